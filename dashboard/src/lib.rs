@@ -1,0 +1,1 @@
+//! Slotway's control plane.

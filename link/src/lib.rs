@@ -1,0 +1,1 @@
+//! How Slotway's parts listen and dial.

@@ -1,0 +1,1 @@
+//! Slotway's built-in Redis-compatible data server.

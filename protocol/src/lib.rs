@@ -1,0 +1,1 @@
+//! RESP framing, hash slots and the Redis command table.

@@ -1,0 +1,1 @@
+//! Slotway's stateless RESP proxy.

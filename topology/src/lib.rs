@@ -1,0 +1,1 @@
+//! Slotway's slot map, groups, colocation rules and API types.
