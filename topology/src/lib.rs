@@ -1,1 +1,25 @@
 //! Slotway's slot map, groups, colocation rules and API types.
+//!
+//! This is the vocabulary that the dashboard, the proxies and the admin commands share. Nothing here does
+//! I/O, so addresses are plain `host:port` strings.
+
+pub mod access;
+pub mod api;
+pub mod settings;
+pub mod transit;
+
+mod blob;
+mod cluster;
+mod colocation;
+mod slots;
+
+pub use blob::Blob;
+pub use cluster::{GROUP_ID_LIMIT, Group, InvalidTopology, Pause, Proxy, Topology};
+pub use colocation::{Colocation, Rule, Scope};
+pub use slots::{SlotRange, SlotTable};
+
+/// Marks the keys and channels that Slotway itself keeps on the data servers.
+pub const INTERNAL_PREFIX: &[u8] = b"__slotway__:";
+
+/// How many databases a cluster has. Every server needs at least this many.
+pub const DATABASE_COUNT: usize = 16;

@@ -1,0 +1,89 @@
+//! The part of the API that proxies call.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Blob, Topology};
+
+/// `DELETE` withdraws a proxy that is exiting, and answers [`super::Changed`].
+pub const PROXY_ROUTE: &str = "/api/v1/proxies/{id}";
+/// `POST` takes [`SyncRequest`] and answers [`SyncResponse`].
+pub const SYNC_ROUTE: &str = "/api/v1/proxies/{id}/sync";
+/// `PUT` takes [`SettingsRequest`] and answers [`super::Changed`] once every reachable server has them.
+pub const SETTINGS_ROUTE: &str = "/api/v1/settings";
+/// `POST` takes [`ScriptsRequest`]; `DELETE` flushes every script. Both answer [`super::Changed`].
+pub const SCRIPTS_ROUTE: &str = "/api/v1/scripts";
+/// `PUT` takes [`PauseRequest`]; `DELETE` ends the pause. Both answer [`super::Changed`] once the live
+/// proxies have acknowledged, so a proxy must keep syncing while it waits for the answer.
+pub const PAUSE_ROUTE: &str = "/api/v1/pause";
+
+/// The longest that a sync request is held open when there is no news.
+pub const SYNC_HOLD_MS: u64 = 1000;
+/// The dashboard remembers no script that is longer.
+pub const MAX_SCRIPT_BYTES: usize = 1024 * 1024;
+/// The dashboard reads no request body that is longer.
+pub const MAX_REQUEST_BYTES: usize = 16 * 1024 * 1024;
+
+/// [`PROXY_ROUTE`] for one proxy.
+pub fn proxy_path(proxy_id: &str) -> String {
+    PROXY_ROUTE.replace("{id}", proxy_id)
+}
+
+/// [`SYNC_ROUTE`] for one proxy. The id must pass [`crate::access::is_proxy_id`].
+pub fn sync_path(proxy_id: &str) -> String {
+    SYNC_ROUTE.replace("{id}", proxy_id)
+}
+
+/// Registers a proxy, shows that it is alive, acknowledges an epoch and asks for the next.
+///
+/// It has no `Debug`, so that the secret cannot reach a log.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SyncRequest {
+    pub address: String,
+    pub admin_address: Option<String>,
+    pub cluster_address: Option<String>,
+    /// The password of the proxy's users, random for each process.
+    pub secret: String,
+    /// The version of Slotway that the proxy runs.
+    pub version: String,
+    /// The epoch of the topology that the proxy last received, or 0.
+    pub known_epoch: u64,
+    /// The epoch that all of the proxy's threads follow, or 0.
+    pub applied_epoch: u64,
+}
+
+/// The answer to [`SyncRequest`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SyncResponse {
+    /// `None` if the proxy already knows the current epoch.
+    pub topology: Option<Topology>,
+}
+
+/// A CONFIG SET.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SettingsRequest {
+    /// Names and values. Either all are set or none.
+    pub values: Vec<(String, String)>,
+}
+
+/// Scripts that a proxy has seen.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ScriptsRequest {
+    /// The script generation in which they were seen. Those of an earlier one are ignored.
+    pub generation: u64,
+    pub scripts: Vec<Script>,
+}
+
+/// A Lua script.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Script {
+    pub body: Blob,
+    /// Whether it came from SCRIPT LOAD. The others are forgotten first when there are too many.
+    pub pinned: bool,
+}
+
+/// A CLIENT PAUSE. As in Redis, it never shortens or loosens a pause that is in force.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct PauseRequest {
+    pub duration_ms: u64,
+    pub writes_only: bool,
+}
