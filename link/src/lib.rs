@@ -1,1 +1,20 @@
 //! How Slotway's parts listen and dial.
+//!
+//! [`listen`] and [`dial`] are the only ways to a [`Stream`], so socket options and name resolution are
+//! decided in one place. [`Connection`] and [`http::Client`] are small clients for paths where speed does
+//! not matter.
+
+pub mod http;
+pub mod units;
+
+mod address;
+mod backoff;
+mod connection;
+mod listener;
+mod stream;
+
+pub use address::{Address, InvalidAddress};
+pub use backoff::Backoff;
+pub use connection::{CallError, Connection, Credentials};
+pub use listener::{Listener, listen};
+pub use stream::{DetachedStream, DialError, Stream, dial};

@@ -1,0 +1,165 @@
+//! A plain RESP client: one request or one pipeline at a time, replies decoded.
+
+use std::fmt;
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use slotway_protocol::{ProtocolError, ReplyScanner, Value, encode};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+
+use crate::{Address, DialError, Stream, dial};
+
+const READ_BYTES: usize = 16 * 1024;
+/// Twice the longest string that Redis holds.
+const MAX_REPLY_BYTES: usize = 1 << 30;
+
+/// What AUTH is given.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Credentials {
+    /// `None` is the server's default user.
+    pub user: Option<String>,
+    pub password: String,
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Credentials").field("user", &self.user).finish_non_exhaustive()
+    }
+}
+
+/// Why a call gave no answer, or which error it answered.
+#[derive(Debug, thiserror::Error)]
+pub enum CallError {
+    /// Nothing was sent.
+    #[error(transparent)]
+    Dial(#[from] DialError),
+    /// The command may have run.
+    #[error("timed out waiting for a reply")]
+    TimedOut,
+    /// The command may have run.
+    #[error("the connection broke: {0}")]
+    Broken(#[from] io::Error),
+    /// The server answered with this error. The connection can still be used.
+    #[error("{0}")]
+    Reply(String),
+}
+
+impl CallError {
+    /// Whether nothing listens at the address.
+    pub fn is_refused(&self) -> bool {
+        matches!(self, Self::Dial(DialError::Refused))
+    }
+
+    /// Whether the server answered an error that starts with `code`, such as `LOADING`.
+    pub fn has_code(&self, code: &str) -> bool {
+        matches!(self, Self::Reply(message) if message.split(' ').next() == Some(code))
+    }
+
+    /// Passes a reply on, unless it is an error.
+    pub fn check(reply: Value) -> Result<Value, Self> {
+        match reply {
+            Value::Error(message) => Err(Self::Reply(String::from_utf8_lossy(&message).into_owned())),
+            reply => Ok(reply),
+        }
+    }
+}
+
+/// A connection to a RESP server.
+///
+/// After a call that failed without a reply, or was cancelled, every later call fails too: a late reply is
+/// never taken for the answer to another command.
+#[derive(Debug)]
+pub struct Connection {
+    stream: Stream,
+    input: BytesMut,
+    timeout: Duration,
+    replies_owed: bool,
+}
+
+impl Connection {
+    /// Dials and, given credentials, authenticates. `timeout` limits each of these and every later call.
+    pub async fn connect(
+        address: &Address,
+        credentials: Option<&Credentials>,
+        timeout: Duration,
+    ) -> Result<Self, CallError> {
+        let stream = dial(address, timeout).await?;
+        let mut connection = Self { stream, input: BytesMut::new(), timeout, replies_owed: false };
+        match credentials {
+            Some(Credentials { user: Some(user), password }) => {
+                connection.call(&["AUTH", user, password]).await?
+            }
+            Some(Credentials { user: None, password }) => connection.call(&["AUTH", password]).await?,
+            None => return Ok(connection),
+        };
+        Ok(connection)
+    }
+
+    /// Changes the limit for later calls.
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.timeout = timeout;
+    }
+
+    /// Whether a call can still succeed.
+    pub fn is_usable(&self) -> bool {
+        !self.replies_owed
+    }
+
+    /// Runs one command. An error reply becomes [`CallError::Reply`].
+    pub async fn call<A: AsRef<[u8]>>(&mut self, args: &[A]) -> Result<Value, CallError> {
+        CallError::check(self.pipeline(&[args]).await?.remove(0))
+    }
+
+    /// Sends all the commands at once and returns a reply for each. Error replies stay in the list.
+    pub async fn pipeline<C: AsRef<[A]>, A: AsRef<[u8]>>(
+        &mut self,
+        commands: &[C],
+    ) -> Result<Vec<Value>, CallError> {
+        if std::mem::replace(&mut self.replies_owed, true) {
+            return Err(io::Error::other("an earlier call did not finish").into());
+        }
+        let mut output = Vec::new();
+        for command in commands {
+            encode::command(&mut output, command.as_ref());
+        }
+        // Reading while writing, so that neither side's buffers can stall a long pipeline.
+        let (mut reader, mut writer) = tokio::io::split(&mut self.stream);
+        let replies = read_replies(&mut reader, &mut self.input, commands.len());
+        let exchange = async { tokio::try_join!(writer.write_all(&output), replies) };
+        let ((), replies) =
+            tokio::time::timeout(self.timeout, exchange).await.map_err(|_| CallError::TimedOut)??;
+        self.replies_owed = false;
+        Ok(replies)
+    }
+
+    /// The stream, and any bytes that arrived after the last reply.
+    pub fn into_parts(self) -> (Stream, BytesMut) {
+        (self.stream, self.input)
+    }
+}
+
+async fn read_replies(
+    reader: &mut (impl AsyncRead + Unpin),
+    input: &mut BytesMut,
+    count: usize,
+) -> io::Result<Vec<Value>> {
+    let malformed = |error: ProtocolError| io::Error::new(ErrorKind::InvalidData, error);
+    let mut scanner = ReplyScanner::default();
+    let mut replies = Vec::with_capacity(count);
+    while replies.len() < count {
+        if let Some(length) = scanner.scan(input).map_err(malformed)? {
+            replies.push(Value::decode(&input[..length]).map_err(malformed)?);
+            input.advance(length);
+            continue;
+        }
+        if input.len().max(scanner.needed_bytes()) > MAX_REPLY_BYTES {
+            return Err(io::Error::new(ErrorKind::InvalidData, "a reply is longer than 1 GiB"));
+        }
+        input.reserve(READ_BYTES);
+        if reader.read_buf(input).await? == 0 {
+            return Err(io::Error::new(ErrorKind::UnexpectedEof, "the server closed it"));
+        }
+    }
+    Ok(replies)
+}

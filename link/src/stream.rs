@@ -1,0 +1,140 @@
+//! A connected socket, and dialling one.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
+
+use crate::Address;
+
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
+
+/// A connection with Nagle's algorithm off and keep-alive probes on.
+#[derive(Debug)]
+pub struct Stream(TcpStream);
+
+/// A [`Stream`] that belongs to no runtime, on its way to another thread.
+#[derive(Debug)]
+pub struct DetachedStream(std::net::TcpStream);
+
+/// Why no connection was made. Nothing was sent in any of these cases.
+#[derive(Debug, thiserror::Error)]
+pub enum DialError {
+    /// Every address of the host answered that nothing listens there.
+    #[error("connection refused")]
+    Refused,
+    #[error("timed out connecting")]
+    TimedOut,
+    #[error("cannot resolve the host: {0}")]
+    Unresolved(io::Error),
+    #[error("cannot connect: {0}")]
+    Failed(io::Error),
+}
+
+/// Looks the host up afresh and tries its addresses in turn, all within `timeout`.
+pub async fn dial(address: &Address, timeout: Duration) -> Result<Stream, DialError> {
+    let deadline = Instant::now() + timeout;
+    let resolved = timeout_at(deadline, address.resolve()).await.map_err(|_| DialError::TimedOut)?;
+    let candidates = resolved.map_err(DialError::Unresolved)?;
+    let (mut refused, mut failure) = (false, None);
+    for (tried, candidate) in candidates.iter().enumerate() {
+        // An address that swallows packets gets only its share of the time.
+        let share = deadline.saturating_duration_since(Instant::now()) / (candidates.len() - tried) as u32;
+        match tokio::time::timeout(share, TcpStream::connect(candidate)).await {
+            // Dialling a closed local port in the ephemeral range can connect a socket to itself.
+            Ok(Ok(socket)) if socket.local_addr().is_ok_and(|local| local == *candidate) => refused = true,
+            Ok(Ok(socket)) => return Ok(Stream::configured(socket)),
+            Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => refused = true,
+            // A host without IPv6 says this of `::1`, which tells nothing about the server.
+            Ok(Err(error)) if error.kind() == ErrorKind::AddrNotAvailable && candidates.len() > 1 => {}
+            Ok(Err(error)) => failure = Some(DialError::Failed(error)),
+            Err(_) => failure = Some(DialError::TimedOut),
+        }
+    }
+    let unavailable = || DialError::Failed(ErrorKind::AddrNotAvailable.into());
+    Err(failure.unwrap_or_else(|| if refused { DialError::Refused } else { unavailable() }))
+}
+
+impl Stream {
+    pub(crate) fn configured(socket: TcpStream) -> Self {
+        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_IDLE).with_interval(KEEPALIVE_INTERVAL);
+        // These fail only on a socket that is already dead, which its first read will report.
+        let _ = socket.set_nodelay(true);
+        let _ = SockRef::from(&socket).set_tcp_keepalive(&keepalive);
+        Self(socket)
+    }
+
+    /// The address of the other end.
+    pub fn peer_address(&self) -> io::Result<SocketAddr> {
+        self.0.peer_addr()
+    }
+
+    /// The address of this end.
+    pub fn local_address(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+
+    /// Takes the stream out of its runtime.
+    pub fn detach(self) -> io::Result<DetachedStream> {
+        self.0.into_std().map(DetachedStream)
+    }
+}
+
+impl DetachedStream {
+    /// Gives the stream to the calling thread's runtime.
+    pub fn attach(self) -> io::Result<Stream> {
+        TcpStream::from_std(self.0).map(Stream)
+    }
+}
+
+impl AsyncRead for Stream {
+    #[inline]
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Stream {
+    #[inline]
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(context, bytes)
+    }
+
+    #[inline]
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write_vectored(context, slices)
+    }
+
+    #[inline]
+    fn is_write_vectored(&self) -> bool {
+        self.0.is_write_vectored()
+    }
+
+    #[inline]
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
+    }
+}
