@@ -10,11 +10,15 @@ pub mod units;
 mod address;
 mod backoff;
 mod connection;
+mod info;
 mod listener;
+mod signals;
 mod stream;
 
 pub use address::{Address, InvalidAddress};
 pub use backoff::Backoff;
 pub use connection::{CallError, Connection, Credentials};
+pub use info::Info;
 pub use listener::{Listener, listen};
+pub use signals::StopSignals;
 pub use stream::{DetachedStream, DialError, Stream, dial};

@@ -125,6 +125,16 @@ impl Topology {
         self.groups.iter().find(|group| group.servers().any(|server| server == address))
     }
 
+    /// The group that owns `slot`. For many look-ups, use [`Self::slot_table`].
+    pub fn group_of_slot(&self, slot: u16) -> Option<&Group> {
+        self.groups.iter().find(|group| group.slots.iter().any(|range| range.slots().contains(&slot)))
+    }
+
+    /// The address of every primary and replica.
+    pub fn servers(&self) -> impl Iterator<Item = &String> {
+        self.groups.iter().flat_map(Group::servers)
+    }
+
     /// The table of owners, as positions in [`Self::groups`].
     pub fn slot_table(&self) -> SlotTable {
         SlotTable::new(&self.groups)

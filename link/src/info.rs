@@ -1,0 +1,76 @@
+//! Reading the reply to INFO.
+
+use crate::{Address, CallError, Connection};
+
+/// The text of an INFO reply. Fields are found when they are asked for.
+#[derive(Clone, Debug, Default)]
+pub struct Info(String);
+
+impl Info {
+    /// Wraps the text of a reply.
+    pub fn new(text: &[u8]) -> Self {
+        Self(String::from_utf8_lossy(text).into_owned())
+    }
+
+    /// Asks a server for its default sections.
+    pub async fn fetch(connection: &mut Connection) -> Result<Self, CallError> {
+        Ok(Self::new(connection.call(&["INFO"]).await?.as_bytes().unwrap_or_default()))
+    }
+
+    /// Every name and value, in order.
+    pub fn fields(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.lines().filter_map(|line| line.split_once(':'))
+    }
+
+    /// The value of one field.
+    pub fn field(&self, name: &str) -> Option<&str> {
+        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+    }
+
+    /// The value of one field, if it is a whole number that is not negative.
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.field(name)?.parse().ok()
+    }
+
+    /// The major and minor parts of `redis_version`.
+    pub fn version(&self) -> Option<(u32, u32)> {
+        let mut parts = self.field("redis_version")?.split('.').map(str::parse);
+        Some((parts.next()?.ok()?, parts.next()?.ok()?))
+    }
+
+    /// Whether the server is still reading its data.
+    pub fn is_loading(&self) -> bool {
+        self.field("loading") == Some("1")
+    }
+
+    /// The `host:port` that the server replicates, if it is a replica.
+    pub fn followed_primary(&self) -> Option<Address> {
+        Some(Address::new(self.field("master_host")?, self.field("master_port")?.parse().ok()?))
+    }
+
+    /// The number and key count of each database that holds keys.
+    pub fn databases(&self) -> impl Iterator<Item = (u32, u64)> {
+        self.fields().filter_map(|(name, value)| {
+            let number = name.strip_prefix("db")?.parse().ok()?;
+            Some((number, value.strip_prefix("keys=")?.split(',').next()?.parse().ok()?))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_fields_by_their_whole_name() {
+        let info = Info::new(
+            b"# Server\r\nredis_version:7.10.1\r\nasync_loading:1\r\nloading:0\r\nmaster_host:::1\r\n\
+              master_port:7\r\n\r\n# Keyspace\r\ndb0:keys=3,expires=1\r\ndb12:keys=1,expires=0\r\n",
+        );
+        assert_eq!(info.version(), Some((7, 10)));
+        assert!(!info.is_loading());
+        assert_eq!(info.field("master"), None);
+        assert_eq!(info.followed_primary().unwrap().to_string(), "[::1]:7");
+        assert_eq!(info.databases().collect::<Vec<_>>(), [(0, 3), (12, 1)]);
+    }
+}

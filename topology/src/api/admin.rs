@@ -1,0 +1,210 @@
+//! The part of the API that operators call.
+//!
+//! Requests refuse unknown fields, so that a misspelt `dry_run` does not run for real.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Blob, Group, Pause, Proxy, Rule, Scope};
+
+/// `GET` answers [`Status`].
+pub const STATUS_ROUTE: &str = "/api/v1/status";
+/// `GET` answers the [`crate::Topology`] as proxies receive it.
+pub const TOPOLOGY_ROUTE: &str = "/api/v1/topology";
+/// `GET` answers [`CheckReport`]. It reads every key's name.
+pub const CHECK_ROUTE: &str = "/api/v1/check";
+/// `POST` takes [`LocateRequest`] and answers [`Location`].
+pub const LOCATE_ROUTE: &str = "/api/v1/locate";
+/// `POST` takes [`CreateRequest`] and answers [`NewGroups`].
+pub const CLUSTER_ROUTE: &str = "/api/v1/cluster";
+/// `POST` takes [`AddGroupRequest`] and answers [`NewGroups`].
+pub const GROUPS_ROUTE: &str = "/api/v1/groups";
+/// `PATCH` takes [`GroupOptions`] and answers the [`Group`].
+pub const GROUP_ROUTE: &str = "/api/v1/groups/{name}";
+/// `GET` answers a list of [`PlacedRule`]. `POST` takes [`RuleRequest`], adds the rule and answers it.
+pub const COLOCATION_ROUTE: &str = "/api/v1/colocation";
+/// `POST` takes [`RuleRequest`], removes the rule and answers it as a [`PlacedRule`].
+pub const COLOCATION_REMOVE_ROUTE: &str = "/api/v1/colocation/remove";
+
+/// [`GROUP_ROUTE`] for one group, whatever bytes `name` holds.
+pub fn group_path(name: &str) -> String {
+    let escaped = name.bytes().map(|byte| match byte {
+        b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'_' => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    });
+    GROUP_ROUTE.replace("{name}", &escaped.collect::<String>())
+}
+
+/// The topology, and what the dashboard last saw of each server and proxy.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub cluster_id: String,
+    pub epoch: u64,
+    pub groups: Vec<Group>,
+    pub servers: Vec<ServerStatus>,
+    pub proxies: Vec<ProxyStatus>,
+    pub colocation: Vec<PlacedRule>,
+    pub settings: BTreeMap<String, String>,
+    pub pause: Option<Pause>,
+}
+
+/// One data server. The figures are from its last answer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerStatus {
+    pub address: String,
+    pub group: String,
+    /// Whether the topology lists it as the primary.
+    pub primary: bool,
+    pub state: ServerState,
+    pub version: Option<String>,
+    pub keys: Option<u64>,
+    pub used_memory_bytes: Option<u64>,
+    /// What is wrong with it, if anything.
+    pub problems: Vec<String>,
+}
+
+/// How a server answers the dashboard's probes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ServerState {
+    /// It answers and, if it is a replica, is in sync.
+    Up,
+    /// It is reading its data.
+    Loading,
+    /// A replica that is not in sync with its primary.
+    Syncing,
+    /// It answers with errors, such as BUSY or NOAUTH.
+    Refusing,
+    /// It has not answered, for less than the dashboard's `down_after`.
+    Silent,
+    /// It has not answered for `down_after`.
+    Down,
+}
+
+impl ServerState {
+    /// The word that JSON uses.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Loading => "loading",
+            Self::Syncing => "syncing",
+            Self::Refusing => "refusing",
+            Self::Silent => "silent",
+            Self::Down => "down",
+        }
+    }
+}
+
+/// One live proxy.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ProxyStatus {
+    #[serde(flatten)]
+    pub proxy: Proxy,
+    pub admin_address: Option<String>,
+    pub version: String,
+    /// The last epoch it acknowledged to this run of the dashboard, or 0.
+    pub applied_epoch: u64,
+}
+
+/// Everything that is wrong with the cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CheckReport {
+    pub epoch: u64,
+    pub faults: Vec<Fault>,
+}
+
+/// One thing that is wrong.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fault {
+    /// `coverage`, `server`, `proxy`, `stray_keys` or `transit`.
+    pub kind: String,
+    pub message: String,
+}
+
+/// Asks where a key lives.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LocateRequest {
+    pub key: Blob,
+    #[serde(default)]
+    pub database: u8,
+}
+
+/// Where a key lives.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Location {
+    pub slot: u16,
+    /// The rule that chose the slot. Without one, the key's hash tag did.
+    pub rule: Option<Scope>,
+    /// `None` if no group owns the slot.
+    pub group: Option<String>,
+    pub primary: Option<String>,
+}
+
+/// Makes the first groups out of empty servers.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CreateRequest {
+    /// The primaries, then the replicas, which are dealt out in turn.
+    pub servers: Vec<String>,
+    /// How many replicas each group gets.
+    #[serde(default)]
+    pub replicas: usize,
+    /// Examine the servers and answer, but change nothing.
+    #[serde(default)]
+    pub dry_run: bool,
+    /// Answer without waiting for the replicas to sync.
+    #[serde(default)]
+    pub detach: bool,
+}
+
+/// Adds a group that owns no slots.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AddGroupRequest {
+    pub name: String,
+    pub primary: String,
+    #[serde(default)]
+    pub replicas: Vec<String>,
+    /// As in [`CreateRequest`].
+    #[serde(default)]
+    pub dry_run: bool,
+    /// As in [`CreateRequest`].
+    #[serde(default)]
+    pub detach: bool,
+}
+
+/// The groups that were added or, in a dry run, would be.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NewGroups {
+    pub epoch: u64,
+    pub groups: Vec<Group>,
+}
+
+/// New values for some of a [`Group`]'s options.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct GroupOptions {
+    pub weight: Option<f64>,
+    pub replica_reads: Option<bool>,
+    pub max_replica_lag_ms: Option<u64>,
+}
+
+/// Names a colocation rule to add or remove.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RuleRequest {
+    pub scope: Scope,
+    /// Look for keys that would be stranded, but change nothing.
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+/// A colocation rule and the group that owns its slot.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PlacedRule {
+    #[serde(flatten)]
+    pub rule: Rule,
+    pub group: Option<String>,
+}
