@@ -1,1 +1,121 @@
 //! Slotway's control plane.
+//!
+//! The dashboard keeps the cluster's state in a store (`store`), changes it in one place (`cluster`), hands
+//! it to the proxies (`proxies`) and keeps every data server in line with it (`servers`). Changes are stored
+//! first and carried out afterwards by tasks that compare what is with what should be, so a crash at any
+//! point leaves work that the next start finishes.
+
+mod admin;
+mod cluster;
+mod config;
+mod error;
+mod http;
+mod pause;
+mod proxies;
+mod scripts;
+mod servers;
+mod settings;
+mod store;
+
+use std::collections::HashMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use slotway_link::{StopSignals, listen};
+
+pub use config::Config;
+pub use store::StoreError;
+
+use cluster::Cluster;
+use proxies::Presence;
+use scripts::Scripts;
+use servers::Fleet;
+use store::FolderStore;
+
+/// Two, so that a long scan of keys does not delay probes and proxies.
+const WORKER_THREADS: usize = 2;
+
+/// Why the dashboard could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{0}")]
+    Config(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// What every task and request shares.
+struct Dashboard {
+    config: Config,
+    cluster: Cluster,
+    presence: Presence,
+    scripts: Scripts,
+    fleet: Fleet,
+    /// Held by changes that examine the servers before they commit, so that none sees another half done.
+    admin_turn: tokio::sync::Mutex<()>,
+}
+
+/// Runs the dashboard until SIGINT or SIGTERM.
+pub fn run(config: Config) -> Result<(), Error> {
+    let folder = config.validate().map_err(Error::Config)?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(WORKER_THREADS).enable_all().build()?;
+    let outcome = runtime.block_on(serve(config, folder));
+    // Nothing needs finishing: stopping is as safe as a crash, and a stuck name look-up must not delay it.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(config: Config, folder: PathBuf) -> Result<(), Error> {
+    let mut signals = StopSignals::new()?;
+    let store = Arc::new(FolderStore::open(&folder)?);
+    let cluster = Cluster::open(store.clone()).await?;
+    let state = cluster.state();
+    let scripts = Scripts::open(store, state.topology.script_generation).await?;
+    let listener = listen(&config.listen).await?;
+    let dashboard = Arc::new(Dashboard {
+        fleet: Fleet::new(config.credentials(), &state.topology.cluster_id),
+        presence: Presence::default(),
+        admin_turn: tokio::sync::Mutex::default(),
+        config,
+        cluster,
+        scripts,
+    });
+    servers::monitor_only(&dashboard, state.topology.servers());
+    tracing::info!(address = %listener.local_address(), epoch = state.topology.epoch, "dashboard is ready");
+    tokio::select! {
+        outcome = http::serve(dashboard.clone(), listener) => outcome?,
+        () = proxies::sweep(&dashboard) => {}
+        () = pause::expire(&dashboard) => {}
+        () = signals.received() => tracing::info!("dashboard is stopping"),
+    }
+    Ok(())
+}
+
+/// Gives servers new addresses in the store of a dashboard that is not running. `moves` maps old to new;
+/// an old address that no group lists is passed over.
+pub async fn readdress(folder: &Path, moves: &HashMap<String, String>) -> Result<(), Error> {
+    let cluster = Cluster::open(Arc::new(FolderStore::open(folder)?)).await?;
+    let moved = cluster.commit(|state| {
+        for group in &mut state.topology.groups {
+            for address in std::iter::once(&mut group.primary).chain(&mut group.replicas) {
+                *address = moves.get(address).unwrap_or(address).clone();
+            }
+        }
+        Ok(())
+    });
+    moved.await.map(drop).map_err(|error| Error::Config(error.to_string()))
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn sha256_hex(bytes: &[u8]) -> String {
+    use sha2::Digest;
+    hex(&sha2::Sha256::digest(bytes))
+}

@@ -51,6 +51,11 @@ impl CallError {
         matches!(self, Self::Dial(DialError::Refused))
     }
 
+    /// Whether dialling or the call ran out of time.
+    pub fn is_timeout(&self) -> bool {
+        matches!(self, Self::TimedOut | Self::Dial(DialError::TimedOut))
+    }
+
     /// Whether the server answered an error that starts with `code`, such as `LOADING`.
     pub fn has_code(&self, code: &str) -> bool {
         matches!(self, Self::Reply(message) if message.split(' ').next() == Some(code))

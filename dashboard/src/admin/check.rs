@@ -1,0 +1,70 @@
+//! Looking for everything that is wrong, with fresh probes and a scan of every key's name.
+
+use futures_util::future::join_all;
+use slotway_topology::api::{CheckReport, Fault};
+use slotway_topology::{DATABASE_COUNT, Topology};
+
+use super::status;
+use crate::proxies::{self, ACKNOWLEDGEMENT_TIMEOUT};
+use crate::servers::keys;
+use crate::{Dashboard, error::ApiError};
+
+pub(crate) async fn check(dashboard: &Dashboard) -> CheckReport {
+    // Keys look stray while a rule is being changed.
+    let _turn = dashboard.admin_turn.lock().await;
+    let topology = &dashboard.cluster.state().topology;
+    let (behind, ()) = tokio::join!(
+        proxies::acknowledged(dashboard, topology.epoch, ACKNOWLEDGEMENT_TIMEOUT),
+        dashboard.fleet.settle()
+    );
+    let mut faults = Vec::new();
+    let mut report = |kind: &str, message| faults.push(Fault { kind: kind.to_owned(), message });
+    coverage_gap(topology).into_iter().for_each(|gap| report("coverage", gap));
+    for server in status::servers(dashboard, topology) {
+        let role = if server.primary { "primary" } else { "replica" };
+        for problem in server.problems {
+            report("server", format!("{}, {role} of {}, {problem}", server.address, server.group));
+        }
+        for stuck in dashboard.fleet.observation(&server.address).stuck_transits {
+            report("transit", stuck);
+        }
+    }
+    for proxy in behind {
+        let (applied, epoch) = (dashboard.presence.applied_epoch(&proxy.id), topology.epoch);
+        report("proxy", format!("the proxy at {} is at epoch {applied}, not {epoch}", proxy.address));
+    }
+    stray_keys(dashboard, topology).await.into_iter().for_each(|strays| report("stray_keys", strays));
+    CheckReport { epoch: topology.epoch, faults }
+}
+
+fn coverage_gap(topology: &Topology) -> Option<String> {
+    if topology.groups.is_empty() {
+        return Some(ApiError::no_cluster().to_string());
+    }
+    let gaps: Vec<_> = topology.slot_table().unowned().iter().map(ToString::to_string).collect();
+    (!gaps.is_empty()).then(|| format!("no group owns slots {}", gaps.join(", ")))
+}
+
+/// Primaries that do not answer are left out, since they are reported already.
+async fn stray_keys(dashboard: &Dashboard, topology: &Topology) -> Vec<String> {
+    let table = &topology.slot_table();
+    let searches = topology.groups.iter().enumerate().map(|(position, group)| async move {
+        let (name, primary) = (&group.name, &group.primary);
+        dashboard.fleet.observation(primary).ready_info()?;
+        let is_stray = |database, key: &[u8]| {
+            usize::from(database) >= DATABASE_COUNT
+                || table.owner(topology.colocation.slot(database, key)) != Some(position)
+        };
+        match keys::search(&dashboard.fleet, primary, None, is_stray).await {
+            Ok(found) => Some(format!(
+                "{primary}, primary of {name}, holds {} that no proxy would look for there: see `slotway \
+                 locate`, and move or delete such keys on the server itself",
+                found?.describe()
+            )),
+            Err(error) => {
+                Some(format!("the keys of {primary}, primary of {name}, could not be read: {error}"))
+            }
+        }
+    });
+    join_all(searches).await.into_iter().flatten().collect()
+}

@@ -1,0 +1,8 @@
+//! What operators ask of the dashboard.
+
+pub(crate) mod check;
+pub(crate) mod colocation;
+pub(crate) mod groups;
+pub(crate) mod status;
+
+mod candidates;

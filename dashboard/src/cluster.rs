@@ -1,0 +1,126 @@
+//! The stored state, and the one place where it changes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use slotway_topology::{Proxy, Topology};
+use tokio::sync::{Mutex, watch};
+
+use crate::error::{ApiError, ApiResult};
+use crate::store::{Revision, Store, StoreError, StoreResult, document};
+
+const KEY: &str = "cluster";
+
+/// Everything that is stored, apart from scripts.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct State {
+    pub topology: Topology,
+    /// Every proxy that has users on the servers, by id. The live ones are in the topology too.
+    pub registrations: BTreeMap<String, Registration>,
+    /// Rises with each CONFIG SET, even one that repeats the stored values, so that servers get them anew.
+    pub settings_serial: u64,
+}
+
+/// What a proxy said of itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Registration {
+    pub proxy: Proxy,
+    pub admin_address: Option<String>,
+    pub version: String,
+    pub secret_sha256: String,
+}
+
+impl State {
+    pub(crate) fn is_live(&self, proxy_id: &str) -> bool {
+        self.topology.proxies.iter().any(|proxy| proxy.id == proxy_id)
+    }
+}
+
+pub(crate) struct Cluster {
+    store: Arc<dyn Store>,
+    /// Held for the whole of a commit. `None` after a write whose outcome is unknown.
+    revision: Mutex<Option<Revision>>,
+    /// Never ahead of the store.
+    published: watch::Sender<Arc<State>>,
+}
+
+impl Cluster {
+    /// Reads the state, or creates it if the store is empty.
+    pub(crate) async fn open(store: Arc<dyn Store>) -> StoreResult<Self> {
+        let (state, revision) = if store.keys("").await?.is_empty() {
+            let topology = Topology { cluster_id: random_id(), epoch: 1, ..Topology::default() };
+            let state = State { topology, ..State::default() };
+            let revision = store.write(KEY, document::encode(&state), None).await?;
+            (state, revision)
+        } else {
+            read(&*store).await?
+        };
+        Ok(Self {
+            store,
+            revision: Mutex::new(Some(revision)),
+            published: watch::Sender::new(Arc::new(state)),
+        })
+    }
+
+    pub(crate) fn state(&self) -> Arc<State> {
+        self.published.borrow().clone()
+    }
+
+    pub(crate) fn subscribe(&self) -> watch::Receiver<Arc<State>> {
+        self.published.subscribe()
+    }
+
+    /// Applies `change` to a copy of the state, stores the result and only then publishes it. The epoch and
+    /// the layout version rise here and nowhere else. A change that alters nothing writes nothing.
+    ///
+    /// Proxies learn of the result by themselves; [`crate::proxies::acknowledged`] waits until they have.
+    /// If this is cancelled or fails while writing, the next commit first reads what the store holds.
+    pub(crate) async fn commit(
+        &self,
+        change: impl FnOnce(&mut State) -> ApiResult<()>,
+    ) -> ApiResult<Arc<State>> {
+        let mut revision = self.revision.lock().await;
+        if revision.is_none() {
+            *revision = Some(self.reload().await?);
+        }
+        let before = self.state();
+        let mut after = State::clone(&before);
+        change(&mut after)?;
+        if after == *before {
+            return Ok(before);
+        }
+        after.topology.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
+        after.topology.epoch += u64::from(after.topology != before.topology);
+        after.topology.layout_version += u64::from(!after.topology.same_layout(&before.topology));
+        *revision = Some(self.store.write(KEY, document::encode(&after), revision.take()).await?);
+        let after = Arc::new(after);
+        self.published.send_replace(after.clone());
+        Ok(after)
+    }
+
+    /// Adopts the stored state, unless it would take back something that proxies were already told.
+    async fn reload(&self) -> StoreResult<Revision> {
+        let (stored, revision) = read(&*self.store).await?;
+        let known = &self.state().topology;
+        if stored.topology.cluster_id != known.cluster_id || stored.topology.epoch < known.epoch {
+            return Err(StoreError::Conflict(self.store.place(KEY)));
+        }
+        self.published.send_replace(Arc::new(stored));
+        Ok(revision)
+    }
+}
+
+async fn read(store: &dyn Store) -> StoreResult<(State, Revision)> {
+    let damaged = |cause: String| StoreError::Damaged { place: store.place(KEY), cause };
+    let found = document::read::<State>(store, KEY).await?;
+    let (state, revision) = found.ok_or_else(|| damaged("it is missing".into()))?;
+    state.topology.validate().map_err(|fault| damaged(fault.to_string()))?;
+    Ok((state, revision))
+}
+
+fn random_id() -> String {
+    let mut bytes = [0; 16];
+    getrandom::fill(&mut bytes).expect("the system provides random bytes");
+    crate::hex(&bytes)
+}

@@ -1,0 +1,78 @@
+//! The dashboard's configuration.
+
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use slotway_link::units::Duration;
+use slotway_link::{Address, Credentials};
+use slotway_topology::api::SYNC_HOLD_MS;
+
+/// A healthy proxy is silent for as long as its request is held, so the limit must be well above that.
+const MIN_PROXY_TIMEOUT: Duration = Duration::from_millis(2 * SYNC_HOLD_MS);
+
+/// The keys of the dashboard's configuration file. It has no `Debug`, since it holds a password.
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// Where the HTTP API is served.
+    pub listen: Address,
+    /// The folder that holds the cluster's state. It has no default.
+    pub store: Option<String>,
+    /// A server that is silent for this long is down.
+    pub down_after: Duration,
+    /// A proxy that is silent for this long is no longer live.
+    pub proxy_timeout: Duration,
+    /// A proxy that is silent for this long, and connected to no server, loses its users.
+    pub proxy_expiry: Duration,
+    /// Data that a live proxy has had in transit for this long is given back.
+    pub transit_timeout: Duration,
+    /// The user as which the dashboard and the replicas connect to the servers.
+    pub backend_user: Option<String>,
+    /// That user's password.
+    pub backend_password: Option<String>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: Address::loopback(18080),
+            store: None,
+            down_after: Duration::from_secs(5),
+            proxy_timeout: Duration::from_secs(5),
+            proxy_expiry: Duration::from_secs(600),
+            transit_timeout: Duration::from_secs(60),
+            backend_user: None,
+            backend_password: None,
+        }
+    }
+}
+
+impl Config {
+    /// Checks the values against each other and returns the store's folder.
+    pub(crate) fn validate(&self) -> Result<PathBuf, String> {
+        if self.backend_user.is_some() && self.backend_password.is_none() {
+            return Err("backend_user needs backend_password".into());
+        }
+        if self.down_after.0.is_zero() || self.transit_timeout.0.is_zero() {
+            return Err("down_after and transit_timeout must be longer than zero".into());
+        }
+        if self.proxy_timeout < MIN_PROXY_TIMEOUT {
+            return Err(format!("proxy_timeout must be at least {MIN_PROXY_TIMEOUT}"));
+        }
+        if self.proxy_expiry < self.proxy_timeout {
+            return Err("proxy_expiry must be at least as long as proxy_timeout".into());
+        }
+        match self.store.as_deref() {
+            None | Some("") => Err("the dashboard needs a folder for its state: pass --store DIR".into()),
+            Some(store) => match store.split_once("://") {
+                Some((scheme, _)) => Err(format!("{scheme}:// stores are not supported: give a folder")),
+                None => Ok(store.into()),
+            },
+        }
+    }
+
+    pub(crate) fn credentials(&self) -> Option<Credentials> {
+        Some(Credentials { user: self.backend_user.clone(), password: self.backend_password.clone()? })
+    }
+}

@@ -1,0 +1,42 @@
+//! Why a request fails.
+
+use slotway_link::CallError;
+
+use crate::StoreError;
+
+/// A failure that a caller of the API is told about. Each variant is one of the API's error codes.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ApiError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("{0}")]
+    ServerRefused(String),
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+pub(crate) type ApiResult<T> = Result<T, ApiError>;
+
+impl ApiError {
+    /// For `map_err`: a call to the server at `address` failed.
+    pub(crate) fn from_server(address: &str) -> impl Fn(CallError) -> Self {
+        move |error| match error {
+            CallError::Reply(message) => Self::Conflict(format!("{address} answered: {message}")),
+            error => Self::Unavailable(format!("{address} is unreachable: {error}")),
+        }
+    }
+
+    pub(crate) fn no_cluster() -> Self {
+        Self::Conflict("the cluster has no groups yet: run `slotway create`".into())
+    }
+}
+
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}

@@ -1,0 +1,69 @@
+//! `/metrics`. The figures are read from the state at each scrape, so none outlives its group or server.
+
+use std::sync::atomic::Ordering;
+
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use prometheus::{IntCounter, IntGaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
+use slotway_topology::api::{ServerState, Status};
+
+use crate::Dashboard;
+use crate::admin::status::status;
+
+pub(super) fn render(dashboard: &Dashboard) -> impl IntoResponse + use<> {
+    ([(CONTENT_TYPE, TEXT_FORMAT)], encode(dashboard).expect("the metrics' names and labels are valid"))
+}
+
+fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
+    let registry = Registry::new();
+    let status = status(dashboard);
+    let behind = status.proxies.iter().filter(|proxy| proxy.applied_epoch < status.epoch).count();
+    let scripts = dashboard.scripts.library().entries.len();
+    for (name, help, value) in [
+        ("slotway_dashboard_epoch", "The epoch of the stored topology.", status.epoch as usize),
+        ("slotway_dashboard_proxies", "Live proxies.", status.proxies.len()),
+        ("slotway_dashboard_proxies_behind", "Live proxies that have not applied the epoch.", behind),
+        ("slotway_dashboard_scripts", "Scripts kept for new and restarted servers.", scripts),
+    ] {
+        gauge(&registry, name, help, &[])?.with_label_values::<&str>(&[]).set(value as i64);
+    }
+    let returned = IntCounter::new(
+        "slotway_dashboard_transits_returned_total",
+        "Moves between groups that a proxy left unfinished and the dashboard closed.",
+    )?;
+    returned.inc_by(dashboard.fleet.transits_returned.load(Ordering::Relaxed));
+    registry.register(Box::new(returned))?;
+    record_groups(&registry, &status)?;
+    TextEncoder::new().encode_to_string(&registry.gather())
+}
+
+fn record_groups(registry: &Registry, status: &Status) -> prometheus::Result<()> {
+    let slots = gauge(registry, "slotway_group_slots", "Slots that the group owns.", &["group"])?;
+    for group in &status.groups {
+        slots.with_label_values(&[&group.name]).set(group.slot_count() as i64);
+    }
+    let per_server = |name, help| gauge(registry, name, help, &["group", "server"]);
+    let up = per_server("slotway_server_up", "1 if the server answers and, as a replica, is in sync.")?;
+    let primary = per_server("slotway_server_primary", "1 for a primary and 0 for a replica.")?;
+    let keys = per_server("slotway_server_keys", "Keys in all databases.")?;
+    let memory = per_server("slotway_server_memory_bytes", "The server's used_memory.")?;
+    for server in &status.servers {
+        for (gauge, value) in [
+            (&up, Some(u64::from(server.state == ServerState::Up))),
+            (&primary, Some(u64::from(server.primary))),
+            (&keys, server.keys),
+            (&memory, server.used_memory_bytes),
+        ] {
+            if let Some(value) = value {
+                gauge.with_label_values(&[&server.group, &server.address]).set(value as i64);
+            }
+        }
+    }
+    Ok(())
+}
+
+fn gauge(registry: &Registry, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntGaugeVec> {
+    let gauge = IntGaugeVec::new(Opts::new(name, help), labels)?;
+    registry.register(Box::new(gauge.clone()))?;
+    Ok(gauge)
+}

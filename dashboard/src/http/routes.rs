@@ -1,0 +1,75 @@
+//! Which function answers which route.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axum::extract::{ConnectInfo, State};
+use axum::routing::{delete, get, patch, post, put};
+use axum::{Json, Router};
+use slotway_topology::api::{self, Changed};
+
+use super::{Body, Segment, metrics};
+use crate::admin::{check, colocation, groups, status};
+use crate::error::ApiResult;
+use crate::{Dashboard, pause, proxies, scripts, settings};
+
+type App = State<Arc<Dashboard>>;
+
+pub(super) fn router() -> Router<Arc<Dashboard>> {
+    // The port opens only after the store has been read, so whatever answers is ready.
+    Router::new()
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get("ready\n"))
+        .route("/metrics", get(async |app: App| metrics::render(&app)))
+        .merge(reading_routes())
+        .merge(admin_routes())
+        .merge(proxy_routes())
+}
+
+fn reading_routes() -> Router<Arc<Dashboard>> {
+    let locate = async |app: App, Body(body)| status::locate(&app.cluster.state().topology, body).map(Json);
+    let rules = async |app: App| Json(colocation::list(&app.cluster.state().topology));
+    Router::new()
+        .route(api::STATUS_ROUTE, get(async |app: App| Json(status::status(&app))))
+        .route(api::TOPOLOGY_ROUTE, get(async |app: App| Json(app.cluster.state().topology.clone())))
+        .route(api::CHECK_ROUTE, get(async |app: App| Json(check::check(&app).await)))
+        .route(api::LOCATE_ROUTE, post(locate))
+        .route(api::COLOCATION_ROUTE, get(rules))
+}
+
+fn admin_routes() -> Router<Arc<Dashboard>> {
+    let create = async |app: App, Body(body)| groups::create(&app, body).await.map(Json);
+    let add_group = async |app: App, Body(body)| groups::add(&app, body).await.map(Json);
+    let set_group =
+        async |app: App, Segment(name), Body(body)| groups::set(&app, &name, body).await.map(Json);
+    let add_rule = async |app: App, Body(body)| colocation::add(&app, body).await.map(Json);
+    let remove_rule = async |app: App, Body(body)| colocation::remove(&app, body).await.map(Json);
+    Router::new()
+        .route(api::CLUSTER_ROUTE, post(create))
+        .route(api::GROUPS_ROUTE, post(add_group))
+        .route(api::GROUP_ROUTE, patch(set_group))
+        .route(api::COLOCATION_ROUTE, post(add_rule))
+        .route(api::COLOCATION_REMOVE_ROUTE, post(remove_rule))
+}
+
+fn proxy_routes() -> Router<Arc<Dashboard>> {
+    let sync = async |app: App, Segment(id), peer: ConnectInfo<SocketAddr>, Body(body)| {
+        proxies::sync(&app, &id, peer.ip(), body).await.map(Json)
+    };
+    let withdraw = async |app: App, Segment(id)| changed(proxies::withdraw(&app, &id).await);
+    let set = async |app: App, Body(body)| changed(settings::set(&app, body).await);
+    let remember = async |app: App, Body(body)| changed(scripts::remember(&app, body).await);
+    let flush = async |app: App| changed(scripts::flush(&app).await);
+    let start_pause = async |app: App, Body(body)| changed(pause::start(&app, body).await);
+    let end_pause = async |app: App| changed(pause::end(&app).await);
+    Router::new()
+        .route(api::SYNC_ROUTE, post(sync))
+        .route(api::PROXY_ROUTE, delete(withdraw))
+        .route(api::SETTINGS_ROUTE, put(set))
+        .route(api::SCRIPTS_ROUTE, post(remember).delete(flush))
+        .route(api::PAUSE_ROUTE, put(start_pause).delete(end_pause))
+}
+
+fn changed(epoch: ApiResult<u64>) -> ApiResult<Json<Changed>> {
+    epoch.map(|epoch| Json(Changed { epoch }))
+}

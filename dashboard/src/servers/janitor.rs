@@ -1,0 +1,123 @@
+//! Giving back data that a proxy took from one group and never delivered to another.
+//!
+//! The proxy may have delivered it just before dying, in which case this makes a second copy. That is the
+//! promised side to err on: an element may be doubled, but is never lost.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use slotway_link::{CallError, Connection, Info};
+use slotway_protocol::Value;
+use slotway_topology::Blob;
+use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
+use tokio::sync::watch;
+
+use super::{Observation, strings};
+use crate::Dashboard;
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How long each entry, by database and staging key, has been seen. Like a proxy's silence it is counted in
+/// sweeps, so that the dashboard's own absence does not age it.
+type Ages = HashMap<(u32, Vec<u8>), Duration>;
+
+/// Sweeps the server's journals for as long as it is a primary. Cancelling it at any point is safe.
+pub(super) async fn run(dashboard: &Dashboard, address: &str, publisher: &watch::Sender<Observation>) {
+    let mut connection = None;
+    let mut ages = Ages::new();
+    loop {
+        tokio::time::sleep(SWEEP_INTERVAL).await;
+        let seen = publisher.borrow().clone();
+        let is_listed =
+            dashboard.cluster.state().topology.groups.iter().any(|group| group.primary == address);
+        let stuck = match seen.ready_info().filter(|_| is_listed && seen.acts_as_primary()) {
+            Some(info) => sweep(dashboard, address, info, &mut connection, &mut ages).await,
+            None => Ok(Vec::new()),
+        };
+        match stuck {
+            Ok(stuck) => {
+                for fault in stuck.iter().filter(|fault| !seen.stuck_transits.contains(fault)) {
+                    tracing::warn!(server = address, "{fault}");
+                }
+                publisher.send_modify(|seen| seen.stuck_transits = stuck);
+            }
+            Err(error) => tracing::debug!(server = address, %error, "cannot sweep the journals"),
+        }
+    }
+}
+
+/// Gives back what is due, and describes what could not be.
+async fn sweep(
+    dashboard: &Dashboard,
+    address: &str,
+    info: &Info,
+    kept: &mut Option<Connection>,
+    ages: &mut Ages,
+) -> Result<Vec<String>, CallError> {
+    let connection = match kept.take().filter(Connection::is_usable) {
+        Some(connection) => kept.insert(connection),
+        None => kept.insert(dashboard.fleet.connect(address).await?),
+    };
+    let (mut stuck, mut new_ages) = (Vec::new(), Ages::new());
+    for (database, _) in info.databases() {
+        for staging_key in strings(&journal(connection, database).await?) {
+            let Some(transit) = Transit::parse(staging_key) else { continue };
+            let entry = (database, staging_key.to_vec());
+            let age = ages.get(&entry).map_or(Duration::ZERO, |age| *age + SWEEP_INTERVAL);
+            new_ages.insert(entry, age);
+            // A proxy that is only cut off from the dashboard still finishes its moves within a sweep.
+            let is_live = dashboard.cluster.state().is_live(&transit.proxy_id);
+            if age < if is_live { dashboard.config.transit_timeout.0 } else { SWEEP_INTERVAL } {
+                continue;
+            }
+            let key = Blob(transit.source_key.clone());
+            if give_back(connection, &transit, staging_key).await? {
+                dashboard.fleet.transits_returned.fetch_add(1, Ordering::Relaxed);
+                tracing::info!(server = address, database, %key, "closed an unfinished move between groups");
+            } else {
+                stuck.push(format!(
+                    "data taken from {key} in database {database} cannot go back, because that name is in use \
+                     again. Rename or delete the key and the data returns by itself; to discard the data, \
+                     delete {} on {address}",
+                    Blob::from(staging_key)
+                ));
+            }
+        }
+    }
+    *ages = new_ages;
+    Ok(stuck)
+}
+
+/// Selects the database and reads its journal.
+async fn journal(connection: &mut Connection, database: u32) -> Result<Value, CallError> {
+    connection.call(&["SELECT", &database.to_string()]).await?;
+    // The journal is nearly always absent, and this way of asking does not count as a keyspace miss.
+    if connection.call(&[b"MEMORY", &b"USAGE"[..], JOURNAL_KEY]).await?.is_null() {
+        return Ok(Value::Null);
+    }
+    connection.call(&[b"SMEMBERS", JOURNAL_KEY]).await
+}
+
+/// Returns whether the entry is now closed. Each move is one atomic command, and the entry leaves the
+/// journal only after the staging key has gone.
+async fn give_back(connection: &mut Connection, transit: &Transit, staged: &[u8]) -> Result<bool, CallError> {
+    let source = transit.source_key.as_slice();
+    let members;
+    let moves: Vec<Vec<&[u8]>> = match transit.kind {
+        Kind::Key => vec![vec![b"RENAMENX", staged, source]],
+        Kind::ListLeft => vec![vec![b"LMOVE", staged, source, b"RIGHT", b"LEFT"]],
+        Kind::ListRight => vec![vec![b"LMOVE", staged, source, b"LEFT", b"RIGHT"]],
+        Kind::SetMember => {
+            members = connection.call(&[b"SMEMBERS", staged]).await?;
+            strings(&members).map(|member| vec![b"SMOVE", staged, source, member]).collect()
+        }
+    };
+    // Errors such as WRONGTYPE show in the staging key's still being there.
+    connection.pipeline(&moves).await?;
+    if connection.call(&[b"EXISTS", staged]).await? != Value::Integer(0) {
+        return Ok(false);
+    }
+    connection.call(&[b"SREM", JOURNAL_KEY, staged]).await?;
+    Ok(true)
+}

@@ -1,0 +1,152 @@
+//! The data servers: one task for each probes it and keeps it in line with the stored state.
+
+pub(crate) mod functions;
+pub(crate) mod keys;
+
+mod janitor;
+mod monitor;
+mod observation;
+mod reconcile;
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use slotway_link::{Address, CallError, Connection, Credentials};
+use slotway_protocol::Value;
+use slotway_topology::access;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+
+pub(crate) use observation::{Contact, Observation};
+pub(crate) use reconcile::remove_users;
+
+use crate::Dashboard;
+
+/// Limits dialling and each call. A frozen server holds anything up for at most this long, once.
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// Limits the wait for a server that answers, but slowly.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Followed by the cluster's id, this names the dashboard's connections in CLIENT LIST.
+const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
+
+/// The servers being monitored, and the way to connect to any server.
+pub(crate) struct Fleet {
+    credentials: Option<Credentials>,
+    connection_name: String,
+    monitors: Mutex<HashMap<String, Monitor>>,
+    /// Raised to ask every monitor for a pass at once.
+    round: watch::Sender<u64>,
+    pub transits_returned: AtomicU64,
+}
+
+struct Monitor {
+    observation: watch::Receiver<Observation>,
+    task: JoinHandle<()>,
+}
+
+impl Drop for Monitor {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Fleet {
+    pub(crate) fn new(credentials: Option<Credentials>, cluster_id: &str) -> Self {
+        Self {
+            credentials,
+            connection_name: format!("{CONNECTION_NAME_PREFIX}{cluster_id}"),
+            monitors: Mutex::default(),
+            round: watch::Sender::new(0),
+            transits_returned: AtomicU64::new(0),
+        }
+    }
+
+    /// A new connection, authenticated and named.
+    pub(crate) async fn connect(&self, address: &str) -> Result<Connection, CallError> {
+        let address: Address = address.parse().map_err(io::Error::other)?;
+        let mut connection = Connection::connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
+        connection.call(&["CLIENT", "SETNAME", &self.connection_name]).await?;
+        Ok(connection)
+    }
+
+    /// What was last seen of a server.
+    pub(crate) fn observation(&self, address: &str) -> Observation {
+        self.monitors()
+            .get(address)
+            .map_or_else(Observation::new, |monitor| monitor.observation.borrow().clone())
+    }
+
+    /// Waits until each server has been probed and reconciled by a pass that began after this call. Servers
+    /// that are known to be silent are not waited for; their monitors catch up when they return.
+    pub(crate) async fn settle(&self) {
+        let mut round = 0;
+        self.round.send_modify(|current| {
+            *current += 1;
+            round = *current;
+        });
+        let observations: Vec<_> =
+            self.monitors().values().map(|monitor| monitor.observation.clone()).collect();
+        let passes = observations.into_iter().map(|mut observation| async move {
+            let done = |seen: &Observation| seen.round >= round || matches!(seen.contact, Contact::Silent(_));
+            // An error means that the server is no longer monitored, which ends the wait as well.
+            let _ = observation.wait_for(done).await;
+        });
+        let _ = tokio::time::timeout(SETTLE_TIMEOUT, join_all(passes)).await;
+    }
+
+    /// Whether the dashboard of another cluster is connected to the server.
+    pub(crate) async fn has_other_dashboard(&self, connection: &mut Connection) -> Result<bool, CallError> {
+        let names = client_fields(connection, "name=").await?;
+        Ok(names.iter().any(|name| name.starts_with(CONNECTION_NAME_PREFIX) && *name != self.connection_name))
+    }
+
+    fn monitors(&self) -> MutexGuard<'_, HashMap<String, Monitor>> {
+        self.monitors.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Starts and stops monitors so that exactly these servers have one. A server that no group lists yet is
+/// given settings, scripts and users, but no role.
+pub(crate) fn monitor_only<'a>(dashboard: &Arc<Dashboard>, addresses: impl Iterator<Item = &'a String>) {
+    let wanted: HashSet<_> = addresses.collect();
+    let mut monitors = dashboard.fleet.monitors();
+    monitors.retain(|address, _| wanted.contains(address));
+    for address in wanted {
+        monitors.entry(address.clone()).or_insert_with(|| {
+            let (publisher, observation) = watch::channel(Observation::new());
+            let (dashboard, address) = (dashboard.clone(), address.clone());
+            let task = tokio::spawn(async move {
+                let probing = monitor::run(&dashboard, &address, &publisher);
+                tokio::join!(probing, janitor::run(&dashboard, &address, &publisher));
+            });
+            Monitor { observation, task }
+        });
+    }
+}
+
+/// The ids of the proxies that have a connection to any server that can be asked.
+pub(crate) async fn connected_proxies(dashboard: &Dashboard) -> HashSet<String> {
+    let state = dashboard.cluster.state();
+    let users = state
+        .topology
+        .servers()
+        .map(|address| async { client_fields(&mut dashboard.fleet.connect(address).await?, "user=").await });
+    let users = join_all(users).await.into_iter().flatten().flatten();
+    users.filter_map(|user| access::proxy_of_user(&user).map(str::to_owned)).collect()
+}
+
+/// The values that one field of CLIENT LIST takes. `label` ends in `=`.
+async fn client_fields(connection: &mut Connection, label: &str) -> Result<HashSet<String>, CallError> {
+    let reply = connection.call(&["CLIENT", "LIST"]).await?;
+    let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
+    Ok(text.split_whitespace().filter_map(|field| field.strip_prefix(label)).map(str::to_owned).collect())
+}
+
+/// The strings in an array reply.
+fn strings(reply: &Value) -> impl Iterator<Item = &[u8]> {
+    reply.as_array().unwrap_or_default().iter().filter_map(Value::as_bytes)
+}

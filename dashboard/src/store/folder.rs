@@ -1,0 +1,162 @@
+//! The store as a folder with one file for each record.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::hash::{DefaultHasher, Hasher};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use futures_util::future::BoxFuture;
+
+use super::{Record, Revision, Store, StoreError, StoreResult};
+
+const RECORD_SUFFIX: &str = ".record";
+const LOCK_FILE: &str = "lock";
+/// Operations take turns, so one name serves every write, and the next overwrites what a crash left.
+const UNFINISHED_FILE: &str = "unfinished";
+
+pub(crate) struct FolderStore {
+    folder: PathBuf,
+    /// The system's lock on the file keeps other processes out and ends with this one, however it ends. The
+    /// mutex makes this process's operations take turns.
+    lock: Arc<Mutex<File>>,
+}
+
+impl FolderStore {
+    /// Creates the folder if it is missing, and locks it.
+    pub(crate) fn open(folder: &Path) -> StoreResult<Self> {
+        let create = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            File::create(folder.join(LOCK_FILE))
+        };
+        let lock = create().map_err(failed(folder))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { folder: folder.to_owned(), lock: Arc::new(Mutex::new(lock)) }),
+            Err(TryLockError::WouldBlock) => Err(StoreError::Locked(folder.display().to_string())),
+            Err(TryLockError::Error(error)) => Err(failed(folder)(error)),
+        }
+    }
+
+    fn path(&self, key: &str) -> PathBuf {
+        assert!(is_key(key));
+        self.folder.join(format!("{key}{RECORD_SUFFIX}"))
+    }
+
+    /// Runs `work` on `path` off the runtime's threads. It runs to its end even if the future is dropped.
+    fn blocking<T: Send + 'static>(
+        &self,
+        path: PathBuf,
+        work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+    ) -> BoxFuture<'static, StoreResult<T>> {
+        let lock = self.lock.clone();
+        Box::pin(async move {
+            let place = path.clone();
+            let task = tokio::task::spawn_blocking(move || {
+                let _turn = lock.lock().unwrap_or_else(PoisonError::into_inner);
+                work(&path)
+            });
+            task.await.unwrap_or_else(|error| Err(io::Error::other(error))).map_err(failed(&place))
+        })
+    }
+}
+
+impl Store for FolderStore {
+    fn read<'a>(&'a self, key: &'a str) -> BoxFuture<'a, StoreResult<Option<Record>>> {
+        self.blocking(self.path(key), read_record)
+    }
+
+    fn write<'a>(
+        &'a self,
+        key: &'a str,
+        bytes: Vec<u8>,
+        expected: Option<Revision>,
+    ) -> BoxFuture<'a, StoreResult<Revision>> {
+        let written = self.blocking(self.path(key), move |path| {
+            if read_record(path)?.map(|record| record.revision) != expected {
+                return Ok(None);
+            }
+            replace_file(path, &bytes)?;
+            Ok(Some(revision_of(&bytes)))
+        });
+        Box::pin(async move { written.await?.ok_or_else(|| StoreError::Conflict(self.place(key))) })
+    }
+
+    fn delete<'a>(&'a self, key: &'a str) -> BoxFuture<'a, StoreResult<()>> {
+        self.blocking(self.path(key), |path| unless_missing(fs::remove_file(path)).map(drop))
+    }
+
+    fn keys<'a>(&'a self, prefix: &'a str) -> BoxFuture<'a, StoreResult<Vec<String>>> {
+        let prefix = prefix.to_owned();
+        self.blocking(self.folder.clone(), move |folder| {
+            let mut keys = Vec::new();
+            for entry in fs::read_dir(folder)? {
+                let name = entry?.file_name();
+                let key = name.to_str().and_then(|name| name.strip_suffix(RECORD_SUFFIX));
+                keys.extend(key.filter(|key| is_key(key) && key.starts_with(&prefix)).map(str::to_owned));
+            }
+            Ok(keys)
+        })
+    }
+
+    fn place(&self, key: &str) -> String {
+        self.path(key).display().to_string()
+    }
+}
+
+fn is_key(key: &str) -> bool {
+    key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+}
+
+/// A crash leaves the old file or the new one, never a mixture.
+fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let unfinished = path.with_file_name(UNFINISHED_FILE);
+    let mut file =
+        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&unfinished)?;
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    fs::rename(&unfinished, path)?;
+    File::open(path.with_file_name("."))?.sync_all()
+}
+
+fn read_record(path: &Path) -> io::Result<Option<Record>> {
+    Ok(unless_missing(fs::read(path))?.map(|bytes| Record { revision: revision_of(&bytes), bytes }))
+}
+
+/// Going by content also notices a file that was replaced from outside.
+fn revision_of(bytes: &[u8]) -> Revision {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(bytes);
+    Revision(hasher.finish())
+}
+
+fn unless_missing<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+fn failed(place: &Path) -> impl Fn(io::Error) -> StoreError {
+    move |error| StoreError::Failed { place: place.display().to_string(), cause: error.to_string() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_write_needs_the_current_revision() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = FolderStore::open(folder.path()).unwrap();
+        let first = store.write("a", b"1".to_vec(), None).await.unwrap();
+        store.write("a", b"2".to_vec(), Some(first)).await.unwrap();
+        for stale in [None, Some(first)] {
+            assert!(matches!(store.write("a", b"3".to_vec(), stale).await, Err(StoreError::Conflict(_))));
+        }
+        assert_eq!(store.read("a").await.unwrap().unwrap().bytes, b"2");
+        assert_eq!(store.keys("").await.unwrap(), ["a"]);
+        store.delete("a").await.unwrap();
+        assert!(store.read("a").await.unwrap().is_none());
+    }
+}
