@@ -1,0 +1,69 @@
+//! Starts real servers and clusters for the integration tests.
+//!
+//! Everything is synchronous, and panics instead of returning errors. Dropping a part ends its processes,
+//! prints their logs if the test is failing, and fails the test if Slotway logged a panic or an error.
+//!
+//! ```no_run
+//! use slotway_harness::{Backend, Cluster, Error, Null, on_both_backends};
+//!
+//! fn mget_spans_groups(backend: Backend) {
+//!     let cluster = Cluster::start(backend);
+//!     let [first, second] = cluster.split_keys();
+//!     let mut client = cluster.client();
+//!     client.ok(format!("SET {first} 'a value'"));
+//!     client.expect(["MGET", &first, &second], ("a value", Null));
+//!     client.expect(["LPOP", &first], Error("WRONGTYPE"));
+//! }
+//! on_both_backends!(mget_spans_groups);
+//! ```
+
+pub mod http;
+pub mod tools;
+
+mod client;
+mod cluster;
+mod command;
+mod dashboard;
+mod expected;
+mod port;
+mod process;
+mod proxy;
+mod relay;
+mod run;
+mod server;
+mod wait;
+
+pub use client::Client;
+pub use cluster::{Cluster, ClusterBuilder};
+pub use command::{ToArg, ToCommand, show_command};
+pub use dashboard::Dashboard;
+pub use expected::{Any, Contains, Error, Expected, Null, Unordered, assert_reply};
+pub use port::Port;
+pub use process::Process;
+pub use proxy::Proxy;
+pub use relay::Relay;
+pub use run::{Output, run, run_with_input};
+pub use server::{Backend, Server};
+pub use slotway_protocol::{Protocol, Value};
+pub use wait::{PATIENCE, wait_for, wait_until};
+
+/// Makes the tests `NAME::redis` and `NAME::node` from each `fn NAME(backend: Backend)`.
+#[macro_export]
+macro_rules! on_both_backends {
+    ($($name:ident),+ $(,)?) => {$(
+        $crate::on_backends!($name: redis = Redis, node = Node);
+    )+};
+}
+
+/// Makes a test for each listed backend: `on_backends!(NAME: redis6 = Redis6, redis8 = Redis8)`.
+#[macro_export]
+macro_rules! on_backends {
+    ($name:ident: $($test:ident = $backend:ident),+ $(,)?) => {
+        mod $name {$(
+            #[test]
+            fn $test() {
+                super::$name($crate::Backend::$backend);
+            }
+        )+}
+    };
+}

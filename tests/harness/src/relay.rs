@@ -1,0 +1,156 @@
+//! A TCP relay that can be made to misbehave.
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread::{self, JoinHandle};
+
+use crate::Port;
+
+/// Forwards connections to one address until told otherwise.
+pub struct Relay {
+    shared: Arc<Shared>,
+    acceptor: Option<JoinHandle<()>>,
+    port: Port,
+}
+
+struct Shared {
+    target: String,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    swallows_requests: bool,
+    swallows_replies: bool,
+    is_refusing: bool,
+    swallowed_bytes: usize,
+    /// Both ends of each connection since the last cut.
+    sockets: Vec<Arc<TcpStream>>,
+}
+
+impl Relay {
+    /// Listens on a free port and forwards to `host:port`.
+    pub fn to(target: &str) -> Self {
+        let shared = Arc::new(Shared { target: target.to_owned(), state: Mutex::default() });
+        let mut relay = Self { shared, acceptor: None, port: Port::reserve() };
+        relay.restore();
+        relay
+    }
+
+    /// `127.0.0.1:PORT`.
+    pub fn address(&self) -> String {
+        self.port.to_string()
+    }
+
+    /// The port's number.
+    pub fn port(&self) -> u16 {
+        self.port.number()
+    }
+
+    /// Discards traffic in both directions and closes nothing, like a machine that lost power.
+    pub fn swallow(&self) {
+        let mut state = self.shared.state();
+        (state.swallows_requests, state.swallows_replies) = (true, true);
+    }
+
+    /// Discards what the target sends: requests run, but their outcome is never learnt.
+    pub fn swallow_replies(&self) {
+        self.shared.state().swallows_replies = true;
+    }
+
+    /// How much has been discarded, so that a test can wait until something was.
+    pub fn swallowed_bytes(&self) -> usize {
+        self.shared.state().swallowed_bytes
+    }
+
+    /// Closes every open connection. New ones are still accepted.
+    pub fn cut(&self) {
+        self.shared.state().cut();
+    }
+
+    /// Closes every open connection and refuses new ones, like a process that died.
+    pub fn refuse(&mut self) {
+        if let Some(acceptor) = self.acceptor.take() {
+            self.shared.state().is_refusing = true;
+            // Connecting wakes the acceptor, which then sees the flag.
+            self.port.is_open();
+            acceptor.join().expect("the relay's acceptor");
+        }
+        self.cut();
+    }
+
+    /// Forwards again. Open connections are closed, since their streams may have holes.
+    pub fn restore(&mut self) {
+        let mut state = self.shared.state();
+        state.cut();
+        *state = State { swallowed_bytes: state.swallowed_bytes, ..State::default() };
+        if self.acceptor.is_none() {
+            let listener = crate::wait_for("the relay's port", || TcpListener::bind(self.address()).ok());
+            let shared = Arc::clone(&self.shared);
+            self.acceptor = Some(thread::spawn(move || shared.accept(&listener)));
+        }
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.refuse();
+    }
+}
+
+impl State {
+    fn cut(&mut self) {
+        for socket in self.sockets.drain(..) {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
+    }
+}
+
+impl Shared {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("the relay's state")
+    }
+
+    fn accept(self: Arc<Self>, listener: &TcpListener) {
+        for client in listener.incoming() {
+            if self.state().is_refusing {
+                return;
+            }
+            // If the target is down, the client sees its connection close.
+            let _ = client.and_then(|client| self.join(client));
+        }
+    }
+
+    fn join(self: &Arc<Self>, client: TcpStream) -> io::Result<()> {
+        let ends = [client, TcpStream::connect(&self.target)?].map(Arc::new);
+        ends.iter().try_for_each(|end| end.set_nodelay(true))?;
+        let mut state = self.state();
+        state.sockets.retain(|socket| Arc::strong_count(socket) > 1);
+        state.sockets.extend(ends.clone());
+        for is_reply in [false, true] {
+            let (shared, ends) = (Arc::clone(self), ends.clone());
+            thread::spawn(move || {
+                shared.pump(&ends[usize::from(is_reply)], &ends[usize::from(!is_reply)], is_reply)
+            });
+        }
+        Ok(())
+    }
+
+    fn pump(&self, mut from: &TcpStream, mut to: &TcpStream, is_reply: bool) {
+        let mut chunk = [0; 16 * 1024];
+        loop {
+            let length = from.read(&mut chunk).unwrap_or(0);
+            let mut state = self.state();
+            let is_swallowed = if is_reply { state.swallows_replies } else { state.swallows_requests };
+            state.swallowed_bytes += if is_swallowed { length } else { 0 };
+            drop(state);
+            match (length, is_swallowed) {
+                (0, true) => return,
+                (_, true) => {}
+                (1.., false) if to.write_all(&chunk[..length]).is_ok() => {}
+                (_, false) => return drop(to.shutdown(Shutdown::Write)),
+            }
+        }
+    }
+}

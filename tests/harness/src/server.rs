@@ -1,0 +1,129 @@
+//! One data server.
+
+use std::ops::Deref;
+use std::process::Command;
+
+use crate::{Client, Error, Expected, Port, Process, tools};
+
+/// Which program a data server is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// Redis 7.0.
+    Redis,
+    /// Redis 6.2.
+    Redis6,
+    /// Redis 8.2.
+    Redis8,
+    /// `slotway node`.
+    Node,
+}
+
+impl Backend {
+    /// The program, without arguments.
+    pub fn command(self) -> Command {
+        match self {
+            Self::Redis => tools::on_path("redis-server"),
+            Self::Redis6 => tools::installed("redis-6.2/redis-server"),
+            Self::Redis8 => tools::installed("redis-8.2/redis-server"),
+            Self::Node => {
+                let mut command = tools::slotway();
+                command.arg("node");
+                command
+            }
+        }
+    }
+}
+
+/// A data server with a port and a folder of its own. [`Process`] has its signals and its log.
+pub struct Server {
+    process: Process,
+    backend: Backend,
+    port: Port,
+}
+
+impl Server {
+    /// An empty server that saves nothing.
+    pub fn start(backend: Backend) -> Self {
+        Self::with_flags(backend, &[])
+    }
+
+    /// A server with more flags; see [`Self::spawn_with`].
+    pub fn with_flags(backend: Backend, flags: &[&str]) -> Self {
+        let server = Self::unstarted(backend);
+        server.restart_with(flags);
+        server
+    }
+
+    /// A port and a folder, so that files can be put in place before [`Self::restart_with`].
+    pub fn unstarted(backend: Backend) -> Self {
+        let port = Port::reserve();
+        Self { process: Process::unstarted(&format!("{backend:?} on {port}")), backend, port }
+    }
+
+    /// Kills the server if it runs and starts it with `flags`, without waiting for it to be ready.
+    ///
+    /// The first flag may be a configuration file. Without one, saving and the delay before a full
+    /// synchronisation are off unless `flags` name them.
+    pub fn spawn_with(&self, flags: &[&str]) {
+        let has_file = flags.first().is_some_and(|first| !first.starts_with("--"));
+        let (file, flags) = flags.split_at(usize::from(has_file));
+        let mut command = self.backend.command();
+        command.args(file).args(["--port", &self.port().to_string(), "--bind", "127.0.0.1"]);
+        command.arg("--dir").arg(self.folder());
+        for default in [["--save", ""], ["--repl-diskless-sync-delay", "0"]] {
+            if !has_file && !flags.contains(&default[0]) {
+                command.args(default);
+            }
+        }
+        command.args(flags);
+        self.spawn(command);
+    }
+
+    /// Kills the server if it runs and starts it as before, on the same port and folder.
+    pub fn restart(&self) {
+        self.respawn();
+        self.wait_until_ready();
+    }
+
+    /// [`Self::restart`] with other flags.
+    pub fn restart_with(&self, flags: &[&str]) {
+        self.spawn_with(flags);
+        self.wait_until_ready();
+    }
+
+    /// Waits until the server answers and has loaded its data.
+    pub fn wait_until_ready(&self) {
+        let ping = || Client::try_connect(&self.address())?.try_call("PING");
+        self.wait_until("an answer to PING", || ping().is_ok_and(|reply| !Error("LOADING").matches(&reply)));
+    }
+
+    /// Makes this a replica of `primary` and waits for the first synchronisation.
+    pub fn follow(&self, primary: &Server) {
+        let mut client = self.client();
+        client.ok(format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+        self.wait_until("its link to come up", || client.info("master_link_status").as_deref() == Some("up"));
+    }
+
+    /// A new RESP2 connection.
+    pub fn client(&self) -> Client {
+        Client::connect(&self.address())
+    }
+
+    /// `127.0.0.1:PORT`.
+    pub fn address(&self) -> String {
+        self.port.to_string()
+    }
+
+    /// The port's number.
+    pub fn port(&self) -> u16 {
+        self.port.number()
+    }
+}
+
+impl Deref for Server {
+    type Target = Process;
+
+    fn deref(&self) -> &Process {
+        &self.process
+    }
+}
