@@ -1,6 +1,66 @@
-//! The `slotway` binary.
+//! The `slotway` binary: the servers, `up` and the admin commands.
+
+mod admin;
+mod config;
+mod output;
+mod servers;
+mod up;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-fn main() {}
+/// The exit status for wrong usage, which clap uses too.
+const USAGE_STATUS: u8 = 2;
+
+/// A gateway that makes a sharded cluster look like one Redis
+#[derive(Parser)]
+#[command(name = "slotway", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a whole cluster on this machine, until Ctrl-C
+    Up(up::Arguments),
+    /// Run the dashboard, which keeps the topology and looks after the servers
+    Dashboard(servers::DashboardArguments),
+    #[command(flatten)]
+    Admin(admin::Command),
+    #[command(name = up::watchdog::COMMAND, hide = true)]
+    Watchdog(up::watchdog::Arguments),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Up(arguments) => block_on(up::run(arguments)),
+        Command::Dashboard(arguments) => servers::dashboard(arguments),
+        Command::Admin(command) => block_on(admin::run(command)),
+        Command::Watchdog(arguments) => block_on(up::watchdog::run(arguments)),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    output::complain(format_args!("error: {error:#}"));
+    if admin::is_wrong_usage(&error) { ExitCode::from(USAGE_STATUS) } else { ExitCode::FAILURE }
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        super::Arguments::command().debug_assert();
+    }
+}

@@ -1,0 +1,154 @@
+//! `create`, `group add` and `group set`.
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use slotway_link::Address;
+use slotway_link::units::Duration;
+use slotway_topology::Group;
+use slotway_topology::api::{self, AddGroupRequest, CreateRequest, GroupOptions, NewGroups};
+
+use super::{Consent, Target};
+use crate::output::{count, list, say, table};
+
+#[derive(clap::Args)]
+pub struct CreateArguments {
+    /// Empty servers: the primaries, then the replicas, which are dealt out in turn
+    #[arg(required = true, value_name = "ADDR")]
+    servers: Vec<Address>,
+    /// How many replicas each group gets
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    replicas: usize,
+    /// Return without waiting for the replicas to sync
+    #[arg(long)]
+    detach: bool,
+    #[command(flatten)]
+    consent: Consent,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct GroupArguments {
+    #[command(subcommand)]
+    command: GroupCommand,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Subcommand)]
+enum GroupCommand {
+    /// Add a group, without slots, out of empty servers
+    Add(AddArguments),
+    /// Change a group's options
+    Set(SetArguments),
+}
+
+#[derive(clap::Args)]
+struct AddArguments {
+    /// The new group's name: letters, digits, - and _
+    name: String,
+    /// The primary's host:port
+    primary: Address,
+    /// The replicas' host:port
+    #[arg(value_name = "REPLICA")]
+    replicas: Vec<Address>,
+    /// Return without waiting for the replicas to sync
+    #[arg(long)]
+    detach: bool,
+    #[command(flatten)]
+    consent: Consent,
+}
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("options").required(true).multiple(true))]
+struct SetArguments {
+    /// The group's name
+    name: String,
+    /// The group's share of the slots, relative to the other groups' weights
+    #[arg(long, group = "options", value_name = "W", value_parser = parse_weight, allow_negative_numbers = true)]
+    weight: Option<f64>,
+    /// Whether reads go to replicas even for clients that did not send READONLY
+    #[arg(long, group = "options", value_parser = PossibleValuesParser::new(["on", "off"]).map(|word| word == "on"))]
+    replica_reads: Option<bool>,
+    /// A replica that is further behind than this serves no reads
+    #[arg(long, group = "options", value_name = "DURATION")]
+    max_replica_lag: Option<Duration>,
+}
+
+fn parse_weight(text: &str) -> Result<f64, &'static str> {
+    let weight = text.parse().ok().filter(|weight: &f64| weight.is_finite() && *weight >= 0.0);
+    weight.ok_or("a weight is a number that is not negative")
+}
+
+pub async fn create(arguments: CreateArguments) -> anyhow::Result<()> {
+    let CreateArguments { servers, replicas, detach, consent, target } = arguments;
+    let servers = servers.into_iter().map(String::from).collect();
+    let request = CreateRequest { servers, replicas, dry_run: true, detach };
+    let client = target.patient();
+    let plan: NewGroups = client.post(api::CLUSTER_ROUTE, &request).await?;
+    show(&plan.groups);
+    if !consent.dry_run {
+        consent.confirm()?;
+        report(&client.post(api::CLUSTER_ROUTE, &CreateRequest { dry_run: false, ..request }).await?);
+    }
+    Ok(())
+}
+
+pub async fn group(GroupArguments { command, target }: GroupArguments) -> anyhow::Result<()> {
+    match command {
+        GroupCommand::Add(arguments) => add(arguments, &target).await,
+        GroupCommand::Set(arguments) => set(arguments, &target).await,
+    }
+}
+
+/// An empty group moves no data and takes no role from a serving server, so there is nothing to ask.
+async fn add(arguments: AddArguments, target: &Target) -> anyhow::Result<()> {
+    let request = AddGroupRequest {
+        name: arguments.name,
+        primary: arguments.primary.into(),
+        replicas: arguments.replicas.into_iter().map(String::from).collect(),
+        dry_run: arguments.consent.dry_run,
+        detach: arguments.detach,
+    };
+    let added: NewGroups = target.patient().post(api::GROUPS_ROUTE, &request).await?;
+    show(&added.groups);
+    if !request.dry_run {
+        report(&added);
+    }
+    Ok(())
+}
+
+async fn set(arguments: SetArguments, target: &Target) -> anyhow::Result<()> {
+    let options = GroupOptions {
+        weight: arguments.weight,
+        replica_reads: arguments.replica_reads,
+        max_replica_lag_ms: arguments.max_replica_lag.map(|lag| lag.0.as_millis() as u64),
+    };
+    let group: Group = target.patient().patch(&api::group_path(&arguments.name), &options).await?;
+    show_options(&[group]);
+    Ok(())
+}
+
+fn show(groups: &[Group]) {
+    let row = |group: &Group| {
+        [group.name.clone(), group.primary.clone(), list(&group.replicas), list(&group.slots)]
+    };
+    table(["GROUP", "PRIMARY", "REPLICAS", "SLOTS"], groups.iter().map(row));
+}
+
+pub(super) fn show_options(groups: &[Group]) {
+    let row = |group: &Group| {
+        [
+            group.name.clone(),
+            group.weight.to_string(),
+            if group.replica_reads { "on" } else { "off" }.to_owned(),
+            Duration::from_millis(group.max_replica_lag_ms).to_string(),
+            group.slot_count().to_string(),
+            list(&group.slots),
+        ]
+    };
+    table(["GROUP", "WEIGHT", "REPLICA READS", "MAX LAG", "SLOTS", "RANGES"], groups.iter().map(row));
+}
+
+fn report(added: &NewGroups) {
+    say(format_args!("Added {} in epoch {}.", count(added.groups.len(), "group", "groups"), added.epoch));
+}

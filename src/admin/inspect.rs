@@ -1,0 +1,124 @@
+//! `status`, `check` and `locate`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
+use anyhow::ensure;
+use slotway_topology::api::{self, CheckReport, LocateRequest, Location, ProxyStatus, ServerStatus, Status};
+use slotway_topology::{Blob, DATABASE_COUNT};
+
+use super::{Target, colocate, groups};
+use crate::output::{self, count, list, say, table};
+
+#[derive(clap::Args)]
+pub struct ReportArguments {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct LocateArguments {
+    /// The key, which need not exist
+    key: OsString,
+    /// The key's database
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = database_parser())]
+    db: u8,
+    #[command(flatten)]
+    report: ReportArguments,
+}
+
+pub(super) fn database_parser() -> clap::builder::RangedI64ValueParser<u8> {
+    clap::value_parser!(u8).range(0..DATABASE_COUNT as i64)
+}
+
+pub async fn status(arguments: ReportArguments) -> anyhow::Result<()> {
+    let client = arguments.target.quick();
+    let status: Status = client.get(api::STATUS_ROUTE).await?;
+    if arguments.json {
+        return output::json(&status);
+    }
+    say(format_args!("Cluster {}, epoch {}\n", status.cluster_id, status.epoch));
+    if status.groups.is_empty() {
+        say("There are no groups yet: run `slotway create`.");
+    } else {
+        groups::show_options(&status.groups);
+        say("");
+        show_servers(&status.servers);
+    }
+    say("");
+    show_proxies(&status.proxies);
+    if !status.colocation.is_empty() {
+        say("");
+        colocate::show(&status.colocation);
+    }
+    if !status.settings.is_empty() {
+        say("");
+        let rows = status.settings.into_iter().map(|(name, value)| [name, value.escape_debug().to_string()]);
+        table(["SETTING", "VALUE"], rows);
+    }
+    if let Some(pause) = status.pause {
+        let what = if pause.writes_only { "Writes" } else { "Clients" };
+        say(format_args!("\n{what} are paused; CLIENT UNPAUSE ends the pause."));
+    }
+    Ok(())
+}
+
+fn show_servers(servers: &[ServerStatus]) {
+    let row = |server: &ServerStatus| {
+        [
+            server.address.clone(),
+            server.group.clone(),
+            if server.primary { "primary" } else { "replica" }.to_owned(),
+            server.state.name().to_owned(),
+            list(&server.version),
+            list(server.keys),
+            list(server.used_memory_bytes.map(|bytes| format!("{:.1}mb", bytes as f64 / (1 << 20) as f64))),
+            server.problems.join("; "),
+        ]
+    };
+    table(["SERVER", "GROUP", "ROLE", "STATE", "VERSION", "KEYS", "MEMORY", ""], servers.iter().map(row));
+}
+
+fn show_proxies(proxies: &[ProxyStatus]) {
+    if proxies.is_empty() {
+        return say("No proxy is live.");
+    }
+    let row = |status: &ProxyStatus| {
+        let ProxyStatus { proxy, admin_address, version, applied_epoch } = status;
+        [
+            proxy.address.clone(),
+            list(admin_address),
+            version.clone(),
+            applied_epoch.to_string(),
+            proxy.id.clone(),
+        ]
+    };
+    table(["PROXY", "ADMIN", "VERSION", "EPOCH", "ID"], proxies.iter().map(row));
+}
+
+pub async fn check(arguments: ReportArguments) -> anyhow::Result<()> {
+    let report: CheckReport = arguments.target.patient().get(api::CHECK_ROUTE).await?;
+    if arguments.json {
+        output::json(&report)?;
+    } else if report.faults.is_empty() {
+        say(format_args!("No fault in epoch {}.", report.epoch));
+    } else {
+        report.faults.iter().for_each(|fault| say(format_args!("{}: {}", fault.kind, fault.message)));
+    }
+    ensure!(report.faults.is_empty(), "found {}", count(report.faults.len(), "fault", "faults"));
+    Ok(())
+}
+
+pub async fn locate(LocateArguments { key, db, report }: LocateArguments) -> anyhow::Result<()> {
+    let request = LocateRequest { key: Blob(key.into_vec()), database: db };
+    let location: Location = report.target.quick().post(api::LOCATE_ROUTE, &request).await?;
+    if report.json {
+        return output::json(&location);
+    }
+    let Location { slot, rule, group, primary } = location;
+    table(["SLOT", "RULE", "GROUP", "PRIMARY"], [[slot.to_string(), list(rule), list(group), list(primary)]]);
+    Ok(())
+}

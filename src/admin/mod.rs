@@ -1,0 +1,100 @@
+//! The admin commands. Each is a call or two to the dashboard's HTTP API.
+
+mod colocate;
+mod groups;
+mod inspect;
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use anyhow::ensure;
+use slotway_link::http::{self, Client, Url};
+use slotway_topology::api::code;
+
+/// For requests that the dashboard answers from memory.
+const QUICK_TIMEOUT: Duration = Duration::from_secs(10);
+/// For requests that may read every key's name.
+const PATIENT_TIMEOUT: Duration = Duration::from_secs(3600);
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make the first groups out of empty servers
+    Create(groups::CreateArguments),
+    /// Show the groups, servers and proxies
+    Status(inspect::ReportArguments),
+    /// Look for faults in coverage, roles, proxies' epochs and keys; exit 1 if there is one
+    Check(inspect::ReportArguments),
+    /// Show a key's slot, rule and group
+    Locate(inspect::LocateArguments),
+    /// Add a group or change its options
+    Group(groups::GroupArguments),
+    /// Keep a key prefix or a database in one slot
+    Colocate(colocate::Arguments),
+}
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    let outcome = match command {
+        Command::Create(arguments) => groups::create(arguments).await,
+        Command::Status(arguments) => inspect::status(arguments).await,
+        Command::Check(arguments) => inspect::check(arguments).await,
+        Command::Locate(arguments) => inspect::locate(arguments).await,
+        Command::Group(arguments) => groups::group(arguments).await,
+        Command::Colocate(arguments) => colocate::run(arguments).await,
+    };
+    outcome.map_err(|error| match error.downcast_ref() {
+        Some(http::Error::Unreachable(_)) => {
+            anyhow::anyhow!("{error}: start the dashboard, or name it with --dashboard or SLOTWAY_DASHBOARD")
+        }
+        _ => error,
+    })
+}
+
+/// Whether the dashboard found the arguments themselves wrong, whatever the state of the cluster.
+pub fn is_wrong_usage(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(http::Error::Api { code, .. }) if code == code::INVALID)
+}
+
+/// Which dashboard to call.
+#[derive(clap::Args)]
+struct Target {
+    /// The dashboard's URL
+    #[arg(long, global = true, value_name = "URL", value_delimiter = ',')]
+    #[arg(env = "SLOTWAY_DASHBOARD", default_value = "http://127.0.0.1:18080")]
+    dashboard: Vec<Url>,
+}
+
+impl Target {
+    fn quick(&self) -> Client {
+        Client::new(self.dashboard.clone(), QUICK_TIMEOUT)
+    }
+
+    fn patient(&self) -> Client {
+        Client::new(self.dashboard.clone(), PATIENT_TIMEOUT)
+    }
+}
+
+/// The flags of a command that has a plan.
+#[derive(clap::Args)]
+struct Consent {
+    /// Do not ask before going ahead
+    #[arg(long, short)]
+    yes: bool,
+    /// Show what would be done, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Consent {
+    /// Asks, unless given `--yes`. Anything but a yes is an error, and so is having nobody to ask.
+    fn confirm(&self) -> anyhow::Result<()> {
+        if self.yes {
+            return Ok(());
+        }
+        write!(io::stderr(), "Go ahead? [y/N] ")?;
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        let agreed = matches!(answer.trim().to_lowercase().as_str(), "y" | "yes");
+        ensure!(agreed, "not confirmed, so nothing was changed; --yes goes ahead without asking");
+        Ok(())
+    }
+}

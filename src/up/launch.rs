@@ -1,0 +1,137 @@
+//! Bringing the parts up in order: data servers, dashboard, groups, proxies.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{anyhow, ensure};
+use slotway_link::http::{Client, Url};
+use slotway_link::{Address, Connection};
+use slotway_topology::api::{self, CreateRequest, NewGroups, ServerState, Status};
+
+use super::layout::{Layout, store_folder};
+use super::ports::Ports;
+use super::processes::{Kind, Part, Processes};
+use super::{Arguments, Backend};
+use crate::output::{count, list, say, table};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+const API_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Returns once clients can connect, having said how.
+pub(super) async fn cluster(arguments: &Arguments, processes: &mut Processes) -> anyhow::Result<()> {
+    let folder = &arguments.dir;
+    let mut layout = Layout::load(arguments)?;
+    if layout.backend == Backend::Redis {
+        require_redis_server()?;
+    }
+    let mut ports = Ports::default();
+    ports.avoid(layout.servers.iter().map(|server| server.port));
+    let first_port = ports.exactly(arguments.port, "--port").await?;
+    let http_port = ports.exactly(arguments.http_port, "--http-port").await?;
+    layout.place_servers(folder, &mut ports).await?;
+
+    start_servers(&layout, folder, processes).await?;
+    let url = Url(Address::loopback(http_port));
+    let mut dashboard = slotway("dashboard")?;
+    dashboard.args(["--listen", &url.0.to_string(), "--store"]).arg(store_folder(folder));
+    processes.start(Kind::Dashboard, "dashboard", http_port, dashboard)?;
+    let status = form_groups(&layout, &url, processes).await?;
+
+    for number in 0..arguments.proxies {
+        let port = match number {
+            0 => first_port,
+            _ => ports.preferably(first_port.saturating_add(number.into())).await?,
+        };
+        let mut proxy = slotway("proxy")?;
+        proxy.args(["--listen", &Address::loopback(port).to_string(), "--dashboard", &url.to_string()]);
+        proxy.args(["--admin-listen", &Address::loopback(ports.any().await?).to_string()]);
+        let name = format!("proxy-{}", number + 1);
+        processes.start(Kind::Proxy, &name, port, proxy)?;
+        processes.wait_for(&name, async || answers(port, &["EXISTS", "ready"]).await).await?;
+    }
+    announce(arguments, processes.parts(), &status, first_port, &url);
+    Ok(())
+}
+
+fn slotway(subcommand: &str) -> io::Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg(subcommand);
+    Ok(command)
+}
+
+/// Checked before the folder is tied to this backend.
+fn require_redis_server() -> anyhow::Result<()> {
+    Command::new("redis-server").arg("--version").output().map(drop).map_err(|error| match error.kind() {
+        ErrorKind::NotFound => anyhow!("--backend redis needs redis-server on PATH"),
+        _ => anyhow!("cannot run redis-server: {error}"),
+    })
+}
+
+async fn start_servers(layout: &Layout, folder: &Path, processes: &mut Processes) -> anyhow::Result<()> {
+    for server in &layout.servers {
+        let data = folder.join(&server.name);
+        std::fs::create_dir_all(&data)?;
+        let mut command = match layout.backend {
+            Backend::Node => slotway("node")?,
+            Backend::Redis => Command::new("redis-server"),
+        };
+        command.args(["--port", &server.port.to_string(), "--bind", "127.0.0.1"]);
+        command.args(["--repl-diskless-sync-delay", "0", "--dir"]).arg(data);
+        processes.start(Kind::Server, &server.name, server.port, command)?;
+    }
+    for server in &layout.servers {
+        // Unlike PING, this is refused by every version for as long as it is loading.
+        processes.wait_for(&server.name, async || answers(server.port, &["DBSIZE"]).await).await?;
+    }
+    Ok(())
+}
+
+async fn answers(port: u16, command: &[&str]) -> anyhow::Result<()> {
+    Connection::connect(&Address::loopback(port), None, PROBE_TIMEOUT).await?.call(command).await?;
+    Ok(())
+}
+
+/// Creates the groups unless an earlier run did, and waits until this folder's servers are in sync. Servers
+/// that the user added are not waited for, since `up` does not start them.
+async fn form_groups(layout: &Layout, url: &Url, processes: &mut Processes) -> anyhow::Result<Status> {
+    let client = Client::new(vec![url.clone()], API_TIMEOUT);
+    let status = async || Ok(client.get::<Status>(api::STATUS_ROUTE).await?);
+    let ours: Vec<_> =
+        layout.servers.iter().map(|server| Address::loopback(server.port).to_string()).collect();
+    if processes.wait_for("the dashboard", status).await?.groups.is_empty() {
+        let replicas = layout.replicas.into();
+        let request = CreateRequest { servers: ours.clone(), replicas, dry_run: false, detach: false };
+        client.post::<NewGroups>(api::CLUSTER_ROUTE, &request).await?;
+    }
+    let in_sync = async || {
+        let status = status().await?;
+        for server in status.servers.iter().filter(|server| ours.contains(&server.address)) {
+            ensure!(server.state == ServerState::Up, "{} {}", server.address, list(&server.problems));
+        }
+        Ok(status)
+    };
+    processes.wait_for("the replicas", in_sync).await
+}
+
+fn announce(arguments: &Arguments, parts: &[Part], status: &Status, port: u16, url: &Url) {
+    let row = |part: &Part| {
+        let address = Address::loopback(part.port).to_string();
+        let server = status.servers.iter().find(|server| server.address == address);
+        let role = server.map(|server| {
+            format!("{} of {}", if server.primary { "primary" } else { "replica" }, server.group)
+        });
+        [part.name.clone(), part.pid().to_string(), address, role.unwrap_or_default()]
+    };
+    table(["PART", "PID", "ADDRESS", "ROLE"], parts.iter().map(row));
+    say(format_args!(
+        "\nSlotway is ready, with {groups} and {proxies}. Ctrl-C stops it.\n\n  \
+         Connect:        redis-cli -p {port}\n  \
+         Inspect:        slotway status --dashboard {url}\n  \
+         Data and logs:  {folder}",
+        groups = count(status.groups.len(), "group", "groups"),
+        proxies = count(arguments.proxies.into(), "proxy", "proxies"),
+        folder = arguments.dir.display(),
+    ));
+}
