@@ -20,8 +20,6 @@ use crate::{Dashboard, servers, sha256_hex};
 const MAX_REGISTRATIONS: usize = 1024;
 const MAX_TEXT_BYTES: usize = 256;
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
-/// How long a change waits for a live proxy that does not acknowledge it.
-pub(crate) const ACKNOWLEDGEMENT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What this run of the dashboard has heard from each registered proxy.
 #[derive(Default)]
@@ -163,9 +161,14 @@ pub(crate) async fn acknowledged(dashboard: &Dashboard, epoch: u64, patience: Du
     behind()
 }
 
+/// [`acknowledged`] for a change that is in no hurry: it outlasts a dead proxy, which stops being live.
+pub(crate) async fn stragglers(dashboard: &Dashboard, epoch: u64) -> Vec<Proxy> {
+    acknowledged(dashboard, epoch, 2 * dashboard.config.proxy_timeout.0).await
+}
+
 /// Waits for acknowledgements of a change that stands whether or not every proxy gives one.
 pub(crate) async fn announce(dashboard: &Dashboard, epoch: u64) {
-    for proxy in acknowledged(dashboard, epoch, ACKNOWLEDGEMENT_TIMEOUT).await {
+    for proxy in stragglers(dashboard, epoch).await {
         tracing::warn!(proxy = %proxy.id, address = %proxy.address, epoch, "proxy has not acknowledged");
     }
 }
@@ -199,10 +202,10 @@ async fn drop_silent(dashboard: &Dashboard, state: &State) -> ApiResult<()> {
     let is_expired = |id: &String| presence.heard(id).silence >= config.proxy_expiry.0;
     let mut expired: HashSet<_> = state.registrations.keys().filter(|id| is_expired(id)).collect();
     if !expired.is_empty() {
-        for id in servers::connected_proxies(dashboard).await {
-            if expired.remove(&id) {
-                presence.update(&id, |heard| heard.silence = heard.silence.min(config.proxy_timeout.0));
-            }
+        let connected = servers::connected_proxies(dashboard).await;
+        let may_be_serving = |id: &&String| connected.as_ref().map_or(true, |ids| ids.contains(*id));
+        for id in expired.extract_if(may_be_serving) {
+            presence.update(id, |heard| heard.silence = heard.silence.min(config.proxy_timeout.0));
         }
     }
     let silent: Vec<_> = state.topology.proxies.iter().filter(|proxy| is_silent(&proxy.id)).collect();

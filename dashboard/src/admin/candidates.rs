@@ -16,33 +16,28 @@ pub(super) async fn examine(dashboard: &Dashboard, addresses: &[&String]) -> Api
     let examinations = join_all(addresses.iter().map(|address| examine_one(dashboard, address)));
     let (verdicts, ()) = tokio::join!(examinations, dashboard.fleet.settle());
     let mut known = members_by_run_id(dashboard);
-    let (mut reasons, mut all_unreachable) = (Vec::new(), true);
+    let mut reasons = Vec::new();
     for (address, verdict) in addresses.iter().zip(verdicts) {
-        all_unreachable &= verdict.as_ref().err().is_none_or(|error| !matches!(error, CallError::Reply(_)));
         let objection = match verdict {
-            // A name for a server that is already known explains any other objection to it.
-            Ok((run_id, objection)) => match known.insert(run_id, address.to_string()) {
-                Some(twin) => Some(format!("is the same server as {twin}")),
-                None => objection,
-            },
-            Err(error) if error.has_code("NOAUTH") || error.has_code("WRONGPASS") => Some(format!(
-                "does not admit the dashboard: check its --backend-user and --backend-password ({error})"
-            )),
-            Err(CallError::Reply(message)) => {
-                Some(format!("refuses a command that Slotway needs: {message}"))
+            // A second name for a known server explains any other objection to it.
+            Ok((run_id, objection)) => {
+                let twin = known.insert(run_id, address.to_string());
+                twin.map(|twin| format!("is the same server as {twin}")).or(objection)
             }
-            Err(error) => {
-                reasons.push(format!("{address} is unreachable: {error}"));
-                continue;
-            }
+            Err(error) => Some(explain(error)),
         };
-        all_unreachable &= objection.is_none();
         reasons.extend(objection.map(|objection| format!("{address} {objection}")));
     }
-    match (reasons.is_empty(), all_unreachable) {
-        (true, _) => Ok(()),
-        (false, true) => Err(ApiError::Unavailable(reasons.join("; "))),
-        (false, false) => Err(ApiError::Conflict(reasons.join("; "))),
+    if reasons.is_empty() { Ok(()) } else { Err(ApiError::Conflict(reasons.join("; "))) }
+}
+
+fn explain(error: CallError) -> String {
+    match error {
+        error if error.has_code("NOAUTH") || error.has_code("WRONGPASS") => {
+            format!("does not admit the dashboard: check its --backend-user and --backend-password ({error})")
+        }
+        CallError::Reply(message) => format!("refuses a command that Slotway needs: {message}"),
+        error => format!("is unreachable: {error}"),
     }
 }
 

@@ -5,18 +5,15 @@ use slotway_topology::api::{CheckReport, Fault};
 use slotway_topology::{DATABASE_COUNT, Topology};
 
 use super::status;
-use crate::proxies::{self, ACKNOWLEDGEMENT_TIMEOUT};
+use crate::error::ApiError;
 use crate::servers::keys;
-use crate::{Dashboard, error::ApiError};
+use crate::{Dashboard, proxies};
 
 pub(crate) async fn check(dashboard: &Dashboard) -> CheckReport {
     // Keys look stray while a rule is being changed.
     let _turn = dashboard.admin_turn.lock().await;
     let topology = &dashboard.cluster.state().topology;
-    let (behind, ()) = tokio::join!(
-        proxies::acknowledged(dashboard, topology.epoch, ACKNOWLEDGEMENT_TIMEOUT),
-        dashboard.fleet.settle()
-    );
+    let (behind, ()) = tokio::join!(proxies::stragglers(dashboard, topology.epoch), dashboard.fleet.settle());
     let mut faults = Vec::new();
     let mut report = |kind: &str, message| faults.push(Fault { kind: kind.to_owned(), message });
     coverage_gap(topology).into_iter().for_each(|gap| report("coverage", gap));

@@ -5,9 +5,8 @@ use slotway_topology::api::{PlacedRule, RuleRequest};
 use slotway_topology::{Colocation, Rule, Scope, Topology};
 
 use crate::error::{ApiError, ApiResult};
-use crate::proxies::{self, ACKNOWLEDGEMENT_TIMEOUT};
 use crate::servers::keys;
-use crate::{Dashboard, servers};
+use crate::{Dashboard, proxies, servers};
 
 pub(crate) fn list(topology: &Topology) -> Vec<PlacedRule> {
     topology.colocation.rules().into_iter().map(|rule| placed(topology, rule)).collect()
@@ -109,7 +108,7 @@ async fn install(dashboard: &Dashboard, rules: &Colocation) -> ApiResult<()> {
         Ok(())
     });
     let epoch = installed.await?.topology.epoch;
-    match proxies::acknowledged(dashboard, epoch, ACKNOWLEDGEMENT_TIMEOUT).await.first() {
+    match proxies::stragglers(dashboard, epoch).await.first() {
         Some(proxy) => {
             Err(ApiError::Unavailable(format!("the proxy at {} did not acknowledge", proxy.address)))
         }
@@ -124,7 +123,7 @@ async fn require_no_silent_proxy(dashboard: &Dashboard) -> ApiResult<()> {
     if silent.is_empty() {
         return Ok(());
     }
-    let connected = servers::connected_proxies(dashboard).await;
+    let connected = servers::connected_proxies(dashboard).await?;
     match silent.into_iter().find(|(id, _)| connected.contains(*id)) {
         Some((_, registration)) => Err(ApiError::Unavailable(format!(
             "the proxy at {} is silent but still connected to the servers: stop it or restore its link",

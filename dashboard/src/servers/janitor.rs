@@ -72,16 +72,15 @@ async fn sweep(
                 continue;
             }
             let key = Blob(transit.source_key.clone());
-            if give_back(connection, &transit, staging_key).await? {
-                dashboard.fleet.transits_returned.fetch_add(1, Ordering::Relaxed);
-                tracing::info!(server = address, database, %key, "closed an unfinished move between groups");
-            } else {
+            if let Some(obstacle) = give_back(connection, &transit, staging_key).await? {
                 stuck.push(format!(
-                    "data taken from {key} in database {database} cannot go back, because that name is in use \
-                     again. Rename or delete the key and the data returns by itself; to discard the data, \
-                     delete {} on {address}",
+                    "data taken from {key} in database {database} cannot go back and waits in {} on {address}: \
+                     {obstacle}",
                     Blob::from(staging_key)
                 ));
+            } else {
+                dashboard.fleet.transits_returned.fetch_add(1, Ordering::Relaxed);
+                tracing::info!(server = address, database, %key, "closed an unfinished move between groups");
             }
         }
     }
@@ -99,9 +98,13 @@ async fn journal(connection: &mut Connection, database: u32) -> Result<Value, Ca
     connection.call(&[b"SMEMBERS", JOURNAL_KEY]).await
 }
 
-/// Returns whether the entry is now closed. Each move is one atomic command, and the entry leaves the
-/// journal only after the staging key has gone.
-async fn give_back(connection: &mut Connection, transit: &Transit, staged: &[u8]) -> Result<bool, CallError> {
+/// Closes the entry, or returns what stands in the way. Each move is one atomic command, and the entry leaves
+/// the journal only after the staging key has gone.
+async fn give_back(
+    connection: &mut Connection,
+    transit: &Transit,
+    staged: &[u8],
+) -> Result<Option<String>, CallError> {
     let source = transit.source_key.as_slice();
     let members;
     let moves: Vec<Vec<&[u8]>> = match transit.kind {
@@ -113,11 +116,15 @@ async fn give_back(connection: &mut Connection, transit: &Transit, staged: &[u8]
             strings(&members).map(|member| vec![b"SMOVE", staged, source, member]).collect()
         }
     };
-    // Errors such as WRONGTYPE show in the staging key's still being there.
-    connection.pipeline(&moves).await?;
-    if connection.call(&[b"EXISTS", staged]).await? != Value::Integer(0) {
-        return Ok(false);
+    let replies = connection.pipeline(&moves).await?;
+    if connection.call(&[b"EXISTS", staged]).await? == Value::Integer(0) {
+        connection.call(&[b"SREM", JOURNAL_KEY, staged]).await?;
+        return Ok(None);
     }
-    connection.call(&[b"SREM", JOURNAL_KEY, staged]).await?;
-    Ok(true)
+    Ok(Some(match replies.into_iter().find_map(|reply| CallError::check(reply).err()) {
+        Some(error) if !error.has_code("WRONGTYPE") => format!("the server answers {error}"),
+        _ => "the name is in use again. Rename or delete that key and the data returns by itself, or delete the \
+              waiting data on the server"
+            .into(),
+    }))
 }

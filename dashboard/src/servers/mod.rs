@@ -25,6 +25,7 @@ pub(crate) use observation::{Contact, Observation};
 pub(crate) use reconcile::remove_users;
 
 use crate::Dashboard;
+use crate::error::{ApiError, ApiResult};
 
 /// Limits dialling and each call. A frozen server holds anything up for at most this long, once.
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -128,15 +129,21 @@ pub(crate) fn monitor_only<'a>(dashboard: &Arc<Dashboard>, addresses: impl Itera
     }
 }
 
-/// The ids of the proxies that have a connection to any server that can be asked.
-pub(crate) async fn connected_proxies(dashboard: &Dashboard) -> HashSet<String> {
+/// The ids of the proxies that have a connection to a server. It fails unless every primary can be asked,
+/// since the dashboard may be the one that is cut off.
+pub(crate) async fn connected_proxies(dashboard: &Dashboard) -> ApiResult<HashSet<String>> {
     let state = dashboard.cluster.state();
-    let users = state
-        .topology
-        .servers()
-        .map(|address| async { client_fields(&mut dashboard.fleet.connect(address).await?, "user=").await });
-    let users = join_all(users).await.into_iter().flatten().flatten();
-    users.filter_map(|user| access::proxy_of_user(&user).map(str::to_owned)).collect()
+    let ask =
+        async |address: &str| client_fields(&mut dashboard.fleet.connect(address).await?, "user=").await;
+    let answers = state.topology.groups.iter().map(|group| async {
+        let mut answers = join_all(group.servers().map(|address| ask(address))).await.into_iter();
+        let mut users =
+            answers.next().expect("the primary").map_err(ApiError::from_server(&group.primary))?;
+        users.extend(answers.flatten().flatten());
+        ApiResult::Ok(users)
+    });
+    let users = join_all(answers).await.into_iter().collect::<ApiResult<Vec<_>>>()?;
+    Ok(users.iter().flatten().filter_map(|user| access::proxy_of_user(user).map(str::to_owned)).collect())
 }
 
 /// The values that one field of CLIENT LIST takes. `label` ends in `=`.
