@@ -24,6 +24,15 @@ pub struct DashboardArguments {
     /// How long a data server may be silent before it counts as down [default: 5s]
     #[arg(long, value_name = "DURATION")]
     down_after: Option<Duration>,
+    /// How long a proxy may be silent before changes stop waiting for it [default: 5s]
+    #[arg(long, value_name = "DURATION")]
+    proxy_timeout: Option<Duration>,
+    /// How long a proxy with no connection to any server may be silent before it loses its users [default: 10m]
+    #[arg(long, value_name = "DURATION")]
+    proxy_expiry: Option<Duration>,
+    /// How long a live proxy may have data in transit between groups before it is given back [default: 60s]
+    #[arg(long, value_name = "DURATION")]
+    transit_timeout: Option<Duration>,
     /// The user as which the dashboard and the replicas log in to the data servers
     #[arg(long, value_name = "USER")]
     backend_user: Option<String>,

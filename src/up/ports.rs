@@ -1,6 +1,7 @@
 //! Choosing ports on loopback.
 
 use std::collections::HashSet;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::ops::Range;
 
 use anyhow::{Context, bail};
@@ -8,7 +9,7 @@ use slotway_link::{Address, listen};
 
 /// Below the ports that systems give to outgoing connections, so that a port is likely to be free again when
 /// the cluster resumes.
-const RANGE: Range<u16> = 23_000..32_000;
+const RANGE: Range<u16> = 30_000..32_768;
 const MAX_ATTEMPTS: usize = 1000;
 
 /// Hands out each port at most once.
@@ -16,6 +17,9 @@ const MAX_ATTEMPTS: usize = 1000;
 pub struct Ports {
     given: HashSet<u16>,
     avoided: HashSet<u16>,
+    /// The UDP twins of ports chosen at random. They keep an `up` that is starting at the same moment from
+    /// choosing a port before its server has bound it.
+    reservations: Vec<UdpSocket>,
 }
 
 impl Ports {
@@ -43,7 +47,11 @@ impl Ports {
     pub async fn any(&mut self) -> anyhow::Result<u16> {
         for _ in 0..MAX_ATTEMPTS {
             let port = fastrand::u16(RANGE);
-            if !self.avoided.contains(&port) && self.claim(port).await.is_ok() {
+            if !self.avoided.contains(&port)
+                && let Ok(reservation) = UdpSocket::bind((Ipv4Addr::LOCALHOST, port))
+                && self.claim(port).await.is_ok()
+            {
+                self.reservations.push(reservation);
                 return Ok(port);
             }
         }
