@@ -1,0 +1,4 @@
+//! The binary as a user meets it: arguments, configuration, exit codes and `up`.
+
+mod admin;
+mod config;

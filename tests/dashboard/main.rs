@@ -1,0 +1,14 @@
+//! The dashboard against real data servers. A stand-in takes the proxy's place, so that a test decides when
+//! it calls, what it acknowledges and what it leaves half done.
+
+mod access;
+mod api;
+mod colocation;
+mod joining;
+mod presence;
+mod repair;
+mod scripts;
+mod settings;
+mod store;
+mod support;
+mod transit;
