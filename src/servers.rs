@@ -27,7 +27,7 @@ pub struct DashboardArguments {
     /// How long a proxy may be silent before changes stop waiting for it [default: 5s]
     #[arg(long, value_name = "DURATION")]
     proxy_timeout: Option<Duration>,
-    /// How long a proxy with no connection to any server may be silent before it loses its users [default: 10m]
+    /// How long a proxy that is connected to no server may be silent before it loses its users [default: 10m]
     #[arg(long, value_name = "DURATION")]
     proxy_expiry: Option<Duration>,
     /// How long a live proxy may have data in transit between groups before it is given back [default: 60s]

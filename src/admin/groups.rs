@@ -64,10 +64,12 @@ struct SetArguments {
     /// The group's name
     name: String,
     /// The group's share of the slots, relative to the other groups' weights
-    #[arg(long, group = "options", value_name = "W", value_parser = parse_weight, allow_negative_numbers = true)]
+    #[arg(long, group = "options", value_name = "W", allow_negative_numbers = true)]
+    #[arg(value_parser = parse_weight)]
     weight: Option<f64>,
     /// Whether reads go to replicas even for clients that did not send READONLY
-    #[arg(long, group = "options", value_parser = PossibleValuesParser::new(["on", "off"]).map(|word| word == "on"))]
+    #[arg(long, group = "options")]
+    #[arg(value_parser = PossibleValuesParser::new(["on", "off"]).map(|word| word == "on"))]
     replica_reads: Option<bool>,
     /// A replica that is further behind than this serves no reads
     #[arg(long, group = "options", value_name = "DURATION")]

@@ -25,8 +25,8 @@ pub(crate) async fn create(dashboard: &Arc<Dashboard>, request: CreateRequest) -
     let count = servers.len() / group_size;
     if count == 0 || servers.len() % group_size != 0 {
         return Err(ApiError::Invalid(format!(
-            "with {} replicas for each primary the number of servers must be a multiple of {group_size}, not {}",
-            request.replicas,
+            "each group has a primary and its replicas, so the number of servers must be a multiple of \
+             {group_size}, not {}",
             servers.len()
         )));
     }

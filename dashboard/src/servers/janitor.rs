@@ -74,8 +74,8 @@ async fn sweep(
             let key = Blob(transit.source_key.clone());
             if let Some(obstacle) = give_back(connection, &transit, staging_key).await? {
                 stuck.push(format!(
-                    "data taken from {key} in database {database} cannot go back and waits in {} on {address}: \
-                     {obstacle}",
+                    "data taken from {key} in database {database} cannot go back and waits in {} on \
+                     {address}: {obstacle}",
                     Blob::from(staging_key)
                 ));
             } else {
@@ -123,8 +123,8 @@ async fn give_back(
     }
     Ok(Some(match replies.into_iter().find_map(|reply| CallError::check(reply).err()) {
         Some(error) if !error.has_code("WRONGTYPE") => format!("the server answers {error}"),
-        _ => "the name is in use again. Rename or delete that key and the data returns by itself, or delete the \
-              waiting data on the server"
+        _ => "the name is in use again. Rename or delete that key and the data returns by itself, or delete \
+              the waiting data on the server"
             .into(),
     }))
 }

@@ -5,6 +5,7 @@ mod folder;
 
 use futures_util::future::BoxFuture;
 
+use document::FORMAT;
 pub(crate) use folder::FolderStore;
 
 /// Identifies one value of a record. It means nothing outside the store that gave it.
@@ -23,7 +24,7 @@ pub(crate) struct Record {
 pub enum StoreError {
     #[error("the store {0} is in use by another dashboard")]
     Locked(String),
-    #[error("{place} has format {found} and this Slotway reads up to {known}: run a newer Slotway", known = document::FORMAT)]
+    #[error("{place} has format {found} and this Slotway reads up to {FORMAT}: run a newer Slotway")]
     Newer { place: String, found: u32 },
     #[error("{place} is damaged ({cause}): restore the store from a backup")]
     Damaged { place: String, cause: String },
