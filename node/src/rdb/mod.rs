@@ -18,7 +18,7 @@ mod tests;
 mod writer;
 
 pub use error::Error;
-pub use payload::{PayloadError, dump, dump_functions, restore, restore_functions};
+pub use payload::{PayloadError, dump, dump_functions, is_newer_than_written, restore, restore_functions};
 pub use reader::{Reader, Record};
 pub use writer::Writer;
 

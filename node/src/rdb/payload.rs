@@ -33,6 +33,12 @@ fn unseal(payload: &[u8]) -> Result<&[u8], PayloadError> {
     if is_sound { Ok(content) } else { Err(PayloadError::Footer) }
 }
 
+/// Whether a payload that [`restore`] accepted has a later version than [`dump`] gives.
+pub fn is_newer_than_written(payload: &[u8]) -> bool {
+    let version = payload.split_last_chunk::<8>().and_then(|(checked, _)| checked.last_chunk());
+    version.is_some_and(|&version| u16::from_le_bytes(version) > WRITTEN_VERSION)
+}
+
 /// The payload that DUMP gives for `value`.
 pub fn dump(value: &Value) -> Vec<u8> {
     seal(|sink| {

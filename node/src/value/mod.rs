@@ -4,6 +4,7 @@ mod blob;
 mod dict;
 mod element;
 mod hash;
+pub mod hyperloglog;
 mod integer_set;
 mod limits;
 mod list;
@@ -48,12 +49,12 @@ impl Value {
     /// The name that TYPE gives.
     pub fn type_name(&self) -> &'static str {
         match self {
-            Self::String(_) => "string",
-            Self::List(_) => "list",
-            Self::Hash(_) => "hash",
-            Self::Set(_) => "set",
-            Self::SortedSet(_) => "zset",
-            Self::Stream(_) => "stream",
+            Self::String(_) => Blob::NAME,
+            Self::List(_) => List::NAME,
+            Self::Hash(_) => Hash::NAME,
+            Self::Set(_) => Set::NAME,
+            Self::SortedSet(_) => SortedSet::NAME,
+            Self::Stream(_) => Stream::NAME,
         }
     }
 
@@ -108,7 +109,10 @@ fn extrapolate(sizes: impl Iterator<Item = usize>, count: usize, samples: usize)
 }
 
 /// One of the types that a [`Value`] can hold, so that look-ups can be generic over them.
-pub trait Kind: Default + Into<Value> {
+pub trait Kind: Default + Into<Value> + 'static {
+    /// The name that TYPE gives.
+    const NAME: &'static str;
+
     /// The value as this type, or `None` if it has another.
     fn of(value: &Value) -> Option<&Self>;
 
@@ -117,8 +121,10 @@ pub trait Kind: Default + Into<Value> {
 }
 
 macro_rules! kinds {
-    ($($variant:ident($kind:ty)),*) => {$(
+    ($($variant:ident($kind:ty) $name:literal,)*) => {$(
         impl Kind for $kind {
+            const NAME: &'static str = $name;
+
             #[inline]
             fn of(value: &Value) -> Option<&Self> {
                 if let Value::$variant(inner) = value { Some(inner) } else { None }
@@ -139,4 +145,11 @@ macro_rules! kinds {
     )*};
 }
 
-kinds!(String(Blob), List(List), Hash(Hash), Set(Set), SortedSet(SortedSet), Stream(Stream));
+kinds! {
+    String(Blob) "string",
+    List(List) "list",
+    Hash(Hash) "hash",
+    Set(Set) "set",
+    SortedSet(SortedSet) "zset",
+    Stream(Stream) "stream",
+}
