@@ -14,6 +14,8 @@ mod rank_tree;
 mod set;
 mod sorted_set;
 pub mod stream;
+#[cfg(test)]
+pub(crate) mod tests;
 
 pub use blob::Blob;
 pub use dict::{Dict, Entry};

@@ -15,7 +15,8 @@ pub fn estimate(registers: &Registers) -> i64 {
     registers.iter().for_each(|&register| histogram[usize::from(register)] += 1);
     let size = REGISTER_COUNT as f64;
     let saturated = size * tau((size - f64::from(histogram[RANK_BITS + 1])) / size);
-    let middle = histogram[1..=RANK_BITS].iter().rev().fold(saturated, |sum, &count| (sum + f64::from(count)) * 0.5);
+    let middle =
+        histogram[1..=RANK_BITS].iter().rev().fold(saturated, |sum, &count| (sum + f64::from(count)) * 0.5);
     let denominator = middle + size * sigma(f64::from(histogram[0]) / size);
     (ALPHA * size * size / denominator).round() as i64
 }

@@ -82,7 +82,8 @@ impl<B: Deref<Target: AsRef<[u8]>>> Sketch<B> {
         let string = (*bytes).as_ref();
         let is_sound = string.len() >= HEADER_BYTES
             && string.starts_with(SIGNATURE)
-            && (string[ENCODING_OFFSET] == SPARSE || (string[ENCODING_OFFSET] == DENSE && string.len() == DENSE_BYTES));
+            && (string[ENCODING_OFFSET] == SPARSE
+                || (string[ENCODING_OFFSET] == DENSE && string.len() == DENSE_BYTES));
         is_sound.then_some(Self(bytes))
     }
 
@@ -107,7 +108,9 @@ impl<B: Deref<Target: AsRef<[u8]>>> Sketch<B> {
         if !self.is_dense() {
             return sparse::merge_into(body, registers);
         }
-        for (four, &[low, middle, high]) in registers.as_chunks_mut::<4>().0.iter_mut().zip(body.as_chunks().0) {
+        for (four, &[low, middle, high]) in
+            registers.as_chunks_mut::<4>().0.iter_mut().zip(body.as_chunks().0)
+        {
             let bits = u32::from_le_bytes([low, middle, high, 0]);
             for (position, register) in four.iter_mut().enumerate() {
                 *register = (*register).max((bits >> (position * REGISTER_BITS)) as u8 & REGISTER_MASK as u8);

@@ -112,7 +112,9 @@ fn join_runs(bytes: &mut Vec<u8>, mut offset: usize) {
     for _ in 0..JOIN_STEPS {
         let Some(run) = decode(&bytes[offset..]) else { return };
         match decode(&bytes[offset + run.size_bytes..]) {
-            Some(next) if run.value > 0 && next.value == run.value && run.length + next.length <= VALUES_MAX => {
+            Some(next)
+                if run.value > 0 && next.value == run.value && run.length + next.length <= VALUES_MAX =>
+            {
                 bytes.remove(offset);
                 bytes[offset] = values_byte(run.value, run.length + next.length);
             }
