@@ -34,7 +34,6 @@ const CONTROL_ONLY: &[&str] = &[
     "ROLE",
     "LASTSAVE",
     "SAVE",
-    "CLIENT UNBLOCK 99999",
 ];
 const WITH_KEYS: &[&str] = &["SET k v", "MEMORY USAGE k", "SORT list BY w* GET v*", "KEYS *", "SCAN 0"];
 const ALWAYS: &[&str] = &[
@@ -43,6 +42,7 @@ const ALWAYS: &[&str] = &[
     "INFO",
     "COMMAND COUNT",
     "CLIENT ID",
+    "CLIENT UNBLOCK 99999",
     "CLIENT SETNAME name",
     "CLIENT TRACKING OFF",
     "WAIT 0 0",

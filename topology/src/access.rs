@@ -26,10 +26,10 @@ pub enum Role {
 const COMMON_RULES: &str = "&* +@all -@admin -acl -cluster -migrate -restore-asking -role \
     -flushall -flushdb -swapdb -dbsize -randomkey \
     +client|id +client|tracking +client|caching +client|getredir +client|trackinginfo \
-    +client|setname +client|getname +client|info +client|reply";
+    +client|setname +client|getname +client|info +client|reply +client|unblock";
 const CONTROL_RULES: &str = "~* +flushall +flushdb +swapdb +dbsize +randomkey \
     +config|get +config|resetstat +module|list +slowlog +latency +monitor +role \
-    +lastsave +save +bgsave +bgrewriteaof +client|unblock";
+    +lastsave +save +bgsave +bgrewriteaof";
 
 impl Role {
     /// Every role.

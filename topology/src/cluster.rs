@@ -30,6 +30,10 @@ pub struct Topology {
     /// Rises with each SCRIPT FLUSH; scripts remembered under an earlier one are gone.
     pub script_generation: u64,
     pub pause: Option<Pause>,
+    /// The slots for which proxies start nothing, because their owner or its primary is about to change.
+    pub holds: Vec<Hold>,
+    /// Whether proxies refuse every key while any group that owns slots is [down](Group::down).
+    pub require_full_coverage: bool,
     /// The live proxies, in order of id.
     pub proxies: Vec<Proxy>,
 }
@@ -49,6 +53,36 @@ pub struct Group {
     pub replica_reads: bool,
     /// A replica that is further behind than this serves no reads.
     pub max_replica_lag_ms: u64,
+    pub durability: Durability,
+    /// How many replicas must be in touch for a write to be accepted, and with [`Durability::Replicated`]
+    /// how many must have it, if that is more than one.
+    pub min_replicas_to_write: u8,
+    /// Whether the group has no working primary, by the agreement of a quorum.
+    pub down: bool,
+    /// Counts the promotions that may have lost writes. A planned one does not count.
+    pub failovers: u64,
+}
+
+/// When a write is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Durability {
+    /// When the primary has it.
+    #[default]
+    Async,
+    /// When [`Group::required_copies`] replicas have it too.
+    Replicated,
+}
+
+/// Slots whose requests wait at the proxies.
+///
+/// A proxy acknowledges an epoch with a new hold only when everything that it started on the slots' owners
+/// has finished, blocked commands having been withdrawn.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hold {
+    /// Differs from that of every other hold in force.
+    pub id: u64,
+    pub slots: Vec<SlotRange>,
 }
 
 /// A CLIENT PAUSE, which every proxy observes.
@@ -88,6 +122,18 @@ impl Group {
             weight: 1.0,
             replica_reads: false,
             max_replica_lag_ms: DEFAULT_MAX_REPLICA_LAG_MS,
+            durability: Durability::default(),
+            min_replicas_to_write: 0,
+            down: false,
+            failovers: 0,
+        }
+    }
+
+    /// How many replicas must have a write before its client hears of it.
+    pub fn required_copies(&self) -> u8 {
+        match self.durability {
+            Durability::Async => 0,
+            Durability::Replicated => self.min_replicas_to_write.max(1),
         }
     }
 

@@ -14,7 +14,7 @@ mod colocation;
 mod slots;
 
 pub use blob::Blob;
-pub use cluster::{GROUP_ID_LIMIT, Group, InvalidTopology, Pause, Proxy, Topology};
+pub use cluster::{Durability, GROUP_ID_LIMIT, Group, Hold, InvalidTopology, Pause, Proxy, Topology};
 pub use colocation::{Colocation, Rule, Scope};
 pub use slots::{SlotRange, SlotTable};
 
