@@ -6,12 +6,14 @@ mod output;
 mod servers;
 mod up;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use slotway_node::MeteredAllocator;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: MeteredAllocator<mimalloc::MiMalloc> = MeteredAllocator(mimalloc::MiMalloc);
 
 /// The exit status for wrong usage, which clap uses too.
 const USAGE_STATUS: u8 = 2;
@@ -30,6 +32,12 @@ enum Command {
     Up(up::Arguments),
     /// Run the dashboard, which keeps the topology and looks after the servers
     Dashboard(servers::DashboardArguments),
+    /// Run a Redis-compatible data server, configured as redis-server is
+    #[command(disable_help_flag = true)]
+    Node {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
     #[command(flatten)]
     Admin(admin::Command),
     #[command(name = up::watchdog::COMMAND, hide = true)]
@@ -40,6 +48,7 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Up(arguments) => block_on(up::run(arguments)),
         Command::Dashboard(arguments) => servers::dashboard(arguments),
+        Command::Node { arguments } => slotway_node::run(arguments).map_err(Into::into),
         Command::Admin(command) => block_on(admin::run(command)),
         Command::Watchdog(arguments) => block_on(up::watchdog::run(arguments)),
     };

@@ -16,6 +16,7 @@ use crate::output::say;
 const FILE_NAME: &str = "up.json";
 const FORMAT: u32 = 1;
 const DEFAULT_GROUPS: u8 = 3;
+const DEFAULT_REPLICAS: u8 = 1;
 
 #[derive(Serialize, Deserialize)]
 pub struct Layout {
@@ -50,11 +51,7 @@ impl Layout {
         let Some(layout) = saved else {
             let backend = arguments.backend.unwrap_or(Backend::Node);
             let groups = arguments.groups.unwrap_or(DEFAULT_GROUPS);
-            let replicas = arguments.replicas.unwrap_or(backend.default_replicas());
-            ensure!(
-                replicas == 0 || backend != Backend::Node,
-                "the built-in server does not replicate: leave out --replicas, or add --backend redis"
-            );
+            let replicas = arguments.replicas.unwrap_or(DEFAULT_REPLICAS);
             let store = store_folder(&arguments.dir);
             ensure!(!store.exists(), "{} was not made by `slotway up`: use another --dir", store.display());
             return Ok(Self { format: FORMAT, backend, groups, replicas, servers: Vec::new() });

@@ -21,7 +21,7 @@ pub struct Arguments {
     /// How many groups to create [default: 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
     groups: Option<u8>,
-    /// How many replicas each group gets [default: 1 with redis, 0 with node]
+    /// How many replicas each group gets [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(0..=8))]
     replicas: Option<u8>,
     /// How many proxies to start
@@ -55,14 +55,6 @@ impl Backend {
         match self {
             Self::Node => "node",
             Self::Redis => "redis",
-        }
-    }
-
-    /// The built-in server does not replicate.
-    fn default_replicas(self) -> u8 {
-        match self {
-            Self::Node => 0,
-            Self::Redis => 1,
         }
     }
 }

@@ -53,21 +53,21 @@ pub struct Dict<V> {
 }
 
 /// A key's place in a [`Dict`], found with one look-up.
-pub enum Entry<'a, V> {
+pub enum Entry<'a, 'k, V> {
     /// The key's value.
     Occupied(&'a mut V),
     /// The key is absent.
-    Vacant(VacantEntry<'a, V>),
+    Vacant(VacantEntry<'a, 'k, V>),
 }
 
 /// The place where an absent key would go.
-pub struct VacantEntry<'a, V> {
+pub struct VacantEntry<'a, 'k, V> {
     link: &'a mut Link<V>,
     length: &'a mut usize,
-    key: &'a [u8],
+    key: &'k [u8],
 }
 
-impl<'a, V> VacantEntry<'a, V> {
+impl<'a, V> VacantEntry<'a, '_, V> {
     /// Adds the key with `value`.
     #[inline]
     pub fn insert(self, value: V) -> &'a mut V {
@@ -134,7 +134,7 @@ impl<V> Dict<V> {
 
     /// Finds `key`, or the place for it.
     #[inline]
-    pub fn entry<'a>(&'a mut self, key: &'a [u8]) -> Entry<'a, V> {
+    pub fn entry<'k>(&mut self, key: &'k [u8]) -> Entry<'_, 'k, V> {
         if self.length >= self.bucket_count {
             self.split_bucket();
         }

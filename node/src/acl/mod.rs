@@ -1,0 +1,173 @@
+//! Users and what they may do.
+
+mod file;
+mod log;
+mod selector;
+mod user;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use slotway_protocol::Request;
+use slotway_protocol::command::Command;
+
+pub(crate) use log::DenialLog;
+pub(crate) use selector::{Selector, key_flags};
+pub(crate) use user::User;
+
+use crate::client::ClientKey;
+use crate::context::Origin;
+use crate::error::{Error, Outcome};
+use crate::pubsub::Scope;
+use crate::server::Server;
+
+/// A user is changed in place, so its connections feel a change at their next command.
+pub(crate) type SharedUser = Rc<RefCell<User>>;
+
+pub(crate) const DEFAULT_USER: &[u8] = b"default";
+
+/// What was refused. When several selectors refuse, the greatest is reported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Refused {
+    Command,
+    Key,
+    Login,
+    Channel,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Denial {
+    pub refused: Refused,
+    /// The argument at fault.
+    pub position: usize,
+}
+
+impl Denial {
+    /// Names the key or channel only if `verbose`.
+    pub fn explain(self, user: &[u8], command: &Command, request: &Request<'_>, verbose: bool) -> Vec<u8> {
+        let noun = if self.refused == Refused::Key { "key" } else { "channel" };
+        let (verb, object, noun) = match self.refused {
+            Refused::Command => ("run", command.name.as_bytes(), "command"),
+            _ if verbose => ("access", request.arg(self.position), noun),
+            _ => return format!("No permissions to access a {noun}").into_bytes(),
+        };
+        [
+            b"User ",
+            user,
+            format!(" has no permissions to {verb} the '").as_bytes(),
+            object,
+            b"' ",
+            noun.as_bytes(),
+        ]
+        .concat()
+    }
+}
+
+pub(crate) struct Acl {
+    pub users: BTreeMap<Vec<u8>, SharedUser>,
+    pub default_user: SharedUser,
+    pub log: DenialLog,
+}
+
+impl Default for Acl {
+    fn default() -> Self {
+        let default_user = Rc::new(RefCell::new(User::unrestricted_default()));
+        let users = BTreeMap::from([(DEFAULT_USER.to_vec(), default_user.clone())]);
+        Self { users, default_user, log: DenialLog::default() }
+    }
+}
+
+impl Server {
+    /// Checks a request against its client's user. A refusal is logged, and its reason returned.
+    #[inline]
+    pub fn authorize(
+        &mut self,
+        key: ClientKey,
+        command: &Command,
+        request: &Request<'_>,
+        origin: Origin,
+    ) -> Result<(), Vec<u8>> {
+        let checked =
+            self.clients[key].user.as_ref().map_or(Ok(()), |user| user.borrow().check(command, request));
+        checked.map_err(|denial| self.deny(key, denial, command, request, origin))
+    }
+
+    #[cold]
+    fn deny(
+        &mut self,
+        key: ClientKey,
+        denial: Denial,
+        command: &Command,
+        request: &Request<'_>,
+        origin: Origin,
+    ) -> Vec<u8> {
+        let user = self.clients[key].user.as_ref().expect("only a user can be refused").borrow().name.clone();
+        let object = if denial.refused == Refused::Command {
+            command.name.as_bytes()
+        } else {
+            request.arg(denial.position)
+        };
+        self.log_denial(key, denial.refused, origin, object, &user);
+        denial.explain(&user, command, request, false)
+    }
+
+    pub fn log_in(&mut self, key: ClientKey, name: &[u8], password: &[u8], origin: Origin) -> Outcome {
+        let Some(user) = self.acl.users.get(name).filter(|user| user.borrow().accepts(password)) else {
+            self.log_denial(key, Refused::Login, origin, b"AUTH", name);
+            return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
+        };
+        let client = &mut self.clients[key];
+        (client.user, client.authenticated) = (Some(user.clone()), true);
+        Ok(())
+    }
+
+    /// Adds `user`, or puts it in place of its namesake, whose subscribers must still be allowed their channels.
+    pub fn store_user(&mut self, user: User) {
+        let Some(stored) = self.acl.users.get(&user.name).cloned() else {
+            self.acl.users.insert(user.name.clone(), Rc::new(RefCell::new(user)));
+            return;
+        };
+        let holds_forbidden = |names: &[std::collections::BTreeSet<_>; 3]| {
+            let allows = |scope, name: &crate::value::Blob| user.may_subscribe(name, scope == Scope::Pattern);
+            Scope::ALL.into_iter().any(|scope| names[scope as usize].iter().any(|name| !allows(scope, name)))
+        };
+        let is_its =
+            |theirs: &Option<SharedUser>| theirs.as_ref().is_some_and(|theirs| Rc::ptr_eq(theirs, &stored));
+        for key in
+            self.clients.select(|client| is_its(&client.user) && holds_forbidden(&client.subscriptions))
+        {
+            self.disconnect(key);
+        }
+        stored.replace(user);
+    }
+
+    /// Removes a user and closes its connections.
+    pub fn delete_user(&mut self, name: &[u8]) -> bool {
+        let Some(user) = self.acl.users.remove(name) else { return false };
+        user.borrow_mut().revoke();
+        for key in
+            self.clients.select(|client| client.user.as_ref().is_some_and(|theirs| Rc::ptr_eq(theirs, &user)))
+        {
+            self.disconnect(key);
+        }
+        true
+    }
+
+    /// Closes a client on another's orders or its own; in the latter case it is answered first.
+    pub fn disconnect(&mut self, key: ClientKey) {
+        if self.clients[key].scheduling.running {
+            self.close_after_reply(key)
+        } else {
+            self.close_client(key)
+        }
+    }
+
+    /// Makes `requirepass` the default user's only password.
+    pub fn apply_required_password(&mut self) {
+        let password = &self.config.required_password;
+        let rule = if password.is_empty() { b"nopass".to_vec() } else { [b">", &password[..]].concat() };
+        let mut user = self.acl.default_user.borrow_mut();
+        user.apply_all(&[&b"resetpass"[..], &rule]).expect("these rules are always valid");
+    }
+}

@@ -1,0 +1,258 @@
+//! One set of permissions: commands, and the keys and channels they may be given.
+
+use slotway_protocol::command::{Categories, Command, CommandId, Flags, Group, KeyFlags};
+use slotway_protocol::{Request, glob};
+
+use super::{Denial, Refused};
+use crate::commands;
+
+pub(super) const SYNTAX: &str = "Syntax error";
+const UNKNOWN_NAME: &str = "Unknown command or category name in ACL";
+
+#[derive(Clone, PartialEq)]
+struct KeyPattern {
+    pattern: Vec<u8>,
+    reads: bool,
+    writes: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Selector {
+    commands: [bool; CommandId::COUNT],
+    /// Commands that are allowed only with this first argument.
+    first_arguments: Vec<(CommandId, Vec<u8>)>,
+    /// The command rules since the last `+@all` or `-@all`, which is the first.
+    command_rules: Vec<String>,
+    all_keys: bool,
+    keys: Vec<KeyPattern>,
+    all_channels: bool,
+    channels: Vec<Vec<u8>>,
+}
+
+/// What `request` does to a key whose specification says `declared`, for commands where that depends on options.
+pub(crate) fn key_flags(command: &Command, request: &Request<'_>, declared: KeyFlags) -> KeyFlags {
+    let mentions = |first: usize, word: &str| (first..request.len()).any(|at| request.arg_is(at, word));
+    let read_and_write = KeyFlags::RW.with(KeyFlags::ACCESS).with(KeyFlags::UPDATE);
+    match command.id {
+        CommandId::Set if mentions(3, "get") => read_and_write,
+        CommandId::Set => KeyFlags::OW.with(KeyFlags::UPDATE),
+        CommandId::Bitfield if mentions(2, "set") || mentions(2, "incrby") => read_and_write,
+        CommandId::Bitfield => KeyFlags::RO.with(KeyFlags::ACCESS),
+        _ => declared,
+    }
+}
+
+fn is_plain(pattern: &[u8]) -> bool {
+    !pattern.iter().any(|&byte| byte == 0 || byte == 0x0b || byte.is_ascii_whitespace())
+}
+
+impl Selector {
+    pub fn new(all_channels: bool) -> Self {
+        Self {
+            commands: [false; CommandId::COUNT],
+            first_arguments: Vec::new(),
+            command_rules: vec!["-@all".to_owned()],
+            all_keys: false,
+            keys: Vec::new(),
+            all_channels,
+            channels: Vec::new(),
+        }
+    }
+
+    pub fn apply(&mut self, rule: &[u8]) -> Result<(), &'static str> {
+        match &*rule.to_ascii_lowercase() {
+            word @ (b"allkeys" | b"~*" | b"resetkeys") => {
+                (self.all_keys, self.keys) = (word != b"resetkeys", Vec::new())
+            }
+            word @ (b"allchannels" | b"&*" | b"resetchannels") => {
+                (self.all_channels, self.channels) = (word != b"resetchannels", Vec::new());
+            }
+            b"allcommands" | b"+@all" => self.set_all_commands(true),
+            b"nocommands" | b"-@all" => self.set_all_commands(false),
+            [b'~' | b'%', ..] => return self.add_key_pattern(rule),
+            [b'&', ..] => return self.add_channel_pattern(&rule[1..]),
+            [sign @ (b'+' | b'-'), name @ ..] => return self.apply_command_rule(*sign == b'+', name),
+            _ => return Err(SYNTAX),
+        }
+        Ok(())
+    }
+
+    fn set_all_commands(&mut self, allowed: bool) {
+        self.commands.fill(allowed);
+        self.first_arguments.clear();
+        self.command_rules = vec![if allowed { "+@all" } else { "-@all" }.to_owned()];
+    }
+
+    fn add_key_pattern(&mut self, rule: &[u8]) -> Result<(), &'static str> {
+        if self.all_keys {
+            return Err(
+                "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not have \
+                        any effect. Try 'resetkeys' to start with an empty list of patterns",
+            );
+        }
+        let tilde = rule.iter().position(|&byte| byte == b'~').ok_or(SYNTAX)?;
+        let access = if tilde == 0 { b"RW".to_vec() } else { rule[1..tilde].to_ascii_uppercase() };
+        let pattern = &rule[tilde + 1..];
+        if access.is_empty() || !access.iter().all(|letter| b"RW".contains(letter)) || !is_plain(pattern) {
+            return Err(SYNTAX);
+        }
+        let (reads, writes) = (access.contains(&b'R'), access.contains(&b'W'));
+        match self.keys.iter_mut().find(|known| known.pattern == pattern) {
+            Some(known) => (known.reads, known.writes) = (known.reads || reads, known.writes || writes),
+            None => self.keys.push(KeyPattern { pattern: pattern.to_vec(), reads, writes }),
+        }
+        Ok(())
+    }
+
+    fn add_channel_pattern(&mut self, pattern: &[u8]) -> Result<(), &'static str> {
+        if self.all_channels {
+            return Err(
+                "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and does not \
+                        have any effect. Try 'resetchannels' to start with an empty list of channels",
+            );
+        }
+        if !is_plain(pattern) {
+            return Err(SYNTAX);
+        }
+        if !self.channels.iter().any(|known| known == pattern) {
+            self.channels.push(pattern.to_vec());
+        }
+        Ok(())
+    }
+
+    fn apply_command_rule(&mut self, allowed: bool, name: &[u8]) -> Result<(), &'static str> {
+        if let Some(category) = name.strip_prefix(b"@") {
+            let category = Categories::from_name(category).ok_or(UNKNOWN_NAME)?;
+            for command in commands::known().filter(|command| command.categories.contains(category)) {
+                self.set_command(command, allowed);
+            }
+        } else if let Some(command) = commands::named(name) {
+            std::iter::once(command)
+                .chain(command.subcommands)
+                .for_each(|command| self.set_command(command, allowed));
+        } else {
+            self.allow_first_argument(name, allowed)?;
+        }
+        let name = String::from_utf8_lossy(name);
+        let is_superseded = |rule: &str| {
+            rule.strip_prefix(&*name).is_some_and(|rest| rest.is_empty() || rest.starts_with('|'))
+        };
+        self.command_rules.retain(|rule| !is_superseded(&rule[1..]));
+        self.command_rules.push(format!("{}{name}", if allowed { '+' } else { '-' }));
+        Ok(())
+    }
+
+    fn set_command(&mut self, command: &Command, allowed: bool) {
+        self.commands[command.id as usize] = allowed;
+        self.first_arguments.retain(|(id, _)| *id != command.id);
+    }
+
+    fn allow_first_argument(&mut self, name: &[u8], allowed: bool) -> Result<(), &'static str> {
+        let bar = name.iter().rposition(|&byte| byte == b'|').filter(|_| allowed).ok_or(UNKNOWN_NAME)?;
+        let (command, argument) = (commands::named(&name[..bar]).ok_or(UNKNOWN_NAME)?, &name[bar + 1..]);
+        if command.name.contains('|') {
+            return Err("Allowing first-arg of a subcommand is not supported");
+        }
+        if argument.is_empty() || !is_plain(argument) {
+            return Err(SYNTAX);
+        }
+        if !command.subcommands.is_empty() {
+            return Err(UNKNOWN_NAME);
+        }
+        self.first_arguments.push((command.id, argument.to_vec()));
+        Ok(())
+    }
+
+    #[inline]
+    pub fn check(&self, command: &Command, request: &Request<'_>) -> Result<(), Denial> {
+        if !self.commands[command.id as usize] && !self.makes_exception(command, request) {
+            return Err(Denial { refused: Refused::Command, position: 0 });
+        }
+        if !self.all_keys {
+            self.check_keys(command, request)?;
+        }
+        if !self.all_channels && command.group == Group::Pubsub {
+            self.check_channels(command, request)?;
+        }
+        Ok(())
+    }
+
+    fn makes_exception(&self, command: &Command, request: &Request<'_>) -> bool {
+        let first = request.get(1).unwrap_or_default();
+        command.flags.contains(Flags::NO_AUTH)
+            || self
+                .first_arguments
+                .iter()
+                .any(|(id, argument)| *id == command.id && argument.eq_ignore_ascii_case(first))
+    }
+
+    fn check_keys(&self, command: &Command, request: &Request<'_>) -> Result<(), Denial> {
+        for (position, declared) in command.keys(request).with_flags() {
+            let flags = key_flags(command, request, declared);
+            let reads = flags.contains(KeyFlags::ACCESS);
+            let writes = flags.intersects(KeyFlags::INSERT.with(KeyFlags::DELETE).with(KeyFlags::UPDATE));
+            let mut sufficient =
+                self.keys.iter().filter(|key| (key.reads || !reads) && (key.writes || !writes));
+            if !sufficient.any(|key| glob::matches(&key.pattern, request.arg(position))) {
+                return Err(Denial { refused: Refused::Key, position });
+            }
+        }
+        Ok(())
+    }
+
+    fn check_channels(&self, command: &Command, request: &Request<'_>) -> Result<(), Denial> {
+        let mut positions = match command.id {
+            CommandId::Publish | CommandId::Spublish => 1..2,
+            CommandId::Subscribe | CommandId::Ssubscribe | CommandId::Psubscribe => 1..request.len(),
+            _ => return Ok(()),
+        };
+        let is_pattern = command.id == CommandId::Psubscribe;
+        match positions.find(|&position| !self.allows_channel(request.arg(position), is_pattern)) {
+            Some(position) => Err(Denial { refused: Refused::Channel, position }),
+            None => Ok(()),
+        }
+    }
+
+    /// A pattern is allowed only if it is literally one of ours.
+    pub fn allows_channel(&self, name: &[u8], is_pattern: bool) -> bool {
+        self.all_channels
+            || self
+                .channels
+                .iter()
+                .any(|ours| if is_pattern { ours == name } else { glob::matches(ours, name) })
+    }
+
+    pub fn reads_all_keys_with(&self, command: &Command) -> bool {
+        self.commands[command.id as usize]
+            && (self.all_keys || self.keys.iter().any(|key| key.reads && key.pattern == b"*"))
+    }
+
+    pub fn command_rules(&self) -> Vec<Vec<u8>> {
+        self.command_rules.iter().map(|rule| rule.clone().into_bytes()).collect()
+    }
+
+    pub fn key_rules(&self) -> Vec<Vec<u8>> {
+        let rule = |key: &KeyPattern| {
+            let access: &[u8] = if key.reads && key.writes {
+                b"~"
+            } else if key.reads {
+                b"%R~"
+            } else {
+                b"%W~"
+            };
+            [access, &key.pattern].concat()
+        };
+        if self.all_keys { vec![b"~*".to_vec()] } else { self.keys.iter().map(rule).collect() }
+    }
+
+    pub fn channel_rules(&self) -> Vec<Vec<u8>> {
+        let rule = |pattern: &Vec<u8>| [b"&", &pattern[..]].concat();
+        if self.all_channels { vec![b"&*".to_vec()] } else { self.channels.iter().map(rule).collect() }
+    }
+
+    /// Rules that would rebuild this selector.
+    pub fn rules(&self) -> Vec<Vec<u8>> {
+        let reset = if self.all_channels { Vec::new() } else { vec![b"resetchannels".to_vec()] };
+        [self.key_rules(), reset, self.channel_rules(), self.command_rules()].concat()
+    }
+}

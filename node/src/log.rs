@@ -1,0 +1,85 @@
+//! Sends the node's log to standard output or to `logfile`, at the level that `loglevel` asks for.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use tracing::subscriber::DefaultGuard;
+use tracing::{Level, Metadata};
+use tracing_subscriber::fmt::MakeWriter;
+
+static THRESHOLD: AtomicU8 = AtomicU8::new(Verbosity::Notice as u8);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Verbosity {
+    Debug,
+    Verbose,
+    #[default]
+    Notice,
+    Warning,
+    Nothing,
+}
+
+impl Verbosity {
+    pub const NAMES: &[(&str, Self)] = &[
+        ("debug", Self::Debug),
+        ("verbose", Self::Verbose),
+        ("notice", Self::Notice),
+        ("warning", Self::Warning),
+        ("nothing", Self::Nothing),
+    ];
+
+    pub fn apply(self) {
+        THRESHOLD.store(self as u8, Ordering::Relaxed);
+    }
+}
+
+struct Destination(Option<PathBuf>);
+
+fn append_to(path: &Path) -> io::Result<File> {
+    File::options().create(true).append(true).open(path)
+}
+
+impl MakeWriter<'_> for Destination {
+    type Writer = Box<dyn Write>;
+
+    /// The file is opened for each line, so that it can be rotated without telling the server.
+    fn make_writer(&self) -> Self::Writer {
+        match self.0.as_deref().map(append_to) {
+            None => Box::new(io::stdout()),
+            Some(Ok(file)) => Box::new(file),
+            Some(Err(_)) => Box::new(io::stderr()),
+        }
+    }
+
+    fn make_writer_for(&self, metadata: &Metadata<'_>) -> Self::Writer {
+        let verbosity = match *metadata.level() {
+            Level::TRACE => Verbosity::Debug,
+            Level::DEBUG => Verbosity::Verbose,
+            Level::INFO => Verbosity::Notice,
+            _ => Verbosity::Warning,
+        };
+        if verbosity as u8 >= THRESHOLD.load(Ordering::Relaxed) {
+            self.make_writer()
+        } else {
+            Box::new(io::sink())
+        }
+    }
+}
+
+/// Logs this thread's events for as long as the guard lives. An empty `path` means standard output.
+pub(crate) fn start(path: &str) -> Result<DefaultGuard, String> {
+    let file = (!path.is_empty()).then(|| PathBuf::from(path));
+    if let Some(file) = &file {
+        append_to(file).map_err(|error| format!("cannot open the log file {path}: {error}"))?;
+    }
+    let subscriber = tracing_subscriber::fmt()
+        .with_max_level(Level::TRACE)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_ansi(file.is_none() && io::stdout().is_terminal())
+        .with_writer(Destination(file))
+        .finish();
+    Ok(tracing::subscriber::set_default(subscriber))
+}
