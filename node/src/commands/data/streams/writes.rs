@@ -174,8 +174,9 @@ fn xadd(context: &mut Context, request: Request, reply: &mut Reply) -> Outcome {
         // A replica has another clock, and may have other blocks.
         let (id, length) = (id.text(), trimmed_length.map(|length| Blob::from(length as i64)));
         let trimming = length.iter().flat_map(|length| [&b"MAXLEN"[..], length]);
-        let args = [b"XADD", key].into_iter().chain(trimming).chain([&*id]).chain(fields);
-        context.propagate(&args.collect::<Vec<_>>());
+        let mut args: Vec<&[u8]> = [b"XADD", key].into_iter().chain(trimming).chain([&*id]).collect();
+        fields.for_each(|field| args.push(field));
+        context.propagate(&args);
     }
     Ok(())
 }
