@@ -8,6 +8,8 @@ use slotway_topology::{Proxy, Topology};
 use tokio::sync::{Mutex, watch};
 
 use crate::error::{ApiError, ApiResult};
+use crate::fences::Fence;
+use crate::holds::Claim;
 use crate::store::{Revision, Store, StoreError, StoreResult, document};
 
 const KEY: &str = "cluster";
@@ -20,6 +22,10 @@ pub(crate) struct State {
     pub registrations: BTreeMap<String, Registration>,
     /// Rises with each CONFIG SET, even one that repeats the stored values, so that servers get them anew.
     pub settings_serial: u64,
+    /// Who placed each of the topology's holds, by the hold's id.
+    pub claims: BTreeMap<u64, Claim>,
+    /// The registered proxies that some groups do not admit, by id.
+    pub fences: BTreeMap<String, Fence>,
 }
 
 /// What a proxy said of itself.
@@ -87,6 +93,7 @@ impl Cluster {
         let before = self.state();
         let mut after = State::clone(&before);
         change(&mut after)?;
+        after.fences.retain(|proxy_id, _| after.registrations.contains_key(proxy_id));
         if after == *before {
             return Ok(before);
         }

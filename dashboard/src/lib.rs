@@ -9,6 +9,9 @@ mod admin;
 mod cluster;
 mod config;
 mod error;
+mod fences;
+#[allow(dead_code)]
+mod holds;
 mod http;
 mod pause;
 mod proxies;

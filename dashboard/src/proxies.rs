@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::cluster::{Registration, State};
 use crate::error::{ApiError, ApiResult};
-use crate::{Dashboard, servers, sha256_hex};
+use crate::{Dashboard, fences, servers, sha256_hex};
 
 const MAX_REGISTRATIONS: usize = 1024;
 const MAX_TEXT_BYTES: usize = 256;
@@ -66,6 +66,7 @@ pub(crate) async fn sync(
         dashboard.cluster.commit(|state| register(state, &registration)).await?;
         tracing::info!(proxy = proxy_id, address = %registration.proxy.address, "proxy is live");
     }
+    fences::readmit(dashboard, proxy_id).await?;
     if known.is_none() || request.known_epoch == 0 {
         dashboard.fleet.settle().await;
         dashboard.presence.update(proxy_id, |entry| entry.silence = Duration::ZERO);
@@ -149,9 +150,19 @@ pub(crate) async fn withdraw(dashboard: &Dashboard, proxy_id: &str) -> ApiResult
 
 /// Waits until every live proxy has applied `epoch`, and returns those that had not when `patience` ran out.
 pub(crate) async fn acknowledged(dashboard: &Dashboard, epoch: u64, patience: Duration) -> Vec<Proxy> {
+    acknowledged_unless(dashboard, epoch, patience, |_| false).await
+}
+
+/// [`acknowledged`], leaving out the proxies whose ids are `excused`.
+pub(crate) async fn acknowledged_unless(
+    dashboard: &Dashboard,
+    epoch: u64,
+    patience: Duration,
+    excused: impl Fn(&str) -> bool,
+) -> Vec<Proxy> {
     let behind = || {
         let mut live = dashboard.cluster.state().topology.proxies.clone();
-        live.retain(|proxy| dashboard.presence.applied_epoch(&proxy.id) < epoch);
+        live.retain(|proxy| dashboard.presence.applied_epoch(&proxy.id) < epoch && !excused(&proxy.id));
         live
     };
     // Every sweep touches the presence too, which is how a proxy that has left is noticed here.

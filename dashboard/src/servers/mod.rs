@@ -81,14 +81,31 @@ impl Fleet {
             .map_or_else(Observation::new, |monitor| monitor.observation.borrow().clone())
     }
 
-    /// Waits until each server has been probed and reconciled by a pass that began after this call. Servers
-    /// that are known to be silent are not waited for; their monitors catch up when they return.
-    pub(crate) async fn settle(&self) {
+    /// Asks every monitor for a pass at once, and returns the round that those passes will report.
+    pub(crate) fn hasten(&self) -> u64 {
         let mut round = 0;
         self.round.send_modify(|current| {
             *current += 1;
             round = *current;
         });
+        round
+    }
+
+    /// What a pass that began after this call saw of a server. It is blank if there was no such pass in time.
+    pub(crate) async fn fresh_observation(&self, address: &str) -> Observation {
+        let round = self.hasten();
+        let receiver = self.monitors().get(address).map(|monitor| monitor.observation.clone());
+        let Some(mut receiver) = receiver else { return Observation::new() };
+        match tokio::time::timeout(SETTLE_TIMEOUT, receiver.wait_for(|seen| seen.round >= round)).await {
+            Ok(Ok(seen)) => seen.clone(),
+            _ => Observation::new(),
+        }
+    }
+
+    /// Waits until each server has been probed and reconciled by a pass that began after this call. Servers
+    /// that are known to be silent are not waited for; their monitors catch up when they return.
+    pub(crate) async fn settle(&self) {
+        let round = self.hasten();
         let observations: Vec<_> =
             self.monitors().values().map(|monitor| monitor.observation.clone()).collect();
         let passes = observations.into_iter().map(|mut observation| async move {

@@ -92,6 +92,7 @@ impl Monitor<'_> {
             for fault in faults.iter().filter(|fault| !seen.faults.contains(fault)) {
                 tracing::warn!(server, ?fault, "server cannot be put right");
             }
+            seen.admitted = self.session.as_ref().and_then(Session::admitted);
             (seen.round, seen.contact, seen.faults) = (round, contact, faults);
         });
     }

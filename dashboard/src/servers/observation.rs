@@ -46,6 +46,8 @@ pub(crate) struct Observation {
     pub info: Option<Arc<Info>>,
     /// What the latest pass could not put right.
     pub faults: Vec<String>,
+    /// The proxies that had users on the server when the latest pass ended, if that is known.
+    pub admitted: Option<Vec<String>>,
     /// Data in transit that the janitor cannot give back.
     pub stuck_transits: Vec<String>,
 }
@@ -58,6 +60,7 @@ impl Observation {
             last_reply: Instant::now(),
             info: None,
             faults: Vec::new(),
+            admitted: None,
             stuck_transits: Vec::new(),
         }
     }

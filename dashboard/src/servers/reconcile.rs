@@ -42,6 +42,11 @@ impl Session {
         }
     }
 
+    /// The proxies that have users here, once they have been listed.
+    pub(super) fn admitted(&self) -> Option<Vec<String>> {
+        Some(self.users.as_ref()?.keys().cloned().collect())
+    }
+
     /// Does whatever is missing and returns what could not be done. Users come last, so that proxies reach
     /// a restarted server only once it is ready for them.
     pub(super) async fn reconcile(
@@ -59,8 +64,12 @@ impl Session {
             self.lacks_functions = users.is_empty() && group.is_some();
             self.users = Some(users.into_iter().map(|id| (id, String::new())).collect());
         }
+        let mut wanted = state.registrations.clone();
+        wanted.retain(|id, _| group.is_none_or(|group| !state.is_fenced(id, group.id)));
+        let mut faults = Vec::new();
+        note(&mut faults, "cannot fence a proxy", self.remove_users_except(&wanted).await)?;
         self.apply_settings(&state).await?;
-        let mut faults = self.refused_settings.clone();
+        faults.extend(self.refused_settings.iter().cloned());
         let scripts = self.load_scripts(&dashboard.scripts.library(), script_generation).await;
         note(&mut faults, "cannot be given scripts", scripts)?;
         let mut is_ready = true;
@@ -77,7 +86,7 @@ impl Session {
             _ => {}
         }
         if is_ready {
-            let users = self.apply_users(&state.registrations).await;
+            let users = self.add_users(&wanted).await;
             note(&mut faults, "cannot be given the proxies' users", users)?;
         }
         Ok(faults)
@@ -158,17 +167,27 @@ impl Session {
         Ok(true)
     }
 
-    async fn apply_users(&mut self, wanted: &BTreeMap<String, Registration>) -> Result<(), CallError> {
+    async fn remove_users_except(
+        &mut self,
+        wanted: &BTreeMap<String, Registration>,
+    ) -> Result<(), CallError> {
         let users = self.users.as_mut().expect("users are listed before any step");
         let departed: Vec<_> = users.keys().filter(|id| !wanted.contains_key(*id)).cloned().collect();
         for id in departed {
             delete_users(&mut self.connection, &id).await?;
             users.remove(&id);
         }
+        Ok(())
+    }
+
+    async fn add_users(&mut self, wanted: &BTreeMap<String, Registration>) -> Result<(), CallError> {
+        let users = self.users.as_mut().expect("users are listed before any step");
         for (id, Registration { secret_sha256, .. }) in wanted {
             if users.get(id) == Some(secret_sha256) {
                 continue;
             }
+            // Listed before they exist, so that users which a failure left half made are removed too.
+            users.insert(id.clone(), String::new());
             for role in Role::ALL {
                 let (name, password) = (access::user_name(id, role), format!("#{secret_sha256}"));
                 let mut command = vec!["ACL", "SETUSER", &name, "reset", "on", &password];
@@ -214,7 +233,16 @@ async fn proxies_with_users(connection: &mut Connection) -> Result<Vec<String>, 
 }
 
 async fn delete_users(connection: &mut Connection, proxy_id: &str) -> Result<(), CallError> {
-    let mut command = vec!["ACL".to_owned(), "DELUSER".to_owned()];
-    command.extend(Role::ALL.map(|role| access::user_name(proxy_id, role)));
-    connection.call(&command).await.map(drop)
+    for role in Role::ALL {
+        cut_off(connection, &access::user_name(proxy_id, role)).await?;
+    }
+    Ok(())
+}
+
+/// Removes a user so that none of its commands runs after this returns. DELUSER alone closes its
+/// connections only some time later.
+async fn cut_off(connection: &mut Connection, user: &str) -> Result<(), CallError> {
+    let steps: [&[&str]; 3] =
+        [&["ACL", "SETUSER", user, "off"], &["CLIENT", "KILL", "USER", user], &["ACL", "DELUSER", user]];
+    connection.pipeline(&steps).await?.into_iter().try_for_each(|reply| CallError::check(reply).map(drop))
 }

@@ -1,0 +1,92 @@
+//! Cutting off proxies that missed a change, and letting them back in.
+//!
+//! A fence is stored first. The monitors then take the proxy's users off the groups' servers and do not create
+//! them again, so a fence outlives restarts of the dashboard and of the servers.
+
+use std::collections::BTreeSet;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+
+use crate::Dashboard;
+use crate::cluster::State;
+use crate::error::{ApiError, ApiResult};
+
+/// Where one proxy is not admitted.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Fence {
+    /// The latest epoch that the proxy missed. Applying it ends the fence.
+    pub epoch: u64,
+    pub groups: BTreeSet<u16>,
+}
+
+impl State {
+    pub(crate) fn is_fenced(&self, proxy_id: &str, group: u16) -> bool {
+        self.fences.get(proxy_id).is_some_and(|fence| fence.groups.contains(&group))
+    }
+}
+
+/// Fences, on `groups`, every proxy that has not applied `epoch`, and waits until their primaries confirm it.
+///
+/// That includes proxies that are no longer live: one that cannot reach the dashboard still serves clients.
+pub(crate) async fn fence_those_behind(dashboard: &Dashboard, epoch: u64, groups: &[u16]) -> ApiResult<()> {
+    let mut behind = Vec::new();
+    let fenced = dashboard.cluster.commit(|state| {
+        let ids = state.registrations.keys();
+        behind = ids.filter(|id| dashboard.presence.applied_epoch(id) < epoch).cloned().collect();
+        for id in &behind {
+            let fence = state.fences.entry(id.clone()).or_insert_with(|| {
+                tracing::warn!(proxy = id, epoch, "fencing a proxy that has not acknowledged");
+                Fence::default()
+            });
+            fence.epoch = fence.epoch.max(epoch);
+            fence.groups.extend(groups);
+        }
+        Ok(())
+    });
+    let state = fenced.await?;
+    if behind.is_empty() {
+        return Ok(());
+    }
+    let groups = state.topology.groups.iter().filter(|group| groups.contains(&group.id));
+    let confirmations = groups.map(async |group| {
+        let seen = dashboard.fleet.fresh_observation(&group.primary).await;
+        // One that has acknowledged meanwhile may rightly have its users again.
+        let is_harmless = |id: &String| {
+            seen.admitted.as_ref().is_some_and(|admitted| !admitted.contains(id))
+                || dashboard.presence.applied_epoch(id) >= epoch
+        };
+        if behind.iter().all(is_harmless) {
+            return Ok(());
+        }
+        let (primary, name) = (&group.primary, &group.name);
+        Err(ApiError::Unavailable(format!("{primary}, primary of {name}, cannot fence a silent proxy")))
+    });
+    join_all(confirmations).await.into_iter().collect()
+}
+
+/// Ends a proxy's fence if it has caught up.
+///
+/// Having applied the epoch that it missed, it is in the same position as a proxy that was never late: it
+/// starts nothing on the slots that were held until it learns who serves them now.
+pub(crate) async fn readmit(dashboard: &Dashboard, proxy_id: &str) -> ApiResult<()> {
+    let has_caught_up = |state: &State| {
+        state
+            .fences
+            .get(proxy_id)
+            .is_some_and(|fence| dashboard.presence.applied_epoch(proxy_id) >= fence.epoch)
+    };
+    if !has_caught_up(&dashboard.cluster.state()) {
+        return Ok(());
+    }
+    let readmitted = dashboard.cluster.commit(|state| {
+        if has_caught_up(state) {
+            state.fences.remove(proxy_id);
+            tracing::info!(proxy = proxy_id, "proxy has caught up and is admitted again");
+        }
+        Ok(())
+    });
+    readmitted.await?;
+    dashboard.fleet.hasten();
+    Ok(())
+}
