@@ -9,10 +9,12 @@ mod admin;
 mod cluster;
 mod config;
 mod error;
+mod events;
 mod fences;
 #[allow(dead_code)]
 mod holds;
 mod http;
+mod leadership;
 mod pause;
 mod proxies;
 mod scripts;
@@ -24,6 +26,7 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use slotway_link::{StopSignals, listen};
 
@@ -31,13 +34,12 @@ pub use config::Config;
 pub use store::StoreError;
 
 use cluster::Cluster;
+use events::Events;
+use leadership::{Tenure, Term};
 use proxies::Presence;
 use scripts::Scripts;
 use servers::Fleet;
-use store::FolderStore;
-
-/// Two, so that a long scan of keys does not delay probes and proxies.
-const WORKER_THREADS: usize = 2;
+use store::{FolderStore, Store};
 
 /// Why the dashboard could not start.
 #[derive(Debug, thiserror::Error)]
@@ -51,9 +53,17 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
-/// What every task and request shares.
+/// What lasts as long as the process, whoever leads.
+struct Instance {
+    config: Config,
+    live_events: events::Live,
+}
+
+/// What the leader's tasks and requests share. Each term reads its own from the store.
 struct Dashboard {
     config: Config,
+    term: Term,
+    events: Events,
     cluster: Cluster,
     presence: Presence,
     scripts: Scripts,
@@ -62,11 +72,40 @@ struct Dashboard {
     admin_turn: tokio::sync::Mutex<()>,
 }
 
+impl Dashboard {
+    async fn open(instance: &Instance, store: Arc<dyn Store>, term: Term) -> Result<Arc<Self>, StoreError> {
+        let config = instance.config.clone();
+        let cluster = Cluster::open(store.clone()).await?;
+        let state = cluster.state();
+        let dashboard = Arc::new(Self {
+            scripts: Scripts::open(store.clone(), state.topology.script_generation).await?,
+            events: Events::open(store.clone(), instance.live_events.clone()).await?,
+            fleet: Fleet::new(config.credentials(), &state.topology.cluster_id, term.clone()),
+            presence: Presence::default(),
+            admin_turn: tokio::sync::Mutex::default(),
+            config,
+            term,
+            cluster,
+        });
+        servers::monitor_only(&dashboard, state.topology.servers());
+        Ok(dashboard)
+    }
+}
+
+/// The leader's standing work, which runs until its term is cancelled.
+async fn lead(dashboard: Arc<Dashboard>) {
+    dashboard.term.confirm().await;
+    tokio::select! {
+        () = dashboard.events.keep_saving() => {}
+        () = proxies::sweep(&dashboard) => {}
+        () = pause::expire(&dashboard) => {}
+    }
+}
+
 /// Runs the dashboard until SIGINT or SIGTERM.
 pub fn run(config: Config) -> Result<(), Error> {
     let folder = config.validate().map_err(Error::Config)?;
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(WORKER_THREADS).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(serve(config, folder));
     // Nothing needs finishing: stopping is as safe as a crash, and a stuck name look-up must not delay it.
     runtime.shutdown_background();
@@ -76,26 +115,15 @@ pub fn run(config: Config) -> Result<(), Error> {
 async fn serve(config: Config, folder: PathBuf) -> Result<(), Error> {
     let mut signals = StopSignals::new()?;
     let store = Arc::new(FolderStore::open(&folder)?);
-    let cluster = Cluster::open(store.clone()).await?;
-    let state = cluster.state();
-    let scripts = Scripts::open(store, state.topology.script_generation).await?;
     let listener = listen(&config.listen).await?;
-    let dashboard = Arc::new(Dashboard {
-        fleet: Fleet::new(config.credentials(), &state.topology.cluster_id),
-        presence: Presence::default(),
-        admin_turn: tokio::sync::Mutex::default(),
-        config,
-        cluster,
-        scripts,
-    });
-    servers::monitor_only(&dashboard, state.topology.servers());
-    tracing::info!(address = %listener.local_address(), epoch = state.topology.epoch, "dashboard is ready");
+    let instance = Arc::new(Instance { config, live_events: events::live() });
+    let tenure = Tenure::begin(instance, store, Term::sole()).await?;
+    tracing::info!(address = %listener.local_address(), "dashboard is ready");
     tokio::select! {
-        outcome = http::serve(dashboard.clone(), listener) => outcome?,
-        () = proxies::sweep(&dashboard) => {}
-        () = pause::expire(&dashboard) => {}
+        outcome = http::serve(tenure.leader.clone(), listener) => outcome?,
         () = signals.received() => tracing::info!("dashboard is stopping"),
     }
+    tenure.leader.take_leave().await;
     Ok(())
 }
 
@@ -112,6 +140,10 @@ pub async fn readdress(folder: &Path, moves: &HashMap<String, String>) -> Result
         Ok(())
     });
     moved.await.map(drop).map_err(|error| Error::Config(error.to_string()))
+}
+
+fn now_unix_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
 }
 
 fn hex(bytes: &[u8]) -> String {

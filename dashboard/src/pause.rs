@@ -1,12 +1,12 @@
 //! CLIENT PAUSE for the whole cluster. The proxies do the pausing; the topology tells them to.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use slotway_topology::Pause;
 use slotway_topology::api::PauseRequest;
 
 use crate::error::ApiResult;
-use crate::{Dashboard, proxies};
+use crate::{Dashboard, now_unix_ms, proxies};
 
 const EXPIRY_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -57,8 +57,4 @@ async fn clear_if(dashboard: &Dashboard, condition: fn(&Pause) -> bool) -> ApiRe
 
 fn is_over(pause: &Pause) -> bool {
     pause.until_unix_ms <= now_unix_ms()
-}
-
-fn now_unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
 }

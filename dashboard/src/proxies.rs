@@ -8,13 +8,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use slotway_link::Address;
-use slotway_topology::api::{SYNC_HOLD_MS, SyncRequest, SyncResponse};
+use slotway_topology::api::{SYNC_HOLD_MS, Subject, SyncRequest, SyncResponse};
 use slotway_topology::{Proxy, access};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::{Registration, State};
 use crate::error::{ApiError, ApiResult};
+use crate::events::Kind;
 use crate::{Dashboard, fences, servers, sha256_hex};
 
 const MAX_REGISTRATIONS: usize = 1024;
@@ -64,7 +65,7 @@ pub(crate) async fn sync(
     dashboard.presence.update(proxy_id, |entry| *entry = heard);
     if known != Some(&registration) || !state.is_live(proxy_id) {
         dashboard.cluster.commit(|state| register(state, &registration)).await?;
-        tracing::info!(proxy = proxy_id, address = %registration.proxy.address, "proxy is live");
+        record(dashboard, Kind::ProxyLive, &registration.proxy, "is live");
     }
     fences::readmit(dashboard, proxy_id).await?;
     if known.is_none() || request.known_epoch == 0 {
@@ -138,14 +139,22 @@ fn register(state: &mut State, registration: &Registration) -> ApiResult<()> {
 
 /// Forgets a proxy that is exiting. The monitors then remove its users.
 pub(crate) async fn withdraw(dashboard: &Dashboard, proxy_id: &str) -> ApiResult<u64> {
+    let mut registration = None;
     let withdrawn = dashboard.cluster.commit(|state| {
         state.topology.proxies.retain(|proxy| proxy.id != proxy_id);
-        if state.registrations.remove(proxy_id).is_some() {
-            tracing::info!(proxy = proxy_id, "proxy has left");
-        }
+        registration = state.registrations.remove(proxy_id);
         Ok(())
     });
-    Ok(withdrawn.await?.topology.epoch)
+    let epoch = withdrawn.await?.topology.epoch;
+    if let Some(registration) = registration {
+        record(dashboard, Kind::ProxyGone, &registration.proxy, "has left");
+    }
+    Ok(epoch)
+}
+
+fn record(dashboard: &Dashboard, kind: Kind, proxy: &Proxy, what: &str) {
+    let subject = Subject::Proxy { address: proxy.address.clone() };
+    dashboard.events.record(kind, subject, format!("proxy {} {what}", proxy.id));
 }
 
 /// Waits until every live proxy has applied `epoch`, and returns those that had not when `patience` ran out.
@@ -231,7 +240,7 @@ async fn drop_silent(dashboard: &Dashboard, state: &State) -> ApiResult<()> {
     });
     let after = dropped.await?;
     for proxy in silent.iter().filter(|proxy| !after.is_live(&proxy.id)) {
-        tracing::warn!(proxy = %proxy.id, address = %proxy.address, "proxy is silent");
+        record(dashboard, Kind::ProxyGone, proxy, "is silent");
     }
     Ok(())
 }

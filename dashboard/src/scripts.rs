@@ -88,9 +88,7 @@ impl Scripts {
     async fn replace(&self, after: Library) -> StoreResult<()> {
         let (before, after) = (self.library(), Arc::new(after));
         for (sha1, entry) in after.entries.iter().filter(|(_, entry)| entry.serial > before.last_serial) {
-            let key = format!("{KEY_PREFIX}{sha1}");
-            let revision = self.store.read(&key).await?.map(|record| record.revision);
-            self.store.write(&key, document::encode(&**entry), revision).await?;
+            document::overwrite(&*self.store, &format!("{KEY_PREFIX}{sha1}"), &**entry).await?;
         }
         self.published.send_replace(after.clone());
         for sha1 in before.entries.keys().filter(|sha1| !after.entries.contains_key(*sha1)) {

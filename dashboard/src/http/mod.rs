@@ -7,41 +7,53 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Path, Request};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode, Uri};
-use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::serve::ListenerExt;
+use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use slotway_link::Listener;
 use slotway_topology::api::{ErrorDetail, ErrorResponse, MAX_REQUEST_BYTES, code};
+use tokio::task::JoinSet;
+use tower_service::Service;
 
 use crate::Dashboard;
 use crate::error::ApiError;
+use crate::leadership::Leader;
 
-pub(crate) async fn serve(dashboard: Arc<Dashboard>, listener: Listener) -> io::Result<()> {
-    let router = routes::router()
+pub(crate) async fn serve(leader: Leader, listener: Listener) -> io::Result<()> {
+    let router = Router::new().fallback(async move |request| in_term(leader, request).await);
+    let listener = listener.into_tcp().tap_io(|socket| drop(socket.set_nodelay(true)));
+    axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>()).await
+}
+
+/// The routes that only the leader answers.
+pub(crate) fn leader_router(dashboard: Arc<Dashboard>) -> Router {
+    routes::router()
         .fallback(async |uri: Uri| ApiError::NotFound(format!("there is no route {}", uri.path())))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             let message = format!("{} does not take {method}", uri.path());
             error_response(StatusCode::METHOD_NOT_ALLOWED, code::INVALID, message)
         })
         .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))
-        .layer(middleware::from_fn(finish_changes))
-        .with_state(dashboard);
-    let listener = listener.into_tcp().tap_io(|socket| drop(socket.set_nodelay(true)));
-    axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>()).await
+        .with_state(dashboard)
 }
 
-/// A handler is normally dropped when its client hangs up. A change runs to its end instead.
-async fn finish_changes(request: Request, next: Next) -> Response {
-    if request.method().is_safe() {
-        return next.run(request).await;
-    }
-    let finished = tokio::spawn(next.run(request)).await;
-    finished.unwrap_or_else(|error| ApiError::Unavailable(error.to_string()).into_response())
+/// Runs a request inside the term. A read is dropped when its client hangs up; a change runs to its end.
+async fn in_term(mut leader: Leader, request: Request) -> Response {
+    let is_read = request.method().is_safe();
+    let mut task = JoinSet::new();
+    let handler = leader.router.call(request);
+    let finished = if is_read {
+        task.spawn_on(handler, &leader.runtime);
+        task.join_next().await.expect("a task was spawned")
+    } else {
+        leader.runtime.spawn(handler).await
+    };
+    let cancelled = "this dashboard stopped leading during the request, which may have taken effect";
+    finished.map_err(|_| ApiError::Unavailable(cancelled.into())).into_response()
 }
 
 /// A JSON request body, whose faults are reported in the API's own shape.
@@ -55,6 +67,18 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
             Ok(Json(body)) => Ok(Self(body)),
             Err(rejection) => Err(error_response(rejection.status(), code::INVALID, rejection.body_text())),
         }
+    }
+}
+
+/// The query in a URL, whose faults are reported in the API's own shape.
+struct Query<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query.map(|query| Self(query.0)).map_err(|rejection| ApiError::Invalid(rejection.body_text()))
     }
 }
 

@@ -8,7 +8,7 @@ use axum::routing::{delete, get, patch, post, put};
 use axum::{Json, Router};
 use slotway_topology::api::{self, Changed};
 
-use super::{Body, Segment, metrics};
+use super::{Body, Query, Segment, metrics};
 use crate::admin::{check, colocation, groups, status};
 use crate::error::ApiResult;
 use crate::{Dashboard, pause, proxies, scripts, settings};
@@ -33,6 +33,7 @@ fn reading_routes() -> Router<Arc<Dashboard>> {
         .route(api::STATUS_ROUTE, get(async |app: App| Json(status::status(&app))))
         .route(api::TOPOLOGY_ROUTE, get(async |app: App| Json(app.cluster.state().topology.clone())))
         .route(api::CHECK_ROUTE, get(async |app: App| Json(check::check(&app).await)))
+        .route(api::EVENTS_ROUTE, get(async |app: App, Query(query)| Json(app.events.list(query).await)))
         .route(api::LOCATE_ROUTE, post(locate))
         .route(api::COLOCATION_ROUTE, get(rules))
 }

@@ -26,6 +26,7 @@ pub(crate) use reconcile::remove_users;
 
 use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
+use crate::leadership::Term;
 
 /// Limits dialling and each call. A frozen server holds anything up for at most this long, once.
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -38,6 +39,7 @@ const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
 pub(crate) struct Fleet {
     credentials: Option<Credentials>,
     connection_name: String,
+    term: Term,
     monitors: Mutex<HashMap<String, Monitor>>,
     /// Raised to ask every monitor for a pass at once.
     round: watch::Sender<u64>,
@@ -56,8 +58,9 @@ impl Drop for Monitor {
 }
 
 impl Fleet {
-    pub(crate) fn new(credentials: Option<Credentials>, cluster_id: &str) -> Self {
+    pub(crate) fn new(credentials: Option<Credentials>, cluster_id: &str, term: Term) -> Self {
         Self {
+            term,
             credentials,
             connection_name: format!("{CONNECTION_NAME_PREFIX}{cluster_id}"),
             monitors: Mutex::default(),
@@ -71,6 +74,7 @@ impl Fleet {
         let address: Address = address.parse().map_err(io::Error::other)?;
         let mut connection = Connection::connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
         connection.call(&["CLIENT", "SETNAME", &self.connection_name]).await?;
+        self.term.confirm().await;
         Ok(connection)
     }
 

@@ -19,6 +19,12 @@ pub(crate) async fn read<T: DeserializeOwned>(
     Ok(Some((decode(&record.bytes, &store.place(key))?, record.revision)))
 }
 
+/// Stores `value` under `key`, whatever is there.
+pub(crate) async fn overwrite(store: &dyn Store, key: &str, value: &impl Serialize) -> StoreResult<()> {
+    let revision = store.read(key).await?.map(|record| record.revision);
+    store.write(key, encode(value), revision).await.map(drop)
+}
+
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     let json = serde_json::to_string_pretty(value).expect("stored values have string keys") + "\n";
     format!("{MAGIC} {FORMAT} {}\n{json}", sha256_hex(json.as_bytes())).into_bytes()

@@ -1,5 +1,6 @@
 //! The store as a folder with one file for each record.
 
+use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::hash::{DefaultHasher, Hasher};
 use std::io::{self, ErrorKind, Write};
@@ -13,14 +14,16 @@ use super::{Record, Revision, Store, StoreError, StoreResult};
 
 const RECORD_SUFFIX: &str = ".record";
 const LOCK_FILE: &str = "lock";
-/// Operations take turns, so one name serves every write, and the next overwrites what a crash left.
+/// Operations on one family take turns, so one name serves all its writes, and the next overwrites what a
+/// crash left.
 const UNFINISHED_FILE: &str = "unfinished";
 
 pub(crate) struct FolderStore {
     folder: PathBuf,
-    /// The system's lock on the file keeps other processes out and ends with this one, however it ends. The
-    /// mutex makes this process's operations take turns.
-    lock: Arc<Mutex<File>>,
+    /// The system's lock on the file keeps other processes out and ends with this one, however it ends.
+    _lock: File,
+    /// One for each [`family`], so that a commit never waits for scripts or events to be written.
+    turns: Mutex<HashMap<String, Arc<Mutex<()>>>>,
 }
 
 impl FolderStore {
@@ -32,7 +35,7 @@ impl FolderStore {
         };
         let lock = create().map_err(failed(folder))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { folder: folder.to_owned(), lock: Arc::new(Mutex::new(lock)) }),
+            Ok(()) => Ok(Self { folder: folder.to_owned(), _lock: lock, turns: Mutex::default() }),
             Err(TryLockError::WouldBlock) => Err(StoreError::Locked(folder.display().to_string())),
             Err(TryLockError::Error(error)) => Err(failed(folder)(error)),
         }
@@ -46,10 +49,12 @@ impl FolderStore {
     /// Runs `work` on `path` off the runtime's threads. It runs to its end even if the future is dropped.
     fn blocking<T: Send + 'static>(
         &self,
+        key: &str,
         path: PathBuf,
         work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> BoxFuture<'static, StoreResult<T>> {
-        let lock = self.lock.clone();
+        let mut turns = self.turns.lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = turns.entry(family(key).to_owned()).or_default().clone();
         Box::pin(async move {
             let place = path.clone();
             let task = tokio::task::spawn_blocking(move || {
@@ -63,7 +68,7 @@ impl FolderStore {
 
 impl Store for FolderStore {
     fn read<'a>(&'a self, key: &'a str) -> BoxFuture<'a, StoreResult<Option<Record>>> {
-        self.blocking(self.path(key), read_record)
+        self.blocking(key, self.path(key), read_record)
     }
 
     fn write<'a>(
@@ -72,23 +77,24 @@ impl Store for FolderStore {
         bytes: Vec<u8>,
         expected: Option<Revision>,
     ) -> BoxFuture<'a, StoreResult<Revision>> {
-        let written = self.blocking(self.path(key), move |path| {
+        let unfinished = self.folder.join(format!("{}{UNFINISHED_FILE}", family(key)));
+        let written = self.blocking(key, self.path(key), move |path| {
             if read_record(path)?.map(|record| record.revision) != expected {
                 return Ok(None);
             }
-            replace_file(path, &bytes)?;
+            replace_file(path, &unfinished, &bytes)?;
             Ok(Some(revision_of(&bytes)))
         });
         Box::pin(async move { written.await?.ok_or_else(|| StoreError::Conflict(self.place(key))) })
     }
 
     fn delete<'a>(&'a self, key: &'a str) -> BoxFuture<'a, StoreResult<()>> {
-        self.blocking(self.path(key), |path| unless_missing(fs::remove_file(path)).map(drop))
+        self.blocking(key, self.path(key), |path| unless_missing(fs::remove_file(path)).map(drop))
     }
 
     fn keys<'a>(&'a self, prefix: &'a str) -> BoxFuture<'a, StoreResult<Vec<String>>> {
-        let prefix = prefix.to_owned();
-        self.blocking(self.folder.clone(), move |folder| {
+        let (key, prefix) = (prefix, prefix.to_owned());
+        self.blocking(key, self.folder.clone(), move |folder| {
             let mut keys = Vec::new();
             for entry in fs::read_dir(folder)? {
                 let name = entry?.file_name();
@@ -108,14 +114,17 @@ fn is_key(key: &str) -> bool {
     key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }
 
+/// The key up to and including its first dash, or nothing if it has none.
+fn family(key: &str) -> &str {
+    &key[..key.find('-').map_or(0, |dash| dash + 1)]
+}
+
 /// A crash leaves the old file or the new one, never a mixture.
-fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let unfinished = path.with_file_name(UNFINISHED_FILE);
-    let mut file =
-        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&unfinished)?;
+fn replace_file(path: &Path, unfinished: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(unfinished)?;
     file.write_all(bytes)?;
     file.sync_all()?;
-    fs::rename(&unfinished, path)?;
+    fs::rename(unfinished, path)?;
     File::open(path.with_file_name("."))?.sync_all()
 }
 

@@ -1,11 +1,13 @@
 //! The routes of the dashboard's HTTP API and the JSON bodies they take and give.
 
 mod admin;
+mod events;
 mod proxy;
 
 use serde::{Deserialize, Serialize};
 
 pub use admin::*;
+pub use events::*;
 pub use proxy::*;
 
 /// The body of every response whose status is not a success.

@@ -1,0 +1,53 @@
+//! The kinds of event, and their public names.
+
+/// Declares a variant and its name on one line.
+macro_rules! kinds {
+    ($($variant:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[allow(dead_code)]
+        pub(crate) enum Kind {
+            $($variant,)*
+        }
+
+        impl Kind {
+            /// The name in the API, and the channel on the Sentinel port.
+            pub(crate) fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+kinds! {
+    // Sentinel's events, under its names.
+    SubjectivelyDown = "+sdown",
+    SubjectivelyUp = "-sdown",
+    ObjectivelyDown = "+odown",
+    ObjectivelyUp = "-odown",
+    TryFailover = "+try-failover",
+    SelectedReplica = "+selected-slave",
+    PromotedReplica = "+promoted-slave",
+    NoGoodReplica = "-failover-abort-no-good-slave",
+    ReplicaTimedOut = "-failover-abort-slave-timeout",
+    SwitchPrimary = "+switch-master",
+    ReplicaRepointed = "+slave-reconf-sent",
+    ReplicaInSync = "+slave-reconf-done",
+    FailoverEnd = "+failover-end",
+    ConvertedToReplica = "+convert-to-slave",
+    ReplicaCorrected = "+fix-slave-config",
+    ReplicaAdded = "+slave",
+    Restarted = "+reboot",
+    GroupAdded = "+monitor",
+    GroupRemoved = "-monitor",
+    OptionSet = "+set",
+    Reset = "+reset-master",
+    Tilt = "+tilt",
+    TiltEnd = "-tilt",
+    Elected = "+elected-leader",
+
+    // Proxies.
+    ProxyLive = "+proxy",
+    ProxyGone = "-proxy",
+}
