@@ -31,7 +31,14 @@ impl Error {
 
     /// An error that quotes a user's bytes, which need not be UTF-8.
     pub fn quoting(before: &str, quoted: &[u8], after: &str) -> Self {
-        Self::new([before.as_bytes(), quoted, after.as_bytes()].concat())
+        let mut message = [before.as_bytes(), Self::quotable(quoted), after.as_bytes()].concat();
+        while message.pop_if(|last| matches!(last, b'\r' | b'\n')).is_some() {}
+        Self::new(message)
+    }
+
+    /// The part of a user's bytes that Redis quotes: it takes them for a C string.
+    pub fn quotable(bytes: &[u8]) -> &[u8] {
+        bytes.split(|&byte| byte == 0).next().unwrap_or_default()
     }
 
     /// The wrong number of arguments for the command called `name`.

@@ -71,6 +71,7 @@ fn parse_ids(request: Request, first: usize) -> Outcome<Vec<StreamId>> {
 
 /// Neither the key nor the group may be there.
 fn no_key_or_group(key: &[u8], group: &[u8], suffix: &str) -> Error {
+    let (key, group) = (Error::quotable(key), Error::quotable(group));
     Error::new(
         [b"NOGROUP No such key '", key, b"' or consumer group '", group, b"'", suffix.as_bytes()].concat(),
     )
@@ -78,6 +79,7 @@ fn no_key_or_group(key: &[u8], group: &[u8], suffix: &str) -> Error {
 
 /// The stream is there, but not the group.
 fn no_group(key: &[u8], group: &[u8]) -> Error {
+    let (key, group) = (Error::quotable(key), Error::quotable(group));
     Error::new([b"NOGROUP No such consumer group '", group, b"' for key name '", key, b"'"].concat())
 }
 
