@@ -69,7 +69,8 @@ impl Server {
         let (file, flags) = flags.split_at(usize::from(has_file));
         let mut command = self.backend.command();
         command.args(file).args(["--port", &self.port().to_string(), "--bind", "127.0.0.1"]);
-        command.arg("--dir").arg(self.folder());
+        // SORT's ALPHA order follows the locale.
+        command.arg("--dir").arg(self.folder()).env("LC_ALL", "C");
         for default in [["--save", ""], ["--repl-diskless-sync-delay", "0"]] {
             if !has_file && !flags.contains(&default[0]) {
                 command.args(default);
