@@ -89,7 +89,15 @@ impl Connection {
         credentials: Option<&Credentials>,
         timeout: Duration,
     ) -> Result<Self, CallError> {
-        let stream = dial(address, timeout).await?;
+        Self::over(dial(address, timeout).await?, credentials, timeout).await
+    }
+
+    /// Like [`Self::connect`], on a stream that is already dialled, such as one with TLS.
+    pub async fn over(
+        stream: Stream,
+        credentials: Option<&Credentials>,
+        timeout: Duration,
+    ) -> Result<Self, CallError> {
         let mut connection = Self { stream, input: BytesMut::new(), timeout, replies_owed: false };
         match credentials {
             Some(Credentials { user: Some(user), password }) => {
@@ -131,7 +139,11 @@ impl Connection {
         // Reading while writing, so that neither side's buffers can stall a long pipeline.
         let (mut reader, mut writer) = tokio::io::split(&mut self.stream);
         let replies = read_replies(&mut reader, &mut self.input, commands.len());
-        let exchange = async { tokio::try_join!(writer.write_all(&output), replies) };
+        let sending = async {
+            writer.write_all(&output).await?;
+            writer.flush().await
+        };
+        let exchange = async { tokio::try_join!(sending, replies) };
         let ((), replies) =
             tokio::time::timeout(self.timeout, exchange).await.map_err(|_| CallError::TimedOut)??;
         self.replies_owed = false;

@@ -1,7 +1,8 @@
 //! How Slotway's parts listen and dial.
 //!
 //! [`listen`] and [`dial`] are the only ways to a [`Stream`], so socket options and name resolution are
-//! decided in one place. [`Connection`] and [`http::Client`] are small clients for paths where speed does
+//! decided in one place. [`ServerTls`] and [`ClientTls`] add encryption to either.
+//! [`Connection`] and [`http::Client`] are small clients for paths where speed does
 //! not matter.
 
 pub mod http;
@@ -14,6 +15,7 @@ mod info;
 mod listener;
 mod signals;
 mod stream;
+mod tls;
 
 pub use address::{Address, InvalidAddress};
 pub use backoff::Backoff;
@@ -22,3 +24,4 @@ pub use info::Info;
 pub use listener::{Listener, listen};
 pub use signals::StopSignals;
 pub use stream::{DetachedStream, DialError, Stream, dial};
+pub use tls::{ClientCertificates, ClientTls, InvalidTls, ServerTls, TlsFiles};

@@ -10,6 +10,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
+use tokio_rustls::TlsStream;
 
 use crate::Address;
 
@@ -17,8 +18,29 @@ const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A connection with Nagle's algorithm off and keep-alive probes on.
+///
+/// With TLS, bytes that a write has taken may wait in the stream until it is flushed.
 #[derive(Debug)]
-pub struct Stream(TcpStream);
+pub struct Stream(Transport);
+
+/// The session is boxed, so that a plain stream is no larger than its socket.
+#[derive(Debug)]
+enum Transport {
+    Plain(TcpStream),
+    Tls(Box<TlsStream<TcpStream>>),
+}
+
+const _: () = assert!(size_of::<Stream>() == size_of::<TcpStream>());
+
+/// Calls a polling method of whichever transport a stream has.
+macro_rules! poll {
+    ($stream:ident.$method:ident($($argument:expr),*)) => {
+        match &mut $stream.0 {
+            Transport::Plain(socket) => Pin::new(socket).$method($($argument),*),
+            Transport::Tls(session) => Pin::new(session).$method($($argument),*),
+        }
+    };
+}
 
 /// A [`Stream`] that belongs to no runtime, on its way to another thread.
 #[derive(Debug)]
@@ -36,6 +58,8 @@ pub enum DialError {
     Unresolved(io::Error),
     #[error("cannot connect: {0}")]
     Failed(io::Error),
+    #[error("the TLS handshake failed: {0}")]
+    Tls(io::Error),
 }
 
 /// Looks the host up afresh and tries its addresses in turn, all within `timeout`.
@@ -68,29 +92,47 @@ impl Stream {
         // These fail only on a socket that is already dead, which its first read will report.
         let _ = socket.set_nodelay(true);
         let _ = SockRef::from(&socket).set_tcp_keepalive(&keepalive);
-        Self(socket)
+        Self(Transport::Plain(socket))
+    }
+
+    pub(crate) fn encrypted(session: TlsStream<TcpStream>) -> Self {
+        Self(Transport::Tls(Box::new(session)))
+    }
+
+    pub(crate) fn into_plain(self) -> io::Result<TcpStream> {
+        match self.0 {
+            Transport::Plain(socket) => Ok(socket),
+            Transport::Tls(_) => Err(io::Error::new(ErrorKind::Unsupported, "the stream is encrypted")),
+        }
+    }
+
+    fn socket(&self) -> &TcpStream {
+        match &self.0 {
+            Transport::Plain(socket) => socket,
+            Transport::Tls(session) => session.get_ref().0,
+        }
     }
 
     /// The address of the other end.
     pub fn peer_address(&self) -> io::Result<SocketAddr> {
-        self.0.peer_addr()
+        self.socket().peer_addr()
     }
 
     /// The address of this end.
     pub fn local_address(&self) -> io::Result<SocketAddr> {
-        self.0.local_addr()
+        self.socket().local_addr()
     }
 
-    /// Takes the stream out of its runtime.
+    /// Takes the stream out of its runtime. This must come before any TLS handshake.
     pub fn detach(self) -> io::Result<DetachedStream> {
-        self.0.into_std().map(DetachedStream)
+        self.into_plain()?.into_std().map(DetachedStream)
     }
 }
 
 impl DetachedStream {
     /// Gives the stream to the calling thread's runtime.
     pub fn attach(self) -> io::Result<Stream> {
-        TcpStream::from_std(self.0).map(Stream)
+        TcpStream::from_std(self.0).map(|socket| Stream(Transport::Plain(socket)))
     }
 }
 
@@ -101,7 +143,15 @@ impl AsyncRead for Stream {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(context, buffer)
+        match &mut self.0 {
+            Transport::Plain(socket) => Pin::new(socket).poll_read(context, buffer),
+            // Many peers close without TLS's farewell. RESP and HTTP notice a message that was cut short.
+            Transport::Tls(session) => Pin::new(session).poll_read(context, buffer).map(|outcome| {
+                outcome.or_else(
+                    |error| if error.kind() == ErrorKind::UnexpectedEof { Ok(()) } else { Err(error) },
+                )
+            }),
+        }
     }
 }
 
@@ -112,7 +162,7 @@ impl AsyncWrite for Stream {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(context, bytes)
+        poll!(self.poll_write(context, bytes))
     }
 
     #[inline]
@@ -121,20 +171,20 @@ impl AsyncWrite for Stream {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write_vectored(context, slices)
+        poll!(self.poll_write_vectored(context, slices))
     }
 
     #[inline]
     fn is_write_vectored(&self) -> bool {
-        self.0.is_write_vectored()
+        true
     }
 
     #[inline]
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
+        poll!(self.poll_flush(context))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(context)
+        poll!(self.poll_shutdown(context))
     }
 }

@@ -33,9 +33,9 @@ pub(super) async fn cluster(arguments: &Arguments, processes: &mut Processes) ->
     layout.place_servers(folder, &mut ports).await?;
 
     start_servers(&layout, folder, processes).await?;
-    let url = Url(Address::loopback(http_port));
+    let url = Url::from(Address::loopback(http_port));
     let mut dashboard = slotway("dashboard")?;
-    dashboard.args(["--listen", &url.0.to_string(), "--store"]).arg(store_folder(folder));
+    dashboard.args(["--listen", &url.address.to_string(), "--store"]).arg(store_folder(folder));
     processes.start(Kind::Dashboard, "dashboard", http_port, dashboard)?;
     let status = form_groups(&layout, &url, processes).await?;
 

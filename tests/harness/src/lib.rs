@@ -20,10 +20,12 @@
 pub mod http;
 pub mod tools;
 
+mod certificates;
 mod client;
 mod cluster;
 mod command;
 mod dashboard;
+mod etcd;
 mod expected;
 mod port;
 mod process;
@@ -33,10 +35,12 @@ mod run;
 mod server;
 mod wait;
 
+pub use certificates::{Authority, Identity};
 pub use client::Client;
 pub use cluster::{Cluster, ClusterBuilder};
 pub use command::{ToArg, ToCommand, show_command};
 pub use dashboard::Dashboard;
+pub use etcd::Etcd;
 pub use expected::{Any, Contains, Error, Expected, Null, Unordered, assert_reply};
 pub use port::Port;
 pub use process::Process;

@@ -48,7 +48,10 @@ pub fn require(relative: &str) -> PathBuf {
 fn command(program: &Path) -> Command {
     let mut command = Command::new(program);
     for (name, _) in env::vars_os() {
-        if ["SLOTWAY_", "REDIS", "RUST_LOG"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
+        if ["SLOTWAY_", "REDIS", "ETCD", "RUST_LOG"]
+            .iter()
+            .any(|prefix| name.to_string_lossy().starts_with(prefix))
+        {
             command.env_remove(name);
         }
     }

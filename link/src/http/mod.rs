@@ -1,0 +1,244 @@
+//! A small HTTP client, mainly for the dashboard's JSON API. It dials directly, whatever `HTTP_PROXY` says.
+
+mod url;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper::header::{CONTENT_TYPE, HOST, HeaderValue};
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub use url::Url;
+
+use crate::{ClientTls, TlsFiles, dial};
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+const READINESS_PATH: &str = "/readyz";
+const READINESS_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_RESPONSE_BYTES: usize = 64 * 1024 * 1024;
+const MAX_IDLE_CONNECTIONS: usize = 64;
+
+type Sender = SendRequest<Full<Bytes>>;
+type AnyError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why a request failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// No server could be dialled, so nothing was sent.
+    #[error("cannot reach {0}")]
+    Unreachable(String),
+    /// The request may have been carried out.
+    #[error("no answer from {url}: {cause}")]
+    NoAnswer { url: Url, cause: String },
+    /// The API answered with its error body.
+    #[error("{message}")]
+    Api { status: u16, code: String, message: String },
+    /// The answer was not the API's.
+    #[error("unexpected answer from {url}: {cause}")]
+    Unexpected { url: Url, cause: String },
+}
+
+/// Calls one of several servers that offer the same API, staying with the last one that answered.
+///
+/// A request moves on to the next server only while it is certain not to have been sent. After
+/// [`Error::NoAnswer`] or status 503, the next request starts with the next server.
+pub struct Client {
+    urls: Vec<Url>,
+    timeout: Duration,
+    /// Unless it is given, it is loaded from the system when the first `https` server is dialled.
+    tls: OnceLock<ClientTls>,
+    preferred: AtomicUsize,
+    /// Kept-alive connections, each with the position of its URL.
+    idle: Mutex<Vec<(usize, Sender)>>,
+}
+
+impl Client {
+    /// `timeout` limits the wait for each answer.
+    pub fn new(urls: Vec<Url>, timeout: Duration) -> Self {
+        Self { urls, timeout, tls: OnceLock::new(), preferred: AtomicUsize::new(0), idle: Mutex::default() }
+    }
+
+    /// Uses these authorities and this certificate for `https`.
+    pub fn with_tls(self, tls: ClientTls) -> Self {
+        Self { tls: tls.into(), ..self }
+    }
+
+    /// A client of the same servers that starts with the same one, and shares no connection with this.
+    pub fn sibling(&self, timeout: Duration) -> Self {
+        let preferred = self.preferred.load(Ordering::Relaxed).into();
+        Self { tls: self.tls.clone(), preferred, ..Self::new(self.urls.clone(), timeout) }
+    }
+
+    /// `GET path`.
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
+        self.request(Method::GET, path, Bytes::new()).await
+    }
+
+    /// `DELETE path`.
+    pub async fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
+        self.request(Method::DELETE, path, Bytes::new()).await
+    }
+
+    /// `POST path` with a JSON body.
+    pub async fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, Error> {
+        self.request(Method::POST, path, json(body)).await
+    }
+
+    /// `PUT path` with a JSON body.
+    pub async fn put<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, Error> {
+        self.request(Method::PUT, path, json(body)).await
+    }
+
+    /// `PATCH path` with a JSON body.
+    pub async fn patch<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, Error> {
+        self.request(Method::PATCH, path, json(body)).await
+    }
+
+    /// Sends any request, and returns the response whatever its status. The URI is a path.
+    pub async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, Error> {
+        Ok(self.send_over(self.connection(false).await?, request).await?.1)
+    }
+
+    async fn request<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+    ) -> Result<T, Error> {
+        let request = Request::builder().method(method).uri(path).header(CONTENT_TYPE, "application/json");
+        let request = request.body(body).map_err(|error| Error::Unreachable(format!("{path} ({error})")))?;
+        let connection = self.connection(self.urls.len() > 1).await?;
+        let (url, response) = self.send_over(connection, request).await?;
+        decode(url, response.status(), response.body())
+    }
+
+    async fn send_over(
+        &self,
+        (position, mut sender): (usize, Sender),
+        request: Request<Bytes>,
+    ) -> Result<(&Url, Response<Bytes>), Error> {
+        let url = &self.urls[position];
+        let outcome = exchange(url, &mut sender, request, self.timeout).await;
+        let serves =
+            outcome.as_ref().is_ok_and(|response| response.status() != StatusCode::SERVICE_UNAVAILABLE);
+        self.preferred.store((position + usize::from(!serves)) % self.urls.len(), Ordering::Relaxed);
+        let response =
+            outcome.map_err(|cause| Error::NoAnswer { url: url.clone(), cause: cause.to_string() })?;
+        let mut idle = self.idle();
+        if idle.len() < MAX_IDLE_CONNECTIONS {
+            idle.push((position, sender));
+        }
+        Ok((url, response))
+    }
+
+    fn idle(&self) -> MutexGuard<'_, Vec<(usize, Sender)>> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A frozen server still accepts connections, and a request that was sent to it cannot be taken back. So
+    /// with `ask_readiness`, servers that say they are ready come before all the others.
+    async fn connection(&self, ask_readiness: bool) -> Result<(usize, Sender), Error> {
+        let preferred = self.preferred.load(Ordering::Relaxed);
+        let kept = self.idle().pop().filter(|(position, _)| *position == preferred);
+        if let Some((position, mut sender)) = kept
+            && sender.ready().await.is_ok()
+        {
+            return Ok((position, sender));
+        }
+        let (mut failures, mut unready) = (Vec::new(), Vec::new());
+        for position in (0..self.urls.len()).map(|step| (preferred + step) % self.urls.len()) {
+            let url = &self.urls[position];
+            match self.connect(url).await {
+                Ok(sender) if !ask_readiness => return Ok((position, sender)),
+                Ok(mut sender) => match is_ready(url, &mut sender).await {
+                    Some(true) => return Ok((position, sender)),
+                    answer => unready.push((answer.is_none(), position)),
+                },
+                Err(cause) => failures.push(format!("{url} ({cause})")),
+            }
+        }
+        unready.sort_by_key(|&(is_silent, _)| is_silent);
+        for (_, position) in unready {
+            match self.connect(&self.urls[position]).await {
+                Ok(sender) => return Ok((position, sender)),
+                Err(cause) => failures.push(format!("{} ({cause})", self.urls[position])),
+            }
+        }
+        Err(Error::Unreachable(failures.join(" or ")))
+    }
+
+    async fn connect(&self, url: &Url) -> Result<Sender, AnyError> {
+        let timeout = self.timeout.min(DIAL_TIMEOUT);
+        let stream = match (url.is_tls, self.tls.get()) {
+            (false, _) => dial(&url.address, timeout).await?,
+            (true, Some(tls)) => tls.dial(&url.address, timeout).await?,
+            (true, None) => {
+                let system = ClientTls::load(TlsFiles::default())?;
+                self.tls.get_or_init(|| system).dial(&url.address, timeout).await?
+            }
+        };
+        let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+        // The task ends when the sender is dropped, and its errors reach the sender.
+        tokio::spawn(connection);
+        sender.ready().await?;
+        Ok(sender)
+    }
+}
+
+/// `None` if the server gives no answer.
+async fn is_ready(url: &Url, sender: &mut Sender) -> Option<bool> {
+    let request = Request::get(READINESS_PATH).body(Bytes::new()).expect("the path is valid");
+    let response = exchange(url, sender, request, READINESS_TIMEOUT).await.ok()?;
+    Some(response.status().is_success() && sender.ready().await.is_ok())
+}
+
+async fn exchange(
+    url: &Url,
+    sender: &mut Sender,
+    mut request: Request<Bytes>,
+    timeout: Duration,
+) -> Result<Response<Bytes>, AnyError> {
+    request.headers_mut().entry(HOST).or_insert(HeaderValue::try_from(url.authority())?);
+    let exchange = async {
+        let (head, body) =
+            sender.send_request(request.map(Full::new)).await.map_err(root_cause)?.into_parts();
+        Ok(Response::from_parts(head, Limited::new(body, MAX_RESPONSE_BYTES).collect().await?.to_bytes()))
+    };
+    tokio::time::timeout(timeout, exchange).await.unwrap_or(Err("timed out".into()))
+}
+
+/// hyper's own words, such as "connection error", hide a cause like a certificate that was turned down.
+fn root_cause(error: hyper::Error) -> AnyError {
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    causes.last().map(ToString::to_string).unwrap_or_default().into()
+}
+
+fn json(body: &impl Serialize) -> Bytes {
+    serde_json::to_vec(body).expect("request bodies have string keys").into()
+}
+
+fn decode<T: DeserializeOwned>(url: &Url, status: StatusCode, body: &[u8]) -> Result<T, Error> {
+    #[derive(Deserialize)]
+    struct Failure {
+        error: Detail,
+    }
+    #[derive(Deserialize)]
+    struct Detail {
+        code: String,
+        message: String,
+    }
+    let unexpected = |cause| Error::Unexpected { url: url.clone(), cause };
+    if status.is_success() {
+        return serde_json::from_slice(body).map_err(|error| unexpected(error.to_string()));
+    }
+    let Failure { error: Detail { code, message } } =
+        serde_json::from_slice(body).map_err(|_| unexpected(format!("status {status}")))?;
+    Err(Error::Api { status: status.as_u16(), code, message })
+}
