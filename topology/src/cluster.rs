@@ -32,6 +32,9 @@ pub struct Topology {
     pub pause: Option<Pause>,
     /// The slots for which proxies start nothing, because their owner or its primary is about to change.
     pub holds: Vec<Hold>,
+    /// The jobs whose copies are counted in the servers' [ledgers](crate::ledger).
+    #[serde(default)]
+    pub counted_jobs: Vec<u64>,
     /// Whether proxies refuse every key while any group that owns slots is [down](Group::down).
     pub require_full_coverage: bool,
     /// The live proxies, in order of id.

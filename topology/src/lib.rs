@@ -5,17 +5,21 @@
 
 pub mod access;
 pub mod api;
+pub mod ledger;
+pub mod plan;
 pub mod settings;
 pub mod transit;
 
 mod blob;
 mod cluster;
 mod colocation;
+mod slot_set;
 mod slots;
 
 pub use blob::Blob;
 pub use cluster::{Durability, GROUP_ID_LIMIT, Group, Hold, InvalidTopology, Pause, Proxy, Topology};
 pub use colocation::{Colocation, Rule, Scope};
+pub use slot_set::SlotSet;
 pub use slots::{SlotRange, SlotTable};
 
 /// Marks the keys and channels that Slotway itself keeps on the data servers.

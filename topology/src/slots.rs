@@ -2,11 +2,12 @@
 
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 use slotway_protocol::slot::SLOT_COUNT;
 
-use crate::Group;
+use crate::{Group, SlotSet};
 
 /// The slots from `first` to `last`, both included. In JSON it is `[first, last]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -44,6 +45,17 @@ impl TryFrom<(u16, u16)> for SlotRange {
 
     fn try_from((first, last): (u16, u16)) -> Result<Self, String> {
         Self::new(first, last).ok_or_else(|| format!("{first}-{last} is not a range of slots in 0-16383"))
+    }
+}
+
+/// Reads `100-200` or `100`.
+impl FromStr for SlotRange {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        let range = || Self::new(first.parse().ok()?, last.parse().ok()?);
+        range().ok_or_else(|| format!("{text:?} is not a slot or a rising range of slots in 0-16383"))
     }
 }
 
@@ -90,14 +102,7 @@ impl SlotTable {
 
     /// The slots that no group has.
     pub fn unowned(&self) -> Vec<SlotRange> {
-        let mut ranges: Vec<SlotRange> = Vec::new();
-        for slot in (0..SLOT_COUNT as u16).filter(|&slot| self.owner(slot).is_none()) {
-            match ranges.last_mut() {
-                Some(range) if range.last + 1 == slot => range.last = slot,
-                _ => ranges.push(SlotRange { first: slot, last: slot }),
-            }
-        }
-        ranges
+        (0..SLOT_COUNT as u16).filter(|&slot| self.owner(slot).is_none()).collect::<SlotSet>().ranges()
     }
 }
 

@@ -2,12 +2,14 @@
 
 mod admin;
 mod events;
+mod jobs;
 mod proxy;
 
 use serde::{Deserialize, Serialize};
 
 pub use admin::*;
 pub use events::*;
+pub use jobs::*;
 pub use proxy::*;
 
 /// The body of every response whose status is not a success.
