@@ -25,7 +25,7 @@ fn create_deals_out_slots_and_replicas(backend: Backend) {
     cluster.admin("check").expect(0, "No fault");
     cluster.admin(format!("create --yes {}", Port::reserve())).expect(1, "already exists");
 }
-on_backends!(create_deals_out_slots_and_replicas: redis6 = Redis6, redis = Redis, redis8 = Redis8);
+on_backends!(create_deals_out_slots_and_replicas: redis6 = Redis6, redis = Redis, redis8 = Redis8, node = Node);
 
 #[test]
 fn an_unfit_server_is_refused_with_the_reason() {

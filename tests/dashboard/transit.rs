@@ -41,7 +41,7 @@ fn what_a_dead_proxy_left_goes_back(backend: Backend) {
     assert!(client.integer("TTL string") > 0);
     client.expect("KEYS *", Unordered(["list", "set", "string", "sent"]));
 }
-on_backends!(what_a_dead_proxy_left_goes_back: redis6 = Redis6, redis = Redis);
+on_backends!(what_a_dead_proxy_left_goes_back: redis6 = Redis6, redis = Redis, node = Node);
 
 fn with_live_proxy(flags: &[&str]) -> (Cluster, StandIn, Client) {
     let cluster = bare(Backend::Redis, 1).dashboard_flags(flags).start();
