@@ -1,37 +1,104 @@
-//! Function libraries, as snapshots and replication carry them.
+//! Lua scripts and functions.
+//!
+//! `eval` and `function` are the commands. They hand a compiled script to an `engine`: an interpreter (`vm`)
+//! inside a `sandbox`, with the `redis` table (`api`) and the other libraries (`library`). What a script may do
+//! to the server is decided in `server::script_host`.
 
-use slotway_protocol::command::CommandId;
+mod api;
+mod convert;
+mod engine;
+mod eval;
+mod flags;
+mod function;
+mod libraries;
+mod library;
+mod register;
+mod sandbox;
+mod session;
+mod vm;
 
-use crate::commands::Handler;
+use slotway_protocol::OwnedRequest;
+
+use crate::commands::prelude::*;
 
 #[derive(Default)]
 pub(crate) struct Scripts {
-    libraries: Vec<Vec<u8>>,
+    cache: eval::Cache,
+    libraries: libraries::Libraries,
+    /// The request that started the running script, once that has run for a while.
+    long_request: Option<OwnedRequest>,
 }
 
 impl Scripts {
     /// The source of each library, for a snapshot.
     pub fn library_sources(&self) -> impl Iterator<Item = &[u8]> {
-        self.libraries.iter().map(Vec::as_slice)
+        self.libraries.iter().map(|library| &library.source[..])
     }
 
     /// Adds a library read from a snapshot.
     pub fn restore_library(&mut self, source: Vec<u8>) -> Result<(), String> {
-        self.libraries.push(source);
-        Ok(())
+        self.libraries.load(&source, true, false).map(drop).map_err(|error| {
+            let cause = error.message().strip_prefix(b"ERR ").unwrap_or(error.message());
+            format!("a function library does not load: {}", String::from_utf8_lossy(cause))
+        })
     }
 
-    /// Forgets every library, before a snapshot replaces the data.
+    /// Forgets every library, as before a snapshot replaces the data.
     pub fn clear_libraries(&mut self) {
-        self.libraries.clear();
+        self.libraries = libraries::Libraries::default();
     }
 
     /// Fields for INFO's memory section.
     pub fn info_fields(&self) -> Vec<(&'static str, usize)> {
-        vec![("number_of_libraries", self.libraries.len())]
+        let [eval_bytes, functions_bytes] = [&self.cache.engine, &self.libraries.engine]
+            .map(|engine| engine.as_ref().map_or(0, |engine| engine.used_bytes()));
+        vec![
+            ("used_memory_lua", eval_bytes),
+            ("used_memory_vm_eval", eval_bytes),
+            ("used_memory_scripts_eval", self.cache.used_bytes()),
+            ("number_of_cached_scripts", self.cache.len()),
+            ("number_of_functions", self.libraries.function_count()),
+            ("number_of_libraries", self.libraries.iter().len()),
+            ("used_memory_vm_functions", functions_bytes),
+            ("used_memory_vm_total", eval_bytes + functions_bytes),
+            ("used_memory_functions", self.libraries.used_bytes()),
+            ("used_memory_scripts", self.cache.used_bytes() + self.libraries.used_bytes()),
+        ]
     }
 }
 
-pub(crate) fn handler(_id: CommandId) -> Option<Handler> {
-    None
+pub(crate) fn handler(id: CommandId) -> Option<Handler> {
+    Some(match id {
+        CommandId::Eval | CommandId::EvalRo => eval::eval,
+        CommandId::Evalsha | CommandId::EvalshaRo => eval::evalsha,
+        CommandId::ScriptDebug => eval::debug,
+        CommandId::ScriptExists => eval::exists,
+        CommandId::ScriptFlush => eval::flush,
+        CommandId::ScriptLoad => eval::load,
+        CommandId::Fcall | CommandId::FcallRo => function::fcall,
+        CommandId::FunctionDelete => function::delete,
+        CommandId::FunctionDump => function::dump,
+        CommandId::FunctionFlush => function::flush,
+        CommandId::FunctionList => function::list,
+        CommandId::FunctionLoad => function::load,
+        CommandId::FunctionRestore => function::restore,
+        CommandId::FunctionStats => function::stats,
+        CommandId::ScriptKill | CommandId::FunctionKill => kill,
+        CommandId::ScriptHelp | CommandId::FunctionHelp => help,
+        _ => return None,
+    })
+}
+
+fn kill(context: &mut Context, _: Request, reply: &mut Reply) -> Outcome {
+    context.kill_script(context.command().id == CommandId::FunctionKill)?;
+    reply.ok();
+    Ok(())
+}
+
+fn help(context: &mut Context, _: Request, reply: &mut Reply) -> Outcome {
+    match context.command().id {
+        CommandId::ScriptHelp => reply.help("SCRIPT", eval::HELP),
+        _ => reply.help("FUNCTION", function::HELP),
+    }
+    Ok(())
 }

@@ -1,0 +1,90 @@
+//! The state of one run of Lua code: a script's, or a library's while it registers its functions.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use slotway_protocol::{OwnedRequest, Request};
+
+use super::convert;
+use super::libraries::Function;
+use super::vm::{self, Failure, Stack, Vm};
+use crate::context::Context;
+use crate::reply::Reply;
+
+pub(super) struct Session<'a, 'server> {
+    pub task: Task<'a, 'server>,
+    /// The error that ends the run, whatever the code does to catch it.
+    pub stopped: Option<&'static str>,
+    /// The source and line where the uncaught error was raised.
+    pub failed_at: Option<(Vec<u8>, i32)>,
+}
+
+pub(super) enum Task<'a, 'server> {
+    Run(Run<'a, 'server>),
+    Load(Load<'a>),
+}
+
+pub(super) struct Run<'a, 'server> {
+    pub context: &'a mut Context<'server>,
+    /// The request that started the script.
+    pub request: Request<'a>,
+    pub buffers: &'a mut Buffers,
+}
+
+pub(super) struct Load<'a> {
+    pub vm: &'a Rc<Vm>,
+    pub functions: &'a mut Vec<Function>,
+    pub deadline: Option<Instant>,
+}
+
+/// The command that a script is calling and its reply, whose protocol is the one `redis.setresp` chose.
+#[derive(Default)]
+pub(super) struct Buffers {
+    pub request: OwnedRequest,
+    pub reply: Reply,
+}
+
+impl<'a, 'server> Session<'a, 'server> {
+    pub fn new(task: Task<'a, 'server>) -> Self {
+        Self { task, stopped: None, failed_at: None }
+    }
+
+    fn refuse_if_stopped(&self, stack: Stack) -> Result<(), Failure> {
+        self.stopped.map_or(Ok(()), |message| Err(convert::throw(stack, message)))
+    }
+}
+
+/// Called every so many instructions. Fails once the code has been killed or has run out of time.
+pub(super) fn check(stack: Stack) -> Result<(), Failure> {
+    vm::with_session(|session| {
+        if session.stopped.is_none() {
+            session.stopped = match &mut session.task {
+                Task::Run(run) => {
+                    // FUNCTION STATS can be answered only from here, so short calls need not be recorded.
+                    run.context.server.scripts.long_request.get_or_insert_with(|| run.request.to_owned());
+                    (!run.context.keep_script_going()).then_some("Script killed by user with SCRIPT KILL...")
+                }
+                Task::Load(load) => {
+                    load.deadline.filter(|&at| Instant::now() >= at).map(|_| "FUNCTION LOAD timeout")
+                }
+            };
+        }
+        session.refuse_if_stopped(stack)
+    })
+}
+
+/// Gives a function of the `redis` table the running script.
+#[inline]
+pub(super) fn with_run<T>(
+    stack: Stack,
+    visit: impl FnOnce(&mut Run) -> Result<T, Failure>,
+) -> Result<T, Failure> {
+    vm::with_session(|session| {
+        // The kill may have struck in a coroutine, whose resumer must not go on to write.
+        session.refuse_if_stopped(stack)?;
+        match &mut session.task {
+            Task::Run(run) => visit(run),
+            Task::Load(_) => Err(convert::throw(stack, "This function can only be called inside a script")),
+        }
+    })
+}
