@@ -157,5 +157,6 @@ mod tests {
     #[test]
     fn the_examples_are_complete() {
         assert_example_is_complete::<slotway_dashboard::Config>("dashboard.toml");
+        assert_example_is_complete::<slotway_proxy::Config>("proxy.toml");
     }
 }

@@ -30,6 +30,8 @@ struct Arguments {
 enum Command {
     /// Run a whole cluster on this machine, until Ctrl-C
     Up(up::Arguments),
+    /// Run a proxy, which clients use as if it were one Redis
+    Proxy(servers::ProxyArguments),
     /// Run the dashboard, which keeps the topology and looks after the servers
     Dashboard(servers::DashboardArguments),
     /// Run a Redis-compatible data server, configured as redis-server is
@@ -47,6 +49,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Up(arguments) => block_on(up::run(arguments)),
+        Command::Proxy(arguments) => servers::proxy(arguments),
         Command::Dashboard(arguments) => servers::dashboard(arguments),
         Command::Node { arguments } => slotway_node::run(arguments).map_err(Into::into),
         Command::Admin(command) => block_on(admin::run(command)),

@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 use slotway_link::Address;
-use slotway_link::units::Duration;
+use slotway_link::units::{Duration, Size};
 use tracing::level_filters::LevelFilter;
 
 use crate::config::{self, Common};
@@ -48,6 +48,64 @@ pub fn dashboard(arguments: DashboardArguments) -> anyhow::Result<()> {
     let (config, log_level) = config::load(&arguments.common, &arguments)?;
     prepare_process(log_level);
     Ok(slotway_dashboard::run(config)?)
+}
+
+#[derive(clap::Args, Serialize)]
+pub struct ProxyArguments {
+    /// Where clients connect [default: 127.0.0.1:19000]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<Address>,
+    /// The dashboards, tried in turn [default: http://127.0.0.1:18080]
+    #[arg(long, value_name = "URL[,URL]", value_delimiter = ',')]
+    dashboard: Option<Vec<slotway_link::http::Url>>,
+    /// How many threads serve clients [default: one for each core]
+    #[arg(long, value_name = "N")]
+    threads: Option<std::num::NonZeroUsize>,
+    /// Where /healthz, /readyz and /metrics are served
+    #[arg(long, value_name = "ADDR")]
+    admin_listen: Option<Address>,
+    /// Where cluster-aware clients connect
+    #[arg(long, value_name = "ADDR")]
+    cluster_listen: Option<Address>,
+    /// The host by which others reach this proxy [default: the one it listens on]
+    #[arg(long, value_name = "HOST")]
+    announce_host: Option<String>,
+    /// What clients must give to AUTH. SLOTWAY_PASSWORD keeps it out of the process list
+    #[arg(long, value_name = "PASSWORD")]
+    password: Option<String>,
+    /// Whether writes over several slots, which cannot be atomic, are spread or refused [default: spread]
+    #[arg(long, value_name = "MODE", value_parser = ["spread", "refuse"])]
+    cross_slot: Option<String>,
+    /// How long a group may stay silent while it owes a reply [default: 10s]
+    #[arg(long, value_name = "DURATION")]
+    backend_timeout: Option<Duration>,
+    /// How long connecting and logging in to a data server may take [default: 1s]
+    #[arg(long, value_name = "DURATION")]
+    connect_timeout: Option<Duration>,
+    /// How long a request that has not been sent waits for its group [default: 10s]
+    #[arg(long, value_name = "DURATION")]
+    hold_timeout: Option<Duration>,
+    /// How many clients may be connected [default: 50000]
+    #[arg(long, value_name = "N")]
+    max_clients: Option<u32>,
+    /// The most that one client may have waiting, in requests and replies [default: 1gb]
+    #[arg(long, value_name = "SIZE")]
+    client_buffer_limit: Option<Size>,
+    /// The most that may wait for a subscriber, monitor or tracking client [default: 32mb]
+    #[arg(long, value_name = "SIZE")]
+    subscriber_buffer_limit: Option<Size>,
+    /// The most that all buffers may hold; past it the largest client is dropped [default: 4gb]
+    #[arg(long, value_name = "SIZE")]
+    total_buffer_limit: Option<Size>,
+    #[command(flatten)]
+    #[serde(skip)]
+    common: Common,
+}
+
+pub fn proxy(arguments: ProxyArguments) -> anyhow::Result<()> {
+    let (config, log_level) = config::load(&arguments.common, &arguments)?;
+    prepare_process(log_level);
+    Ok(slotway_proxy::run(config)?)
 }
 
 /// Sets up logging to standard error, and allows as many connections as the system will.

@@ -1,1 +1,27 @@
 //! Slotway's stateless RESP proxy.
+//!
+//! Each worker thread owns its clients and its own connections to the groups, so a request crosses no
+//! thread. `client::dispatch` forwards what it can at once; everything else waits for the client's earlier
+//! requests and runs as an ordinary async function under `commands::execute`.
+
+mod admin;
+mod backend;
+mod buffer;
+mod client;
+mod commands;
+mod config;
+mod control;
+mod fault;
+mod leases;
+mod memory;
+mod metrics;
+mod placement;
+mod routes;
+mod server;
+mod shared;
+mod spread;
+mod transaction;
+mod worker;
+
+pub use config::{Config, CrossSlot};
+pub use server::{Error, run};

@@ -1,0 +1,39 @@
+//! The proxy's HTTP port: health, readiness and metrics.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use slotway_link::Listener;
+
+use crate::memory;
+use crate::shared::Shared;
+
+pub async fn serve(shared: Arc<Shared>, listener: Listener) {
+    let router = Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
+        .with_state(shared);
+    if let Err(error) = axum::serve(listener.into_tcp(), router).await {
+        tracing::error!(%error, "the admin port stopped");
+    }
+}
+
+/// A proxy is ready once it can route. It stays so while the dashboard is down.
+async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, String) {
+    let routable = shared.ask_all(|worker| worker.routes().owner(0)).await;
+    match routable.into_iter().find_map(Result::err) {
+        None => (StatusCode::OK, "ready\n".into()),
+        Some(fault) => (StatusCode::SERVICE_UNAVAILABLE, fault.cause() + "\n"),
+    }
+}
+
+async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
+    shared.ask_all(|worker| worker.publish_metrics()).await;
+    shared.metrics.buffer_bytes.set(memory::held_bytes() as i64);
+    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], shared.metrics.render())
+}

@@ -1,0 +1,336 @@
+//! The side of a client that other tasks on its thread can reach.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::task::{Poll, Waker};
+
+use slotway_protocol::Protocol;
+use slotway_protocol::command::Command;
+
+use super::laggards::Lag;
+use super::replies::{Replies, Ticket};
+use super::writes::Writes;
+use crate::buffer::Buffer;
+use crate::memory::{self, SMALL_CLIENT_BYTES};
+use crate::worker::Worker;
+
+/// Output this long is written without waiting for the rest of its batch.
+pub(super) const FLUSH_BYTES: usize = 64 * 1024;
+/// The bounds on how many of a client's requests may await their replies.
+const MIN_WINDOW: usize = 4;
+const FIRST_WINDOW: usize = 256;
+const MAX_WINDOW: usize = 4096;
+/// A shared lane cannot be paused for one client, so its window narrows until about this much is on the way.
+const WINDOW_BYTES: usize = 8 << 20;
+
+/// Which listener a client came through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Port {
+    Plain,
+    Cluster,
+}
+
+/// The limit that cost a client its connection.
+#[derive(Clone, Copy, Debug)]
+pub enum Limit {
+    Client,
+    Subscriber,
+    Total,
+}
+
+/// Why a blocked command should stop waiting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unblock {
+    /// Answer as if the time had run out.
+    Timeout,
+    Error,
+    /// Nobody is there to answer.
+    Gone,
+}
+
+/// What CLIENT LIST shows of a session.
+#[derive(Default)]
+pub struct Profile {
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+    pub database: u8,
+    pub protocol: Protocol,
+    /// Of channels, patterns and shard channels.
+    pub subscriptions: [usize; 3],
+    pub monitoring: bool,
+    pub readonly: bool,
+    pub no_evict: bool,
+    pub no_touch: bool,
+    /// The client that gets its invalidations, zero for itself, if it is tracking.
+    pub tracking_redirect: Option<u64>,
+    pub tracking_broadcast: bool,
+    pub redirect_broken: bool,
+    pub watched_keys: usize,
+}
+
+impl Profile {
+    pub fn is_subscriber(&self) -> bool {
+        self.subscriptions != [0; 3]
+    }
+}
+
+pub struct Client {
+    pub id: u64,
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+    pub port: Port,
+    pub worker: Rc<Worker>,
+    pub profile: RefCell<Profile>,
+    pub writes: Writes,
+    /// By [`Worker::now_seconds`].
+    pub created_at: u64,
+    pub active_at: Cell<u64>,
+    pub last_command: Cell<Option<&'static Command>>,
+    /// The commands and bytes of an open transaction.
+    pub queued: Cell<Option<(usize, usize)>>,
+    /// Requests that were read and not yet passed on.
+    pub input_bytes: Cell<usize>,
+    pub limit_bytes: Cell<usize>,
+    pub(super) replies: RefCell<Replies>,
+    pub(super) lag: Lag,
+    pub(super) window: Cell<usize>,
+    /// The client's task is woken once no more than this many replies are pending.
+    pub(super) wake_at_pending: Cell<usize>,
+    pub(super) shrink_requested: Cell<bool>,
+    pub(super) retiring: Cell<bool>,
+    /// Set while the task sleeps.
+    waker: Cell<Option<Waker>>,
+    /// Messages that must follow the reply of the command that is running.
+    deferred: RefCell<Option<Buffer>>,
+    blocked: Cell<bool>,
+    unblock: Cell<Option<Unblock>>,
+    gone: Cell<bool>,
+    closed: Cell<bool>,
+}
+
+impl Client {
+    pub(super) fn new(worker: &Rc<Worker>, peer: SocketAddr, local: SocketAddr, port: Port) -> Self {
+        Self {
+            id: worker.shared.next_serial(),
+            peer,
+            local,
+            port,
+            worker: worker.clone(),
+            profile: RefCell::default(),
+            writes: Writes::default(),
+            created_at: worker.now_seconds(),
+            active_at: Cell::new(worker.now_seconds()),
+            last_command: Cell::new(None),
+            queued: Cell::new(None),
+            input_bytes: Cell::new(0),
+            limit_bytes: Cell::new(worker.config().client_limit_bytes()),
+            replies: RefCell::default(),
+            lag: Lag::default(),
+            window: Cell::new(FIRST_WINDOW),
+            wake_at_pending: Cell::new(0),
+            shrink_requested: Cell::new(false),
+            retiring: Cell::new(false),
+            waker: Cell::new(None),
+            deferred: RefCell::new(None),
+            blocked: Cell::new(false),
+            unblock: Cell::new(None),
+            gone: Cell::new(false),
+            closed: Cell::new(false),
+        }
+    }
+
+    /// Fills a place in the order of replies.
+    #[inline]
+    pub fn deliver(self: &Rc<Self>, ticket: Ticket, reply: &[u8]) {
+        if self.closed.get() {
+            return;
+        }
+        if reply.len() > WINDOW_BYTES / MAX_WINDOW {
+            let bytes = WINDOW_BYTES.min(self.limit_bytes.get() / 4);
+            self.window.update(|window| window.min(bytes / reply.len()).max(MIN_WINDOW));
+        }
+        self.replies.borrow_mut().deliver(ticket, reply);
+        self.review_output();
+    }
+
+    /// Adds a reply that the proxy made itself.
+    pub fn answer(self: &Rc<Self>, reply: &[u8]) {
+        let ticket = self.replies.borrow_mut().reserve();
+        self.deliver(ticket, reply);
+    }
+
+    /// Sends a message that answers no request.
+    pub fn push(self: &Rc<Self>, message: &[u8]) {
+        if self.closed.get() {
+            return;
+        }
+        match &mut *self.deferred.borrow_mut() {
+            Some(deferred) => deferred.extend(message),
+            None => self.replies.borrow_mut().push_message(message),
+        }
+        self.active_at.set(self.worker.now_seconds());
+        if self.output_bytes() > self.worker.config().subscriber_buffer_limit.0 {
+            return self.evict(Limit::Subscriber);
+        }
+        self.review_output();
+    }
+
+    /// Holds messages back until [`Self::release_pushes`].
+    pub fn defer_pushes(&self) {
+        self.deferred.borrow_mut().get_or_insert_default();
+    }
+
+    pub fn release_pushes(self: &Rc<Self>) {
+        if let Some(deferred) = self.deferred.take().filter(|deferred| !deferred.is_empty()) {
+            self.push(deferred.as_slice());
+        }
+    }
+
+    pub fn set_muted(&self, muted: bool) {
+        self.replies.borrow_mut().muted = muted;
+    }
+
+    #[inline]
+    fn review_output(self: &Rc<Self>) {
+        let replies = self.replies.borrow();
+        let (pending, ready_bytes, held_bytes) =
+            (replies.pending(), replies.output.len(), replies.held_bytes());
+        drop(replies);
+        if pending <= self.wake_at_pending.get() || ready_bytes >= FLUSH_BYTES {
+            self.wake();
+        } else if ready_bytes > 0 {
+            self.worker.laggards.watch(self);
+        }
+        if held_bytes >= SMALL_CLIENT_BYTES {
+            self.enforce_limits();
+        }
+    }
+
+    pub fn output_bytes(&self) -> usize {
+        self.replies.borrow().held_bytes() + self.deferred.borrow().as_ref().map_or(0, Buffer::len)
+    }
+
+    /// All that waits on this client's account.
+    pub fn held_bytes(&self) -> usize {
+        if self.closed.get() {
+            return 0;
+        }
+        self.input_bytes.get() + self.output_bytes() + self.queued.get().map_or(0, |(_, bytes)| bytes)
+    }
+
+    pub fn enforce_limits(&self) {
+        if self.held_bytes() > self.limit_bytes.get() {
+            self.evict(Limit::Client);
+        }
+        memory::enforce_limit(&self.worker);
+    }
+
+    /// Doubles the window of a client that filled it. Large replies narrow it again.
+    pub(super) fn widen_window(&self) {
+        self.window.update(|window| (window * 2).min(MAX_WINDOW));
+    }
+
+    #[cold]
+    pub fn evict(&self, limit: Limit) {
+        let limit = match limit {
+            Limit::Client => "client_buffer_limit",
+            Limit::Subscriber => "subscriber_buffer_limit",
+            Limit::Total => "total_buffer_limit",
+        };
+        let (requests_bytes, replies_bytes) = (self.input_bytes.get(), self.output_bytes());
+        tracing::warn!(client = %self.peer, limit, requests_bytes, replies_bytes, "dropped a client at a buffer limit");
+        self.worker.shared.metrics.evicted_clients.with_label_values(&[limit]).inc();
+        self.close();
+    }
+
+    /// Ends the connection without sending what is waiting. A command in progress still runs to its end.
+    pub fn close(&self) {
+        self.closed.set(true);
+        self.replies.take();
+        self.deferred.take();
+        self.mark_gone();
+    }
+
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.closed.get()
+    }
+
+    /// Ends the connection once what was read from it has been answered.
+    pub fn retire(&self) {
+        self.retiring.set(true);
+        self.mark_gone();
+    }
+
+    /// Notes that the client has hung up, so nothing more should be taken for it.
+    pub(super) fn mark_gone(&self) {
+        self.gone.set(true);
+        self.wake();
+    }
+
+    pub fn is_gone(&self) -> bool {
+        self.gone.get()
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.blocked.get()
+    }
+
+    /// Runs a blocking command's wait. Meanwhile messages are delivered and the socket is watched.
+    pub async fn while_blocked<T>(self: &Rc<Self>, wait: impl Future<Output = T>) -> T {
+        self.blocked.set(true);
+        self.release_pushes();
+        let outcome = wait.await;
+        self.defer_pushes();
+        self.blocked.set(false);
+        self.unblock.set(None);
+        outcome
+    }
+
+    /// Carries out CLIENT UNBLOCK, and returns whether there was anything to unblock.
+    pub fn unblock(&self, how: Unblock) -> bool {
+        if self.blocked.get() {
+            self.unblock.set(Some(how));
+            self.wake();
+        }
+        self.blocked.get()
+    }
+
+    /// The reason to stop blocking, if there is one.
+    pub fn interruption(&self) -> Option<Unblock> {
+        if self.gone.get() { Some(Unblock::Gone) } else { self.unblock.get() }
+    }
+
+    /// Waits for a reason to stop blocking. Only the client's own task may call it, as that is what is woken.
+    pub async fn interrupted(&self) -> Unblock {
+        poll_fn(|_| self.interruption().map_or(Poll::Pending, Poll::Ready)).await
+    }
+
+    /// Frees the spare capacity of the client's buffers, some now and the rest when its task runs.
+    pub fn shrink(&self) {
+        self.replies.borrow_mut().shrink();
+        self.shrink_requested.set(true);
+        self.wake();
+    }
+
+    #[inline]
+    pub(super) fn wake(&self) {
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+
+    /// Called as the task starts a turn: it needs no waking for what it does itself.
+    #[inline]
+    pub(super) fn begin_turn(&self) -> Option<Waker> {
+        self.waker.take()
+    }
+
+    #[inline]
+    pub(super) fn end_turn(&self, waker: Waker) {
+        self.waker.set(Some(waker));
+    }
+}

@@ -1,0 +1,125 @@
+//! SLOWLOG, LATENCY, MEMORY and the snapshot commands, with every group's answer made one.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use slotway_link::Info;
+use slotway_protocol::command::{Command, CommandId};
+use slotway_protocol::number::parse_i64;
+use slotway_protocol::{Request, Value, reply};
+
+use super::groups::{ask_all, integers};
+use crate::client::Session;
+use crate::fault::{self, Fault, Outcome, Reply, integer, ok, request};
+
+const DEFAULT_SLOWLOG_ENTRIES: i64 = 10;
+const SAVE_POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+pub(super) async fn run(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
+    if command.id == CommandId::Save {
+        return save(session).await;
+    }
+    let mut replies = ask_all(session, request.bytes()).await?;
+    match command.id {
+        CommandId::SlowlogLen => integer(integers(&replies)?.into_iter().sum::<i64>()),
+        CommandId::Lastsave => integer(integers(&replies)?.into_iter().min().unwrap_or(0)),
+        CommandId::LatencyReset => integer(integers(&replies)?.into_iter().max().unwrap_or(0)),
+        CommandId::SlowlogGet => {
+            let mut entries = all_entries(&replies)?;
+            entries.sort_by_key(|entry| Reverse(integer_field(entry, 1)));
+            let count = request.get(2).and_then(parse_i64).unwrap_or(DEFAULT_SLOWLOG_ENTRIES);
+            entries.truncate(usize::try_from(count).unwrap_or(usize::MAX));
+            fault::array(&entries)
+        }
+        CommandId::LatencyHistory => {
+            let mut entries = all_entries(&replies)?;
+            entries.sort_by_key(|entry| integer_field(entry, 0));
+            fault::array(&entries)
+        }
+        CommandId::LatencyLatest => {
+            // For each event, the group where it was worst.
+            let mut entries = all_entries(&replies)?;
+            entries.sort_by_key(|entry| (field(entry, 0), Reverse(integer_field(entry, 3))));
+            entries.dedup_by_key(|entry| field(entry, 0));
+            fault::array(&entries)
+        }
+        CommandId::LatencyDoctor | CommandId::MemoryDoctor | CommandId::MemoryMallocStats => {
+            reports(session, &replies)
+        }
+        CommandId::MemoryStats => {
+            let stats = replies.iter().map(|reply| fault::decode(reply)).collect::<Result<Vec<_>, _>>()?;
+            session.encode(&add_up("", &stats.iter().collect::<Vec<_>>()))
+        }
+        // The rest have the same reply everywhere.
+        _ => Ok(replies.swap_remove(0)),
+    }
+}
+
+fn all_entries(replies: &[Reply]) -> Result<Vec<&[u8]>, Fault> {
+    Ok(replies.iter().map(|reply| fault::elements(reply)).collect::<Result<Vec<_>, _>>()?.concat())
+}
+
+fn field(entry: &[u8], position: usize) -> Option<&[u8]> {
+    reply::elements(entry)?.nth(position)
+}
+
+fn integer_field(entry: &[u8], position: usize) -> Option<i64> {
+    reply::integer(field(entry, position)?)
+}
+
+fn reports(session: &Session, replies: &[Reply]) -> Outcome {
+    let mut text = Vec::new();
+    for (group, reply) in session.worker.routes().topology.groups.iter().zip(replies) {
+        text.extend(
+            [b"# Group ", group.name.as_bytes(), b"\n", reply::string(reply).unwrap_or_default(), b"\n"]
+                .concat(),
+        );
+    }
+    session.text(text)
+}
+
+/// Sums counts and averages ratios, through nested maps.
+fn add_up(name: &str, values: &[&Value]) -> Value {
+    match values[0] {
+        Value::Integer(_) => {
+            let total: i64 = values.iter().filter_map(|value| value.as_integer()).sum();
+            Value::Integer(if name.contains("-per-") { total / values.len() as i64 } else { total })
+        }
+        Value::Double(_) | Value::Bulk(_) => {
+            let total: f64 = values.iter().filter_map(|value| value.as_str()?.parse::<f64>().ok()).sum();
+            Value::Double((total / values.len() as f64).to_string().into())
+        }
+        _ => {
+            let mut names: Vec<&str> = Vec::new();
+            for name in values.iter().flat_map(|value| value.pairs()).filter_map(|(name, _)| name.as_str()) {
+                if !names.contains(&name) {
+                    names.push(name);
+                }
+            }
+            let merged =
+                |name| add_up(name, &values.iter().filter_map(|value| value.field(name)).collect::<Vec<_>>());
+            fault::map(names.into_iter().map(|name| (name, merged(name))))
+        }
+    }
+}
+
+/// SAVE would silence every primary for as long as it takes, so they save in the background and only this
+/// client waits.
+async fn save(session: &Session) -> Outcome {
+    ask_all(session, &request!("BGSAVE")).await?;
+    while !session.client.is_closed() {
+        let replies = ask_all(session, &request!("INFO", "persistence")).await?;
+        let infos: Vec<_> =
+            replies.iter().map(|reply| Info::new(reply::string(reply).unwrap_or_default())).collect();
+        if infos.iter().all(|info| info.number("rdb_bgsave_in_progress") == Some(0)) {
+            let saved = infos.iter().all(|info| info.field("rdb_last_bgsave_status") == Some("ok"));
+            return if saved {
+                ok()
+            } else {
+                Err(Fault::new("ERR a server could not save its snapshot; see its log"))
+            };
+        }
+        tokio::time::sleep(SAVE_POLL_INTERVAL).await;
+    }
+    Err(Fault::in_doubt("the client left"))
+}

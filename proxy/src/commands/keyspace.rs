@@ -1,0 +1,192 @@
+//! Commands over a whole database.
+
+use slotway_protocol::{Request, encode, reply};
+use slotway_topology::INTERNAL_PREFIX;
+
+use super::cluster::Share;
+use super::{arguments, groups};
+use crate::backend::Effect;
+use crate::client::Session;
+use crate::fault::{self, Fault, Outcome, build, bulk, integer, request};
+use crate::leases::Lease;
+use crate::spread::rewrite;
+
+const DEFAULT_SCAN_COUNT: usize = 10;
+/// How many groups one SCAN call visits while it finds too few keys.
+const MAX_GROUPS_PER_SCAN: usize = 16;
+const RANDOM_KEY_ROUNDS: usize = 8;
+
+/// A SCAN cursor. All of it is in the number, so any proxy can continue any other's scan.
+#[derive(Debug, PartialEq)]
+struct Cursor {
+    /// The position among the groups that have keys.
+    position: usize,
+    /// That group's own cursor.
+    inner: u64,
+}
+
+impl Cursor {
+    const POSITION_BITS: u32 = 12;
+    const LAYOUT_BITS: u32 = 10;
+    const INNER_SHIFT: u32 = Self::POSITION_BITS + Self::LAYOUT_BITS;
+
+    /// Never zero, so that neither is a cursor.
+    fn layout_tag(layout_version: u64) -> u64 {
+        layout_version % ((1 << Self::LAYOUT_BITS) - 1) + 1
+    }
+
+    /// A cursor from another layout starts over: keys may have moved behind it, and a new primary orders
+    /// them differently. SCAN may repeat keys but must not miss any.
+    fn decode(number: u64, layout_version: u64) -> Self {
+        if (number >> Self::POSITION_BITS) % (1 << Self::LAYOUT_BITS) != Self::layout_tag(layout_version) {
+            return Self { position: 0, inner: 0 };
+        }
+        Self { position: (number % (1 << Self::POSITION_BITS)) as usize, inner: number >> Self::INNER_SHIFT }
+    }
+
+    /// The small fields are lowest, so that the number stays within what JavaScript counts exactly.
+    fn encode(&self, layout_version: u64) -> Option<u64> {
+        let inner = self.inner.checked_mul(1 << Self::INNER_SHIFT)?;
+        Some(inner | Self::layout_tag(layout_version) << Self::POSITION_BITS | self.position as u64)
+    }
+}
+
+/// Decides which of a group's keys this client is shown.
+struct View {
+    routes: Lease,
+    database: u8,
+    share: Share,
+    groups: Vec<u16>,
+}
+
+impl View {
+    async fn new(session: &Session) -> Result<Self, Fault> {
+        let (routes, database) = (session.lease_all(Effect::Read).await?, session.spec.database);
+        Ok(Self {
+            database,
+            share: Share::of(session, &routes),
+            groups: routes.groups_of_database(database)?,
+            routes,
+        })
+    }
+
+    /// A key on a group that does not own it cannot be read, so it is not listed either.
+    fn is_live(&self, group: u16, key: &[u8]) -> bool {
+        !key.starts_with(INTERNAL_PREFIX)
+            && self.routes.owner_of_key(self.database, key).is_ok_and(|owner| owner == group)
+    }
+
+    /// Appends to `shown` the elements of the array `keys` that this client may see, and counts them.
+    fn keep(&self, group: u16, keys: &[u8], shown: &mut Vec<u8>) -> Result<usize, Fault> {
+        let visible = |key: &[u8]| self.is_live(group, key) && self.share.has_key(key);
+        let mut kept = fault::elements(keys)?;
+        kept.retain(|element| reply::string(element).is_some_and(visible));
+        shown.extend(kept.concat());
+        Ok(kept.len())
+    }
+}
+
+pub(super) async fn scan(session: &Session, request: Request<'_>) -> Outcome {
+    let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
+    let given = number(request.arg(1)).ok_or_else(|| Fault::new("ERR invalid cursor"))?;
+    let count = (2..request.len())
+        .step_by(2)
+        .rfind(|&at| request.arg_is(at, "count"))
+        .and_then(|at| number(request.get(at + 1)?));
+    let view = View::new(session).await?;
+    let layout_version = view.routes.topology.layout_version;
+
+    let (mut cursor, mut shown, mut found) = (Cursor::decode(given, layout_version), Vec::new(), 0);
+    for &group in view.groups.iter().skip(cursor.position).take(MAX_GROUPS_PER_SCAN) {
+        let step = rewrite(request, [(1, cursor.inner.to_string().as_bytes())]);
+        let reply = groups::ask(session, &[group], &step).await?.remove(0);
+        let [next, keys] = fault::elements(&reply)?[..] else { return Err(Fault::unexpected_reply()) };
+        cursor.inner = reply::string(next).and_then(number).ok_or_else(Fault::unexpected_reply)?;
+        cursor.position += usize::from(cursor.inner == 0);
+        found += view.keep(group, keys, &mut shown)?;
+        if cursor.inner != 0 || found >= count.map_or(DEFAULT_SCAN_COUNT, |count| count as usize) {
+            break;
+        }
+    }
+    let next = if cursor.position >= view.groups.len() { Some(0) } else { cursor.encode(layout_version) };
+    let next = next.ok_or_else(|| Fault::new("ERR a server's SCAN cursor does not fit in 42 bits"))?;
+    Ok(build(|out| {
+        encode::array(out, 2);
+        encode::bulk(out, next.to_string());
+        encode::array(out, found);
+        out.extend(shown);
+    }))
+}
+
+pub(super) async fn keys(session: &Session, request: Request<'_>) -> Outcome {
+    let (view, mut shown, mut found) = (View::new(session).await?, Vec::new(), 0);
+    for (&group, keys) in view.groups.iter().zip(groups::ask(session, &view.groups, request.bytes()).await?) {
+        found += view.keep(group, &keys, &mut shown)?;
+    }
+    Ok([build(|out| encode::array(out, found)), shown].concat())
+}
+
+pub(super) async fn size(session: &Session) -> Outcome {
+    let mut view = View::new(session).await?;
+    view.groups.retain(|&group| view.share.has_group(group));
+    integer(
+        groups::integers(&groups::ask(session, &view.groups, &request!("DBSIZE")).await?)?
+            .into_iter()
+            .sum::<i64>(),
+    )
+}
+
+/// Each group offers a key, and is chosen in proportion to its size.
+pub(super) async fn random_key(session: &Session) -> Outcome {
+    let view = View::new(session).await?;
+    let sizes = groups::integers(&groups::ask(session, &view.groups, &request!("DBSIZE")).await?)?;
+    for _ in 0..RANDOM_KEY_ROUNDS {
+        let offers = groups::ask(session, &view.groups, &request!("RANDOMKEY")).await?;
+        let (mut chosen, mut total) = (None, 0);
+        for ((&group, offer), &size) in view.groups.iter().zip(&offers).zip(&sizes) {
+            if let Some(key) = reply::string(offer).filter(|key| view.is_live(group, key)) {
+                total += size.max(1);
+                chosen = if fastrand::i64(0..total) < size.max(1) { Some(key) } else { chosen };
+            }
+        }
+        match chosen {
+            Some(key) => return bulk(key),
+            None if offers.iter().all(|offer| reply::is_null(offer)) => break,
+            None => {}
+        }
+    }
+    Ok(session.null())
+}
+
+pub(super) async fn swap(session: &Session, request: Request<'_>) -> Outcome {
+    if let (Ok(first), Ok(second)) =
+        (arguments::database(request.arg(1)), arguments::database(request.arg(2)))
+    {
+        let routes = session.worker.routes();
+        let [first_slot, second_slot] =
+            [first, second].map(|database| routes.topology.colocation.database_slot(database));
+        if first_slot != second_slot {
+            return Err(Fault::new(format!(
+                "CROSSSLOT databases {first} and {second} have different colocation rules, so swapping them would \
+                 leave keys outside their slots. See `slotway colocate list`"
+            )));
+        }
+    }
+    groups::change_all(session, request.bytes()).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cursor_survives_within_its_layout_and_starts_over_outside_it() {
+        let cursor = Cursor { position: 4095, inner: (1 << 42) - 1 };
+        for layout_version in [0, 1, 1022, 1023, u64::MAX - 1] {
+            let number = cursor.encode(layout_version).unwrap();
+            assert_eq!(Cursor::decode(number, layout_version), cursor);
+            assert_eq!(Cursor::decode(number, layout_version + 1), Cursor { position: 0, inner: 0 });
+        }
+        assert_eq!(Cursor { position: 0, inner: 1 << 42 }.encode(1), None);
+    }
+}

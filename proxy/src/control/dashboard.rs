@@ -1,0 +1,189 @@
+//! Everything the proxy says to the dashboard.
+
+use std::collections::VecDeque;
+use std::sync::{Mutex, MutexGuard};
+use std::time::Duration;
+
+use serde::Serialize;
+use slotway_link::{Address, Backoff, http};
+use slotway_topology::api::{self, Changed, Script, ScriptsRequest, SyncRequest, SyncResponse};
+use tokio::sync::Notify;
+
+use crate::config::Config;
+use crate::fault::{Fault, Outcome, ok};
+use crate::shared::Shared;
+
+const SYNC_TIMEOUT: Duration = Duration::from_millis(3 * api::SYNC_HOLD_MS);
+/// Most topologies settle within this, and are then acknowledged without a request being abandoned.
+const SETTLE_WAIT: Duration = Duration::from_millis(10);
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(15);
+const WITHDRAW_TIMEOUT: Duration = Duration::from_secs(1);
+const RETRY: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
+/// Scripts wait here while the dashboard is down. Past this, the oldest are forgotten.
+const MAX_UNREPORTED_SCRIPT_BYTES: usize = 32 << 20;
+/// JSON can make a script six times longer, and the request must still fit the dashboard's limit.
+const SCRIPT_BATCH_BYTES: usize = api::MAX_REQUEST_BYTES / 8;
+const SCRIPT_OVERHEAD_BYTES: usize = 64;
+
+pub struct Dashboard {
+    syncs: http::Client,
+    changes: http::Client,
+    unreported: Mutex<Unreported>,
+    script_seen: Notify,
+}
+
+#[derive(Default)]
+struct Unreported {
+    generation: u64,
+    scripts: VecDeque<Script>,
+    bytes: usize,
+}
+
+impl Unreported {
+    fn pop(&mut self) -> Option<Script> {
+        self.scripts.pop_front().inspect(|script| self.bytes -= weight(script))
+    }
+
+    /// Takes the oldest scripts that fit in one request.
+    fn batch(&mut self) -> ScriptsRequest {
+        let (mut scripts, before) = (Vec::new(), self.bytes);
+        while self
+            .scripts
+            .front()
+            .is_some_and(|next| before - self.bytes + weight(next) <= SCRIPT_BATCH_BYTES)
+        {
+            scripts.extend(self.pop());
+        }
+        ScriptsRequest { generation: self.generation, scripts }
+    }
+}
+
+fn weight(script: &Script) -> usize {
+    script.body.0.len() + SCRIPT_OVERHEAD_BYTES
+}
+
+impl Dashboard {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            syncs: http::Client::new(config.dashboard.clone(), SYNC_TIMEOUT),
+            changes: http::Client::new(config.dashboard.clone(), CHANGE_TIMEOUT),
+            unreported: Mutex::default(),
+            script_seen: Notify::new(),
+        }
+    }
+
+    /// Makes a change that must reach every proxy or every server, and answers as a command would.
+    pub async fn put(&self, route: &str, body: &impl Serialize) -> Outcome {
+        answer(self.changes.put(route, body).await)
+    }
+
+    /// See [`Self::put`].
+    pub async fn delete(&self, route: &str) -> Outcome {
+        answer(self.changes.delete(route).await)
+    }
+
+    /// Has the dashboard load a script on the servers that restart or join from now on.
+    pub fn remember_script(&self, generation: u64, body: &[u8], pinned: bool) {
+        let mut unreported = self.unreported();
+        if body.len() > api::MAX_SCRIPT_BYTES || generation < unreported.generation {
+            return;
+        }
+        if generation > unreported.generation {
+            *unreported = Unreported { generation, ..Unreported::default() };
+        }
+        let script = Script { body: body.into(), pinned };
+        unreported.bytes += weight(&script);
+        unreported.scripts.push_back(script);
+        while unreported.bytes > MAX_UNREPORTED_SCRIPT_BYTES {
+            unreported.pop();
+        }
+        self.script_seen.notify_one();
+    }
+
+    pub(super) async fn report_scripts(&self) {
+        loop {
+            let batch = self.unreported().batch();
+            if batch.scripts.is_empty() {
+                self.script_seen.notified().await;
+                continue;
+            }
+            let mut backoff = RETRY;
+            while let Err(error) = self.changes.post::<Changed>(api::SCRIPTS_ROUTE, &batch).await {
+                if matches!(&error, http::Error::Api { code, .. } if code != api::code::UNAVAILABLE) {
+                    tracing::warn!(%error, "the dashboard will not remember some scripts");
+                    break;
+                }
+                backoff.wait().await;
+            }
+        }
+    }
+
+    /// Tells the dashboard that this proxy is gone. If that fails, it will notice by itself.
+    pub async fn withdraw(&self, proxy_id: &str) {
+        let path = api::proxy_path(proxy_id);
+        let _ = tokio::time::timeout(WITHDRAW_TIMEOUT, self.changes.delete::<Changed>(&path)).await;
+    }
+
+    fn unreported(&self) -> MutexGuard<'_, Unreported> {
+        self.unreported.lock().expect("no thread panics while it holds the lock")
+    }
+}
+
+fn answer(result: Result<Changed, http::Error>) -> Outcome {
+    match result {
+        Ok(_) => ok(),
+        Err(http::Error::Api { code, message, .. }) if code == api::code::SERVER_REFUSED => {
+            Err(Fault::new(message))
+        }
+        Err(http::Error::Api { message, .. }) => Err(Fault::new(format!("ERR {message}"))),
+        Err(error @ http::Error::Unreachable(_)) => {
+            Err(Fault::unavailable(format_args!("this command needs the dashboard: {error}")))
+        }
+        Err(error) => Err(Fault::in_doubt(error)),
+    }
+}
+
+/// Registers, then keeps one request open for the next topology. Each request acknowledges the last.
+pub(super) async fn follow(shared: &Shared) {
+    let identity = &shared.identity;
+    let path = api::sync_path(&identity.id);
+    let mut request = SyncRequest {
+        address: identity.address.to_string(),
+        admin_address: identity.admin_address.as_ref().map(Address::to_string),
+        cluster_address: identity.cluster_address.as_ref().map(Address::to_string),
+        secret: identity.secret.clone(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        known_epoch: 0,
+        applied_epoch: 0,
+    };
+    let (mut backoff, mut last_complaint) = (RETRY, None);
+    let mut applied = shared.follower.applied.subscribe();
+    loop {
+        request.applied_epoch = *applied.borrow_and_update();
+        let response = tokio::select! {
+            response = shared.dashboard.syncs.post::<SyncResponse>(&path, &request) => response,
+            _ = applied.changed() => continue,
+        };
+        shared.metrics.dashboard_up.set(i64::from(response.is_ok()));
+        let outcome = match response {
+            Ok(SyncResponse { topology: Some(topology) }) => shared.follower.apply(shared, topology).await,
+            Ok(SyncResponse { topology: None }) => Ok(()),
+            Err(error) => Err(error.to_string()),
+        };
+        if let Err(cause) = outcome {
+            if last_complaint.as_ref() != Some(&cause) {
+                tracing::warn!(%cause, "cannot follow the dashboard; serving with the last topology");
+            }
+            last_complaint = Some(cause);
+            backoff.wait().await;
+            continue;
+        }
+        if last_complaint.take().is_some() {
+            tracing::info!("following the dashboard");
+        }
+        backoff.reset();
+        request.known_epoch = shared.routes.load().topology.epoch;
+        let settled = applied.wait_for(|&epoch| epoch == request.known_epoch);
+        let _ = tokio::time::timeout(SETTLE_WAIT, settled).await;
+    }
+}

@@ -1,0 +1,23 @@
+//! The proxy's work outside the request path: following the dashboard and watching replicas.
+
+mod dashboard;
+mod follower;
+mod replicas;
+
+use std::sync::Arc;
+
+pub use dashboard::Dashboard;
+pub use follower::Follower;
+pub use replicas::{FreshReplicas, Replicas};
+
+use crate::shared::Shared;
+
+/// Runs until it is cancelled.
+pub async fn run(shared: Arc<Shared>) {
+    tokio::join!(
+        dashboard::follow(&shared),
+        shared.follower.settle(),
+        shared.dashboard.report_scripts(),
+        replicas::watch(&shared)
+    );
+}

@@ -1,0 +1,134 @@
+//! Finds the replicas that may serve reads.
+//!
+//! A replica is fresh as of the latest moment at which its primary was no further than the replica is now.
+//! That needs no shared clock, and a replica that is frozen, cut off, loading or following another history
+//! simply stops being refreshed.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+use slotway_link::{Connection, Credentials, Info};
+use slotway_topology::Group;
+use slotway_topology::access::{Role, user_name};
+
+use crate::shared::Shared;
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(100);
+/// Bounds a round, so that one silent server does not make the other groups' replicas go stale.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(250);
+/// How many of a primary's past offsets are kept; at one a round, about a minute's.
+const MAX_SAMPLES: usize = 600;
+
+/// For each group, the replicas that may serve reads and until when.
+pub type FreshReplicas = HashMap<u16, Vec<(Arc<str>, Instant)>>;
+
+#[derive(Default)]
+pub struct Replicas {
+    pub fresh: ArcSwap<FreshReplicas>,
+    /// Whether any client has sent READONLY. Until then only groups that opted in are probed.
+    requested: AtomicBool,
+}
+
+impl Replicas {
+    pub fn request(&self) {
+        self.requested.store(true, Ordering::Relaxed);
+    }
+}
+
+/// A server's place in a replication history.
+struct Position {
+    history: String,
+    offset: u64,
+}
+
+#[derive(Default)]
+struct GroupWatch {
+    connections: HashMap<String, Connection>,
+    /// Where the primary was, oldest first, each with a moment no later than the reading.
+    samples: VecDeque<(Instant, Position)>,
+}
+
+pub(super) async fn watch(shared: &Shared) {
+    let user = Some(user_name(&shared.identity.id, Role::Data));
+    let credentials = Credentials { user, password: shared.identity.secret.clone() };
+    let mut watches: HashMap<u16, GroupWatch> = HashMap::new();
+    loop {
+        tokio::time::sleep(PROBE_INTERVAL).await;
+        let (routes, requested) =
+            (shared.routes.load_full(), shared.replicas.requested.load(Ordering::Relaxed));
+        let wanted = |group: &&Group| !group.replicas.is_empty() && (requested || group.replica_reads);
+        let rounds = routes.topology.groups.iter().filter(wanted).map(|group| {
+            let (mut watch, credentials) = (watches.remove(&group.id).unwrap_or_default(), &credentials);
+            async move { ((group.id, watch.round(group, credentials).await), (group.id, watch)) }
+        });
+        let fresh: FreshReplicas;
+        (fresh, watches) = join_all(rounds).await.into_iter().unzip();
+        shared.replicas.fresh.store(Arc::new(fresh));
+    }
+}
+
+impl GroupWatch {
+    async fn round(&mut self, group: &Group, credentials: &Credentials) -> Vec<(Arc<str>, Instant)> {
+        let asked_at = Instant::now();
+        let probes = group.servers().map(|address| {
+            let (connection, is_primary) = (self.connections.remove(address), *address == group.primary);
+            async move {
+                let answer =
+                    tokio::time::timeout(PROBE_TIMEOUT, probe(address, connection, credentials, is_primary));
+                answer.await.ok().flatten().map(|answer| (address, answer))
+            }
+        });
+        let answers = join_all(probes).await;
+        self.connections.clear();
+        let mut fresh = Vec::new();
+        for (address, (connection, position)) in answers.into_iter().flatten() {
+            self.connections.insert(address.clone(), connection);
+            let Some(position) = position else { continue };
+            if *address == group.primary {
+                self.record(asked_at, position);
+            } else if let Some(as_of) = self.caught_up_as_of(&position) {
+                fresh
+                    .push((address.as_str().into(), as_of + Duration::from_millis(group.max_replica_lag_ms)));
+            }
+        }
+        fresh
+    }
+
+    fn record(&mut self, asked_at: Instant, position: Position) {
+        self.samples.retain(|(_, earlier)| earlier.history == position.history);
+        if self.samples.len() == MAX_SAMPLES {
+            self.samples.pop_front();
+        }
+        self.samples.push_back((asked_at, position));
+    }
+
+    fn caught_up_as_of(&self, replica: &Position) -> Option<Instant> {
+        let reached =
+            |primary: &Position| primary.history == replica.history && primary.offset <= replica.offset;
+        self.samples.iter().rfind(|(_, primary)| reached(primary)).map(|(asked_at, _)| *asked_at)
+    }
+}
+
+/// Returns the connection if it still works, with the server's position if it plays its part.
+async fn probe(
+    address: &str,
+    connection: Option<Connection>,
+    credentials: &Credentials,
+    is_primary: bool,
+) -> Option<(Connection, Option<Position>)> {
+    let mut connection = match connection {
+        Some(connection) => connection,
+        None => Connection::connect(&address.parse().ok()?, Some(credentials), PROBE_TIMEOUT).await.ok()?,
+    };
+    let info = Info::new(connection.call(&["INFO", "replication"]).await.ok()?.as_bytes()?);
+    let field = |name| info.field(name);
+    let plays_its_part =
+        if is_primary { field("role") == Some("master") } else { field("master_link_status") == Some("up") };
+    let position =
+        Position { history: field("master_replid")?.to_owned(), offset: info.number("master_repl_offset")? };
+    Some((connection, plays_its_part.then_some(position)))
+}

@@ -1,0 +1,155 @@
+//! Errors on their way to a client.
+
+use std::fmt::Display;
+
+use slotway_protocol::{Value, encode, reply};
+
+/// Starts every error after which a write may or may not have taken effect.
+const IN_DOUBT: &str = "ERR outcome unknown: ";
+
+/// A whole reply as it stands on the wire.
+pub type Reply = Vec<u8>;
+
+/// A reply, or the error to send in its place. A server's own error reply is still `Ok` until [`checked`].
+pub type Outcome = Result<Reply, Fault>;
+
+/// An error reply that knows whether the request behind it may have had an effect.
+#[derive(Clone, Debug)]
+pub struct Fault {
+    message: Vec<u8>,
+}
+
+impl Fault {
+    /// A refusal: nothing was done. `message` starts with its code.
+    pub fn new(message: impl Into<Vec<u8>>) -> Self {
+        Self { message: message.into() }
+    }
+
+    /// A request that changed nothing, so the client may send it again.
+    pub fn unavailable(cause: impl Display) -> Self {
+        Self::new(format!("CLUSTERDOWN {cause}; the command had no effect"))
+    }
+
+    /// A write that may have run in whole or in part.
+    pub fn in_doubt(cause: impl Display) -> Self {
+        Self::new(format!("{IN_DOUBT}{cause}"))
+    }
+
+    /// A server's error reply.
+    pub fn from_reply(reply: &[u8]) -> Self {
+        Self::new(reply[1..].trim_ascii_end())
+    }
+
+    pub fn syntax() -> Self {
+        Self::new("ERR syntax error")
+    }
+
+    pub fn wrong_type() -> Self {
+        Self::new("WRONGTYPE Operation against a key holding the wrong kind of value")
+    }
+
+    /// A reply whose shape no Redis gives.
+    pub fn unexpected_reply() -> Self {
+        Self::in_doubt("a server's reply did not have the expected form")
+    }
+
+    /// An error that quotes what a client sent between two fixed parts.
+    pub fn quoting(before: &str, quoted: &[u8], after: &str) -> Self {
+        Self::new([before.as_bytes(), &quoted[..quoted.len().min(128)], after.as_bytes()].concat())
+    }
+
+    /// The error with which EXEC reports that this one stopped a transaction.
+    pub fn aborting_transaction(&self) -> Self {
+        let cause = self.message.strip_prefix(b"ERR ").unwrap_or(&self.message);
+        Self::new([b"EXECABORT Transaction discarded because of: ", cause].concat())
+    }
+
+    /// The error for a write that some groups ran and this one stopped on others.
+    pub fn after_partial_success(&self) -> Self {
+        Self::in_doubt(format_args!("only some groups ran the command: {}", self.cause()))
+    }
+
+    pub fn may_have_run(&self) -> bool {
+        self.message.starts_with(IN_DOUBT.as_bytes())
+    }
+
+    /// The message without the code and the remark that [`Self::unavailable`] adds, for use in another.
+    pub fn cause(&self) -> String {
+        let message = String::from_utf8_lossy(&self.message);
+        let cause = message.strip_prefix("CLUSTERDOWN ").or_else(|| message.strip_prefix(IN_DOUBT));
+        cause.unwrap_or(&message).trim_end_matches("; the command had no effect").to_owned()
+    }
+
+    pub fn reply(&self) -> Reply {
+        build(|out| encode::error(out, &self.message))
+    }
+}
+
+/// Turns a server's error reply into a fault.
+pub fn checked(reply: Reply) -> Outcome {
+    if reply::is_error(&reply) { Err(Fault::from_reply(&reply)) } else { Ok(reply) }
+}
+
+/// The bytes to send for either kind of outcome.
+pub fn flatten(outcome: Outcome) -> Reply {
+    outcome.unwrap_or_else(|fault| fault.reply())
+}
+
+/// Collects what `write` encodes.
+pub fn build(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    let mut out = Vec::new();
+    write(&mut out);
+    out
+}
+
+/// `+OK`.
+pub fn ok() -> Outcome {
+    Ok(encode::OK.to_vec())
+}
+
+/// An integer reply.
+pub fn integer(number: impl TryInto<i64>) -> Outcome {
+    Ok(build(|out| encode::integer(out, number.try_into().unwrap_or(i64::MAX))))
+}
+
+/// A string reply.
+pub fn bulk(bytes: impl AsRef<[u8]>) -> Outcome {
+    Ok(build(|out| encode::bulk(out, bytes)))
+}
+
+/// An array of replies that are already encoded.
+pub fn array<R: AsRef<[u8]>>(elements: &[R]) -> Outcome {
+    Ok(build(|out| {
+        encode::array(out, elements.len());
+        elements.iter().for_each(|element| out.extend_from_slice(element.as_ref()));
+    }))
+}
+
+/// A map with names for keys.
+pub fn map<'a>(fields: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
+    Value::Map(fields.into_iter().map(|(name, value)| (Value::bulk(name), value)).collect())
+}
+
+/// A reply as a tree; an error reply becomes the fault.
+pub fn decode(reply: &[u8]) -> Result<Value, Fault> {
+    if reply::is_error(reply) {
+        return Err(Fault::from_reply(reply));
+    }
+    Value::decode(reply).map_err(|_| Fault::unexpected_reply())
+}
+
+/// The elements of an aggregate reply; an error reply becomes the fault.
+pub fn elements(reply: &[u8]) -> Result<Vec<&[u8]>, Fault> {
+    if reply::is_error(reply) {
+        return Err(Fault::from_reply(reply));
+    }
+    reply::elements(reply).map(Iterator::collect).ok_or_else(Fault::unexpected_reply)
+}
+
+/// Encodes a request from arguments of mixed types.
+macro_rules! request {
+    ($($arg:expr),+ $(,)?) => {
+        $crate::fault::build(|out| slotway_protocol::encode::command::<&[u8]>(out, &[$($arg.as_ref()),+]))
+    };
+}
+pub(crate) use request;

@@ -1,0 +1,90 @@
+//! The proxy's Prometheus metrics. Labels come from fixed sets or from the topology, never from clients.
+
+use prometheus::core::Collector;
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+
+pub struct Metrics {
+    registry: Registry,
+    /// Workers count on their own and add to this when asked.
+    pub requests: IntCounterVec,
+    pub spread_commands: IntCounterVec,
+    pub refused_commands: IntCounterVec,
+    pub held_requests: IntCounter,
+    pub protocol_errors: IntCounter,
+    pub backend_failures: IntCounterVec,
+    pub backend_connections: IntGauge,
+    pub clients: IntGauge,
+    pub accepted_clients: IntCounter,
+    pub rejected_clients: IntCounter,
+    pub evicted_clients: IntCounterVec,
+    pub buffer_bytes: IntGauge,
+    pub epoch: IntGauge,
+    pub dashboard_up: IntGauge,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let registry = Registry::new_custom(Some("slotway_proxy".into()), None).expect("the prefix is valid");
+        let counter = |name, help| register(&registry, IntCounter::new(name, help));
+        let gauge = |name, help| register(&registry, IntGauge::new(name, help));
+        let counters =
+            |name, help, labels| register(&registry, IntCounterVec::new(Opts::new(name, help), labels));
+        Self {
+            requests: counters("requests_total", "Requests received, by command.", &["command"]),
+            spread_commands: counters(
+                "spread_commands_total",
+                "Commands that took several steps across groups.",
+                &["command"],
+            ),
+            refused_commands: counters(
+                "refused_commands_total",
+                "Requests that the proxy refused.",
+                &["reason"],
+            ),
+            held_requests: counter(
+                "held_requests_total",
+                "Requests that waited for a slot to be handed over.",
+            ),
+            protocol_errors: counter("protocol_errors_total", "Clients closed for sending what is not RESP."),
+            backend_failures: counters(
+                "backend_failures_total",
+                "Requests that got no reply from their group, by whether they may have run.",
+                &["group", "outcome"],
+            ),
+            backend_connections: gauge("backend_connections", "Open connections to data servers."),
+            clients: gauge("clients", "Open client connections."),
+            accepted_clients: counter("accepted_clients_total", "Client connections accepted."),
+            rejected_clients: counter("rejected_clients_total", "Client connections refused at max_clients."),
+            evicted_clients: counters(
+                "evicted_clients_total",
+                "Clients dropped at a buffer limit.",
+                &["limit"],
+            ),
+            buffer_bytes: gauge("buffer_bytes", "Memory held by request and reply buffers."),
+            epoch: gauge("epoch", "The epoch of the topology in use."),
+            dashboard_up: gauge("dashboard_up", "1 if the last call to a dashboard was answered."),
+            registry,
+        }
+    }
+
+    /// The text exposition format.
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).expect("writing to a string cannot fail")
+    }
+}
+
+/// The sum over all labels.
+pub fn total(counters: &IntCounterVec) -> u64 {
+    let families = counters.collect();
+    families
+        .iter()
+        .flat_map(|family| family.get_metric())
+        .map(|metric| metric.get_counter().get_value() as u64)
+        .sum()
+}
+
+fn register<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {
+    let metric = metric.expect("the metric's name is valid");
+    registry.register(Box::new(metric.clone())).expect("the metric's name is unique");
+    metric
+}

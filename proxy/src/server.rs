@@ -1,0 +1,186 @@
+//! Starts the threads, hands them clients, and stops on a signal.
+
+use std::fmt::Write;
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use slotway_link::{Address, Listener, StopSignals, listen};
+use slotway_topology::Topology;
+use tokio::io::AsyncWriteExt;
+use tokio::runtime::{Builder, LocalOptions};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use crate::admin;
+use crate::client::{self, Port};
+use crate::config::Config;
+use crate::control::{self, Dashboard, Follower, Replicas};
+use crate::metrics::Metrics;
+use crate::routes::Routes;
+use crate::shared::{Identity, Job, Shared};
+use crate::worker::Worker;
+
+const MAILBOX_JOBS: usize = 16 * 1024;
+/// How many tasks a worker runs before it looks for more I/O. High, so that every ready client is read
+/// before the backends are written to.
+const TASKS_PER_POLL: u32 = 4096;
+/// Clients that connect while the first topology is on its way wait in the backlog, for this long at most.
+const FIRST_TOPOLOGY_WAIT: Duration = Duration::from_secs(2);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+const SHUTDOWN_POLL: Duration = Duration::from_millis(10);
+
+/// Why a proxy could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{0}")]
+    Config(String),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// Runs a proxy until SIGINT or SIGTERM.
+pub fn run(config: Config) -> Result<(), Error> {
+    config.validate().map_err(Error::Config)?;
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(serve(config));
+    // A name look-up that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(config: Config) -> Result<(), Error> {
+    let mut stop = StopSignals::new()?;
+    let plain = listen(&config.listen).await?;
+    let cluster = listen_if_set(&config.cluster_listen).await?;
+    let admin = listen_if_set(&config.admin_listen).await?;
+    let identity = Identity {
+        id: random_hex::<8>()?,
+        secret: random_hex::<32>()?,
+        address: announced(&config, &plain),
+        cluster_address: cluster.as_ref().map(|listener| announced(&config, listener)),
+        admin_address: admin.as_ref().map(|listener| announced(&config, listener)),
+    };
+    let shared = start_workers(config, identity)?;
+    let (id, threads) = (&shared.identity.id, shared.mailboxes.len());
+    tracing::info!(address = %plain.local_address(), id, threads, "proxy listening");
+
+    if let Some(listener) = admin {
+        tokio::spawn(admin::serve(shared.clone(), listener));
+    }
+    let following = tokio::spawn(control::run(shared.clone()));
+    let mut acceptors = JoinSet::new();
+    acceptors.spawn(accept(shared.clone(), plain, Port::Plain));
+    if let Some(listener) = cluster {
+        acceptors.spawn(accept(shared.clone(), listener, Port::Cluster));
+    }
+    stop.received().await;
+
+    acceptors.shutdown().await;
+    retire_clients(&shared).await;
+    // Withdrawing removes this proxy's users from the servers, so it comes last.
+    following.abort();
+    shared.dashboard.withdraw(id).await;
+    tracing::info!("proxy stopped");
+    Ok(())
+}
+
+async fn listen_if_set(address: &Option<Address>) -> io::Result<Option<Listener>> {
+    match address {
+        Some(address) => listen(address).await.map(Some),
+        None => Ok(None),
+    }
+}
+
+fn announced(config: &Config, listener: &Listener) -> Address {
+    let bound = listener.local_address();
+    let host = match &config.announce_host {
+        Some(host) => host.clone(),
+        None if bound.ip().is_unspecified() => {
+            rustix::system::uname().nodename().to_string_lossy().into_owned()
+        }
+        None => bound.ip().to_string(),
+    };
+    Address::new(host, bound.port())
+}
+
+fn random_hex<const BYTES: usize>() -> io::Result<String> {
+    let mut bytes = [0; BYTES];
+    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(format!("no random numbers: {error}")))?;
+    Ok(bytes.iter().fold(String::new(), |mut text, byte| {
+        let _ = write!(text, "{byte:02x}");
+        text
+    }))
+}
+
+fn start_workers(config: Config, identity: Identity) -> io::Result<Arc<Shared>> {
+    let threads =
+        config.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
+    let (mailboxes, receivers): (_, Vec<_>) = (0..threads).map(|_| mpsc::channel(MAILBOX_JOBS)).unzip();
+    let shared = Arc::new(Shared {
+        dashboard: Dashboard::new(&config),
+        config,
+        identity,
+        started: Instant::now(),
+        routes: ArcSwap::from_pointee(Routes::new(Topology::default(), Vec::new(), None)),
+        metrics: Metrics::new(),
+        follower: Follower::default(),
+        replicas: Replicas::default(),
+        mailboxes,
+        // Client ids come from here. A random start keeps one proxy's id from naming another's client, and
+        // stays within what JavaScript counts exactly.
+        serial: AtomicU64::new(fastrand::u64(1..1 << 16) << 36),
+    });
+    for (index, mailbox) in receivers.into_iter().enumerate() {
+        let (shared, (report, started)) = (shared.clone(), std::sync::mpsc::channel());
+        std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+            let mut builder = Builder::new_current_thread();
+            match builder.enable_all().event_interval(TASKS_PER_POLL).build_local(LocalOptions::default()) {
+                Ok(runtime) => {
+                    drop(report);
+                    runtime.block_on(Worker::run(shared, index, mailbox));
+                }
+                Err(error) => drop(report.send(error)),
+            }
+        })?;
+        if let Ok(error) = started.recv() {
+            return Err(error);
+        }
+    }
+    Ok(shared)
+}
+
+async fn accept(shared: Arc<Shared>, listener: Listener, port: Port) {
+    let _ = tokio::time::timeout(FIRST_TOPOLOGY_WAIT, shared.follower.first_topology()).await;
+    let metrics = &shared.metrics;
+    for mailbox in shared.mailboxes.iter().cycle() {
+        let (stream, peer) = listener.accept_detached().await;
+        if metrics.clients.get() as usize >= shared.config.max_clients {
+            metrics.rejected_clients.inc();
+            if let Ok(mut stream) = stream.attach() {
+                // A new socket's buffer is empty, so this does not wait for the client.
+                let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
+            }
+            continue;
+        }
+        metrics.accepted_clients.inc();
+        metrics.clients.inc();
+        let job: Job = Box::new(move |worker| client::spawn(worker, stream, peer, port));
+        if mailbox.send(job).await.is_err() {
+            return;
+        }
+    }
+}
+
+/// Lets each client have the replies to what it has already sent, then closes it.
+async fn retire_clients(shared: &Shared) {
+    shared.ask_all(|worker| worker.clients().iter().for_each(|client| client.retire())).await;
+    let deadline = Instant::now() + SHUTDOWN_GRACE;
+    while shared.metrics.clients.get() > 0 && Instant::now() < deadline {
+        tokio::time::sleep(SHUTDOWN_POLL).await;
+    }
+}

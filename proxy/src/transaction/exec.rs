@@ -1,0 +1,208 @@
+//! Runs a queued transaction.
+
+use std::collections::BTreeMap;
+
+use slotway_protocol::reply;
+
+use super::plan::{Answer, Part, Segment};
+use super::{Kind, MULTI, Queued, Watch, close, unwatch};
+use crate::backend::Effect;
+use crate::client::Session;
+use crate::commands;
+use crate::fault::{self, Fault, Outcome, Reply, build, checked, flatten, request};
+use crate::routes::Routes;
+
+/// The open transaction as one request, if one group's reply to it can go straight to the client.
+pub fn as_one_part(session: &Session, routes: &Routes) -> Option<Part> {
+    let transaction =
+        session.transaction.as_ref().filter(|transaction| !transaction.failed && session.watch.is_none())?;
+    let queued = &transaction.queued;
+    let barred = routes.has_barriers()
+        && routes.barrier(queued.iter().flat_map(|queued| queued.slots(routes)), true).is_some();
+    if barred || new_scripts(session, queued).next().is_some() {
+        return None;
+    }
+    let mut segment = Segment::plan(session, routes, queued, session.spec.database, None).ok()?;
+    segment.is_verbatim(queued.len()).then(|| segment.parts.remove(0))
+}
+
+fn new_scripts<'a>(session: &'a Session, queued: &'a [Queued]) -> impl Iterator<Item = &'a [u8]> {
+    queued.iter().filter_map(|queued| match (&queued.kind, queued.request.view()) {
+        (Kind::Core(command), request) if session.worker.scripts.is_new(command, &request) => {
+            Some(request.arg(1))
+        }
+        _ => None,
+    })
+}
+
+pub async fn exec(session: &mut Session) -> Outcome {
+    let transaction = close(session).ok_or_else(|| Fault::new("ERR EXEC without MULTI"))?;
+    if transaction.failed {
+        unwatch(session).await?;
+        return Err(Fault::new("EXECABORT Transaction discarded because of previous errors."));
+    }
+    for body in new_scripts(session, &transaction.queued) {
+        commands::share_script(session, body).await;
+    }
+    session.client.profile.borrow_mut().watched_keys = 0;
+    let mut run =
+        Run { queued: &transaction.queued, replies: Vec::new(), stopped: None, watch: session.watch.take() };
+    session.in_exec = true;
+    let outcome = run.all(session).await;
+    session.in_exec = false;
+    outcome
+}
+
+struct Run<'a> {
+    queued: &'a [Queued],
+    /// For the commands dealt with so far.
+    replies: Vec<Reply>,
+    /// Once a part has failed, the reply for everything that was to come after it.
+    stopped: Option<Reply>,
+    watch: Option<Box<Watch>>,
+}
+
+impl Run<'_> {
+    async fn all(&mut self, session: &mut Session) -> Outcome {
+        loop {
+            match self.run_segment(session).await {
+                Ok(Some((segment, part_replies))) => self.collect(session, &segment, &part_replies).await,
+                Ok(None) => return Ok(session.null_array()),
+                Err(fault) if self.replies.is_empty() => return Err(fault),
+                Err(fault) => self.replies.resize(self.queued.len(), fault.reply()),
+            }
+            if self.replies.len() < self.queued.len() {
+                self.run_next_by_itself(session).await;
+            }
+            if self.replies.len() == self.queued.len() {
+                return fault::array(&self.replies);
+            }
+        }
+    }
+
+    /// Runs the next segment's parts and gives their replies, or `None` if WATCH forbids it.
+    async fn run_segment(&mut self, session: &Session) -> Result<Option<(Segment, Vec<Reply>)>, Fault> {
+        let (rest, watch) = (&self.queued[self.replies.len()..], self.watch.take());
+        let effect = rest.iter().map(Queued::effect).max().unwrap_or(Effect::Read);
+        let slots = |routes: &Routes| {
+            rest.iter()
+                .flat_map(|queued| queued.slots(routes))
+                .chain(watch.as_ref().map(|watch| watch.anchor.1))
+                .collect()
+        };
+        let routes = session.lease(effect, slots).await?;
+        let (database, watched) = watch
+            .as_ref()
+            .map_or((session.spec.database, None), |watch| (watch.database, Some(watch.group())));
+        let segment = Segment::plan(session, &routes, rest, database, watched)?;
+        let whole = segment.answers.len() == rest.len();
+        let Some(watch) = watch else {
+            if self.replies.is_empty() && (segment.parts.len() > 1 || !whole) {
+                check(session, &routes, rest).await.map_err(|fault| fault.aborting_transaction())?;
+            }
+            let replies = self.run_parts(session, &segment.parts).await?;
+            return Ok(Some((segment, replies)));
+        };
+        // Wherever the server's guard may have been lost, the answer is the same as for a changed key, which
+        // applications already handle by trying again.
+        if !whole || segment.parts.len() > 1 || !watch.still_guards(session, &routes) {
+            watch.release().await;
+            return Ok(None);
+        }
+        let reply = checked(watch.exec(session, &segment.parts[0]).await?)?;
+        Ok((!reply::is_null(&reply)).then(|| (segment, vec![reply])))
+    }
+
+    /// Runs the parts one after another, by the position of their last command, so that a command which
+    /// announces the others (a push to a queue, say) takes effect after them.
+    async fn run_parts(&mut self, session: &Session, parts: &[Part]) -> Result<Vec<Reply>, Fault> {
+        let mut order: Vec<usize> = (0..parts.len()).collect();
+        order.sort_by_key(|&index| parts[index].last);
+        let mut replies = vec![Vec::new(); parts.len()];
+        for (turn, index) in order.into_iter().enumerate() {
+            if let Some(stopped) = &self.stopped {
+                replies[index] = stopped.clone();
+                continue;
+            }
+            let Part { group, bytes, skipped, effect, .. } = &parts[index];
+            replies[index] = match session
+                .call_on(&session.lanes.lane(*group), bytes, *skipped, *effect)
+                .await
+                .and_then(checked)
+            {
+                Ok(reply) => reply,
+                Err(fault) if self.replies.is_empty() && turn == 0 => return Err(fault),
+                // Other parts have run, so the client needs to know command by command.
+                Err(fault) => {
+                    let cause = format!(
+                        "ERR not run, because another part of the transaction failed: {}",
+                        fault.cause()
+                    );
+                    self.stopped = Some(Fault::new(cause).reply());
+                    fault.reply()
+                }
+            };
+        }
+        Ok(replies)
+    }
+
+    /// Takes each command's reply from its part's, and runs the commands that were left for afterwards.
+    async fn collect(&mut self, session: &mut Session, segment: &Segment, part_replies: &[Reply]) {
+        let elements: Vec<_> =
+            part_replies.iter().map(|reply| fault::elements(reply).unwrap_or_default()).collect();
+        let unexpected = Fault::unexpected_reply().reply();
+        let at = |&(part, position): &(usize, usize)| match elements[part].get(position) {
+            Some(element) => *element,
+            None if reply::is_error(&part_replies[part]) => &part_replies[part],
+            None => &unexpected,
+        };
+        for answer in &segment.answers {
+            match answer {
+                Answer::Part(place) => self.replies.push(at(place).to_vec()),
+                Answer::Merged(merge, places) => {
+                    self.replies.push(build(|out| merge.apply(places.iter().map(at), out)))
+                }
+                Answer::Afterwards => self.run_next_by_itself(session).await,
+            }
+        }
+    }
+
+    async fn run_next_by_itself(&mut self, session: &mut Session) {
+        let next = &self.queued[self.replies.len()];
+        let Kind::Core(command) = next.kind else {
+            unreachable!("a foreign command always belongs to a part")
+        };
+        self.replies.push(match &self.stopped {
+            Some(stopped) => stopped.clone(),
+            None => flatten(Box::pin(commands::execute(session, command, next.request.view())).await),
+        });
+    }
+}
+
+/// Has every group queue, and then discard, one of each command that it will get. That finds what would
+/// abort a part (a group that is down or out of memory, a command it lacks) before any part has run.
+async fn check(session: &Session, routes: &Routes, queued: &[Queued]) -> Result<(), Fault> {
+    session.worker.shared.metrics.spread_commands.with_label_values(&["exec"]).inc();
+    let mut samples: BTreeMap<u16, BTreeMap<&[u8], &[u8]>> = BTreeMap::new();
+    for queued in queued {
+        let request = queued.request.view();
+        for slot in queued.slots(routes) {
+            let sample = samples
+                .entry(routes.owner(slot)?)
+                .or_default()
+                .entry(request.arg(0))
+                .or_insert(request.bytes());
+            *sample = std::cmp::min_by_key(*sample, request.bytes(), |bytes| bytes.len());
+        }
+    }
+    let discard = request!("DISCARD");
+    let send = |(group, samples): (u16, BTreeMap<&[u8], &[u8]>)| {
+        let pieces: Vec<&[u8]> =
+            [MULTI].into_iter().chain(samples.into_values()).chain([discard.as_slice()]).collect();
+        session.lanes.lane(group).call_several(&pieces, pieces.len() as u32 - 1, Effect::Read)
+    };
+    for call in samples.into_iter().map(send).collect::<Vec<_>>() {
+        checked(call.await?)?;
+    }
+    Ok(())
+}

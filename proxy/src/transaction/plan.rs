@@ -1,0 +1,189 @@
+//! Cuts a transaction into one part for each group.
+
+use slotway_protocol::command::{Command, CommandId, Route};
+use slotway_protocol::slot::key_slot;
+
+use super::{EXEC, Kind, MULTI, Queued};
+use crate::backend::Effect;
+use crate::client::Session;
+use crate::fault::{Fault, request};
+use crate::placement::{self, Placement};
+use crate::routes::Routes;
+use crate::spread::Merge;
+
+/// A stretch of a transaction that ends with it, or before a command that has to run by itself.
+pub struct Segment {
+    pub parts: Vec<Part>,
+    /// One for each command of the stretch.
+    pub answers: Vec<Answer>,
+}
+
+/// What one group runs between MULTI and EXEC.
+pub struct Part {
+    pub group: u16,
+    pub bytes: Vec<u8>,
+    /// How many replies come before EXEC's.
+    pub skipped: u32,
+    pub effect: Effect,
+    /// The position in the segment of this part's last command.
+    pub last: usize,
+    database: u8,
+}
+
+/// A part, and a position in the reply to its EXEC.
+pub type Place = (usize, usize);
+
+/// Where the reply to a queued command comes from.
+pub enum Answer {
+    Part(Place),
+    Merged(Merge, Vec<Place>),
+    /// It touches no key, and runs once the parts have.
+    Afterwards,
+}
+
+enum Step {
+    Group(u16),
+    Split(&'static Command),
+    Publish(u16),
+    Afterwards,
+}
+
+/// Whether a command involves every group in a way that the commands around it can notice.
+pub fn runs_on_every_group(command: &Command) -> bool {
+    use CommandId::{Info, Monitor, Wait, Waitaof};
+    command.route == Route::AllGroups && !matches!(command.id, Info | Monitor | Wait | Waitaof)
+}
+
+/// `None` for a command that has to run by itself.
+fn step(session: &Session, routes: &Routes, queued: &Queued) -> Result<Option<Step>, Fault> {
+    let request = queued.request.view();
+    let command = match &queued.kind {
+        Kind::Core(command) => *command,
+        Kind::Foreign(call) => {
+            return Ok(Some(Step::Group(
+                routes.owner(call.locate(routes, queued.database, &request)?.slot)?,
+            )));
+        }
+    };
+    if command.route == Route::Publish {
+        return Ok(Some(Step::Publish(routes.owner(key_slot(request.arg(1)))?)));
+    }
+    if !placement::has_keys(command.route) {
+        return Ok((!runs_on_every_group(command)).then_some(Step::Afterwards));
+    }
+    Ok(
+        match placement::place(
+            routes,
+            session.worker.config().cross_slot,
+            queued.database,
+            command,
+            &request,
+        )? {
+            Placement::Group(group) => Some(Step::Group(group)),
+            Placement::Spread if command.route == Route::Split => Some(Step::Split(command)),
+            Placement::Spread | Placement::Keyless => None,
+        },
+    )
+}
+
+impl Segment {
+    /// Plans the longest stretch at the start of `queued`, for lanes that are in `database`. A group in
+    /// `watched` gets the first part even if that is empty.
+    pub(super) fn plan(
+        session: &Session,
+        routes: &Routes,
+        queued: &[Queued],
+        database: u8,
+        watched: Option<u16>,
+    ) -> Result<Self, Fault> {
+        let steps = queued
+            .iter()
+            .map_while(|queued| step(session, routes, queued).transpose())
+            .collect::<Result<Vec<_>, _>>()?;
+        let mut segment = Self { parts: Vec::new(), answers: Vec::with_capacity(steps.len()) };
+        if let Some(group) = watched {
+            segment.part_of(group, database);
+        }
+
+        // A message must follow every write, and travel by its channel's group to keep its channel's order.
+        // It can be inside a part only if that is the only part.
+        let mut groups = watched.map(Some).into_iter().chain(steps.iter().filter_map(|step| match step {
+            Step::Group(group) | Step::Publish(group) => Some(Some(*group)),
+            Step::Split(_) => Some(None),
+            Step::Afterwards => None,
+        }));
+        let one_group = groups.next().flatten().is_some_and(|first| groups.all(|group| group == Some(first)));
+
+        for (step, queued) in steps.into_iter().zip(queued) {
+            let request = queued.request.view();
+            let answer = match step {
+                Step::Group(group) => Answer::Part(segment.add(group, database, queued, request.bytes())),
+                Step::Publish(group) if one_group => {
+                    Answer::Part(segment.add(group, database, queued, request.bytes()))
+                }
+                Step::Publish(_) | Step::Afterwards => Answer::Afterwards,
+                Step::Split(command) => {
+                    let mut splitter = session.worker.splitter.borrow_mut();
+                    let merge = splitter.split(routes, queued.database, command, &request)?;
+                    let places = splitter
+                        .parts()
+                        .map(|(group, bytes)| segment.add(group, database, queued, bytes))
+                        .collect();
+                    splitter.clear();
+                    Answer::Merged(merge, places)
+                }
+            };
+            segment.answers.push(answer);
+        }
+        for part in &mut segment.parts {
+            part.select(database);
+            part.bytes.extend_from_slice(EXEC);
+        }
+        Ok(segment)
+    }
+
+    /// Whether the reply to the only part's EXEC is, as it stands, the reply to all `count` commands.
+    pub fn is_verbatim(&self, count: usize) -> bool {
+        let all_in_part = self.answers.len() == count
+            && self.answers.iter().all(|answer| matches!(answer, Answer::Part(_)));
+        all_in_part && matches!(&self.parts[..], [part] if part.skipped as usize == count + 1)
+    }
+
+    fn part_of(&mut self, group: u16, database: u8) -> usize {
+        self.parts.iter().position(|part| part.group == group).unwrap_or_else(|| {
+            self.parts.push(Part {
+                group,
+                bytes: MULTI.to_vec(),
+                skipped: 1,
+                effect: Effect::Read,
+                last: 0,
+                database,
+            });
+            self.parts.len() - 1
+        })
+    }
+
+    fn add(&mut self, group: u16, database: u8, queued: &Queued, request: &[u8]) -> Place {
+        let index = self.part_of(group, database);
+        let part = &mut self.parts[index];
+        part.select(queued.database);
+        (part.effect, part.last) = (part.effect.max(queued.effect()), self.answers.len());
+        (index, part.append(request))
+    }
+}
+
+impl Part {
+    /// Inside a transaction a SELECT cannot be refused by itself, so it is safe on a shared lane.
+    fn select(&mut self, database: u8) {
+        if std::mem::replace(&mut self.database, database) != database {
+            self.append(&request!("SELECT", database.to_string()));
+        }
+    }
+
+    /// Returns the request's position in the reply to EXEC.
+    fn append(&mut self, request: &[u8]) -> usize {
+        self.bytes.extend_from_slice(request);
+        self.skipped += 1;
+        self.skipped as usize - 2
+    }
+}
