@@ -50,6 +50,16 @@ pub(crate) fn repeat_stop_signal(signal: StopSignal) {
     note_stop_signal(if signal == StopSignal::Interrupt { libc::SIGINT } else { libc::SIGTERM });
 }
 
+/// Declines transparent huge pages. They round each thread's memory up by megabytes, and during a snapshot
+/// make a write to one key split or copy 2 MiB. A refusal only costs that memory.
+pub(crate) fn disable_huge_pages() {
+    #[cfg(target_os = "linux")]
+    // SAFETY: this option takes four integers and touches no memory of ours.
+    unsafe {
+        libc::prctl(libc::PR_SET_THP_DISABLE, 1_usize, 0_usize, 0_usize, 0_usize);
+    }
+}
+
 /// Returns the child's id in the parent, and `None` in the child.
 fn fork() -> io::Result<Option<Pid>> {
     // SAFETY: the child has only this thread. It takes no lock that another could have held: helpers are

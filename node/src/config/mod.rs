@@ -99,6 +99,7 @@ pub(crate) struct Config {
     pub client_memory_limit: ClientMemoryLimit,
 
     pub daemonize: bool,
+    pub disables_huge_pages: bool,
     pub supervised: &'static str,
     pub pid_file: String,
     pub log_file: String,

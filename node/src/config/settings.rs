@@ -134,6 +134,7 @@ fn honoured() -> impl Iterator<Item = Setting> {
         "maxmemory-clients" = "0", Mutable, client_memory_limit: ClientMemory;
 
         "daemonize" = "no", Fixed, daemonize: YesNo;
+        "disable-thp" = "yes", Fixed, disables_huge_pages: YesNo;
         "supervised" = "no", Fixed, supervised: Choice(SUPERVISORS);
         "pidfile" = "", Fixed, pid_file: Text;
         "logfile" = "", Fixed, log_file: Text;
@@ -243,7 +244,7 @@ const INERT: &str = "\
     cluster-announce-port=0 cluster-announce-tls-port=0 cluster-config-file=nodes.conf \
     cluster-link-sendbuf-limit=0 cluster-migration-barrier=1 cluster-node-timeout=15000 cluster-port=0 \
     cluster-preferred-endpoint-type=ip cluster-replica-no-failover=no cluster-replica-validity-factor=10 \
-    cluster-require-full-coverage=yes crash-log-enabled=yes crash-memcheck-enabled=yes disable-thp=yes \
+    cluster-require-full-coverage=yes crash-log-enabled=yes crash-memcheck-enabled=yes \
     dynamic-hz=yes io-threads=1 io-threads-do-reads=no jemalloc-bg-thread=yes latency-tracking=yes \
     lazyfree-lazy-eviction=no lazyfree-lazy-expire=no lazyfree-lazy-server-del=no lazyfree-lazy-user-del=no \
     lazyfree-lazy-user-flush=no list-compress-depth=0 locale-collate= lua-replicate-commands=yes \

@@ -1,10 +1,10 @@
 //! The deadlines of one database, in a heap, so that expiry finds due keys without searching.
 //!
 //! A key's entry holds the index of its record, which never moves; the record holds the key's place in the
-//! heap, which does.
+//! heap, which does. The way back to the entry is the key's hash, which is far smaller than a copy of it.
 
 use super::segmented::Segmented;
-use crate::value::Blob;
+use crate::value::KeyHash;
 
 /// Four children share a cache line, which halves the misses of a binary heap.
 const CHILDREN: usize = 4;
@@ -31,14 +31,16 @@ struct Item {
 }
 
 struct Record {
-    key: Blob,
+    hash: KeyHash,
     /// The place in the heap, or the next free record.
     position: u32,
 }
 
-/// A key with its deadline.
-pub(crate) struct Expiring<'a> {
-    pub key: &'a Blob,
+/// A deadline, and what [`super::Database::key_of`] needs to find its key.
+#[derive(Clone, Copy)]
+pub(crate) struct Expiring {
+    pub hash: KeyHash,
+    pub slot: DeadlineSlot,
     pub deadline_ms: i64,
     pub local: bool,
 }
@@ -69,11 +71,11 @@ impl Deadlines {
         self.earliest_ms
     }
 
-    pub fn earliest(&self) -> Option<Expiring<'_>> {
+    pub fn earliest(&self) -> Option<Expiring> {
         (self.len() > 0).then(|| self.at(0))
     }
 
-    pub fn random(&self) -> Option<Expiring<'_>> {
+    pub fn random(&self) -> Option<Expiring> {
         (self.len() > 0).then(|| self.at(fastrand::usize(..self.len())))
     }
 
@@ -94,7 +96,7 @@ impl Deadlines {
     pub fn set(&mut self, slot: &mut DeadlineSlot, key: &[u8], deadline_ms: i64, local: bool) {
         self.sum_ms += i128::from(deadline_ms) - i128::from(self.get(*slot).unwrap_or(0));
         if !slot.is_set() {
-            *slot = self.add_record(Record { key: key.into(), position: self.len() as u32 });
+            *slot = self.add_record(Record { hash: KeyHash::of(key), position: self.len() as u32 });
             self.heap.push(Item { deadline_ms, record: slot.0, local });
         }
         self.settle(self.position(*slot), Item { deadline_ms, record: slot.0, local });
@@ -110,7 +112,7 @@ impl Deadlines {
     fn remove(&mut self, slot: DeadlineSlot) {
         let position = self.position(slot);
         self.sum_ms -= i128::from(self.heap[position].deadline_ms);
-        self.records[slot.0 as usize] = Record { key: Blob::default(), position: self.first_free.0 };
+        self.records[slot.0 as usize].position = self.first_free.0;
         self.first_free = slot;
         let last = self.heap.pop().expect("a slot that is set has an item");
         if position < self.len() {
@@ -125,9 +127,9 @@ impl Deadlines {
         self.len() == 0 && self.records.len() > 0
     }
 
-    fn at(&self, position: usize) -> Expiring<'_> {
+    fn at(&self, position: usize) -> Expiring {
         let Item { deadline_ms, record, local } = self.heap[position];
-        Expiring { key: &self.records[record as usize].key, deadline_ms, local }
+        Expiring { hash: self.records[record as usize].hash, slot: DeadlineSlot(record), deadline_ms, local }
     }
 
     fn position(&self, slot: DeadlineSlot) -> usize {
@@ -197,7 +199,8 @@ mod tests {
         expected.sort_unstable();
         let mut drained = Vec::new();
         while let Some(earliest) = deadlines.earliest() {
-            let index = usize::from_le_bytes((**earliest.key).try_into().unwrap());
+            let index = keys.iter().position(|key| key.0 == earliest.slot).unwrap();
+            assert_eq!(earliest.hash, KeyHash::of(&index.to_le_bytes()));
             drained.push(deadlines.earliest_ms());
             deadlines.clear(&mut keys[index].0);
         }

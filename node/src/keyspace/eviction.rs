@@ -53,7 +53,7 @@ impl Policy {
         if self.takes_any_key() {
             database.entries.random().map(|(key, _)| key)
         } else {
-            database.deadlines.random().map(|expiring| expiring.key)
+            database.deadlines.random().map(|expiring| database.key_of(expiring))
         }
     }
 }
@@ -127,7 +127,9 @@ impl Server {
             Policy::VolatileTtl => {
                 let firsts =
                     databases.filter_map(|(db, database)| Some((db, database.deadlines.earliest()?)));
-                firsts.min_by_key(|(_, first)| first.deadline_ms).map(|(db, first)| (db, first.key.clone()))
+                firsts
+                    .min_by_key(|(_, first)| first.deadline_ms)
+                    .map(|(db, first)| (db, self.databases[db].key_of(first).clone()))
             }
             Policy::VolatileRandom | Policy::AllKeysRandom => {
                 let total: usize =

@@ -54,7 +54,7 @@ impl Server {
             let earliest = self.databases[db].deadlines.earliest();
             let due =
                 earliest.filter(|it| it.deadline_ms < self.clock.now_ms && (it.local || !self.is_replica()));
-            let Some(key) = due.map(|it| it.key.clone()) else { return false };
+            let Some(key) = due.map(|it| self.databases[db].key_of(it).clone()) else { return false };
             self.expire_key(db, &key);
             self.flush_effects();
         }

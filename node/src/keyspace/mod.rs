@@ -14,7 +14,7 @@ pub(crate) use usage::Usage;
 
 use crate::client::ClientKey;
 use crate::server::Server;
-use crate::value::{Dict, Value};
+use crate::value::{Blob, Dict, Value};
 
 /// What a database holds for a key.
 pub(crate) struct Entry {
@@ -43,6 +43,11 @@ pub(crate) struct Database {
 impl Database {
     pub fn deadline_ms(&self, entry: &Entry) -> Option<i64> {
         self.deadlines.get(entry.deadline)
+    }
+
+    pub fn key_of(&self, expiring: deadlines::Expiring) -> &Blob {
+        let key = self.entries.find_key(expiring.hash, |entry| entry.deadline == expiring.slot);
+        key.expect("a deadline goes with its key")
     }
 
     /// Whether `key` is stored and past its deadline. Usually no key at all is, which takes no look-up.

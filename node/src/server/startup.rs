@@ -27,6 +27,9 @@ const RESERVED_DESCRIPTORS: u64 = 32;
 pub(crate) fn run(args: Vec<OsString>) -> Result<(), String> {
     memory::meter_this_thread(Thread::EventLoop);
     let Startup { config, users, notices } = config::read(args)?;
+    if config.disables_huge_pages {
+        system::disable_huge_pages();
+    }
     std::env::set_current_dir(&config.directory)
         .map_err(|error| format!("cannot use the directory {}: {error}", config.directory))?;
     if config.daemonize && supervisor_socket(&config).is_none() {

@@ -31,6 +31,17 @@ fn hash(key: &[u8]) -> usize {
     hasher.finish() as usize
 }
 
+/// A key's hash. With some mark in the value, it finds an entry again without a copy of the key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct KeyHash([u8; size_of::<usize>()]);
+
+impl KeyHash {
+    /// The hash that every [`Dict`] of this process gives `key`.
+    pub fn of(key: &[u8]) -> Self {
+        Self(hash(key).to_ne_bytes())
+    }
+}
+
 type Link<V> = Option<Box<Node<V>>>;
 
 #[derive(Clone)]
@@ -125,6 +136,12 @@ impl<V> Dict<V> {
             return None;
         }
         self.locate(key).0.as_mut().map(|node| &mut node.value)
+    }
+
+    /// The key with this hash whose value `is_wanted`.
+    pub fn find_key(&self, KeyHash(hash): KeyHash, is_wanted: impl Fn(&V) -> bool) -> Option<&Blob> {
+        let bucket = (!self.is_empty()).then(|| self.bucket(self.index_of(usize::from_ne_bytes(hash))))?;
+        chain(bucket).find(|node| is_wanted(&node.value)).map(|node| &node.key)
     }
 
     /// Whether `key` is present.

@@ -18,7 +18,7 @@ pub mod stream;
 pub(crate) mod tests;
 
 pub use blob::Blob;
-pub use dict::{Dict, Entry};
+pub use dict::{Dict, Entry, KeyHash};
 pub use element::{Element, Item, read_signed};
 pub use hash::Hash;
 pub use limits::EncodingLimits;
