@@ -70,7 +70,7 @@ fn each_role_has_its_commands(backend: Backend) {
         }
     }
 }
-on_backends!(each_role_has_its_commands: redis6 = Redis6, redis = Redis, redis8 = Redis8);
+on_backends!(each_role_has_its_commands: redis6 = Redis6, redis = Redis, redis8 = Redis8, node = Node);
 
 fn scripts_are_held_to_the_same_rules(backend: Backend) {
     let cluster = bare(backend, 1).start();
@@ -82,4 +82,4 @@ fn scripts_are_held_to_the_same_rules(backend: Backend) {
     keyless.expect(["EVAL", "return redis.call('SET', 'other', 1)", "0"], Error("ERR"));
     data.expect("MGET k other", ("kept", Null));
 }
-on_backends!(scripts_are_held_to_the_same_rules: redis6 = Redis6, redis = Redis, redis8 = Redis8);
+on_backends!(scripts_are_held_to_the_same_rules: redis6 = Redis6, redis = Redis, redis8 = Redis8, node = Node);

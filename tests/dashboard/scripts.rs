@@ -46,7 +46,7 @@ fn scripts_reach_every_server_until_flushed(backend: Backend) {
     report(&cluster.dashboard, 1, &[BINARY_SCRIPT]);
     assert_everywhere(&cluster.servers, 1);
 }
-on_backends!(scripts_reach_every_server_until_flushed: redis6 = Redis6, redis = Redis);
+on_backends!(scripts_reach_every_server_until_flushed: redis6 = Redis6, redis = Redis, node = Node);
 
 #[test]
 fn a_replica_that_missed_a_flush_gets_it_on_its_return() {
@@ -74,7 +74,7 @@ fn functions_reach_added_and_restarted_primaries(backend: Backend) {
     let older = Server::start(Backend::Redis6);
     cluster.admin(format!("group add older {}", older.address())).expect(1, "functions cannot be copied");
 }
-on_backends!(functions_reach_added_and_restarted_primaries: redis = Redis, redis8 = Redis8);
+on_backends!(functions_reach_added_and_restarted_primaries: redis = Redis, redis8 = Redis8, node = Node);
 
 #[test]
 fn a_function_loaded_by_a_proxy_that_had_not_heard_of_the_group_reaches_it() {
