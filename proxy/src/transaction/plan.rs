@@ -55,7 +55,12 @@ pub fn runs_on_every_group(command: &Command) -> bool {
 }
 
 /// `None` for a command that has to run by itself.
-fn step(session: &Session, routes: &Routes, queued: &Queued) -> Result<Option<Step>, Fault> {
+fn step(
+    session: &Session,
+    routes: &Routes,
+    queued: &Queued,
+    watched: Option<u16>,
+) -> Result<Option<Step>, Fault> {
     let request = queued.request.view();
     let command = match &queued.kind {
         Kind::Core(command) => *command,
@@ -70,6 +75,11 @@ fn step(session: &Session, routes: &Routes, queued: &Queued) -> Result<Option<St
     }
     if !placement::has_keys(command.route) {
         return Ok((!runs_on_every_group(command)).then_some(Step::Afterwards));
+    }
+    // A command too malformed to have keys goes with the watched ones. In a part of its own, it would make
+    // EXEC report a conflict however often the client tried.
+    if let Some(group) = watched.filter(|_| command.keys(&request).next().is_none()) {
+        return Ok(Some(Step::Group(group)));
     }
     Ok(
         match placement::place(
@@ -98,7 +108,7 @@ impl Segment {
     ) -> Result<Self, Fault> {
         let steps = queued
             .iter()
-            .map_while(|queued| step(session, routes, queued).transpose())
+            .map_while(|queued| step(session, routes, queued, watched).transpose())
             .collect::<Result<Vec<_>, _>>()?;
         let mut segment = Self { parts: Vec::new(), answers: Vec::with_capacity(steps.len()) };
         if let Some(group) = watched {
