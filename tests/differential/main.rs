@@ -1,0 +1,65 @@
+//! The same random commands go to Slotway and to stock Redis, and must give the same replies and data.
+//! docs/testing.md says how to repeat or lengthen a run.
+
+mod comparison;
+mod normalise;
+mod run;
+mod shape;
+mod side;
+
+use slotway_harness::{Backend, Cluster, Server};
+use slotway_workload::{Layout, Options, RULE_PREFIX, Version};
+
+use crate::run::{SERVER_FLAGS, Trial};
+
+/// The oracles for a backend, and the version whose commands it has.
+///
+/// The node behaves as Redis 7.2, which no package offers. It must match 7.0 and 8.2 where they agree, and
+/// one of them where they differ.
+fn oracles(backend: Backend) -> (&'static [Backend], Version) {
+    match backend {
+        Backend::Node => (&[Backend::Redis, Backend::Redis8], Version::Redis72),
+        Backend::Redis8 => (&[Backend::Redis8], Version::Redis82),
+        _ => (&[Backend::Redis], Version::Redis70),
+    }
+}
+
+fn compare_server(backend: Backend) {
+    let (server, (oracles, version)) = (Server::with_flags(backend, &SERVER_FLAGS), oracles(backend));
+    let options = Options { version, layout: Layout::OneSlot, ..Options::default() };
+    Trial { subject: server.address(), oracles, options, follows_events: true }.run();
+}
+
+fn compare_cluster(backend: Backend, layout: Layout) {
+    let cluster = Cluster::builder(backend).server_flags(&SERVER_FLAGS).start();
+    if layout == Layout::Prefixed {
+        cluster.admin(["colocate", "add", "--prefix", RULE_PREFIX, "--yes"]).success();
+    }
+    let (oracles, version) = oracles(backend);
+    let options = Options { version, layout, is_cluster: true, ..Options::default() };
+    // With two oracles it is not known how many events to wait for.
+    let follows_events = layout == Layout::OneSlot && oracles.len() == 1;
+    Trial { subject: cluster.proxy().address(), oracles, options, follows_events }.run();
+}
+
+#[test]
+fn node() {
+    compare_server(Backend::Node);
+}
+
+macro_rules! clusters {
+    ($($name:ident: $backend:ident, $layout:ident;)*) => {$(
+        #[test]
+        fn $name() {
+            compare_cluster(Backend::$backend, Layout::$layout);
+        }
+    )*};
+}
+
+clusters! {
+    cluster_on_redis_in_one_slot: Redis, OneSlot;
+    cluster_on_redis_spread: Redis, Spread;
+    cluster_on_redis_under_a_rule: Redis, Prefixed;
+    cluster_on_redis8_spread: Redis8, Spread;
+    cluster_on_node_spread: Node, Spread;
+}
