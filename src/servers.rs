@@ -24,6 +24,18 @@ pub struct DashboardArguments {
     /// How long a data server may be silent before it counts as down [default: 5s]
     #[arg(long, value_name = "DURATION")]
     down_after: Option<Duration>,
+    /// How many dashboards and proxies must agree that a primary is down [default: a majority of those live]
+    #[arg(long, value_name = "N")]
+    quorum: Option<u16>,
+    /// How many working replicas a group keeps when it gives one to a group that has none [default: 1]
+    #[arg(long, value_name = "N")]
+    migration_barrier: Option<u16>,
+    /// Refuse every key while any group is down
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    require_full_coverage: Option<bool>,
+    /// Let a primary that restarts without its data serve again, if no replica has the data either
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    resume_empty: Option<bool>,
     /// How long a proxy may be silent before changes stop waiting for it [default: 5s]
     #[arg(long, value_name = "DURATION")]
     proxy_timeout: Option<Duration>,
@@ -33,7 +45,7 @@ pub struct DashboardArguments {
     /// How long a live proxy may have data in transit between groups before it is given back [default: 60s]
     #[arg(long, value_name = "DURATION")]
     transit_timeout: Option<Duration>,
-    /// The user as which the dashboard and the replicas log in to the data servers
+    /// The user as which the dashboard logs in to the data servers
     #[arg(long, value_name = "USER")]
     backend_user: Option<String>,
     /// The data servers' password. SLOTWAY_BACKEND_PASSWORD keeps it out of the process list

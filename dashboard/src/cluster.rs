@@ -8,6 +8,7 @@ use slotway_topology::{Proxy, Topology};
 use tokio::sync::{Mutex, watch};
 
 use crate::error::{ApiError, ApiResult};
+use crate::failover::policy::Record;
 use crate::fences::Fence;
 use crate::holds::Claim;
 use crate::store::{Revision, Store, StoreError, StoreResult, document};
@@ -26,6 +27,8 @@ pub(crate) struct State {
     pub claims: BTreeMap<u64, Claim>,
     /// The registered proxies that some groups do not admit, by id.
     pub fences: BTreeMap<String, Fence>,
+    /// Where each group stands with its roles, by id.
+    pub records: BTreeMap<u16, Record>,
 }
 
 /// What a proxy said of itself.
@@ -94,6 +97,7 @@ impl Cluster {
         let mut after = State::clone(&before);
         change(&mut after)?;
         after.fences.retain(|proxy_id, _| after.registrations.contains_key(proxy_id));
+        after.tidy_failovers();
         if after == *before {
             return Ok(before);
         }

@@ -10,6 +10,18 @@ use slotway_topology::api::SYNC_HOLD_MS;
 /// A healthy proxy is silent for as long as its request is held, so the limit must be well above that.
 const MIN_PROXY_TIMEOUT: Duration = Duration::from_millis(2 * SYNC_HOLD_MS);
 
+/// Servers are probed ten times a second, so a shorter silence would be routine.
+const MIN_DOWN_AFTER: Duration = Duration::from_millis(200);
+const MAX_DOWN_AFTER: Duration = Duration::from_secs(24 * 3600);
+
+/// Applies to the dashboard's value and to a group's.
+pub(crate) fn check_down_after(down_after: Duration) -> Result<(), String> {
+    if !(MIN_DOWN_AFTER..=MAX_DOWN_AFTER).contains(&down_after) {
+        return Err(format!("down_after must be from {MIN_DOWN_AFTER} to {MAX_DOWN_AFTER}"));
+    }
+    Ok(())
+}
+
 /// The keys of the dashboard's configuration file. It has no `Debug`, since it holds a password.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -21,13 +33,21 @@ pub struct Config {
     pub store: Option<String>,
     /// A server that is silent for this long is down.
     pub down_after: Duration,
+    /// How many observers must agree that a primary is down. By default, a majority of those that are live.
+    pub quorum: Option<u16>,
+    /// A group gives away a replica only if it keeps this many that work.
+    pub migration_barrier: u16,
+    /// Whether proxies refuse every key while any group is down.
+    pub require_full_coverage: bool,
+    /// Whether a primary that restarts without its data serves again when no replica has the data either.
+    pub resume_empty: bool,
     /// A proxy that is silent for this long is no longer live.
     pub proxy_timeout: Duration,
     /// A proxy that is silent for this long, and connected to no server, loses its users.
     pub proxy_expiry: Duration,
     /// Data that a live proxy has had in transit for this long is given back.
     pub transit_timeout: Duration,
-    /// The user as which the dashboard and the replicas connect to the servers.
+    /// The user as which the dashboard connects to the servers.
     pub backend_user: Option<String>,
     /// That user's password.
     pub backend_password: Option<String>,
@@ -39,6 +59,10 @@ impl Default for Config {
             listen: Address::loopback(18080),
             store: None,
             down_after: Duration::from_secs(5),
+            quorum: None,
+            migration_barrier: 1,
+            require_full_coverage: false,
+            resume_empty: false,
             proxy_timeout: Duration::from_secs(5),
             proxy_expiry: Duration::from_secs(600),
             transit_timeout: Duration::from_secs(60),
@@ -54,8 +78,12 @@ impl Config {
         if self.backend_user.is_some() && self.backend_password.is_none() {
             return Err("backend_user needs backend_password".into());
         }
-        if self.down_after.0.is_zero() || self.transit_timeout.0.is_zero() {
-            return Err("down_after and transit_timeout must be longer than zero".into());
+        check_down_after(self.down_after)?;
+        if self.quorum == Some(0) {
+            return Err("quorum must be at least 1; leave it out for a majority".into());
+        }
+        if self.transit_timeout.0.is_zero() {
+            return Err("transit_timeout must be longer than zero".into());
         }
         if self.proxy_timeout < MIN_PROXY_TIMEOUT {
             return Err(format!("proxy_timeout must be at least {MIN_PROXY_TIMEOUT}"));

@@ -7,10 +7,12 @@ use std::collections::BTreeSet;
 
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
+use slotway_topology::api::Subject;
 
 use crate::Dashboard;
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
+use crate::events::Kind;
 
 /// Where one proxy is not admitted.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,21 +32,21 @@ impl State {
 ///
 /// That includes proxies that are no longer live: one that cannot reach the dashboard still serves clients.
 pub(crate) async fn fence_those_behind(dashboard: &Dashboard, epoch: u64, groups: &[u16]) -> ApiResult<()> {
-    let mut behind = Vec::new();
+    let (before, mut behind) = (dashboard.cluster.state(), Vec::new());
     let fenced = dashboard.cluster.commit(|state| {
         let ids = state.registrations.keys();
         behind = ids.filter(|id| dashboard.presence.applied_epoch(id) < epoch).cloned().collect();
         for id in &behind {
-            let fence = state.fences.entry(id.clone()).or_insert_with(|| {
-                tracing::warn!(proxy = id, epoch, "fencing a proxy that has not acknowledged");
-                Fence::default()
-            });
+            let fence = state.fences.entry(id.clone()).or_default();
             fence.epoch = fence.epoch.max(epoch);
             fence.groups.extend(groups);
         }
         Ok(())
     });
     let state = fenced.await?;
+    for id in behind.iter().filter(|id| !before.fences.contains_key(*id)) {
+        record(dashboard, &state, Kind::Fenced, id, format!("it has not acknowledged epoch {epoch}"));
+    }
     if behind.is_empty() {
         return Ok(());
     }
@@ -82,11 +84,16 @@ pub(crate) async fn readmit(dashboard: &Dashboard, proxy_id: &str) -> ApiResult<
     let readmitted = dashboard.cluster.commit(|state| {
         if has_caught_up(state) {
             state.fences.remove(proxy_id);
-            tracing::info!(proxy = proxy_id, "proxy has caught up and is admitted again");
         }
         Ok(())
     });
-    readmitted.await?;
+    record(dashboard, &*readmitted.await?, Kind::Readmitted, proxy_id, "it has caught up".into());
     dashboard.fleet.hasten();
     Ok(())
+}
+
+fn record(dashboard: &Dashboard, state: &State, kind: Kind, proxy_id: &str, text: String) {
+    if let Some(registration) = state.registrations.get(proxy_id) {
+        dashboard.events.record(kind, Subject::Proxy { address: registration.proxy.address.clone() }, text);
+    }
 }

@@ -32,7 +32,7 @@ pub(crate) enum Owner {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Claim {
     pub owner: Owner,
-    /// The groups that take part. No two holds in force share one.
+    /// The groups that take part. [`place`] waits until no other hold has one of them.
     pub groups: BTreeSet<u16>,
 }
 
@@ -54,9 +54,7 @@ pub(crate) async fn place(
         let mut placed = None;
         let commit = dashboard.cluster.commit(|state| {
             if is_free(state) {
-                let id = *placed.insert(state.topology.epoch + 1);
-                state.topology.holds.push(Hold { id, slots: slots.clone() });
-                state.claims.insert(id, claim.clone());
+                let id = *placed.insert(add(state, claim.clone(), slots.clone()));
                 also(state, id)?;
             }
             Ok(())
@@ -66,6 +64,14 @@ pub(crate) async fn place(
             return Ok(id);
         }
     }
+}
+
+/// Holds slots as part of a commit, whatever other holds there are, and returns the hold's id.
+pub(crate) fn add(state: &mut State, claim: Claim, slots: Vec<SlotRange>) -> u64 {
+    let id = state.topology.epoch + 1;
+    state.topology.holds.push(Hold { id, slots });
+    state.claims.insert(id, claim);
+    id
 }
 
 /// Returns once no proxy can have anything under way, or start anything, on the held slots at the primaries

@@ -10,6 +10,7 @@ mod cluster;
 mod config;
 mod error;
 mod events;
+mod failover;
 mod fences;
 #[allow(dead_code)]
 mod holds;
@@ -35,6 +36,7 @@ pub use store::StoreError;
 
 use cluster::Cluster;
 use events::Events;
+use failover::Failover;
 use leadership::{Tenure, Term};
 use proxies::Presence;
 use scripts::Scripts;
@@ -68,6 +70,7 @@ struct Dashboard {
     presence: Presence,
     scripts: Scripts,
     fleet: Fleet,
+    failover: Failover,
     /// Held by changes that examine the servers before they commit, so that none sees another half done.
     admin_turn: tokio::sync::Mutex<()>,
 }
@@ -82,6 +85,7 @@ impl Dashboard {
             events: Events::open(store.clone(), instance.live_events.clone()).await?,
             fleet: Fleet::new(config.credentials(), &state.topology.cluster_id, term.clone()),
             presence: Presence::default(),
+            failover: Failover::default(),
             admin_turn: tokio::sync::Mutex::default(),
             config,
             term,
@@ -97,6 +101,7 @@ async fn lead(dashboard: Arc<Dashboard>) {
     dashboard.term.confirm().await;
     tokio::select! {
         () = dashboard.events.keep_saving() => {}
+        () = failover::run(&dashboard) => {}
         () = proxies::sweep(&dashboard) => {}
         () = pause::expire(&dashboard) => {}
     }

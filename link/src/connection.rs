@@ -119,6 +119,11 @@ impl Connection {
         !self.replies_owed
     }
 
+    /// Returns when the server closes an idle connection or sends something unasked. Cancelling it is safe.
+    pub async fn closed(&mut self) {
+        let _ = self.stream.read_buf(&mut self.input).await;
+    }
+
     /// Runs one command. An error reply becomes [`CallError::Reply`].
     pub async fn call<A: AsRef<[u8]>>(&mut self, args: &[A]) -> Result<Value, CallError> {
         CallError::check(self.pipeline(&[args]).await?.remove(0))

@@ -2,6 +2,8 @@
 
 use crate::{Address, CallError, Connection};
 
+const MAX_LAG_SECONDS: u64 = 2;
+
 /// The text of an INFO reply. Fields are found when they are asked for.
 #[derive(Clone, Debug, Default)]
 pub struct Info(String);
@@ -46,6 +48,18 @@ impl Info {
     /// The `host:port` that the server replicates, if it is a replica.
     pub fn followed_primary(&self) -> Option<Address> {
         Some(Address::new(self.field("master_host")?, self.field("master_port")?.parse().ok()?))
+    }
+
+    /// How many replicas are online and have acknowledged lately. They do so every second, whereas one
+    /// that is cut off stays listed for a minute.
+    pub fn replicas_in_touch(&self) -> usize {
+        let lags = self.fields().filter_map(|(name, value)| {
+            name.strip_prefix("slave")?.parse::<u32>().ok()?;
+            // A reader of the stream that is no server announces no port.
+            (value.contains("state=online") && !value.contains("port=0,")).then_some(())?;
+            value.split(',').find_map(|part| part.strip_prefix("lag="))?.parse::<u64>().ok()
+        });
+        lags.filter(|&lag_seconds| lag_seconds <= MAX_LAG_SECONDS).count()
     }
 
     /// The number and key count of each database that holds keys.

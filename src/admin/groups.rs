@@ -3,8 +3,8 @@
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use slotway_link::Address;
 use slotway_link::units::Duration;
-use slotway_topology::Group;
 use slotway_topology::api::{self, AddGroupRequest, CreateRequest, GroupOptions, NewGroups};
+use slotway_topology::{Durability, Group};
 
 use super::{Consent, Target};
 use crate::output::{count, list, say, table};
@@ -74,6 +74,26 @@ struct SetArguments {
     /// A replica that is further behind than this serves no reads
     #[arg(long, group = "options", value_name = "DURATION")]
     max_replica_lag: Option<Duration>,
+    /// Whether a write is acknowledged when the primary has it, or only when a replica has it too
+    #[arg(long, group = "options")]
+    #[arg(value_parser = PossibleValuesParser::new(["async", "replicated"]).map(parse_durability))]
+    durability: Option<Durability>,
+    /// Refuse writes with fewer replicas in touch; with replicated durability, wait for as many copies
+    #[arg(long, group = "options", value_name = "N")]
+    min_replicas_to_write: Option<u8>,
+    /// How long the group's servers may be silent before they count as down; 0s for the dashboard's value
+    #[arg(long, group = "options", value_name = "DURATION")]
+    down_after: Option<Duration>,
+    /// How many dashboards and proxies must agree that the primary is down; 0 for the dashboard's value
+    #[arg(long, group = "options", value_name = "N")]
+    quorum: Option<u16>,
+    /// How many replicas that hold data may sync with a new primary at one time
+    #[arg(long, group = "options", value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+    parallel_syncs: Option<u8>,
+}
+
+fn parse_durability(word: String) -> Durability {
+    if word == "replicated" { Durability::Replicated } else { Durability::Async }
 }
 
 fn parse_weight(text: &str) -> Result<f64, &'static str> {
@@ -124,13 +144,18 @@ async fn set(arguments: SetArguments, target: &Target) -> anyhow::Result<()> {
         weight: arguments.weight,
         replica_reads: arguments.replica_reads,
         max_replica_lag_ms: arguments.max_replica_lag.map(|lag| lag.0.as_millis() as u64),
+        durability: arguments.durability,
+        min_replicas_to_write: arguments.min_replicas_to_write,
+        down_after_ms: arguments.down_after.map(|silence| silence.0.as_millis() as u64),
+        quorum: arguments.quorum,
+        parallel_syncs: arguments.parallel_syncs,
     };
     let group: Group = target.patient().patch(&api::group_path(&arguments.name), &options).await?;
     show_options(&[group]);
     Ok(())
 }
 
-fn show(groups: &[Group]) {
+pub(super) fn show(groups: &[Group]) {
     let row = |group: &Group| {
         [group.name.clone(), group.primary.clone(), list(&group.replicas), list(&group.slots)]
     };
@@ -142,13 +167,18 @@ pub(super) fn show_options(groups: &[Group]) {
         [
             group.name.clone(),
             group.weight.to_string(),
+            if group.durability == Durability::Async { "async" } else { "replicated" }.to_owned(),
+            group.min_replicas_to_write.to_string(),
             if group.replica_reads { "on" } else { "off" }.to_owned(),
             Duration::from_millis(group.max_replica_lag_ms).to_string(),
             group.slot_count().to_string(),
             list(&group.slots),
         ]
     };
-    table(["GROUP", "WEIGHT", "REPLICA READS", "MAX LAG", "SLOTS", "RANGES"], groups.iter().map(row));
+    table(
+        ["GROUP", "WEIGHT", "DURABILITY", "MIN REPLICAS", "REPLICA READS", "MAX LAG", "SLOTS", "RANGES"],
+        groups.iter().map(row),
+    );
 }
 
 fn report(added: &NewGroups) {

@@ -1,10 +1,12 @@
-//! `status`, `check` and `locate`.
+//! `status`, `check`, `fix` and `locate`.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use anyhow::ensure;
-use slotway_topology::api::{self, CheckReport, LocateRequest, Location, ProxyStatus, ServerStatus, Status};
+use slotway_topology::api::{
+    self, CheckReport, GroupHealth, LocateRequest, Location, ProxyStatus, ServerStatus, Status,
+};
 use slotway_topology::{Blob, DATABASE_COUNT};
 
 use super::{Target, colocate, groups};
@@ -47,6 +49,7 @@ pub async fn status(arguments: ReportArguments) -> anyhow::Result<()> {
         groups::show_options(&status.groups);
         say("");
         show_servers(&status.servers);
+        status.health.iter().for_each(show_health);
     }
     say("");
     show_proxies(&status.proxies);
@@ -82,6 +85,17 @@ fn show_servers(servers: &[ServerStatus]) {
     table(["SERVER", "GROUP", "ROLE", "STATE", "VERSION", "KEYS", "MEMORY", ""], servers.iter().map(row));
 }
 
+fn show_health(GroupHealth { group, obstacle, in_progress, accusers, observers, quorum, .. }: &GroupHealth) {
+    match obstacle {
+        Some(obstacle) => say(format_args!("\n{group} is down: {obstacle}.")),
+        None if *in_progress => say(format_args!("\nA failover of {group} is in progress.")),
+        None if *accusers > 0 => say(format_args!(
+            "\n{accusers} of {observers} observers cannot reach the primary of {group}; the quorum is {quorum}."
+        )),
+        None => {}
+    }
+}
+
 fn show_proxies(proxies: &[ProxyStatus]) {
     if proxies.is_empty() {
         return say("No proxy is live.");
@@ -100,7 +114,14 @@ fn show_proxies(proxies: &[ProxyStatus]) {
 }
 
 pub async fn check(arguments: ReportArguments) -> anyhow::Result<()> {
-    let report: CheckReport = arguments.target.patient().get(api::CHECK_ROUTE).await?;
+    show_faults(&arguments, arguments.target.patient().get(api::CHECK_ROUTE).await?)
+}
+
+pub async fn fix(arguments: ReportArguments) -> anyhow::Result<()> {
+    show_faults(&arguments, arguments.target.patient().post(api::FIX_ROUTE, &()).await?)
+}
+
+fn show_faults(arguments: &ReportArguments, report: CheckReport) -> anyhow::Result<()> {
     if arguments.json {
         output::json(&report)?;
     } else if report.faults.is_empty() {

@@ -3,6 +3,7 @@
 mod colocate;
 mod groups;
 mod inspect;
+mod roles;
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -24,10 +25,16 @@ pub enum Command {
     Status(inspect::ReportArguments),
     /// Look for faults in coverage, roles, proxies' epochs and keys; exit 1 if there is one
     Check(inspect::ReportArguments),
+    /// Give every server its role, users, settings and scripts anew; exit 1 if a fault remains
+    Fix(inspect::ReportArguments),
     /// Show a key's slot, rule and group
     Locate(inspect::LocateArguments),
     /// Add a group or change its options
     Group(groups::GroupArguments),
+    /// Add a replica to a group or remove one
+    Replica(roles::ReplicaArguments),
+    /// Make a replica the primary, without losing a write
+    Failover(roles::FailoverArguments),
     /// Keep a key prefix or a database in one slot
     Colocate(colocate::Arguments),
 }
@@ -37,8 +44,11 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Create(arguments) => groups::create(arguments).await,
         Command::Status(arguments) => inspect::status(arguments).await,
         Command::Check(arguments) => inspect::check(arguments).await,
+        Command::Fix(arguments) => inspect::fix(arguments).await,
         Command::Locate(arguments) => inspect::locate(arguments).await,
         Command::Group(arguments) => groups::group(arguments).await,
+        Command::Replica(arguments) => roles::replica(arguments).await,
+        Command::Failover(arguments) => roles::failover(arguments).await,
         Command::Colocate(arguments) => colocate::run(arguments).await,
     };
     outcome.map_err(|error| match error.downcast_ref() {

@@ -41,7 +41,9 @@ fn group_set_changes_only_what_it_is_given() {
     let cluster = Cluster::builder(Backend::Redis).groups(1).proxies(0).start();
     cluster.admin("group set g1 --weight 2.5 --replica-reads on").success();
     cluster.admin("group set g1 --max-replica-lag 1.5s").success();
-    cluster.admin("status").expect(0, "g1     2.5     on             1500ms   16384  0-16383");
+    cluster
+        .admin("status")
+        .expect(0, "g1     2.5     async       0             on             1500ms   16384  0-16383");
     cluster.admin("group set g1 --replica-reads off").success();
     let group = &cluster.status()["groups"][0];
     assert_eq!((group["weight"].as_f64(), group["replica_reads"].as_bool()), (Some(2.5), Some(false)));

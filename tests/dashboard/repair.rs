@@ -41,21 +41,23 @@ fn a_replica_is_pointed_at_its_primary_again() {
 
 #[test]
 fn a_replica_that_was_promoted_by_hand_is_left_alone_while_its_primary_is_away() {
-    let cluster = bare(Backend::Redis, 1).replicas(1).start();
+    let cluster = bare(Backend::Redis, 1).replicas(1).server_flags(&["--replica-priority", "0"]).start();
     let [primary, replica] = &cluster.servers[..] else { unreachable!() };
     primary.kill();
     cluster.admin("check").expect(1, "primary of g1, is unreachable: connection refused");
+    cluster.dashboard.wait_for_log("has priority 0");
     replica.client().ok("REPLICAOF NO ONE");
     cluster.admin("check").expect(1, &format!("does not replicate {}", primary.address()));
     assert_eq!(replica.client().info("role").as_deref(), Some("master"));
 }
 
 #[test]
-fn check_finds_a_wrong_role() {
+fn a_primary_that_was_made_a_replica_leads_again() {
     let cluster = bare(Backend::Redis, 1).start();
-    let nowhere = Port::reserve();
-    cluster.servers[0].client().ok(format!("REPLICAOF 127.0.0.1 {}", nowhere.number()));
-    cluster.admin("check").expect(1, &format!("should be a primary but replicates {nowhere}"));
+    let (mut client, nowhere) = (cluster.servers[0].client(), Port::reserve());
+    client.ok(format!("REPLICAOF 127.0.0.1 {}", nowhere.number()));
+    client.eventually("SET key value", "OK");
+    cluster.admin("check").success();
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The description of a cluster that the dashboard stores and every proxy follows.
 
 use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use slotway_protocol::slot::SLOT_COUNT;
@@ -37,6 +38,8 @@ pub struct Topology {
     pub counted_jobs: Vec<u64>,
     /// Whether proxies refuse every key while any group that owns slots is [down](Group::down).
     pub require_full_coverage: bool,
+    /// How long a primary may be silent before an observer reports it, unless its group says otherwise.
+    pub down_after_ms: u64,
     /// The live proxies, in order of id.
     pub proxies: Vec<Proxy>,
 }
@@ -60,6 +63,12 @@ pub struct Group {
     /// How many replicas must be in touch for a write to be accepted, and with [`Durability::Replicated`]
     /// how many must have it, if that is more than one.
     pub min_replicas_to_write: u8,
+    /// Replaces [`Topology::down_after_ms`].
+    pub down_after_ms: Option<u64>,
+    /// How many observers must agree that the primary is down. Replaces the dashboard's setting.
+    pub quorum: Option<u16>,
+    /// How many replicas that hold data may be syncing with a new primary at one time.
+    pub parallel_syncs: u8,
     /// Whether the group has no working primary, by the agreement of a quorum.
     pub down: bool,
     /// Counts the promotions that may have lost writes. A planned one does not count.
@@ -127,6 +136,9 @@ impl Group {
             max_replica_lag_ms: DEFAULT_MAX_REPLICA_LAG_MS,
             durability: Durability::default(),
             min_replicas_to_write: 0,
+            down_after_ms: None,
+            quorum: None,
+            parallel_syncs: 1,
             down: false,
             failovers: 0,
         }
@@ -138,6 +150,11 @@ impl Group {
             Durability::Async => 0,
             Durability::Replicated => self.min_replicas_to_write.max(1),
         }
+    }
+
+    /// How long a replica may be out of touch with a working primary and still take its place.
+    pub fn max_disconnection(down_after: Duration) -> Duration {
+        down_after.saturating_mul(10)
     }
 
     /// The primary's address, then the replicas'.
@@ -157,6 +174,7 @@ impl Group {
             format!("{name:?} is not a group name: use 1 to {MAX_GROUP_NAME_BYTES} letters, digits, - and _")
         })?;
         require(self.id < GROUP_ID_LIMIT, || format!("a cluster has at most {GROUP_ID_LIMIT} groups"))?;
+        require(self.parallel_syncs > 0, || format!("parallel_syncs of group {name} must be at least 1"))?;
         require(self.weight.is_finite() && self.weight >= 0.0, || {
             format!("the weight of group {name} must be a number that is not negative")
         })
@@ -182,6 +200,13 @@ impl Topology {
     /// The address of every primary and replica.
     pub fn servers(&self) -> impl Iterator<Item = &String> {
         self.groups.iter().flat_map(Group::servers)
+    }
+
+    /// The address of each group's primary, with the silence after which it is down.
+    pub fn primaries(&self) -> impl Iterator<Item = (&String, Duration)> {
+        let down_after =
+            |group: &Group| Duration::from_millis(group.down_after_ms.unwrap_or(self.down_after_ms));
+        self.groups.iter().map(move |group| (&group.primary, down_after(group)))
     }
 
     /// The table of owners, as positions in [`Self::groups`].

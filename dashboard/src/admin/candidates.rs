@@ -4,12 +4,22 @@ use std::collections::HashMap;
 
 use futures_util::future::join_all;
 use slotway_link::{CallError, Info};
-use slotway_topology::DATABASE_COUNT;
+use slotway_topology::{DATABASE_COUNT, Topology};
 
 use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
 
 const MIN_VERSION: (u32, u32) = (6, 2);
+
+pub(super) fn require_unlisted(topology: &Topology, address: &str) -> ApiResult<()> {
+    if let Some(group) = topology.group_of_server(address) {
+        return Err(ApiError::Conflict(format!("{address} already belongs to group {}", group.name)));
+    }
+    if topology.proxies.iter().any(|proxy| proxy.address == address) {
+        return Err(ApiError::Conflict(format!("{address} is a proxy, not a data server")));
+    }
+    Ok(())
+}
 
 /// Succeeds if every server is fit to join and each is a different one; otherwise gives every reason.
 pub(super) async fn examine(dashboard: &Dashboard, addresses: &[&String]) -> ApiResult<()> {

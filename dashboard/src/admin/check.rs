@@ -1,10 +1,10 @@
 //! Looking for everything that is wrong, with fresh probes and a scan of every key's name.
 
 use futures_util::future::join_all;
-use slotway_topology::api::{CheckReport, Fault};
+use slotway_topology::api::{CheckReport, Fault, GroupHealth};
 use slotway_topology::{DATABASE_COUNT, Topology};
 
-use super::status;
+use super::{roles, status};
 use crate::error::ApiError;
 use crate::servers::keys;
 use crate::{Dashboard, proxies};
@@ -17,6 +17,7 @@ pub(crate) async fn check(dashboard: &Dashboard) -> CheckReport {
     let mut faults = Vec::new();
     let mut report = |kind: &str, message| faults.push(Fault { kind: kind.to_owned(), message });
     coverage_gap(topology).into_iter().for_each(|gap| report("coverage", gap));
+    group_faults(dashboard).into_iter().for_each(|fault| report("group", fault));
     for server in status::servers(dashboard, topology) {
         let role = if server.primary { "primary" } else { "replica" };
         for problem in server.problems {
@@ -32,6 +33,22 @@ pub(crate) async fn check(dashboard: &Dashboard) -> CheckReport {
     }
     stray_keys(dashboard, topology).await.into_iter().for_each(|strays| report("stray_keys", strays));
     CheckReport { epoch: topology.epoch, faults }
+}
+
+/// What keeps a group from serving, or from ever being failed over.
+fn group_faults(dashboard: &Dashboard) -> Vec<String> {
+    let faults = status::status(dashboard).health.into_iter().filter_map(|health| {
+        let GroupHealth { group, observers, quorum, .. } = &health;
+        Some(match &health.obstacle {
+            Some(obstacle) => roles::remedy(group, obstacle),
+            None if health.in_progress => format!("a failover of group {group} is in progress"),
+            None if observers < quorum => {
+                format!("group {group} has a quorum of {quorum}, but only {observers} dashboards and proxies are live")
+            }
+            None => return None,
+        })
+    });
+    faults.collect()
 }
 
 fn coverage_gap(topology: &Topology) -> Option<String> {

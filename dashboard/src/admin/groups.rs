@@ -4,15 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_link::Address;
-use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, ServerState};
+use slotway_link::{Address, units};
+use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, ServerState, Subject};
 use slotway_topology::{GROUP_ID_LIMIT, Group, SlotRange, Topology};
 use tokio::time::{Instant, sleep};
 
-use super::candidates;
+use super::{candidates, roles};
+use crate::config::check_down_after;
 use crate::error::{ApiError, ApiResult};
+use crate::events::Kind;
 use crate::servers::{self, functions};
-use crate::{Dashboard, proxies};
+use crate::{Dashboard, failover, fences, proxies};
 
 /// New servers are empty, so this only has to cover a primary's delay before it starts a sync.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(60);
@@ -63,20 +65,55 @@ pub(crate) async fn add(dashboard: &Arc<Dashboard>, request: AddGroupRequest) ->
 
 /// Changes a group's options.
 pub(crate) async fn set(dashboard: &Dashboard, name: &str, options: GroupOptions) -> ApiResult<Group> {
+    if let Some(down_after_ms) = options.down_after_ms.filter(|&ms| ms > 0) {
+        check_down_after(units::Duration::from_millis(down_after_ms)).map_err(ApiError::Invalid)?;
+    }
     let changed = dashboard.cluster.commit(|state| {
-        let group = state.topology.groups.iter_mut().find(|group| group.name == name);
-        let group = group.ok_or_else(|| ApiError::NotFound(format!("there is no group named {name:?}")))?;
-        group.weight = options.weight.unwrap_or(group.weight);
-        group.replica_reads = options.replica_reads.unwrap_or(group.replica_reads);
-        group.max_replica_lag_ms = options.max_replica_lag_ms.unwrap_or(group.max_replica_lag_ms);
+        let group = roles::find_mut(state, name)?;
+        apply(group, &options);
+        roles::require_enough_replicas(group)?;
+        let (id, copies) = (group.id, group.required_copies());
+        let record = state.records.entry(id).or_default();
+        record.copies = record.copies.min(copies);
+        record.limits_writes |= options.min_replicas_to_write.is_some();
         Ok(())
     });
     let topology = &changed.await?.topology;
+    let group = find(topology, name)?;
+    let given = serde_json::to_value(&options).ok().and_then(|options| options.as_object().cloned());
+    let given = given.into_iter().flatten().filter(|(_, value)| !value.is_null());
+    let text: Vec<_> = given.map(|(option, value)| format!("{option} {value}")).collect();
+    dashboard.events.record(Kind::OptionSet, Subject::group(group), text.join(", "));
     proxies::announce(dashboard, topology.epoch).await;
-    Ok(topology.group(name).expect("the commit found it").clone())
+    if options.min_replicas_to_write.is_some() {
+        dashboard.fleet.fresh_observation(&group.primary).await;
+    }
+    // A proxy that missed this would go on acknowledging writes that have too few copies.
+    if group.required_copies() > 0
+        && (options.durability.is_some() || options.min_replicas_to_write.is_some())
+    {
+        let fenced = fences::fence_those_behind(dashboard, topology.epoch, &[group.id]).await;
+        fenced.map_err(|error| ApiError::Unavailable(format!("the options were stored, but {error}")))?;
+    }
+    Ok(group.clone())
 }
 
-fn normalized(addresses: &[String]) -> ApiResult<Vec<String>> {
+fn apply(group: &mut Group, options: &GroupOptions) {
+    group.weight = options.weight.unwrap_or(group.weight);
+    group.replica_reads = options.replica_reads.unwrap_or(group.replica_reads);
+    group.max_replica_lag_ms = options.max_replica_lag_ms.unwrap_or(group.max_replica_lag_ms);
+    group.durability = options.durability.unwrap_or(group.durability);
+    group.min_replicas_to_write = options.min_replicas_to_write.unwrap_or(group.min_replicas_to_write);
+    group.down_after_ms = options.down_after_ms.or(group.down_after_ms).filter(|&ms| ms > 0);
+    group.quorum = options.quorum.or(group.quorum).filter(|&quorum| quorum > 0);
+    group.parallel_syncs = options.parallel_syncs.unwrap_or(group.parallel_syncs);
+}
+
+pub(super) fn find<'a>(topology: &'a Topology, name: &str) -> ApiResult<&'a Group> {
+    topology.group(name).ok_or_else(|| ApiError::NotFound(format!("there is no group named {name:?}")))
+}
+
+pub(super) fn normalized(addresses: &[String]) -> ApiResult<Vec<String>> {
     let parsed = addresses.iter().map(|text| text.parse::<Address>().map(String::from));
     parsed.collect::<Result<_, _>>().map_err(|error| ApiError::Invalid(error.to_string()))
 }
@@ -104,6 +141,7 @@ async fn enrol(
         prepare_primaries(dashboard, before, &groups).await?;
         let added = dashboard.cluster.commit(|state| {
             state.topology.groups.extend(groups.iter().cloned());
+            failover::publish_configuration(state, &dashboard.config);
             Ok(())
         });
         added.await
@@ -130,14 +168,7 @@ async fn enrol(
 
 async fn examine(dashboard: &Dashboard, topology: &Topology, groups: &[Group]) -> ApiResult<()> {
     let addresses: Vec<_> = groups.iter().flat_map(Group::servers).collect();
-    for address in &addresses {
-        if let Some(group) = topology.group_of_server(address) {
-            return Err(ApiError::Conflict(format!("{address} already belongs to group {}", group.name)));
-        }
-        if topology.proxies.iter().any(|proxy| proxy.address == **address) {
-            return Err(ApiError::Conflict(format!("{address} is a proxy, not a data server")));
-        }
-    }
+    addresses.iter().try_for_each(|address| candidates::require_unlisted(topology, address))?;
     let after = Topology { groups: [&topology.groups, groups].concat(), ..Topology::default() };
     after.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
     candidates::examine(dashboard, &addresses).await
@@ -185,7 +216,7 @@ async fn release(dashboard: &Dashboard, groups: &[Group]) {
     join_all(releases).await;
 }
 
-async fn await_replicas(dashboard: &Dashboard, groups: &[Group]) -> ApiResult<()> {
+pub(super) async fn await_replicas(dashboard: &Dashboard, groups: &[Group]) -> ApiResult<()> {
     let deadline = Instant::now() + SYNC_TIMEOUT;
     while let Some(obstacle) = groups.iter().find_map(|group| sync_obstacle(dashboard, group)) {
         if Instant::now() > deadline {
@@ -200,13 +231,21 @@ async fn await_replicas(dashboard: &Dashboard, groups: &[Group]) -> ApiResult<()
     Ok(())
 }
 
-/// Both ends are asked, since a replica counts for WAIT only once its primary has it online.
+/// Both ends are asked, since a replica counts for WAIT only once its primary has it online. The record is
+/// asked too, since only what it has in sync can be promoted.
 fn sync_obstacle(dashboard: &Dashboard, group: &Group) -> Option<String> {
+    let record = dashboard.cluster.state().record(group.id);
+    if record.run_id.is_empty() {
+        return Some(format!("{} has not been seen", group.primary));
+    }
     for replica in &group.replicas {
         let status =
             dashboard.fleet.observation(replica).status(replica, group, dashboard.config.down_after.0);
         if status.state != ServerState::Up {
             return Some(format!("{replica} {}", status.problems.join("; ")));
+        }
+        if !record.members.get(replica).is_some_and(|member| member.in_sync) {
+            return Some(format!("{replica} is not recorded as in sync"));
         }
     }
     let info = dashboard.fleet.observation(&group.primary).info.unwrap_or_default();

@@ -2,7 +2,9 @@
 
 pub(crate) mod check;
 pub(crate) mod colocation;
+pub(crate) mod fix;
 pub(crate) mod groups;
+pub(crate) mod roles;
 pub(crate) mod status;
 
 mod candidates;

@@ -4,8 +4,8 @@ use slotway_topology::api::{LocateRequest, Location, ProxyStatus, ServerStatus, 
 use slotway_topology::{DATABASE_COUNT, Topology};
 
 use super::colocation;
-use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
+use crate::{Dashboard, failover};
 
 pub(crate) fn status(dashboard: &Dashboard) -> Status {
     let state = dashboard.cluster.state();
@@ -21,6 +21,7 @@ pub(crate) fn status(dashboard: &Dashboard) -> Status {
         cluster_id: topology.cluster_id.clone(),
         epoch: topology.epoch,
         groups: topology.groups.clone(),
+        health: topology.groups.iter().map(|group| failover::health(dashboard, &state, group)).collect(),
         servers: servers(dashboard, topology),
         proxies: proxies.collect(),
         colocation: colocation::list(topology),
@@ -30,8 +31,8 @@ pub(crate) fn status(dashboard: &Dashboard) -> Status {
 }
 
 pub(super) fn servers(dashboard: &Dashboard, topology: &Topology) -> Vec<ServerStatus> {
-    let down_after = dashboard.config.down_after.0;
     let groups = topology.groups.iter().flat_map(|group| {
+        let down_after = failover::down_after(dashboard, group);
         group
             .servers()
             .map(move |address| dashboard.fleet.observation(address).status(address, group, down_after))

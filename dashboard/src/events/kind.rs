@@ -47,7 +47,14 @@ kinds! {
     TiltEnd = "-tilt",
     Elected = "+elected-leader",
 
+    // Roles, beyond what Sentinel does.
+    ReplicaRemoved = "-slave",
+    SpareMoved = "+spare",
+    LossAccepted = "+accept-data-loss",
+
     // Proxies.
+    Fenced = "+fence",
+    Readmitted = "-fence",
     ProxyLive = "+proxy",
     ProxyGone = "-proxy",
 }

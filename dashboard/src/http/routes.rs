@@ -9,9 +9,9 @@ use axum::{Json, Router};
 use slotway_topology::api::{self, Changed};
 
 use super::{Body, Query, Segment, metrics};
-use crate::admin::{check, colocation, groups, status};
+use crate::admin::{check, colocation, fix, groups, roles, status};
 use crate::error::ApiResult;
-use crate::{Dashboard, pause, proxies, scripts, settings};
+use crate::{Dashboard, failover, pause, proxies, scripts, settings};
 
 type App = State<Arc<Dashboard>>;
 
@@ -23,6 +23,7 @@ pub(super) fn router() -> Router<Arc<Dashboard>> {
         .route("/metrics", get(async |app: App| metrics::render(&app)))
         .merge(reading_routes())
         .merge(admin_routes())
+        .merge(role_routes())
         .merge(proxy_routes())
 }
 
@@ -51,6 +52,22 @@ fn admin_routes() -> Router<Arc<Dashboard>> {
         .route(api::GROUP_ROUTE, patch(set_group))
         .route(api::COLOCATION_ROUTE, post(add_rule))
         .route(api::COLOCATION_REMOVE_ROUTE, post(remove_rule))
+}
+
+fn role_routes() -> Router<Arc<Dashboard>> {
+    let fail_over =
+        async |app: App, Segment(name), Body(body)| roles::fail_over(&app, &name, body).await.map(Json);
+    let add =
+        async |app: App, Segment(name), Body(body)| roles::add_replica(&app, &name, body).await.map(Json);
+    let remove =
+        async |app: App, Segment(name), Body(body)| roles::remove_replica(&app, &name, body).await.map(Json);
+    let report = async |app: App, Body(body)| changed(failover::receive(&app, body));
+    Router::new()
+        .route(api::FAILOVER_ROUTE, post(fail_over))
+        .route(api::REPLICAS_ROUTE, post(add))
+        .route(api::REPLICAS_REMOVE_ROUTE, post(remove))
+        .route(api::FIX_ROUTE, post(async |app: App| Json(fix::fix(&app).await)))
+        .route(api::REPORTS_ROUTE, post(report))
 }
 
 fn proxy_routes() -> Router<Arc<Dashboard>> {

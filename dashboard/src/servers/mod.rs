@@ -7,6 +7,7 @@ mod janitor;
 mod monitor;
 mod observation;
 mod reconcile;
+mod users;
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -17,15 +18,16 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use slotway_link::{Address, CallError, Connection, Credentials};
 use slotway_protocol::Value;
-use slotway_topology::access;
-use tokio::sync::watch;
+use slotway_topology::{Group, access};
+use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 
 pub(crate) use observation::{Contact, Observation};
-pub(crate) use reconcile::remove_users;
+pub(crate) use users::remove_users;
 
 use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
+use crate::failover::policy::Sighting;
 use crate::leadership::Term;
 
 /// Limits dialling and each call. A frozen server holds anything up for at most this long, once.
@@ -43,11 +45,15 @@ pub(crate) struct Fleet {
     monitors: Mutex<HashMap<String, Monitor>>,
     /// Raised to ask every monitor for a pass at once.
     round: watch::Sender<u64>,
+    /// Raised to make every monitor forget what it has done to its server, and do it again.
+    pub repairs: AtomicU64,
     pub transits_returned: AtomicU64,
 }
 
 struct Monitor {
     observation: watch::Receiver<Observation>,
+    /// Asks this monitor alone for a pass.
+    prod: Arc<Notify>,
     task: JoinHandle<()>,
 }
 
@@ -65,6 +71,7 @@ impl Fleet {
             connection_name: format!("{CONNECTION_NAME_PREFIX}{cluster_id}"),
             monitors: Mutex::default(),
             round: watch::Sender::new(0),
+            repairs: AtomicU64::new(0),
             transits_returned: AtomicU64::new(0),
         }
     }
@@ -83,6 +90,20 @@ impl Fleet {
         self.monitors()
             .get(address)
             .map_or_else(Observation::new, |monitor| monitor.observation.borrow().clone())
+    }
+
+    /// What the latest probe of a server showed, if it was answered.
+    pub(crate) fn sighting(&self, address: &str) -> Option<Arc<Sighting>> {
+        self.monitors().get(address)?.observation.borrow().sighting.clone()
+    }
+
+    /// Asks the monitors of one group for a pass at once.
+    pub(crate) fn prod(&self, group: &Group) {
+        let monitors = self.monitors();
+        group
+            .servers()
+            .filter_map(|address| monitors.get(address))
+            .for_each(|monitor| monitor.prod.notify_one());
     }
 
     /// Asks every monitor for a pass at once, and returns the round that those passes will report.
@@ -141,11 +162,13 @@ pub(crate) fn monitor_only<'a>(dashboard: &Arc<Dashboard>, addresses: impl Itera
         monitors.entry(address.clone()).or_insert_with(|| {
             let (publisher, observation) = watch::channel(Observation::new());
             let (dashboard, address) = (dashboard.clone(), address.clone());
+            let prod = Arc::new(Notify::new());
+            let prodded = prod.clone();
             let task = tokio::spawn(async move {
-                let probing = monitor::run(&dashboard, &address, &publisher);
+                let probing = monitor::run(&dashboard, &address, &publisher, &prodded);
                 tokio::join!(probing, janitor::run(&dashboard, &address, &publisher));
             });
-            Monitor { observation, task }
+            Monitor { observation, prod, task }
         });
     }
 }

@@ -8,6 +8,8 @@ use slotway_topology::Group;
 use slotway_topology::api::{ServerState, ServerStatus};
 use tokio::time::Instant;
 
+use crate::failover::policy::Sighting;
+
 /// The outcome of the latest probe.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Contact {
@@ -44,6 +46,8 @@ pub(crate) struct Observation {
     pub last_reply: Instant,
     /// Its latest INFO, however old.
     pub info: Option<Arc<Info>>,
+    /// What the latest finished probe showed, if it was answered.
+    pub sighting: Option<Arc<Sighting>>,
     /// What the latest pass could not put right.
     pub faults: Vec<String>,
     /// The proxies that had users on the server when the latest pass ended, if that is known.
@@ -59,6 +63,7 @@ impl Observation {
             contact: Contact::Unknown,
             last_reply: Instant::now(),
             info: None,
+            sighting: None,
             faults: Vec::new(),
             admitted: None,
             stuck_transits: Vec::new(),

@@ -1,32 +1,47 @@
 //! Giving one server the settings, scripts, role and users that the stored state calls for.
 
-use std::collections::{BTreeMap, HashMap};
-use std::io;
+use std::collections::BTreeSet;
+use std::time::Duration;
 
-use slotway_link::{Address, CallError, Connection, Info};
+use slotway_link::{CallError, Connection, Credentials};
 use slotway_protocol::Value;
-use slotway_topology::access::{self, Role};
+use slotway_topology::api::Subject;
 use slotway_topology::{Group, settings};
 
+use super::users::{self, Users, Wanted};
 use super::{functions, strings};
-use crate::Dashboard;
-use crate::cluster::{Registration, State};
+use crate::cluster::State;
+use crate::events::Kind;
+use crate::failover::policy::{Access, Orders, Record, Role, Sighting, orders};
 use crate::scripts::Library;
+use crate::{Dashboard, failover};
 
 /// Keeps each call short enough for its timeout.
 const SCRIPTS_PER_CALL: usize = 8;
+const BUSY_SETTING: &str = "busy-reply-threshold";
 
 /// A connection to one run of a server, and what is known to have been done to that run. A new connection
 /// starts from nothing, which is what restores a restarted server; every step can be repeated.
 pub(super) struct Session {
     pub connection: Connection,
-    /// The proxies that have users here, with the hash of their secret if this session set it.
-    users: Option<HashMap<String, String>>,
+    users: Option<Users>,
     settings_serial: u64,
     refused_settings: Vec<String>,
     scripts_serial: u64,
     lacks_functions: bool,
-    has_primary_credentials: bool,
+    has_replica_credentials: bool,
+    min_replicas_to_write: Option<u8>,
+    busy_limit: Option<Duration>,
+}
+
+/// A server's place in the stored state.
+struct Place<'a> {
+    dashboard: &'a Dashboard,
+    state: &'a State,
+    group: &'a Group,
+    record: &'a Record,
+    address: &'a str,
+    seen: &'a Sighting,
 }
 
 impl Session {
@@ -38,58 +53,164 @@ impl Session {
             refused_settings: Vec::new(),
             scripts_serial: 0,
             lacks_functions: false,
-            has_primary_credentials: false,
+            has_replica_credentials: false,
+            min_replicas_to_write: None,
+            busy_limit: None,
         }
+    }
+
+    /// Finds out which users the server has, once.
+    pub(super) async fn list_users(&mut self) -> Result<(), CallError> {
+        if self.users.is_none() {
+            // No user of ours is the mark of a restart, even one that the dashboard did not witness.
+            self.lacks_functions = self.users.insert(Users::list(&mut self.connection).await?).is_empty();
+        }
+        Ok(())
     }
 
     /// The proxies that have users here, once they have been listed.
     pub(super) fn admitted(&self) -> Option<Vec<String>> {
-        Some(self.users.as_ref()?.keys().cloned().collect())
+        self.users.as_ref().map(Users::proxies)
     }
 
-    /// Does whatever is missing and returns what could not be done. Users come last, so that proxies reach
-    /// a restarted server only once it is ready for them.
+    /// The runs of replicas that have users here.
+    pub(super) fn replica_users(&self) -> BTreeSet<String> {
+        self.users.as_ref().map(Users::replicas).unwrap_or_default()
+    }
+
+    /// Does whatever is missing and returns what could not be done. Users are removed first, so that nothing
+    /// delays a fence, and added last, so that proxies reach a restarted server only once it is ready for them.
+    ///
+    /// The state is read after the probe. So a sighting that was asked for after a commit is followed by no
+    /// order that is older than that commit.
     pub(super) async fn reconcile(
         &mut self,
         dashboard: &Dashboard,
         address: &str,
-        info: &Info,
+        seen: &Sighting,
         script_generation: &mut u64,
     ) -> Result<Vec<String>, CallError> {
-        let state = dashboard.cluster.state();
+        let state = &*dashboard.cluster.state();
         let group = state.topology.group_of_server(address);
-        if self.users.is_none() {
-            let users = proxies_with_users(&mut self.connection).await?;
-            // No user of ours is the mark of a restart, even one that the dashboard did not witness.
-            self.lacks_functions = users.is_empty() && group.is_some();
-            self.users = Some(users.into_iter().map(|id| (id, String::new())).collect());
-        }
-        let mut wanted = state.registrations.clone();
-        wanted.retain(|id, _| group.is_none_or(|group| !state.is_fenced(id, group.id)));
+        let record = &group.map(|group| state.record(group.id)).unwrap_or_default();
+        let Orders { role, access } = group.map_or(Orders { role: None, access: Access::Open }, |group| {
+            orders(group, record, address, seen, dashboard.fleet.sighting(&group.primary).as_deref())
+        });
+        let wanted = if access == Access::Shut {
+            Wanted::new()
+        } else {
+            users::wanted(dashboard, state, group, record)
+        };
         let mut faults = Vec::new();
-        note(&mut faults, "cannot fence a proxy", self.remove_users_except(&wanted).await)?;
-        self.apply_settings(&state).await?;
+        let (users, connection) = self.users();
+        let mut acted =
+            note(&mut faults, "cannot be fenced", users.keep_only(connection, &wanted).await)? == Some(true);
+        self.apply_settings(state).await?;
         faults.extend(self.refused_settings.iter().cloned());
         let scripts = self.load_scripts(&dashboard.scripts.library(), script_generation).await;
         note(&mut faults, "cannot be given scripts", scripts)?;
-        let mut is_ready = true;
-        match group {
-            Some(group) if group.primary != address => {
-                let following = self.follow(dashboard, address, info, group).await;
-                is_ready = note(&mut faults, "cannot be made a replica", following)? == Some(true);
-            }
-            Some(_) if self.lacks_functions => {
-                let restored = functions::restore_if_lost(dashboard, address, &mut self.connection).await;
-                self.lacks_functions =
-                    note(&mut faults, "cannot be given functions", restored)? != Some(true);
-            }
-            _ => {}
+        if let Some(group) = group {
+            let place = Place { dashboard, state, group, record, address, seen };
+            acted |= self.take_place(&place, role, &mut faults).await?;
         }
-        if is_ready {
-            let users = self.add_users(&wanted).await;
-            note(&mut faults, "cannot be given the proxies' users", users)?;
+        // Nobody has lost functions yet on a server that is joining, and a replica gets them by replication.
+        self.lacks_functions &= group.is_some() && !seen.is_linked;
+        if access == Access::Open {
+            let (users, connection) = self.users();
+            acted |= note(&mut faults, "cannot be given users", users.add(connection, &wanted).await)?
+                == Some(true);
         }
+        // Other servers' orders may have been waiting for this.
+        group.filter(|_| acted).inspect(|group| dashboard.fleet.prod(group));
         Ok(faults)
+    }
+
+    /// The value of a numeric setting.
+    pub(super) async fn setting(&mut self, name: &str) -> Result<Option<u64>, CallError> {
+        let reply = self.connection.call(&["CONFIG", "GET", name]).await?;
+        Ok(strings(&reply).nth(1).and_then(|value| str::from_utf8(value).ok()?.parse().ok()))
+    }
+
+    fn users(&mut self) -> (&mut Users, &mut Connection) {
+        (self.users.as_mut().expect("users are listed by the probe"), &mut self.connection)
+    }
+
+    /// The steps that depend on the group. Returns whether the role was changed.
+    async fn take_place(
+        &mut self,
+        place: &Place<'_>,
+        role: Option<Role>,
+        faults: &mut Vec<String>,
+    ) -> Result<bool, CallError> {
+        note(faults, "refuses min-replicas-to-write", self.limit_writes(place).await)?;
+        note(faults, "refuses a lower busy-reply-threshold", self.limit_silence(place).await)?;
+        let Some(role) = role else { return Ok(false) };
+        let changed = note(faults, "cannot be given its role", self.take_role(place, &role).await)?;
+        if self.lacks_functions && role == Role::Primary && place.address == place.group.primary {
+            let restored =
+                functions::restore_if_lost(place.dashboard, place.address, &mut self.connection).await;
+            self.lacks_functions = note(faults, "cannot be given functions", restored)? != Some(true);
+        }
+        Ok(changed == Some(true))
+    }
+
+    async fn take_role(&mut self, place: &Place<'_>, role: &Role) -> Result<bool, CallError> {
+        let Place { dashboard, state, group, record, address, seen } = place;
+        if matches!(role, Role::Following(_)) && !self.has_replica_credentials {
+            let Credentials { user, password } = users::replica_credentials(dashboard, state, &seen.run_id);
+            self.connection.call(&["CONFIG", "SET", "masterauth", &password]).await?;
+            self.connection.call(&["CONFIG", "SET", "masteruser", &user.unwrap_or_default()]).await?;
+            self.has_replica_credentials = true;
+        }
+        if *role == seen.role {
+            return Ok(false);
+        }
+        let [host, port] = role.arguments();
+        dashboard.term.confirm().await;
+        self.connection.call(&["REPLICAOF", &host, &port]).await?;
+        let kind = match (&seen.role, role) {
+            (_, Role::Primary | Role::Parked) => return Ok(true),
+            (Role::Primary, _) => Kind::ConvertedToReplica,
+            _ if record.members.get(*address).is_some_and(|member| member.in_sync) => Kind::ReplicaCorrected,
+            _ => Kind::ReplicaRepointed,
+        };
+        dashboard.events.record(
+            kind,
+            Subject::server(group, address),
+            format!("it now follows {}", group.primary),
+        );
+        Ok(true)
+    }
+
+    /// Replicas are given the limit too, so that it is in force from the moment of a promotion.
+    async fn limit_writes(&mut self, place: &Place<'_>) -> Result<(), CallError> {
+        let wanted = place.group.min_replicas_to_write;
+        if place.record.limits_writes && self.min_replicas_to_write != Some(wanted) {
+            self.connection.call(&["CONFIG", "SET", "min-replicas-to-write", &wanted.to_string()]).await?;
+            self.min_replicas_to_write = Some(wanted);
+        }
+        Ok(())
+    }
+
+    /// A server that runs a script is silent until it starts answering BUSY. That must come before
+    /// `down_after`, or a long script would be taken for a failure. A value that a client set is respected.
+    async fn limit_silence(
+        &mut self,
+        Place { dashboard, state, group, .. }: &Place<'_>,
+    ) -> Result<(), CallError> {
+        let limit = failover::down_after(dashboard, group) * 3 / 4;
+        if group.replicas.is_empty()
+            || self.busy_limit == Some(limit)
+            || state.topology.settings.contains_key(BUSY_SETTING)
+        {
+            return Ok(());
+        }
+        let name = settings::portable_name(BUSY_SETTING);
+        if self.setting(name).await?.is_some_and(|current_ms| Duration::from_millis(current_ms) > limit) {
+            self.connection.call(&["CONFIG", "SET", name, &limit.as_millis().to_string()]).await?;
+        }
+        self.busy_limit = Some(limit);
+        Ok(())
     }
 
     async fn apply_settings(&mut self, state: &State) -> Result<(), CallError> {
@@ -139,65 +260,6 @@ impl Session {
         self.scripts_serial = library.last_serial;
         Ok(())
     }
-
-    /// Points a replica at its group's primary, and returns whether it now follows it.
-    async fn follow(
-        &mut self,
-        dashboard: &Dashboard,
-        address: &str,
-        info: &Info,
-        group: &Group,
-    ) -> Result<bool, CallError> {
-        if let (Some(credentials), false) = (&dashboard.fleet.credentials, self.has_primary_credentials) {
-            let user = credentials.user.as_deref().unwrap_or_default();
-            self.connection.call(&["CONFIG", "SET", "masteruser", user]).await?;
-            self.connection.call(&["CONFIG", "SET", "masterauth", &credentials.password]).await?;
-            self.has_primary_credentials = true;
-        }
-        let primary: Address = group.primary.parse().map_err(io::Error::other)?;
-        if info.followed_primary().as_ref() == Some(&primary) {
-            return Ok(true);
-        }
-        // While the primary is away this may be the only copy of the data, so it is left as it is.
-        if !dashboard.fleet.observation(&group.primary).acts_as_primary() {
-            return Ok(false);
-        }
-        self.connection.call(&["REPLICAOF", primary.host(), &primary.port().to_string()]).await?;
-        tracing::info!(server = address, %primary, "pointed a replica at its primary");
-        Ok(true)
-    }
-
-    async fn remove_users_except(
-        &mut self,
-        wanted: &BTreeMap<String, Registration>,
-    ) -> Result<(), CallError> {
-        let users = self.users.as_mut().expect("users are listed before any step");
-        let departed: Vec<_> = users.keys().filter(|id| !wanted.contains_key(*id)).cloned().collect();
-        for id in departed {
-            delete_users(&mut self.connection, &id).await?;
-            users.remove(&id);
-        }
-        Ok(())
-    }
-
-    async fn add_users(&mut self, wanted: &BTreeMap<String, Registration>) -> Result<(), CallError> {
-        let users = self.users.as_mut().expect("users are listed before any step");
-        for (id, Registration { secret_sha256, .. }) in wanted {
-            if users.get(id) == Some(secret_sha256) {
-                continue;
-            }
-            // Listed before they exist, so that users which a failure left half made are removed too.
-            users.insert(id.clone(), String::new());
-            for role in Role::ALL {
-                let (name, password) = (access::user_name(id, role), format!("#{secret_sha256}"));
-                let mut command = vec!["ACL", "SETUSER", &name, "reset", "on", &password];
-                role.rules().for_each(|rule| command.push(rule));
-                self.connection.call(&command).await?;
-            }
-            users.insert(id.clone(), secret_sha256.clone());
-        }
-        Ok(())
-    }
 }
 
 /// Records a step's refusal as a fault, so that the other steps still run. A broken connection or a server
@@ -214,35 +276,4 @@ fn note<T>(
         }
         outcome => outcome.map(Some),
     }
-}
-
-/// Removes every proxy's users from a server that will not be part of the cluster after all.
-pub(crate) async fn remove_users(connection: &mut Connection) -> Result<(), CallError> {
-    for id in proxies_with_users(connection).await? {
-        delete_users(connection, &id).await?;
-    }
-    Ok(())
-}
-
-async fn proxies_with_users(connection: &mut Connection) -> Result<Vec<String>, CallError> {
-    let users = connection.call(&["ACL", "USERS"]).await?;
-    let ids = strings(&users).filter_map(|user| access::proxy_of_user(str::from_utf8(user).ok()?));
-    let mut ids: Vec<_> = ids.map(str::to_owned).collect();
-    ids.dedup();
-    Ok(ids)
-}
-
-async fn delete_users(connection: &mut Connection, proxy_id: &str) -> Result<(), CallError> {
-    for role in Role::ALL {
-        cut_off(connection, &access::user_name(proxy_id, role)).await?;
-    }
-    Ok(())
-}
-
-/// Removes a user so that none of its commands runs after this returns. DELUSER alone closes its
-/// connections only some time later.
-async fn cut_off(connection: &mut Connection, user: &str) -> Result<(), CallError> {
-    let steps: [&[&str]; 3] =
-        [&["ACL", "SETUSER", user, "off"], &["CLIENT", "KILL", "USER", user], &["ACL", "DELUSER", user]];
-    connection.pipeline(&steps).await?.into_iter().try_for_each(|reply| CallError::check(reply).map(drop))
 }

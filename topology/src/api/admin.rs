@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Blob, Group, Pause, Proxy, Rule, Scope};
+use super::GroupHealth;
+use crate::{Blob, Durability, Group, Pause, Proxy, Rule, Scope};
 
 /// `GET` answers [`Status`].
 pub const STATUS_ROUTE: &str = "/api/v1/status";
@@ -14,6 +15,8 @@ pub const STATUS_ROUTE: &str = "/api/v1/status";
 pub const TOPOLOGY_ROUTE: &str = "/api/v1/topology";
 /// `GET` answers [`CheckReport`]. It reads every key's name.
 pub const CHECK_ROUTE: &str = "/api/v1/check";
+/// `POST` repairs what can be repaired without loss, and answers a [`CheckReport`] of what is left.
+pub const FIX_ROUTE: &str = "/api/v1/fix";
 /// `POST` takes [`LocateRequest`] and answers [`Location`].
 pub const LOCATE_ROUTE: &str = "/api/v1/locate";
 /// `POST` takes [`CreateRequest`] and answers [`NewGroups`].
@@ -42,6 +45,8 @@ pub struct Status {
     pub cluster_id: String,
     pub epoch: u64,
     pub groups: Vec<Group>,
+    /// In the order of `groups`.
+    pub health: Vec<GroupHealth>,
     pub servers: Vec<ServerStatus>,
     pub proxies: Vec<ProxyStatus>,
     pub colocation: Vec<PlacedRule>,
@@ -117,7 +122,7 @@ pub struct CheckReport {
 /// One thing that is wrong.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fault {
-    /// `coverage`, `server`, `proxy`, `stray_keys` or `transit`.
+    /// `coverage`, `group`, `server`, `proxy`, `stray_keys` or `transit`.
     pub kind: String,
     pub message: String,
 }
@@ -189,6 +194,13 @@ pub struct GroupOptions {
     pub weight: Option<f64>,
     pub replica_reads: Option<bool>,
     pub max_replica_lag_ms: Option<u64>,
+    pub durability: Option<Durability>,
+    pub min_replicas_to_write: Option<u8>,
+    /// 0 goes back to the dashboard's.
+    pub down_after_ms: Option<u64>,
+    /// 0 goes back to the dashboard's.
+    pub quorum: Option<u16>,
+    pub parallel_syncs: Option<u8>,
 }
 
 /// Names a colocation rule to add or remove.

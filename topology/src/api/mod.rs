@@ -2,6 +2,7 @@
 
 mod admin;
 mod events;
+mod failover;
 mod jobs;
 mod proxy;
 
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use admin::*;
 pub use events::*;
+pub use failover::*;
 pub use jobs::*;
 pub use proxy::*;
 

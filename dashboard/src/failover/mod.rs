@@ -1,0 +1,156 @@
+//! Failover: noticing that a primary has failed, replacing it, and keeping every server in its role.
+//!
+//! `policy` makes the decisions. The rest feeds it with what the monitors and the observers see, and stores
+//! what it concludes. The monitors then carry that out.
+
+pub(crate) mod policy;
+
+mod reports;
+mod spares;
+mod steering;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use slotway_link::Lookout;
+use slotway_topology::Group;
+use slotway_topology::api::GroupHealth;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+#[allow(unused_imports)]
+pub(crate) use reports::{observe, receive};
+
+use crate::cluster::State;
+use crate::holds::{self, Owner};
+use crate::{Config, Dashboard};
+use policy::{Phase, Record, Sightings};
+use reports::Reports;
+
+const STORE_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+/// What a term knows about failures besides what is stored.
+#[derive(Default)]
+pub(crate) struct Failover {
+    reports: Reports,
+    /// Each group's way to wake its warden, by id.
+    alarms: Mutex<HashMap<u16, Arc<Notify>>>,
+}
+
+impl Failover {
+    /// Has the group's warden take a step.
+    pub(crate) fn wake(&self, group: u16) {
+        self.alarms().get(&group).inspect(|alarm| alarm.notify_one());
+    }
+
+    fn wake_all(&self) {
+        self.alarms().values().for_each(|alarm| alarm.notify_one());
+    }
+
+    fn alarms(&self) -> MutexGuard<'_, HashMap<u16, Arc<Notify>>> {
+        self.alarms.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl State {
+    /// A group that was just added has the default record.
+    pub(crate) fn record(&self, group: u16) -> Record {
+        self.records.get(&group).cloned().unwrap_or_default()
+    }
+
+    fn group_by_id(&self, id: u16) -> Option<&Group> {
+        self.topology.groups.iter().find(|group| group.id == id)
+    }
+
+    /// The id of the hold that a failover of the group has placed.
+    fn failover_hold(&self, group: u16) -> Option<u64> {
+        let holds = holds::owned_by(self, Owner::Switchover);
+        holds.into_iter().find(|id| self.claims[id].groups.contains(&group))
+    }
+
+    /// Drops what a removed group, or a phase that has ended, leaves behind. Every commit does this.
+    pub(crate) fn tidy_failovers(&mut self) {
+        self.records.retain(|id, _| self.topology.groups.iter().any(|group| group.id == *id));
+        for id in holds::owned_by(self, Owner::Switchover) {
+            if !self.claims[&id].groups.iter().all(|&group| self.record(group).phase.holds_slots()) {
+                holds::lift(self, id);
+            }
+        }
+    }
+}
+
+/// Gives the topology the parts of the configuration that proxies act on.
+pub(crate) fn publish_configuration(state: &mut State, config: &Config) {
+    if !state.topology.groups.is_empty() {
+        state.topology.down_after_ms = config.down_after.0.as_millis() as u64;
+        state.topology.require_full_coverage = config.require_full_coverage;
+    }
+}
+
+/// Looks after every group. It never returns.
+pub(crate) async fn run(dashboard: &Arc<Dashboard>) {
+    let publish = |state: &mut State| {
+        publish_configuration(state, &dashboard.config);
+        Ok(())
+    };
+    while let Err(error) = dashboard.cluster.commit(publish).await {
+        tracing::debug!(%error, "cannot store the configuration");
+        tokio::time::sleep(STORE_RETRY_DELAY).await;
+    }
+    tokio::join!(supervise(dashboard), spares::keep_moving(dashboard));
+}
+
+/// Keeps a warden running for each group, and the leader's own probes on the primaries.
+async fn supervise(dashboard: &Arc<Dashboard>) {
+    let mut lookout = Lookout::new(dashboard.config.credentials());
+    let (mut states, mut suspects) = (dashboard.cluster.subscribe(), lookout.suspects());
+    let mut wardens = JoinSet::new();
+    loop {
+        let state = states.borrow_and_update().clone();
+        lookout.watch_only(state.topology.primaries());
+        dashboard.failover.reports.set_own(suspects.borrow_and_update().clone());
+        for group in &state.topology.groups {
+            dashboard.failover.alarms().entry(group.id).or_insert_with(|| {
+                let alarm = Arc::new(Notify::new());
+                wardens.spawn(steering::run(dashboard.clone(), group.id, alarm.clone()));
+                alarm
+            });
+        }
+        dashboard.failover.wake_all();
+        tokio::select! {
+            _ = states.changed() => {}
+            _ = suspects.changed() => {}
+            Some(ended) = wardens.join_next() => {
+                dashboard.failover.alarms().remove(&ended.expect("a warden does not panic"));
+            }
+        }
+    }
+}
+
+/// What the monitors last saw of the group's servers.
+pub(crate) fn sightings(dashboard: &Dashboard, group: &Group) -> Sightings {
+    group
+        .servers()
+        .filter_map(|address| Some((address.clone(), dashboard.fleet.sighting(address)?)))
+        .collect()
+}
+
+pub(crate) fn health(dashboard: &Dashboard, state: &State, group: &Group) -> GroupHealth {
+    let (tally, phase) = (reports::tally(dashboard, state, group), state.record(group.id).phase);
+    GroupHealth {
+        group: group.name.clone(),
+        subjectively_down: tally.leader_suspects,
+        observers: tally.observers,
+        accusers: tally.accusers(),
+        quorum: tally.quorum,
+        down_after_ms: down_after(dashboard, group).as_millis() as u64,
+        in_progress: phase.is_changing(),
+        obstacle: if let Phase::Down { obstacle } = phase { Some(obstacle) } else { None },
+    }
+}
+
+/// The silence after which one of the group's servers is down.
+pub(crate) fn down_after(dashboard: &Dashboard, group: &Group) -> Duration {
+    group.down_after_ms.map_or(dashboard.config.down_after.0, Duration::from_millis)
+}

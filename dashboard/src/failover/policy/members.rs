@@ -1,0 +1,196 @@
+//! Keeping the record of a working group true: who may replicate, who is in sync, what the primary holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use slotway_topology::Group;
+
+use super::record::Member;
+use super::warden::{Turn, View};
+use super::{Role, Sighting};
+use crate::events::Kind;
+
+/// A replica that takes longer than this to sync no longer keeps the others waiting.
+const SYNC_PATIENCE: Duration = Duration::from_secs(60);
+/// Keeps a primary that is empty now and then from causing a write to the store each time.
+const EMPTY_AFTER: Duration = Duration::from_secs(1);
+
+/// What is remembered of the members.
+pub(super) struct Roll {
+    /// When a replica's offset last rose while it was linked to the primary.
+    pub stream_moved_at: Instant,
+    progress: BTreeMap<String, Progress>,
+    /// No replica is blamed for the time before this, in which the primary or the warden was away.
+    blameless_until: Instant,
+    keys_seen_at: Instant,
+    handover: Option<Handover>,
+}
+
+struct Progress {
+    offset: u64,
+    /// When it last had all that the primary had, or gained on it, or was enrolled.
+    in_touch_at: Instant,
+}
+
+/// Waits for the present members to have everything that was acknowledged under other terms.
+struct Handover {
+    departed: BTreeSet<String>,
+    copies: u8,
+    since: Instant,
+    /// The primary's offset once the old terms could produce no more acknowledgements.
+    mark: Option<u64>,
+}
+
+impl Roll {
+    pub(super) fn new(now: Instant) -> Self {
+        let progress = BTreeMap::new();
+        Self { stream_moved_at: now, progress, blameless_until: now, keys_seen_at: now, handover: None }
+    }
+
+    pub(super) fn forgive(&mut self, now: Instant) {
+        (self.blameless_until, self.keys_seen_at, self.handover) = (now, now, None);
+    }
+
+    pub(super) fn watch_stream(&mut self, view: &View) {
+        let (now, primary) = (view.now, &view.group.primary);
+        self.progress.retain(|address, _| view.record.members.contains_key(address));
+        for address in view.record.members.keys() {
+            let Some(seen) = view.sightings.get(address) else { continue };
+            let progress = self.progress.entry(address.clone());
+            let progress = progress.or_insert(Progress { offset: seen.offset, in_touch_at: now });
+            let has_moved = std::mem::replace(&mut progress.offset, seen.offset) < seen.offset;
+            let has_all = view.sightings.get(primary).is_some_and(|primary| seen.offset >= primary.offset);
+            if seen.is_linked_to(primary) && (has_moved || has_all) {
+                progress.in_touch_at = progress.in_touch_at.max(seen.asked_at);
+                self.stream_moved_at = if has_moved { seen.asked_at } else { self.stream_moved_at };
+            }
+        }
+    }
+
+    fn out_of_touch(&self, address: &str, now: Instant) -> Duration {
+        let in_touch_at = self.progress.get(address).map(|progress| progress.in_touch_at);
+        now - in_touch_at.unwrap_or(self.blameless_until).max(self.blameless_until)
+    }
+}
+
+impl Turn<'_> {
+    pub(super) fn tend_members(&mut self) {
+        let is_leading = |seen: &&Sighting| self.record.clears(seen) && seen.role == Role::Primary;
+        let primary = self.ready(&self.group.primary).filter(is_leading);
+        let Some(primary) = primary.filter(|seen| self.view.now - seen.asked_at < self.view.down_after)
+        else {
+            return self.warden.roll.forgive(self.view.now);
+        };
+        self.track_primary(primary);
+        for (address, member) in self.record.members.clone() {
+            self.tend_member(&address, &member, primary);
+        }
+        self.enrol();
+        self.hand_over(primary);
+    }
+
+    /// A primary takes a new replication id when its first replica attaches, and when it is told to lead again.
+    fn track_primary(&mut self, primary: &Sighting) {
+        self.record.history.clone_from(&primary.history);
+        self.warden.last_offset = Some(primary.offset);
+        if primary.keys > 0 {
+            self.warden.roll.keys_seen_at = self.view.now;
+            self.record.data_offset.get_or_insert(primary.offset);
+        } else if primary.asked_at - self.warden.roll.keys_seen_at >= EMPTY_AFTER {
+            self.record.data_offset = None;
+        }
+    }
+
+    fn tend_member(&mut self, address: &String, member: &Member, primary: &Sighting) {
+        let has_restarted = self.view.sightings.get(address).is_some_and(|seen| seen.run_id != member.run_id);
+        if has_restarted {
+            self.announce(Kind::Restarted, address, "it is not promoted until it has synced again");
+        }
+        if has_restarted || !self.group.replicas.contains(address) || self.is_dead_weight(address, primary) {
+            self.record.members.remove(address);
+            self.record.departed.insert(address.clone());
+            return;
+        }
+        let out_of_touch = self.warden.roll.out_of_touch(address, self.view.now);
+        let is_stale = out_of_touch > Group::max_disconnection(self.view.down_after);
+        let in_sync = !is_stale && (member.in_sync || self.is_replicating(address));
+        if in_sync && !member.in_sync {
+            self.announce(Kind::ReplicaInSync, address, "it is in sync");
+        }
+        self.record.members.insert(address.clone(), Member { in_sync, ..member.clone() });
+    }
+
+    fn is_replicating(&self, address: &str) -> bool {
+        self.ready(address).is_some_and(|seen| {
+            seen.is_recent(self.view.now)
+                && seen.is_linked_to(&self.group.primary)
+                && seen.history == self.record.history
+        })
+    }
+
+    /// With `replicated` durability a member that is down may be the only one to have some write, so it
+    /// blocks every promotion. It is dropped once the primary has lost it too and the rest are enough.
+    fn is_dead_weight(&self, address: &str, primary: &Sighting) -> bool {
+        let working = self.record.members.keys().filter(|other| self.is_replicating(other)).count();
+        self.warden.detector.is_suspected(address)
+            && (1..=working).contains(&self.group.required_copies().into())
+            && primary.replicas_in_touch <= working
+    }
+
+    /// Lets listed replicas follow the primary. One that has data may be serving reads and stops while it
+    /// syncs, so only `parallel_syncs` of those go at a time, or as many as writes are waiting for.
+    pub(super) fn enrol(&mut self) {
+        let (now, group) = (self.view.now, &self.group);
+        let is_syncing = |(address, member): &(&String, &Member)| {
+            !member.in_sync
+                && !self.warden.detector.is_suspected(address)
+                && self.warden.roll.out_of_touch(address, now) < SYNC_PATIENCE
+        };
+        let mut syncing = self.record.members.iter().filter(is_syncing).count();
+        let limit = group.parallel_syncs.max(group.min_replicas_to_write).into();
+        for address in &group.replicas {
+            let Some(seen) = self.ready(address).filter(|seen| seen.is_recent(now)) else { continue };
+            if !self.record.members.contains_key(address) && (seen.keys == 0 || syncing < limit) {
+                let (run_id, joined_with) = (seen.run_id.clone(), seen.history.clone());
+                self.record.members.insert(address.clone(), Member { run_id, joined_with, in_sync: false });
+                self.warden
+                    .roll
+                    .progress
+                    .insert(address.clone(), Progress { offset: seen.offset, in_touch_at: now });
+                syncing += 1;
+            }
+        }
+    }
+
+    /// Forgets departed members, and raises `copies`, once that keeps the record's invariant.
+    fn hand_over(&mut self, primary: &Sighting) {
+        let required = self.group.required_copies();
+        self.record.copies = self.record.copies.min(required);
+        if required == 0 {
+            self.record.departed.clear();
+        }
+        let copies = if self.view.all_proxies_follow { required } else { self.record.copies };
+        let (departed, slot) = (&self.record.departed, &mut self.warden.roll.handover);
+        // The clock starts once the departures are stored, since only then are their users taken away.
+        if (departed.is_empty() && copies == self.record.copies) || self.record != *self.view.record {
+            *slot = None;
+            return;
+        }
+        slot.take_if(|handover| handover.departed != *departed || handover.copies != copies);
+        let since = self.view.now;
+        let handover =
+            slot.get_or_insert_with(|| Handover { departed: departed.clone(), copies, since, mark: None });
+        let has_user_rightly = |run_id| self.record.replicating_runs().any(|wanted| wanted == run_id);
+        if primary.asked_at > handover.since && primary.replica_users.iter().all(has_user_rightly) {
+            handover.mark.get_or_insert(primary.offset);
+        }
+        let Some(mark) = handover.mark else { return };
+        let has_reached = |(address, seen): &(&String, &std::sync::Arc<Sighting>)| {
+            self.record.member(address, seen).is_some() && seen.position(&self.record.history) >= Some(mark)
+        };
+        if self.view.sightings.iter().filter(has_reached).count() >= copies.max(1).into() {
+            self.record.departed.clear();
+            self.record.copies = copies;
+        }
+    }
+}

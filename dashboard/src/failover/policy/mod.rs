@@ -1,0 +1,25 @@
+//! Every decision about roles. Nothing here does I/O or reads a clock.
+//!
+//! Two functions make up the policy. [`Warden::step`] looks at what is stored and what was seen, and says what
+//! to store next. [`orders`] looks at what is stored and at one server, and says what to do to that server.
+//! So nothing is done that was not stored first, any step can be repeated, and a new leader needs no more
+//! than the store to finish what the last one began.
+
+mod choice;
+mod detection;
+mod members;
+mod orders;
+mod promotion;
+mod record;
+mod sighting;
+mod spares;
+mod switchover;
+mod warden;
+
+pub(crate) use choice::{last_resort, successor};
+pub(crate) use detection::Tally;
+pub(crate) use orders::{Access, Orders, orders};
+pub(crate) use record::{Phase, Record};
+pub(crate) use sighting::{Role, Sighting, Sightings};
+pub(crate) use spares::{Strength, spare_to_move};
+pub(crate) use warden::{Decision, Drain, Notice, View, Warden};

@@ -1,0 +1,188 @@
+//! Replacing a primary that has failed.
+
+use std::time::Duration;
+
+use slotway_topology::api::Subject;
+
+use super::choice::{Heard, Returned, best_replica};
+use super::detection::Failure;
+use super::warden::{Notice, Turn};
+use super::{Phase, Role, Sighting};
+use crate::events::Kind;
+
+/// How long a choice is put off for a replica that is slow to answer, when another would do.
+const STRAGGLER_PATIENCE: Duration = Duration::from_millis(250);
+/// How long after `down_after` a new leader can expect the observers' accusations to have arrived.
+const REPORT_PATIENCE: Duration = Duration::from_secs(2);
+
+enum Choice {
+    Promote(String),
+    Resume,
+    Wait(String),
+}
+
+impl<'a> Turn<'a> {
+    /// Replicas are parked only if that can lead to a promotion, since they may still be serving reads or
+    /// hearing from the primary.
+    pub(super) fn begin_failover(&mut self, failure: Failure) {
+        if self.record.phase.is_changing() && self.record.phase != Phase::Settling {
+            self.roll_back(failure.describe().into());
+        }
+        let tally = self.view.tally;
+        let (kind, text) = (Kind::ObjectivelyDown, failure.describe());
+        match failure {
+            Failure::Dead | Failure::Silent => {
+                self.announce_group(
+                    kind,
+                    format!("{text}, say {} of {} observers", tally.accusers(), tally.observers),
+                );
+            }
+            Failure::Restarted | Failure::Overwritten => self.announce_group(kind, text),
+        }
+        match self.choose(&self.heard(|address| self.ready(address))) {
+            Choice::Promote(_) => self.seal(),
+            _ => {
+                self.record.phase =
+                    Phase::Down { obstacle: format!("{text}, and its replicas are being examined") }
+            }
+        }
+    }
+
+    fn seal(&mut self) {
+        self.record.phase = Phase::Sealing;
+        self.announce_group(Kind::TryFailover, "cutting the replicas off from it");
+    }
+
+    /// A step in [`Phase::Down`] or [`Phase::Sealing`].
+    pub(super) fn recover(&mut self, failure: Option<Failure>) {
+        let is_sealing = self.record.phase == Phase::Sealing;
+        if failure.is_none() && self.is_primary_back(is_sealing) {
+            self.record.phase = Phase::Serving;
+            self.warden.roll.forgive(self.view.now);
+            return self.announce_group(Kind::ObjectivelyUp, "it is back with its data");
+        }
+        let is_final = |address: &str, seen: &Sighting| {
+            !is_sealing || seen.role == Role::Parked || self.record.member(address, seen).is_none()
+        };
+        let heard = self.heard(|address| self.fresh(address).filter(|seen| is_final(address, seen)));
+        let is_awaited = |address: &String| self.ready(address).is_some() && !heard.contains_key(address);
+        let has_stragglers = self.group.replicas.iter().any(is_awaited);
+        if has_stragglers && self.phase_age() < STRAGGLER_PATIENCE {
+            return;
+        }
+        match (self.choose(&heard), failure) {
+            (Choice::Resume, _) => self.resume(),
+            (Choice::Promote(to), _) if is_sealing => self.select(&to),
+            (Choice::Promote(_), Some(_)) => self.seal(),
+            (Choice::Wait(_), _)
+                if is_sealing && has_stragglers && self.phase_age() < self.order_patience() => {}
+            (Choice::Wait(obstacle), _) => self.wait(obstacle),
+            (Choice::Promote(_), None) => {}
+        }
+    }
+
+    /// A new leader starts without accusations, which must not be mistaken for their withdrawal.
+    fn is_primary_back(&self, is_sealing: bool) -> bool {
+        let is_seen = self.fresh(&self.group.primary).is_some_and(|seen| seen.is_recent(self.view.now));
+        let tally = self.view.tally;
+        let is_acquitted = self.phase_age() > self.view.down_after + REPORT_PATIENCE && !is_sealing;
+        tally.accusers() < tally.quorum && (is_seen || is_acquitted)
+    }
+
+    fn heard(&self, sighting: impl Fn(&str) -> Option<&'a Sighting>) -> Heard<'a> {
+        self.view.group.replicas.iter().filter_map(|address| Some((address, sighting(address)?))).collect()
+    }
+
+    fn choose(&self, heard: &Heard) -> Choice {
+        let (group, record) = (&self.group, &self.record);
+        let best = best_replica(group, record, heard);
+        let Some(seen) = self.ready(&group.primary).filter(|seen| seen.run_id != record.run_id) else {
+            return best.map_or_else(Choice::Wait, |(address, _)| Choice::Promote(address.clone()));
+        };
+        let returned = Returned {
+            seen,
+            last_offset: self.warden.last_offset,
+            has_waited: record.phase.is_down() && self.phase_age() >= self.view.down_after,
+            resume_empty: self.view.resume_empty,
+        };
+        match (best, returned.objection(group, record, heard)) {
+            (Ok((_, position)), None) if seen.position(&record.history) >= Some(position) => Choice::Resume,
+            (Ok((address, _)), _) => Choice::Promote(address.clone()),
+            (Err(_), None) => Choice::Resume,
+            (Err(reason), Some(objection)) => {
+                Choice::Wait(format!("the primary restarted and {objection}; {reason}"))
+            }
+        }
+    }
+
+    fn wait(&mut self, obstacle: String) {
+        let phase = Phase::Down { obstacle: obstacle.clone() };
+        if std::mem::replace(&mut self.record.phase, phase) != self.record.phase {
+            self.announce_group(Kind::NoGoodReplica, obstacle);
+        }
+    }
+
+    fn resume(&mut self) {
+        self.record.begin_reign(self.ready(&self.group.primary).expect("it was chosen"));
+        self.group.failovers += 1;
+        self.start_reign();
+        self.announce_group(Kind::Restarted, "no replica has later data, so it serves again");
+        self.announce_group(Kind::ObjectivelyUp, "it was cleared after its restart");
+    }
+
+    fn start_reign(&mut self) {
+        self.warden.last_offset = None;
+        self.warden.roll.forgive(self.view.now);
+        self.enrol();
+    }
+
+    fn select(&mut self, to: &str) {
+        let run_id = self.view.sightings[to].run_id.clone();
+        self.record.phase = Phase::Promoting { to: to.to_owned(), run_id, planned: false };
+        self.announce(Kind::SelectedReplica, to, "it is the best replica");
+    }
+
+    /// A step in [`Phase::Promoting`].
+    pub(super) fn promote(&mut self, to: &str, run_id: &str, planned: bool) {
+        let seen = self.fresh(to).filter(|_| self.group.replicas.iter().any(|address| address == to));
+        let setback = match seen {
+            Some(seen) if seen.run_id != run_id => "restarted",
+            Some(seen) if seen.role == Role::Primary => return self.switch(to, seen, planned),
+            _ if self.phase_age() > self.order_patience() => "did not become a primary in time",
+            _ => return,
+        };
+        if planned {
+            return self.roll_back(format!("{to} {setback}"));
+        }
+        self.record.phase = Phase::Sealing;
+        self.announce(Kind::ReplicaTimedOut, to, format!("it {setback}"));
+    }
+
+    fn switch(&mut self, to: &str, seen: &Sighting, planned: bool) {
+        self.announce(Kind::PromotedReplica, to, "it is a primary");
+        let from = std::mem::replace(&mut self.group.primary, to.to_owned());
+        self.group.replicas.retain(|address| address != to);
+        // First in line if it is known to need no more than a partial sync.
+        self.group.replicas.insert(if planned { 0 } else { self.group.replicas.len() }, from.clone());
+        self.record.begin_reign(seen);
+        self.record.switchovers += u64::from(planned);
+        self.group.failovers += u64::from(!planned);
+        self.start_reign();
+        let subject =
+            Subject::Switch { group: self.group.name.clone(), from: from.clone(), to: to.to_owned() };
+        self.changes.push(Notice(Kind::SwitchPrimary, subject, format!("it takes over from {from}")));
+        // Without its replicas the new primary would answer writes with NOREPLICAS.
+        let awaits_replicas =
+            (1..=self.record.members.len()).contains(&self.group.min_replicas_to_write.into());
+        if planned || awaits_replicas {
+            self.record.phase = Phase::Settling;
+        } else {
+            self.end_failover();
+        }
+    }
+
+    pub(super) fn end_failover(&mut self) {
+        self.record.phase = Phase::Serving;
+        self.announce_group(Kind::FailoverEnd, "the group is serving");
+    }
+}
