@@ -1,19 +1,26 @@
 //! Looking for everything that is wrong, with fresh probes and a scan of every key's name.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use slotway_topology::api::{CheckReport, Fault, GroupHealth};
-use slotway_topology::{DATABASE_COUNT, Topology};
+use slotway_topology::{DATABASE_COUNT, Group, Topology};
+use tokio::time::timeout;
 
 use super::{roles, status};
 use crate::error::ApiError;
 use crate::servers::keys;
 use crate::{Dashboard, proxies};
 
+const VERDICT_PATIENCE: Duration = Duration::from_secs(2);
+
 pub(crate) async fn check(dashboard: &Dashboard) -> CheckReport {
     // Keys look stray while a rule is being changed.
     let _turn = dashboard.admin_turn.lock().await;
+    dashboard.fleet.settle().await;
+    await_verdicts(dashboard).await;
     let topology = &dashboard.cluster.state().topology;
-    let (behind, ()) = tokio::join!(proxies::stragglers(dashboard, topology.epoch), dashboard.fleet.settle());
+    let behind = proxies::stragglers(dashboard, topology.epoch).await;
     let mut faults = Vec::new();
     let mut report = |kind: &str, message| faults.push(Fault { kind: kind.to_owned(), message });
     coverage_gap(topology).into_iter().for_each(|gap| report("coverage", gap));
@@ -33,6 +40,14 @@ pub(crate) async fn check(dashboard: &Dashboard) -> CheckReport {
     }
     stray_keys(dashboard, topology).await.into_iter().for_each(|strays| report("stray_keys", strays));
     CheckReport { epoch: topology.epoch, faults }
+}
+
+/// A group whose primary has just come back is about to be declared up, which is worth a moment's wait.
+async fn await_verdicts(dashboard: &Dashboard) {
+    let is_decided = |group: &Group| !group.down || dashboard.fleet.sighting(&group.primary).is_none();
+    let mut states = dashboard.cluster.subscribe();
+    let _ = timeout(VERDICT_PATIENCE, states.wait_for(|state| state.topology.groups.iter().all(is_decided)))
+        .await;
 }
 
 /// What keeps a group from serving, or from ever being failed over.
