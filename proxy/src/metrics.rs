@@ -20,6 +20,8 @@ pub struct Metrics {
     pub buffer_bytes: IntGauge,
     pub epoch: IntGauge,
     pub dashboard_up: IntGauge,
+    pub suspected_primaries: IntGauge,
+    pub cut_off_groups: IntGauge,
 }
 
 impl Metrics {
@@ -63,6 +65,14 @@ impl Metrics {
             buffer_bytes: gauge("buffer_bytes", "Memory held by request and reply buffers."),
             epoch: gauge("epoch", "The epoch of the topology in use."),
             dashboard_up: gauge("dashboard_up", "1 if the last call to a dashboard was answered."),
+            suspected_primaries: gauge(
+                "suspected_primaries",
+                "Primaries that give this proxy no sign of life.",
+            ),
+            cut_off_groups: gauge(
+                "cut_off_groups",
+                "Groups whose writes wait until a dashboard confirms their primary.",
+            ),
             registry,
         }
     }

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use slotway_link::Address;
+use slotway_link::{Address, Credentials};
+use slotway_topology::access::{Role, user_name};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::config::Config;
@@ -28,6 +29,13 @@ pub struct Identity {
     pub address: Address,
     pub cluster_address: Option<Address>,
     pub admin_address: Option<Address>,
+}
+
+impl Identity {
+    /// How the proxy logs in to ask a server about itself.
+    pub fn probe_credentials(&self) -> Credentials {
+        Credentials { user: Some(user_name(&self.id, Role::Data)), password: self.secret.clone() }
+    }
 }
 
 pub struct Shared {

@@ -1,9 +1,10 @@
 //! Everything the proxy says to the dashboard.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwapOption;
 use serde::Serialize;
 use slotway_link::{Address, Backoff, http};
 use slotway_topology::api::{self, Changed, Script, ScriptsRequest, SyncRequest, SyncResponse};
@@ -16,6 +17,9 @@ use crate::shared::Shared;
 const SYNC_TIMEOUT: Duration = Duration::from_millis(3 * api::SYNC_HOLD_MS);
 /// Most topologies settle within this, and are then acknowledged without a request being abandoned.
 const SETTLE_WAIT: Duration = Duration::from_millis(10);
+/// A dashboard answers every sync within its hold, so one that has not for this long is lost.
+const TOUCH_TIMEOUT: Duration = Duration::from_millis(2 * api::SYNC_HOLD_MS);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(15);
 const WITHDRAW_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
@@ -28,6 +32,9 @@ const SCRIPT_OVERHEAD_BYTES: usize = 64;
 pub struct Dashboard {
     syncs: http::Client,
     changes: http::Client,
+    reports: http::Client,
+    /// When the latest sync succeeded. `None` if it failed.
+    synced_at: ArcSwapOption<Instant>,
     unreported: Mutex<Unreported>,
     script_seen: Notify,
 }
@@ -67,9 +74,21 @@ impl Dashboard {
         Self {
             syncs: http::Client::new(config.dashboard.clone(), SYNC_TIMEOUT),
             changes: http::Client::new(config.dashboard.clone(), CHANGE_TIMEOUT),
+            reports: http::Client::new(config.dashboard.clone(), REPORT_TIMEOUT),
+            synced_at: ArcSwapOption::empty(),
             unreported: Mutex::default(),
             script_seen: Notify::new(),
         }
+    }
+
+    /// Whether the topology in use was confirmed or delivered a moment ago.
+    pub(super) fn is_in_touch(&self) -> bool {
+        self.synced_at.load().as_ref().is_some_and(|at| at.elapsed() < TOUCH_TIMEOUT)
+    }
+
+    /// Says which primaries this proxy suspects, and returns whether that arrived.
+    pub(super) async fn report(&self, report: &api::Report) -> bool {
+        self.reports.post::<Changed>(api::REPORTS_ROUTE, report).await.is_ok()
     }
 
     /// Makes a change that must reach every proxy or every server, and answers as a command would.
@@ -170,6 +189,7 @@ pub(super) async fn follow(shared: &Shared) {
             Ok(SyncResponse { topology: None }) => Ok(()),
             Err(error) => Err(error.to_string()),
         };
+        shared.dashboard.synced_at.store(outcome.is_ok().then(|| Arc::new(Instant::now())));
         if let Err(cause) = outcome {
             if last_complaint.as_ref() != Some(&cause) {
                 tracing::warn!(%cause, "cannot follow the dashboard; serving with the last topology");

@@ -44,7 +44,6 @@ impl Follower {
     }
 
     /// Stops writes to these groups, whose primaries may have been replaced without this proxy's knowledge.
-    #[expect(dead_code, reason = "the health prober calls it")]
     pub async fn set_cut_off(&self, shared: &Shared, groups: Vec<u16>) {
         if shared.routes.load().cut_off != groups {
             self.publish(shared, |old| Routes::new(old.topology.clone(), groups, Some(old))).await;

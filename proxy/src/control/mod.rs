@@ -1,7 +1,8 @@
-//! The proxy's work outside the request path: following the dashboard and watching replicas.
+//! The proxy's work outside the request path: following the dashboard and watching servers.
 
 mod dashboard;
 mod follower;
+mod health;
 mod replicas;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ pub async fn run(shared: Arc<Shared>) {
         dashboard::follow(&shared),
         shared.follower.settle(),
         shared.dashboard.report_scripts(),
+        health::watch(&shared),
         replicas::watch(&shared)
     );
 }

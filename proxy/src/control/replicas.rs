@@ -13,7 +13,6 @@ use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use slotway_link::{Connection, Credentials, Info};
 use slotway_topology::Group;
-use slotway_topology::access::{Role, user_name};
 
 use crate::shared::Shared;
 
@@ -53,8 +52,7 @@ struct GroupWatch {
 }
 
 pub(super) async fn watch(shared: &Shared) {
-    let user = Some(user_name(&shared.identity.id, Role::Data));
-    let credentials = Credentials { user, password: shared.identity.secret.clone() };
+    let credentials = shared.identity.probe_credentials();
     let mut watches: HashMap<u16, GroupWatch> = HashMap::new();
     loop {
         tokio::time::sleep(PROBE_INTERVAL).await;
