@@ -1,0 +1,1 @@
+"""Measures `slotway node` beside redis-server."""
