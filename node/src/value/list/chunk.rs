@@ -6,6 +6,9 @@ use super::End;
 use crate::value::element::Item;
 use crate::value::listpack::{self, Encoded, Items};
 
+/// A chunk that is three quarters unused gives that back, unless it is smaller than this.
+const SHRINKABLE_MIN_BYTES: usize = 256;
+
 /// How full a chunk may get.
 #[derive(Clone, Copy, Default)]
 pub struct Capacity {
@@ -88,11 +91,11 @@ impl Chunk {
         self.count += 1;
     }
 
-    /// Moves to an allocation half as large again, but no larger than a full chunk needs.
+    /// Moves to an allocation a quarter larger, but no larger than a full chunk needs.
     fn make_room(&mut self, end: End, size_bytes: usize, capacity: Capacity) {
         let used_bytes = self.entries().len();
         let spare_bytes = (capacity.size_bytes as usize).saturating_sub(used_bytes + size_bytes);
-        let room_bytes = size_bytes + spare_bytes.min(used_bytes / 2);
+        let room_bytes = size_bytes + spare_bytes.min(used_bytes / 4);
         let start = if end == End::Front { room_bytes } else { 0 };
         let mut buffer = Vec::with_capacity(used_bytes + room_bytes);
         buffer.resize(start, 0);
@@ -121,6 +124,9 @@ impl Chunk {
             End::Back => self.buffer.truncate(self.start as usize + self.offset_of(self.len() - count)),
         }
         self.count -= count as u32;
+        if self.buffer.capacity() > SHRINKABLE_MIN_BYTES.max(4 * self.entries().len()) {
+            (self.buffer, self.start) = (self.entries().to_vec(), 0);
+        }
     }
 
     /// Replaces the elements at `indexes` with one.

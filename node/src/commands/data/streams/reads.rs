@@ -145,7 +145,7 @@ impl<'a> Read<'a> {
             write_entry(&entry, reply);
             let counted = turn.group.entries_read.filter(|_| !log.has_gaps_from(entry.id));
             turn.group.entries_read =
-                counted.map(|count| count + 1).or_else(|| log.entries_added_up_to(entry.id));
+                counted.map(|count| count.wrapping_add(1)).or_else(|| log.entries_added_up_to(entry.id));
             turn.group.last_id = entry.id;
             if self.acknowledges {
                 turn.deliver(entry.id, turn.now_ms, 1);
