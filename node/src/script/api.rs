@@ -185,11 +185,18 @@ fn set_repl(stack: Stack) -> Returns {
 fn acl_check_cmd(stack: Stack) -> Returns {
     with_run(stack, |run| {
         take_command(stack, &mut run.buffers.request).map_err(|problem| throw(stack, problem))?;
-        let request = run.buffers.request.view();
-        let command = run.context.server.handlers.find(&request).map_err(|rejection| match rejection {
-            Rejection::WrongArity(_) => throw(stack, "Wrong number of args for redis.acl_check_cmd()"),
-            _ => throw(stack, "Invalid command passed to redis.acl_check_cmd()"),
-        })?;
+        let (request, padded) = (run.buffers.request.view(), &mut OwnedRequest::default());
+        let (command, request) = match run.context.server.handlers.find(&request) {
+            Ok(command) => (command, request),
+            // A script may ask about a command alone, but keys are found only in a request that is complete.
+            Err(Rejection::WrongArity(command)) => {
+                let mut args: Vec<_> = request.args().collect();
+                args.resize(args.len().max(command.arity.unsigned_abs() as usize), b"");
+                *padded = OwnedRequest::from_args(&args);
+                (command, padded.view())
+            }
+            Err(_) => return Err(throw(stack, "Invalid command passed to redis.acl_check_cmd()")),
+        };
         let user = run.context.client().user.as_ref();
         boolean(stack, user.is_none_or(|user| user.borrow().check(command, &request).is_ok()))
     })

@@ -45,7 +45,7 @@ impl Failure {
                 let frame = stack.frame(0).expect("a native function is running");
                 let name = frame.name.as_deref().unwrap_or("?");
                 match position - i32::from(frame.is_method) {
-                    0 => format!("calling '{name}' on bad self ({problem})").into(),
+                    0 if frame.is_method => format!("calling '{name}' on bad self ({problem})").into(),
                     position => format!("bad argument #{position} to '{name}' ({problem})").into(),
                 }
             }
