@@ -1,0 +1,4 @@
+//! Lua scripts and functions on `slotway node`, with Redis as the reference.
+
+mod behaviour;
+mod comparison;
