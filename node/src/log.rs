@@ -35,6 +35,15 @@ impl Verbosity {
     }
 }
 
+/// Text from outside, with what is not printable ASCII escaped so that it stays on one line of the log.
+pub(crate) fn printable(bytes: impl AsRef<[u8]>) -> String {
+    let show = |&byte: &u8| match byte {
+        b' '..=b'~' => char::from(byte).to_string(),
+        _ => byte.escape_ascii().to_string(),
+    };
+    bytes.as_ref().iter().map(show).collect()
+}
+
 struct Destination(Option<PathBuf>);
 
 fn append_to(path: &Path) -> io::Result<File> {

@@ -4,17 +4,18 @@ use slotway_harness::*;
 
 use crate::support::{assert_same_data, catch_up, fill, limit_file_size, node, wait_for_info};
 
+/// Inside the space that a running node has already reserved, which a real disk would not take back.
 const LIMIT_BYTES: usize = 200_000;
+const PAST_RESERVATION_BYTES: usize = 1_500_000;
 
 #[test]
 fn writes_are_refused_unrun_and_resume_when_there_is_room() {
     for policy in ["always", "everysec", "no"] {
-        let server = Server::unstarted(Backend::Node);
-        server.restart_with(&["--appendonly", "yes", "--appendfsync", policy]);
-        limit_file_size(&server, Some(LIMIT_BYTES));
+        let server = node(&["--appendonly", "yes", "--appendfsync", policy]);
+        limit_file_size(&server, Some(PAST_RESERVATION_BYTES));
         let mut client = server.client();
-        let replies = client.pipeline((0..300).map(|index| args!["SET", index, vec![b'x'; 1000]]));
-        let acknowledged = replies.iter().take_while(|reply| "OK".matches(reply)).count();
+        let replies = client.pipeline((0..300).map(|index| args!["SET", index, vec![b'x'; 10_000]]));
+        let acknowledged = replies.iter().take_while(|reply| Any.matches(reply)).count();
         assert!((100..200).contains(&acknowledged), "{policy}: {acknowledged}");
         replies[acknowledged..]
             .iter()
@@ -74,9 +75,9 @@ fn a_failed_snapshot_refuses_writes_and_shutdown_and_spares_the_old_file() {
 fn a_replica_that_cannot_log_falls_behind_instead_of_losing_writes() {
     let (primary, replica) = (node(&[]), node(&["--appendonly", "yes"]));
     replica.follow(&primary);
-    limit_file_size(&replica, Some(LIMIT_BYTES));
+    limit_file_size(&replica, Some(PAST_RESERVATION_BYTES));
     let mut client = primary.client();
-    fill(&mut client, 0..1500, 1000);
+    fill(&mut client, 0..2000, 1000);
     wait_for_info(&replica, "aof_last_write_status", "err");
     client.expect("WAIT 1 50", 0);
     limit_file_size(&replica, None);

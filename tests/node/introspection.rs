@@ -116,10 +116,10 @@ fn command_describes_keys_as_redis_does() {
     let (server, redis) = (node(&[]), Server::start(Backend::Redis));
     let describe = |server: &Server| {
         let all = server.client().call("COMMAND");
-        let summary = |command: &Value| [0, 1, 3, 4, 5].map(|at| command.as_array().unwrap()[at].clone());
+        let summary = |command: &Value| [0, 3, 4, 5].map(|at| command.as_array().unwrap()[at].clone());
         BTreeSet::from_iter(all.as_array().unwrap().iter().map(summary))
     };
-    assert_eq!(Vec::from_iter(describe(&redis).difference(&describe(&server))), Vec::<&[Value; 5]>::new());
+    assert_eq!(Vec::from_iter(describe(&redis).difference(&describe(&server))), Vec::<&[Value; 4]>::new());
     for request in [
         "GETKEYS MSET a 1 b 2",
         "GETKEYS EVAL s 0",

@@ -3,7 +3,7 @@
 use slotway_harness::*;
 
 use crate::replication::on_mixed_pairs;
-use crate::support::{assert_same_data, block, catch_up, node, number, play, wait_for_info};
+use crate::support::{assert_same_data, block, catch_up, fill, node, number, wait_for_info};
 
 fn sync_counts(server: &Server) -> [i64; 2] {
     ["sync_full", "sync_partial_ok"].map(|field| number(server, field))
@@ -22,7 +22,7 @@ fn the_others_follow_a_promoted_replica_without_a_snapshot(primary: Backend, rep
     let old_id = old.client().info("master_replid");
     promoted.client().ok("REPLICAOF NO ONE");
     assert_eq!(promoted.client().info("master_replid2"), old_id);
-    play(&promoted, 30, 100);
+    fill(&mut promoted.client(), 0..100, 100);
     for follower in [&sibling, &old] {
         follower.follow(&promoted);
         catch_up(&promoted, follower);

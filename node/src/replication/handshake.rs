@@ -16,7 +16,7 @@ use slotway_protocol::encode;
 use super::{ID_DIGITS, parse_id};
 use crate::config::{Config, HostAndPort};
 use crate::persistence::files::Temporary;
-use crate::{background, rdb};
+use crate::{background, log, rdb};
 
 const LINE_BYTES_MAX: u64 = 4096;
 const CONNECT_TIMEOUT_MAX: Duration = Duration::from_secs(5);
@@ -167,7 +167,7 @@ fn introduce(input: &mut BufReader<TcpStream>, config: &Config) -> io::Result<()
 }
 
 fn refusal(command: &str, answer: &str) -> io::Error {
-    io::Error::other(format!("it answered {command} with: {}", answer.escape_debug()))
+    io::Error::other(format!("it answered {command} with: {}", log::printable(answer)))
 }
 
 fn call<A: AsRef<[u8]>>(input: &mut BufReader<TcpStream>, args: &[A]) -> io::Result<String> {

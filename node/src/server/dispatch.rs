@@ -9,6 +9,7 @@ use super::admission::Verdict;
 use crate::client::{ClientKey, ReplyMode, Role};
 use crate::context::{Context, Origin};
 use crate::error::{Error, Outcome};
+use crate::log;
 use crate::reply::Reply;
 
 impl Server {
@@ -131,7 +132,7 @@ impl Server {
                 let command = self.clients[key].last_command.map_or("unknown", |command| command.name);
                 warn!(
                     "the primary's {command} command failed here, so the data may differ: {}",
-                    error.message().escape_ascii()
+                    log::printable(error.message())
                 );
             }
             Role::Loader => self.note_replay_error(error),

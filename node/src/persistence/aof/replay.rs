@@ -11,6 +11,7 @@ use tracing::{info, warn};
 use super::AppendOnlyFile;
 use super::manifest::{Manifest, Part, path_of};
 use crate::client::{Client, ClientKey, Role};
+use crate::log;
 use crate::persistence::Source;
 use crate::persistence::load::READ_BUFFER_BYTES;
 use crate::server::Server;
@@ -213,7 +214,7 @@ impl Server {
         self.process(loader, request, &mut reply);
         self.clients[loader].reply = reply;
         match self.loading.as_mut().and_then(|loading| loading.error.take()) {
-            Some(error) => Err(format!("the command failed: {}", error.message().escape_ascii())),
+            Some(error) => Err(format!("the command failed: {}", log::printable(error.message()))),
             None => Ok(request.consumed()),
         }
     }
