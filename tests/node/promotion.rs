@@ -129,3 +129,19 @@ fn half_a_transaction_is_neither_applied_nor_counted() {
     assert_eq!(asked_from, (100 + whole.len() + 1).to_string());
     replica.client().expect("KEYS *", ["a"]);
 }
+
+#[test]
+fn a_demoted_primary_leaves_the_expiry_of_its_keys_to_the_new_one() {
+    let [old, new] =
+        [(); 2].map(|()| node(&["--enable-debug-command", "yes", "--hz", "500", QUIET[0], QUIET[1]]));
+    [&old, &new].iter().for_each(|server| server.client().ok("DEBUG SET-ACTIVE-EXPIRE 0"));
+    new.follow(&old);
+    old.client().pipeline(["SET k v PX 1", "WAIT 1 0"]);
+    catch_up(&old, &new);
+    new.client().ok("REPLICAOF NO ONE");
+    old.follow(&new);
+    old.client().pipeline(["DEBUG SET-ACTIVE-EXPIRE 1", "DEBUG SLEEP 0.01"]);
+    catch_up(&new, &old);
+    old.client().expect("DBSIZE", 1);
+    assert_eq!(sync_counts(&new), [0, 1]);
+}

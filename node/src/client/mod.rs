@@ -90,6 +90,20 @@ impl Input {
     pub fn pending_bytes(&self) -> usize {
         self.bytes.len() - self.consumed
     }
+
+    /// Leaves room for at least `bytes` more. The buffer at most doubles, so it follows what has arrived rather
+    /// than a length that was merely announced, and it stops near the end of a large argument.
+    #[inline]
+    pub fn make_room(&mut self, bytes: usize) {
+        if self.consumed > self.pending_bytes() {
+            self.bytes.drain(..std::mem::take(&mut self.consumed));
+        }
+        let held_bytes = self.bytes.len();
+        if self.bytes.capacity() - held_bytes < bytes {
+            let awaited_bytes = self.scanner.needed_bytes().saturating_sub(self.pending_bytes());
+            self.bytes.reserve_exact(bytes + awaited_bytes.clamp(held_bytes / 4, held_bytes));
+        }
+    }
 }
 
 /// Where a client stands with the event loop.

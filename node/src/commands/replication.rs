@@ -136,7 +136,7 @@ fn role(context: &mut Context, _: Request, reply: &mut Reply) -> Outcome {
     reply.array(online.len());
     for replica in online {
         let HostAndPort { host, port } = server.replica_address(replica);
-        reply.bulks([host, port.to_string(), replica.acknowledged_offset.to_string()]);
+        reply.bulks([host, port.to_string(), replica.acknowledged_offset.unwrap_or(0).to_string()]);
     }
     Ok(())
 }

@@ -152,11 +152,17 @@ impl Context<'_> {
         typed(self.peek_value(key))
     }
 
+    /// Whether this is a writable replica's own client, whose writes no primary will ever expire.
+    #[inline]
+    fn writes_locally(&self) -> bool {
+        self.server.is_replica() && !self.replayed
+    }
+
     /// Stores `value` whatever `key` held.
     #[inline]
     pub fn set(&mut self, key: &[u8], value: Value, deadline: Deadline) {
         self.prepare_to_store(key);
-        let (meter, local) = (self.server.usage_meter(), !self.replayed);
+        let (meter, local) = (self.server.usage_meter(), self.writes_locally());
         let server = &mut *self.server;
         let Database { entries, deadlines } = &mut server.databases[self.db];
         let entry = match entries.entry(key) {
@@ -197,11 +203,12 @@ impl Context<'_> {
 
     /// Sets or clears the deadline of a key that was just looked up, and says whether it had one.
     pub fn set_deadline(&mut self, key: &[u8], deadline_ms: Option<i64>) -> bool {
+        let local = self.writes_locally();
         let Database { entries, deadlines } = &mut self.server.databases[self.db];
         let Some(entry) = entries.get_mut(key) else { return false };
         let had_deadline = entry.deadline.is_set();
         match deadline_ms {
-            Some(deadline_ms) => deadlines.set(&mut entry.deadline, key, deadline_ms, !self.replayed),
+            Some(deadline_ms) => deadlines.set(&mut entry.deadline, key, deadline_ms, local),
             None => deadlines.clear(&mut entry.deadline),
         }
         had_deadline

@@ -26,7 +26,7 @@ impl DeadlineSlot {
 struct Item {
     deadline_ms: i64,
     record: u32,
-    /// Set by one of our own clients rather than by a primary.
+    /// Set on a writable replica by one of its own clients.
     local: bool,
 }
 

@@ -22,11 +22,7 @@ impl Server {
     /// Whether our file has the write, and how many replicas do.
     fn durability_reached(&self, wanted: Durability) -> (bool, usize) {
         let progress = |replica: &Replica| {
-            if wanted.local_sync.is_some() {
-                replica.synced_offset
-            } else {
-                Some(replica.acknowledged_offset)
-            }
+            if wanted.local_sync.is_some() { replica.synced_offset } else { replica.acknowledged_offset }
         };
         let replicas =
             self.replicas().filter(|replica| replica.is_online() && progress(replica) >= Some(wanted.offset));
@@ -89,7 +85,7 @@ impl Server {
         let question_bytes =
             if offset == self.replication.asked_at_offset { GET_ACKNOWLEDGEMENT.len() as u64 } else { 0 };
         let mut acknowledging = self.replicas().filter(|replica| replica.is_online() && replica.is_modern);
-        acknowledging.all(|replica| replica.acknowledged_offset + question_bytes >= offset)
+        acknowledging.all(|replica| replica.acknowledged_offset.unwrap_or(0) + question_bytes >= offset)
     }
 
     /// The replicas that count toward `min-replicas-to-write`, or `None` if that is off.

@@ -32,8 +32,9 @@ impl Server {
         let Some(failover) = self.replication.failover.as_ref().filter(|_| !self.is_replica()) else {
             return;
         };
-        let caught_up =
-            self.replicas().filter(|it| it.is_online() && it.acknowledged_offset == self.replication.offset);
+        let caught_up = self
+            .replicas()
+            .filter(|it| it.is_online() && it.acknowledged_offset == Some(self.replication.offset));
         let is_wanted = |address: &HostAndPort| {
             address.port != 0 && failover.target.as_ref().is_none_or(|it| it == address)
         };

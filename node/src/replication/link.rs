@@ -152,7 +152,7 @@ impl Server {
             config: self.config.clone(),
             position: replication.backlog.is_some().then(|| (replication.id.clone(), replication.offset)),
             is_failover: replication.failover.is_some(),
-            snapshot: Temporary::beside(&self.snapshot_path()),
+            snapshot: Temporary::beside(&std::path::absolute(self.snapshot_path())?),
         };
         let attempt = Attempt::start(plan, self.waker.clone())?;
         self.set_link_state(State::Connecting(attempt));
@@ -226,17 +226,21 @@ impl Server {
         (replication.id, replication.offset, replication.stream_db) = (id, offset, stream_db);
         replication.backlog = Some(VecDeque::new());
         info!("loaded {} keys from the primary, at offset {offset}", self.key_count());
+        if let Err(error) = self.keep_snapshot(file) {
+            warn!("cannot keep the primary's snapshot on disk: {error}");
+        }
+        Ok(())
+    }
 
-        if self.config.append_only
-            && let Err(error) = self.rebase_aof_on(file.path())
-        {
-            warn!("the append-only file must be rewritten: {error}");
+    /// Makes the snapshot that was just loaded the one that a restart would load.
+    fn keep_snapshot(&mut self, file: &Temporary) -> io::Result<()> {
+        self.snapshots.changes = self.key_count() as u64 + 1;
+        if self.config.append_only {
+            return self.rebase_aof_on(file);
         }
         let path = self.snapshot_path();
-        match file.rename_to(&path) {
-            Ok(()) => self.snapshots.changes = 0,
-            Err(error) => warn!("cannot keep the primary's snapshot as {}: {error}", path.display()),
-        }
+        file.rename_to(&path)?;
+        self.snapshots.changes = 0;
         self.delete_sync_file(&path);
         Ok(())
     }

@@ -51,7 +51,8 @@ pub(crate) enum ReplicaState {
 pub(crate) struct Replica {
     pub key: ClientKey,
     pub state: ReplicaState,
-    pub acknowledged_offset: u64,
+    /// `None` until it has first answered, which shows that it has loaded its snapshot.
+    pub acknowledged_offset: Option<u64>,
     /// How far its own append-only file is synced.
     pub synced_offset: Option<u64>,
     pub acknowledged_ms: u64,
@@ -114,7 +115,7 @@ impl Server {
         self.replication.replicas.push(Replica {
             key,
             state: if resumed { ReplicaState::Online } else { ReplicaState::Waiting },
-            acknowledged_offset: 0,
+            acknowledged_offset: None,
             synced_offset: None,
             acknowledged_ms: now_ms,
             snapshot,
@@ -158,7 +159,7 @@ impl Server {
         let Some(replica) = self.replication.replicas.iter_mut().find(|replica| replica.key == key) else {
             return;
         };
-        replica.acknowledged_offset = replica.acknowledged_offset.max(offset);
+        replica.acknowledged_offset = replica.acknowledged_offset.max(Some(offset));
         replica.synced_offset = replica.synced_offset.max(synced_offset);
         replica.acknowledged_ms = self.clock.uptime_ms();
         if replica.state == ReplicaState::Loading {

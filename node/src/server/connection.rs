@@ -48,11 +48,7 @@ impl Server {
         if input.bytes.capacity() == 0 {
             input.bytes = take(&mut self.reactor.spare_input);
         }
-        if input.consumed > input.pending_bytes() {
-            input.bytes.drain(..take(&mut input.consumed));
-        }
-        // Room follows what has arrived, never a length that was merely announced.
-        input.bytes.reserve(READ_BYTES);
+        input.make_room(READ_BYTES);
         let room_bytes = input.bytes.capacity() - input.bytes.len();
         let client = &mut self.clients[key];
         let Some(socket) = &client.socket else { return false };
@@ -214,7 +210,7 @@ impl Server {
         let unsent_bytes = client.output_bytes();
         let result = write_output(client);
         let sent_bytes = (unsent_bytes - client.output_bytes()) as u64;
-        self.stats.writes += 1;
+        self.stats.writes += u64::from(unsent_bytes > 0);
         self.stats.output_bytes += sent_bytes;
         if client.role == Role::Replica {
             self.stats.replication_output_bytes += sent_bytes;

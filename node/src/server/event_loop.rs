@@ -1,12 +1,13 @@
 //! The loop: wait for sockets, run what they sent, make it durable, and only then answer.
 
+use std::collections::VecDeque;
 use std::io;
 use std::time::Duration;
 
 use mio::{Events, Poll};
 
 use super::{CHILD_TOKEN, LISTENER_TOKEN, Server, WAKE_TOKEN};
-use crate::client::ClientKey;
+use crate::client::{ClientKey, Role};
 
 const EVENTS_PER_POLL: usize = 1024;
 
@@ -14,14 +15,12 @@ pub(super) struct Reactor {
     pub poll: Poll,
     events: Events,
     /// Clients with input to read or to run.
-    pub to_run: Vec<ClientKey>,
+    pub to_run: VecDeque<ClientKey>,
     /// Clients with output to write.
-    pub to_flush: Vec<ClientKey>,
+    pub to_flush: VecDeque<ClientKey>,
     pub to_remove: Vec<ClientKey>,
     /// Most reads end on a request's boundary, so one buffer serves every client.
     pub spare_input: Vec<u8>,
-    /// Swapped with a list that is being worked through, so that neither is reallocated.
-    spare_keys: Vec<ClientKey>,
     child_has_news: bool,
     pub keys_are_due: bool,
     pub next_tick_ms: u64,
@@ -35,11 +34,10 @@ impl Reactor {
         Ok(Self {
             poll: Poll::new()?,
             events: Events::with_capacity(EVENTS_PER_POLL),
-            to_run: Vec::new(),
-            to_flush: Vec::new(),
+            to_run: VecDeque::new(),
+            to_flush: VecDeque::new(),
             to_remove: Vec::new(),
             spare_input: Vec::new(),
-            spare_keys: Vec::new(),
             child_has_news: false,
             keys_are_due: false,
             next_tick_ms: 0,
@@ -117,18 +115,17 @@ impl Server {
         self.for_each_listed(|reactor| &mut reactor.to_run, Self::run_client);
     }
 
-    /// Empties one of the reactor's lists. Clients listed meanwhile wait for the next round.
+    /// Works through one of the reactor's lists; clients listed meanwhile wait for the next round. Keys are
+    /// taken one at a time, so that a nested loop finds those that are still waiting.
     fn for_each_listed(
         &mut self,
-        list: fn(&mut Reactor) -> &mut Vec<ClientKey>,
+        list: fn(&mut Reactor) -> &mut VecDeque<ClientKey>,
         visit: fn(&mut Self, ClientKey),
     ) {
-        let spare = std::mem::take(&mut self.reactor.spare_keys);
-        let mut keys = std::mem::replace(list(&mut self.reactor), spare);
-        for key in keys.drain(..) {
+        for _ in 0..list(&mut self.reactor).len() {
+            let Some(key) = list(&mut self.reactor).pop_front() else { return };
             visit(self, key);
         }
-        self.reactor.spare_keys = keys;
     }
 
     fn time_to_sleep(&self) -> Duration {
@@ -163,15 +160,15 @@ impl Server {
                 LISTENER_TOKEN => self.listeners.have_waiting_clients = true,
                 mio::Token(index) => {
                     let Some(client) = self.clients.get_mut(ClientKey(index)) else { continue };
-                    let has_output = client.output_bytes() > 0 || client.role == crate::client::Role::Replica;
+                    let has_output = client.output_bytes() > 0 || client.role == Role::Replica;
                     let scheduling = &mut client.scheduling;
                     scheduling.hung_up |= event.is_read_closed() || event.is_error();
                     scheduling.readable |= event.is_readable() || scheduling.hung_up;
                     if scheduling.readable && !std::mem::replace(&mut scheduling.queued_to_run, true) {
-                        reactor.to_run.push(ClientKey(index));
+                        reactor.to_run.push_back(ClientKey(index));
                     }
                     if has_output && !std::mem::replace(&mut scheduling.queued_to_flush, true) {
-                        reactor.to_flush.push(ClientKey(index));
+                        reactor.to_flush.push_back(ClientKey(index));
                     }
                 }
             }
@@ -181,7 +178,7 @@ impl Server {
     /// Has the client read and run in the next round.
     pub fn schedule_run(&mut self, key: ClientKey) {
         if !std::mem::replace(&mut self.clients[key].scheduling.queued_to_run, true) {
-            self.reactor.to_run.push(key);
+            self.reactor.to_run.push_back(key);
         }
     }
 
@@ -189,7 +186,7 @@ impl Server {
     #[inline]
     pub fn schedule_flush(&mut self, key: ClientKey) {
         if !std::mem::replace(&mut self.clients[key].scheduling.queued_to_flush, true) {
-            self.reactor.to_flush.push(key);
+            self.reactor.to_flush.push_back(key);
         }
     }
 }

@@ -22,7 +22,7 @@ pub(super) fn section(server: &Server, fields: &mut Fields) {
             ReplicaState::Waiting => ("wait_bgsave", 0),
             _ => ("send_bulk", 0),
         };
-        let (address, offset) = (server.replica_address(replica), replica.acknowledged_offset);
+        let (address, offset) = (server.replica_address(replica), replica.acknowledged_offset.unwrap_or(0));
         let line = format!(
             "ip={},port={},state={state},offset={offset},lag={lag_seconds}",
             address.host, address.port

@@ -66,12 +66,9 @@ impl Server {
     }
 
     /// Starts the file over from `snapshot`, which holds exactly the data now in memory.
-    pub fn rebase_aof_on(&mut self, snapshot: &Path) -> io::Result<()> {
-        let base = self.prepare_base()?;
-        if std::fs::hard_link(snapshot, base.path()).is_err() {
-            base.write(|file| io::copy(&mut File::open(snapshot)?, file))?;
-        }
-        self.install_base(&base)
+    pub fn rebase_aof_on(&mut self, snapshot: &Temporary) -> io::Result<()> {
+        self.prepare_base()?;
+        self.install_base(snapshot)
     }
 
     /// Directs later writes to a new increment, and names the file for the snapshot that goes before it.
