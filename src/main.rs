@@ -13,7 +13,7 @@ use clap::{Parser, Subcommand};
 use slotway_node::MeteredAllocator;
 
 #[global_allocator]
-static ALLOCATOR: MeteredAllocator<mimalloc::MiMalloc> = MeteredAllocator(mimalloc::MiMalloc);
+static ALLOCATOR: MeteredAllocator = MeteredAllocator;
 
 /// The exit status for wrong usage, which clap uses too.
 const USAGE_STATUS: u8 = 2;

@@ -14,6 +14,8 @@ use crate::value::Value;
 const LARGE_ELEMENTS: usize = 1024;
 /// With this many jobs waiting, the event loop does the next one itself.
 const QUEUED_JOBS_MAX: usize = 1024;
+/// Free memory goes back to the system once use has fallen by this much, and by an eighth.
+const RELEASE_MIN_BYTES: usize = 16 << 20;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -58,12 +60,14 @@ pub(crate) struct Background {
     /// Only syncs, so that durability never waits behind a large deletion.
     pub syncer: Worker,
     progress: Arc<Progress>,
+    /// The most memory in use since free pages were last released.
+    high_water_bytes: usize,
 }
 
 impl Background {
     pub fn start() -> io::Result<Self> {
         let (cleaner, syncer) = (Worker::start("node-cleaner")?, Worker::start("node-syncer")?);
-        Ok(Self { cleaner, syncer, progress: Arc::default() })
+        Ok(Self { cleaner, syncer, progress: Arc::default(), high_water_bytes: 0 })
     }
 
     /// Frees `value`, on another thread if it is large.
@@ -98,6 +102,20 @@ impl Background {
             progress.pending_objects.fetch_sub(objects, Relaxed);
             progress.freed_objects.fetch_add(objects, Relaxed);
         });
+    }
+
+    pub fn release_memory_if_use_has_fallen(&mut self) {
+        let used_bytes = memory::used_bytes();
+        self.high_water_bytes = self.high_water_bytes.max(used_bytes);
+        let fall_bytes = self.high_water_bytes - used_bytes;
+        if fall_bytes >= RELEASE_MIN_BYTES.max(self.high_water_bytes / 8) {
+            self.release_memory();
+        }
+    }
+
+    pub fn release_memory(&mut self) {
+        self.high_water_bytes = memory::used_bytes();
+        self.cleaner.run(memory::release_free_pages);
     }
 
     /// An estimate of the memory that is waiting to be freed.

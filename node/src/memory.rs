@@ -1,12 +1,14 @@
 //! Counts the node's allocations, and keeps helper threads out of the allocator during a fork.
 //!
-//! `unsafe` is needed because a global allocator has no safe interface.
+//! `unsafe` is needed because neither a global allocator nor `mi_collect` has a safe interface.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
+
+use mimalloc::MiMalloc;
 
 /// Which thread is allocating.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,36 +31,36 @@ static HELPER_BYTES: Padded<AtomicIsize> = Padded(AtomicIsize::new(0));
 static HELPERS_ALLOCATING: AtomicUsize = AtomicUsize::new(0);
 static FORKING: AtomicBool = AtomicBool::new(false);
 
-/// Wraps the program's allocator so that a node knows how much memory it uses, which `maxmemory` needs.
+/// mimalloc, wrapped so that a node knows how much memory it uses, which `maxmemory` needs.
 /// Threads that are not a node's pay for one thread-local read.
 #[derive(Debug)]
-pub struct MeteredAllocator<A>(pub A);
+pub struct MeteredAllocator;
 
 // SAFETY: every method passes its arguments to the inner allocator and returns its result unchanged. The
 // bookkeeping around the call neither allocates nor unwinds.
-unsafe impl<A: GlobalAlloc> GlobalAlloc for MeteredAllocator<A> {
+unsafe impl GlobalAlloc for MeteredAllocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller upholds the contract, which is the inner allocator's too.
-        metered(0, layout.size(), || unsafe { self.0.alloc(layout) })
+        metered(0, layout.size(), || unsafe { MiMalloc.alloc(layout) })
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as for `alloc`.
-        metered(0, layout.size(), || unsafe { self.0.alloc_zeroed(layout) })
+        metered(0, layout.size(), || unsafe { MiMalloc.alloc_zeroed(layout) })
     }
 
     #[inline]
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         // SAFETY: as for `alloc`.
-        metered(layout.size(), 0, || unsafe { self.0.dealloc(pointer, layout) });
+        metered(layout.size(), 0, || unsafe { MiMalloc.dealloc(pointer, layout) });
     }
 
     #[inline]
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: as for `alloc`.
-        metered(layout.size(), new_size, || unsafe { self.0.realloc(pointer, layout, new_size) })
+        metered(layout.size(), new_size, || unsafe { MiMalloc.realloc(pointer, layout, new_size) })
     }
 }
 
@@ -73,7 +75,7 @@ fn metered<T>(freed_bytes: usize, taken_bytes: usize, allocate: impl FnOnce() ->
     allocate()
 }
 
-/// What an allocator with four size classes per doubling hands out for a request.
+/// What mimalloc, with four size classes per doubling, hands out for a request.
 #[inline]
 fn size_class(bytes: usize) -> usize {
     let step = match bytes {
@@ -107,6 +109,13 @@ pub(crate) fn with_helpers_parked<T>(fork: impl FnOnce() -> T) -> T {
     let result = fork();
     FORKING.store(false, SeqCst);
     result
+}
+
+/// Gives free pages back to the system, which mimalloc by itself does only while it is kept busy. This can take
+/// long, so it is for a helper thread.
+pub(crate) fn release_free_pages() {
+    // SAFETY: `mi_collect` may be called from any thread at any time.
+    outside_forks(0, || unsafe { libmimalloc_sys::mi_collect(true) });
 }
 
 /// Starts counting the calling thread's allocations.

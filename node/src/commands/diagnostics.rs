@@ -27,7 +27,7 @@ USAGE <key> [SAMPLES <count>]
 STATS | DOCTOR | MALLOC-STATS
     Shows where memory goes, as data or as text.
 PURGE
-    Does nothing: the allocator returns free memory by itself.";
+    Gives free memory back to the system.";
 const GRAPH_COLUMNS: u64 = 60;
 
 pub(super) fn handler(id: CommandId) -> Option<Handler> {
@@ -52,7 +52,10 @@ pub(super) fn handler(id: CommandId) -> Option<Handler> {
         CommandId::MemoryHelp => infallible!(|_, _, reply| reply.help("MEMORY", MEMORY_HELP)),
         CommandId::MemoryStats => memory_stats,
         CommandId::MemoryDoctor | CommandId::MemoryMallocStats => memory_report,
-        CommandId::MemoryPurge => |_, _, reply| ok(reply),
+        CommandId::MemoryPurge => |context, _, reply| {
+            context.server.background.release_memory();
+            ok(reply)
+        },
         _ => return None,
     })
 }

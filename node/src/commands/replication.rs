@@ -109,7 +109,9 @@ fn announce(context: &mut Context, option: &[u8], value: &[u8]) -> Outcome {
             announcement.accepts_new_id |= parse::is(value, "psync2");
         }
         b"rdb-only" => announcement.wants_snapshot_only = parse::ranged(value, 0..=1)? == 1,
-        b"rdb-filter-only" if parse::is(value, "functions") => announcement.wants_functions_only = true,
+        b"rdb-filter-only" if value.is_empty() || parse::is(value, "functions") => {
+            announcement.wants_functions_only = true
+        }
         b"rdb-filter-only" => {
             return Err(Error::quoting("ERR Unsupported rdb-filter-only option: ", value, ""));
         }

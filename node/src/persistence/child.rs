@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tracing::{info, warn};
 
-use super::files::Temporary;
+use super::files::{self, Temporary};
 use crate::server::{CHILD_TOKEN, Server};
 use crate::system;
 
@@ -126,12 +126,16 @@ impl Server {
     pub fn kill_child(&mut self) {
         let Some(child) = self.child.take() else { return };
         let _ = kill_process(child.pid, Signal::KILL);
-        // Once it is gone it cannot rename its file over a newer one.
-        wait_for(child.pid);
+        // Without its temporary name, a dying child cannot rename its file over a newer one. The blocks are
+        // freed, and its memory is waited for, on another thread.
+        let file = child.output.as_ref().map(|output| files::unlink(output.path()));
         if child.purpose != Purpose::Rewrite {
             self.snapshot_written_for_replicas(false);
         }
-        self.background.cleaner.run(move || drop(child.output));
+        self.background.cleaner.run(move || {
+            wait_for(child.pid);
+            drop((child.output, file));
+        });
     }
 
     pub fn child_has(&self, is_wanted: fn(Purpose) -> bool) -> Option<&Child> {

@@ -78,6 +78,13 @@ pub(crate) fn replace(path: &Path, fill: impl FnOnce(&mut SyncingFile) -> io::Re
     Temporary::beside(path).replace(path, fill)
 }
 
+/// Removes the name at once. The blocks go when the returned file is dropped, which can take long.
+pub(crate) fn unlink(path: &Path) -> Option<File> {
+    let file = File::open(path).ok();
+    let _ = std::fs::remove_file(path);
+    file
+}
+
 /// Makes the creation or renaming of `path` survive a power cut.
 pub(crate) fn sync_directory_of(path: &Path) -> io::Result<()> {
     File::open(path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new(".")))?.sync_all()

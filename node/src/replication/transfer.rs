@@ -58,7 +58,8 @@ impl Server {
                 self.kill_child();
             }
         }
-        if self.replicas().any(|replica| replica.state == ReplicaState::Waiting) {
+        let is_present = |replica: &Replica| !self.clients[replica.key].scheduling.hung_up;
+        if self.replicas().any(|replica| replica.state == ReplicaState::Waiting && is_present(replica)) {
             self.serve_waiting_replicas();
         }
         if self.transfer_can_advance()

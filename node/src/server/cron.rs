@@ -23,6 +23,7 @@ impl Server {
         self.retry_postponed();
         self.limit_tracked_keys();
         self.limit_client_memory();
+        self.background.release_memory_if_use_has_fallen();
         self.start_due_child();
         if now_ms >= self.reactor.next_second_ms {
             self.reactor.next_second_ms = now_ms + SECOND_MS;

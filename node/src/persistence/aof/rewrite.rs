@@ -139,11 +139,8 @@ impl Server {
         Ok(())
     }
 
-    /// The name goes at once; the blocks go when the cleaner closes the file, which can take long.
     fn delete_part(&self, part: &Part) {
-        let path = path_of(&self.config, &part.name);
-        let file = File::open(&path);
-        let _ = std::fs::remove_file(path);
+        let file = files::unlink(&path_of(&self.config, &part.name));
         self.background.cleaner.run(move || drop(file));
     }
 
