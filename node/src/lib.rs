@@ -5,8 +5,6 @@
 //! `server::connection` (bytes), `server::admission` (may it run?), `server::dispatch`, a handler in
 //! `commands`, and `server::propagation` (to the append-only file and replicas).
 
-#![allow(dead_code, unused_imports)]
-
 mod acl;
 mod background;
 mod blocking;

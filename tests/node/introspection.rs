@@ -123,7 +123,7 @@ fn command_describes_keys_as_redis_does() {
     for request in [
         "GETKEYS MSET a 1 b 2",
         "GETKEYS EVAL s 0",
-        "GETKEYS PING",
+        "GETKEYS PING x",
         "GETKEYS GET a b",
         "GETKEYSANDFLAGS SET k v",
         "GETKEYSANDFLAGS LMOVE a b LEFT LEFT",

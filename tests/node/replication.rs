@@ -236,3 +236,52 @@ fn a_snapshot_that_cannot_be_loaded_leaves_the_replica_its_data() {
     replica.wait_for_log("its snapshot cannot be used");
     replica.client().expect("GET precious", "v");
 }
+
+#[test]
+fn a_long_script_on_a_replica_delays_the_stream_and_yields_to_a_stop_signal() {
+    let (primary, replica) = (node(&[]), node(&["--busy-reply-threshold", "1"]));
+    replica.follow(&primary);
+    let [mut client, mut looper, mut other] = [&primary, &replica, &replica].map(Server::client);
+    // Frozen, so that both requests are found in the same round.
+    [&mut looper, &mut other].into_iter().for_each(|client| client.expect("PING", "PONG"));
+    replica.freeze();
+    looper.send("EVAL 'while true do end' 0");
+    other.send("PING");
+    replica.thaw();
+    other.read();
+    other.eventually("PING", Error("BUSY"));
+    assert_reply(&client.pipeline(["SET k v", "WAIT 1 50"])[1], 0);
+    other.ok("SCRIPT KILL");
+    looper.expect_next(Error("killed"));
+    client.expect("WAIT 1 0", 1);
+    other.expect("GET k", "v");
+
+    looper.send("EVAL 'while true do end' 0");
+    other.eventually("PING", Error("BUSY"));
+    assert!(replica.terminate().success());
+}
+
+#[test]
+fn a_replica_that_arrives_during_a_save_joins_it() {
+    let primary = node(&["--repl-diskless-sync", "no", "--enable-debug-command", "yes"]);
+    let mut client = primary.client();
+    client.ok("DEBUG POPULATE 50000");
+    let [early, late] = [(); 2].map(|()| Server::start(Backend::Redis));
+    // The save may end before the second replica asks; then both start over.
+    wait_until("two replicas to share a save", || {
+        [&early, &late].iter().for_each(|replica| replica.client().ok("REPLICAOF NO ONE"));
+        wait_for_info(&primary, "connected_slaves", "0");
+        let forks = number(&primary, "total_forks");
+        for (replica, count) in [(&early, "1"), (&late, "2")] {
+            replica.client().ok(args!["REPLICAOF", "127.0.0.1", primary.port()]);
+            wait_for_info(&primary, "connected_slaves", count);
+            client.call("INCR n");
+        }
+        client.expect("WAIT 2 0", 2);
+        number(&primary, "total_forks") == forks + 1
+    });
+    let count = client.call("GET n");
+    [&early, &late]
+        .iter()
+        .for_each(|replica| replica.client().expect("MGET n key:49999", (&count, "value:49999")));
+}

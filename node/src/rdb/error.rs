@@ -44,6 +44,7 @@ impl Error {
     }
 
     /// Whether the input merely stopped, with nothing wrong before that.
+    #[cfg(test)]
     pub fn is_truncated(&self) -> bool {
         matches!(self.cause, Cause::Truncated)
     }

@@ -17,7 +17,6 @@ mod stream;
 mod tests;
 mod writer;
 
-pub use error::Error;
 pub use payload::{PayloadError, dump, dump_functions, is_newer_than_written, restore, restore_functions};
 pub use reader::{Reader, Record};
 pub use writer::Writer;

@@ -86,7 +86,8 @@ impl Server {
         if self.config.maxmemory_bytes > 0 && self.running_script.is_none() {
             self.check_memory(needs, verdict)?;
         }
-        if needs.any.contains(Flags::WRITE) {
+        // During a failover it is not yet known whether we shall end up a replica; the pause holds the write.
+        if needs.any.contains(Flags::WRITE) && self.replication.failover.is_none() {
             self.check_writable(needs.bytes)?;
         } else if command.id == CommandId::Ping {
             self.check_disk(0)?;

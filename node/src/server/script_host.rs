@@ -39,6 +39,11 @@ pub(crate) struct RunningScript {
 }
 
 impl RunningScript {
+    /// Ends the script at its next check, unless that would leave half its work.
+    pub(super) fn kill_if_harmless(&mut self) {
+        self.is_killed |= !self.has_written && !self.replayed;
+    }
+
     pub fn busy_error(&self) -> Error {
         let container = if self.rules.is_function { "FUNCTION" } else { "SCRIPT" };
         Error::new(format!(

@@ -54,8 +54,9 @@ impl Server {
             StopSignal::Interrupt => self.config.shutdown_on_interrupt,
             StopSignal::Terminate => self.config.shutdown_on_terminate,
         };
-        if self.running_script.is_some() && options.save != Some(false) {
-            // Saving now would keep half a script, so the signal waits for it to end.
+        if let Some(script) = self.running_script.as_mut().filter(|_| options.save != Some(false)) {
+            // Saving now could keep half a script, so the signal waits for it to end.
+            script.kill_if_harmless();
             return system::repeat_stop_signal(signal);
         }
         // A second Ctrl-C stops waiting for replicas, but still saves.
