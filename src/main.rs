@@ -4,7 +4,9 @@ mod admin;
 mod config;
 mod output;
 mod servers;
+mod store;
 mod up;
+mod verify;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -33,7 +35,7 @@ enum Command {
     /// Run a proxy, which clients use as if it were one Redis
     Proxy(servers::ProxyArguments),
     /// Run the dashboard, which keeps the topology and looks after the servers
-    Dashboard(servers::DashboardArguments),
+    Dashboard(Box<servers::DashboardArguments>),
     /// Run a Redis-compatible data server, configured as redis-server is
     #[command(disable_help_flag = true)]
     Node {
@@ -42,6 +44,11 @@ enum Command {
     },
     #[command(flatten)]
     Admin(admin::Command),
+    /// Back up, restore or move the dashboard's store
+    #[command(subcommand)]
+    Store(store::Command),
+    /// Count through a proxy, and show each second's reads, writes, errors and lost writes
+    Verify(verify::Arguments),
     #[command(name = up::watchdog::COMMAND, hide = true)]
     Watchdog(up::watchdog::Arguments),
 }
@@ -50,9 +57,11 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Up(arguments) => block_on(up::run(arguments)),
         Command::Proxy(arguments) => servers::proxy(arguments),
-        Command::Dashboard(arguments) => servers::dashboard(arguments),
+        Command::Dashboard(arguments) => servers::dashboard(*arguments),
         Command::Node { arguments } => slotway_node::run(arguments).map_err(Into::into),
         Command::Admin(command) => block_on(admin::run(command)),
+        Command::Store(command) => block_on(store::run(command)),
+        Command::Verify(arguments) => block_on(verify::run(arguments)),
         Command::Watchdog(arguments) => block_on(up::watchdog::run(arguments)),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };

@@ -1,6 +1,7 @@
 //! The commands that run one server in this process.
 
 use std::io::{self, IsTerminal};
+use std::path::PathBuf;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
@@ -18,9 +19,42 @@ pub struct DashboardArguments {
     /// Where the HTTP API is served [default: 127.0.0.1:18080]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Address>,
-    /// The folder that holds the cluster's state, created on the first start
-    #[arg(long, value_name = "DIR")]
+    /// Where other dashboards reach this one [default: the address that it listens on]
+    #[arg(long, value_name = "ADDR")]
+    advertise: Option<Address>,
+    /// Holds the cluster's state, created on the first start: a folder, or etcd[s]://HOST:PORT[,…][/PREFIX]
+    #[arg(long, value_name = "DIR|URL")]
     store: Option<String>,
+    /// How long the leading dashboard may be silent before the next takes over [default: 5s]
+    #[arg(long, value_name = "DURATION")]
+    leader_lease: Option<Duration>,
+    /// How long etcd keeps replaced values; 0s leaves compaction to etcd's operator [default: 1h]
+    #[arg(long, value_name = "DURATION")]
+    etcd_history: Option<Duration>,
+    /// The authorities that vouch for etcd [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    etcd_ca_file: Option<PathBuf>,
+    /// The certificate to show to etcd
+    #[arg(long, value_name = "FILE")]
+    etcd_cert_file: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE")]
+    etcd_key_file: Option<PathBuf>,
+    /// The user as which to log in to etcd. Its password goes in SLOTWAY_ETCD_PASSWORD or the file
+    #[arg(long, value_name = "USER")]
+    etcd_user: Option<String>,
+    /// Where to serve Redis Sentinel's protocol
+    #[arg(long, value_name = "ADDR")]
+    sentinel_listen: Option<Address>,
+    /// The name that stands for a live proxy on the Sentinel port [default: slotway]
+    #[arg(long, value_name = "NAME")]
+    cluster_name: Option<String>,
+    /// Where to post each event, as JSON. SLOTWAY_WEBHOOK_URL keeps it out of the process list
+    #[arg(long, value_name = "URL")]
+    webhook_url: Option<String>,
+    /// The authorities that vouch for the webhook's server [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    webhook_ca_file: Option<PathBuf>,
     /// How long a data server may be silent before it counts as down [default: 5s]
     #[arg(long, value_name = "DURATION")]
     down_after: Option<Duration>,

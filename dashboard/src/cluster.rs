@@ -13,7 +13,7 @@ use crate::fences::Fence;
 use crate::holds::Claim;
 use crate::store::{Revision, Store, StoreError, StoreResult, document};
 
-const KEY: &str = "cluster";
+pub(crate) const KEY: &str = "cluster";
 
 /// Everything that is stored, apart from scripts.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,6 +23,9 @@ pub(crate) struct State {
     pub registrations: BTreeMap<String, Registration>,
     /// Rises with each CONFIG SET, even one that repeats the stored values, so that servers get them anew.
     pub settings_serial: u64,
+    /// The address of the proxy that the cluster's name stands for on the Sentinel port.
+    #[serde(default)]
+    pub front_proxy: Option<String>,
     /// Who placed each of the topology's holds, by the hold's id.
     pub claims: BTreeMap<u64, Claim>,
     /// The registered proxies that some groups do not admit, by id.
@@ -130,7 +133,7 @@ async fn read(store: &dyn Store) -> StoreResult<(State, Revision)> {
     Ok((state, revision))
 }
 
-fn random_id() -> String {
+pub(crate) fn random_id() -> String {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes).expect("the system provides random bytes");
     crate::hex(&bytes)

@@ -7,6 +7,10 @@ use slotway_link::units::Duration;
 use slotway_link::{Address, Credentials};
 use slotway_topology::api::SYNC_HOLD_MS;
 
+use crate::store::{EtcdAccess, Location};
+
+/// The shortest lease that etcd grants with its default timing.
+const MIN_LEADER_LEASE: Duration = Duration::from_secs(2);
 /// A healthy proxy is silent for as long as its request is held, so the limit must be well above that.
 const MIN_PROXY_TIMEOUT: Duration = Duration::from_millis(2 * SYNC_HOLD_MS);
 
@@ -29,8 +33,32 @@ pub(crate) fn check_down_after(down_after: Duration) -> Result<(), String> {
 pub struct Config {
     /// Where the HTTP API is served.
     pub listen: Address,
-    /// The folder that holds the cluster's state. It has no default.
+    /// Where other dashboards reach this one, if that is not [`Self::listen`].
+    pub advertise: Option<Address>,
+    /// The folder or the etcd URL that holds the cluster's state. It has no default.
     pub store: Option<String>,
+    /// A leader that etcd has not heard from for this long is replaced.
+    pub leader_lease: Duration,
+    /// The leader has etcd forget values that were replaced longer ago than this. Zero leaves that to etcd.
+    pub etcd_history: Duration,
+    /// The authorities that vouch for etcd.
+    pub etcd_ca_file: Option<PathBuf>,
+    /// The certificate that is shown to etcd.
+    pub etcd_cert_file: Option<PathBuf>,
+    /// That certificate's key.
+    pub etcd_key_file: Option<PathBuf>,
+    /// The user as which the dashboard logs in to etcd.
+    pub etcd_user: Option<String>,
+    /// That user's password.
+    pub etcd_password: Option<String>,
+    /// Where Sentinel's protocol is served.
+    pub sentinel_listen: Option<Address>,
+    /// The name that stands for a live proxy on the Sentinel port.
+    pub cluster_name: String,
+    /// Where each event is posted.
+    pub webhook_url: Option<String>,
+    /// The authorities that vouch for the webhook's server.
+    pub webhook_ca_file: Option<PathBuf>,
     /// A server that is silent for this long is down.
     pub down_after: Duration,
     /// How many observers must agree that a primary is down. By default, a majority of those that are live.
@@ -57,7 +85,19 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             listen: Address::loopback(18080),
+            advertise: None,
             store: None,
+            leader_lease: Duration::from_secs(5),
+            etcd_history: Duration::from_secs(3600),
+            etcd_ca_file: None,
+            etcd_cert_file: None,
+            etcd_key_file: None,
+            etcd_user: None,
+            etcd_password: None,
+            sentinel_listen: None,
+            cluster_name: "slotway".into(),
+            webhook_url: None,
+            webhook_ca_file: None,
             down_after: Duration::from_secs(5),
             quorum: None,
             migration_barrier: 1,
@@ -73,8 +113,8 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Checks the values against each other and returns the store's folder.
-    pub(crate) fn validate(&self) -> Result<PathBuf, String> {
+    /// Checks the values against each other and returns where the store is.
+    pub(crate) fn validate(&self) -> Result<Location, String> {
         if self.backend_user.is_some() && self.backend_password.is_none() {
             return Err("backend_user needs backend_password".into());
         }
@@ -91,12 +131,25 @@ impl Config {
         if self.proxy_expiry < self.proxy_timeout {
             return Err("proxy_expiry must be at least as long as proxy_timeout".into());
         }
+        if self.leader_lease < MIN_LEADER_LEASE || self.leader_lease.0.subsec_nanos() != 0 {
+            return Err(format!("leader_lease must be whole seconds, and at least {MIN_LEADER_LEASE}"));
+        }
+        if self.cluster_name.is_empty() || !self.cluster_name.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err("cluster_name must be visible ASCII characters, without spaces".into());
+        }
         match self.store.as_deref() {
             None | Some("") => Err("the dashboard needs a folder for its state: pass --store DIR".into()),
-            Some(store) => match store.split_once("://") {
-                Some((scheme, _)) => Err(format!("{scheme}:// stores are not supported: give a folder")),
-                None => Ok(store.into()),
-            },
+            Some(store) => store.parse(),
+        }
+    }
+
+    pub(crate) fn etcd_access(&self) -> EtcdAccess {
+        EtcdAccess {
+            ca_file: self.etcd_ca_file.clone(),
+            cert_file: self.etcd_cert_file.clone(),
+            key_file: self.etcd_key_file.clone(),
+            user: self.etcd_user.clone(),
+            password: self.etcd_password.clone(),
         }
     }
 

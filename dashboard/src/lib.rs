@@ -3,7 +3,8 @@
 //! The dashboard keeps the cluster's state in a store (`store`), changes it in one place (`cluster`), hands
 //! it to the proxies (`proxies`) and keeps every data server in line with it (`servers`). Changes are stored
 //! first and carried out afterwards by tasks that compare what is with what should be, so a crash at any
-//! point leaves work that the next start finishes.
+//! point leaves work that the next start finishes. Several dashboards can share a store in etcd, and
+//! take turns at all this (`leadership`).
 
 mod admin;
 mod cluster;
@@ -12,32 +13,35 @@ mod error;
 mod events;
 mod failover;
 mod fences;
+mod front;
 #[allow(dead_code)]
 mod holds;
 mod http;
+mod instance;
 mod leadership;
 mod pause;
 mod proxies;
 mod scripts;
+mod sentinel;
 mod servers;
 mod settings;
 mod store;
 
 use std::collections::HashMap;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use slotway_link::{StopSignals, listen};
-
 pub use config::Config;
-pub use store::StoreError;
+pub use instance::run;
+pub use store::{Copied, EtcdAccess, StoreError, copy_store};
 
 use cluster::Cluster;
 use events::Events;
 use failover::Failover;
-use leadership::{Tenure, Term};
+use instance::Instance;
+use leadership::Term;
 use proxies::Presence;
 use scripts::Scripts;
 use servers::Fleet;
@@ -55,16 +59,11 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
-/// What lasts as long as the process, whoever leads.
-struct Instance {
-    config: Config,
-    live_events: events::Live,
-}
-
 /// What the leader's tasks and requests share. Each term reads its own from the store.
 struct Dashboard {
     config: Config,
     term: Term,
+    members: tokio::sync::watch::Receiver<Vec<slotway_topology::api::Member>>,
     events: Events,
     cluster: Cluster,
     presence: Presence,
@@ -84,6 +83,7 @@ impl Dashboard {
             scripts: Scripts::open(store.clone(), state.topology.script_generation).await?,
             events: Events::open(store.clone(), instance.live_events.clone()).await?,
             fleet: Fleet::new(config.credentials(), &state.topology.cluster_id, term.clone()),
+            members: instance.members.subscribe(),
             presence: Presence::default(),
             failover: Failover::default(),
             admin_turn: tokio::sync::Mutex::default(),
@@ -98,38 +98,13 @@ impl Dashboard {
 
 /// The leader's standing work, which runs until its term is cancelled.
 async fn lead(dashboard: Arc<Dashboard>) {
-    dashboard.term.confirm().await;
     tokio::select! {
         () = dashboard.events.keep_saving() => {}
         () = failover::run(&dashboard) => {}
+        () = front::run(&dashboard) => {}
         () = proxies::sweep(&dashboard) => {}
         () = pause::expire(&dashboard) => {}
     }
-}
-
-/// Runs the dashboard until SIGINT or SIGTERM.
-pub fn run(config: Config) -> Result<(), Error> {
-    let folder = config.validate().map_err(Error::Config)?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(serve(config, folder));
-    // Nothing needs finishing: stopping is as safe as a crash, and a stuck name look-up must not delay it.
-    runtime.shutdown_background();
-    outcome
-}
-
-async fn serve(config: Config, folder: PathBuf) -> Result<(), Error> {
-    let mut signals = StopSignals::new()?;
-    let store = Arc::new(FolderStore::open(&folder)?);
-    let listener = listen(&config.listen).await?;
-    let instance = Arc::new(Instance { config, live_events: events::live() });
-    let tenure = Tenure::begin(instance, store, Term::sole()).await?;
-    tracing::info!(address = %listener.local_address(), "dashboard is ready");
-    tokio::select! {
-        outcome = http::serve(tenure.leader.clone(), listener) => outcome?,
-        () = signals.received() => tracing::info!("dashboard is stopping"),
-    }
-    tenure.leader.take_leave().await;
-    Ok(())
 }
 
 /// Gives servers new addresses in the store of a dashboard that is not running. `moves` maps old to new;

@@ -68,13 +68,13 @@ impl Scripts {
     /// Reads the scripts of `generation`, and deletes those that an interrupted flush left.
     pub(crate) async fn open(store: Arc<dyn Store>, generation: u64) -> StoreResult<Self> {
         let mut library = Library { generation, ..Library::default() };
-        for key in store.keys(KEY_PREFIX).await? {
-            match document::read::<Entry>(&*store, &key).await? {
-                Some((entry, _)) if entry.generation == generation => {
-                    library.last_serial = library.last_serial.max(entry.serial);
-                    library.entries.insert(key[KEY_PREFIX.len()..].to_owned(), Arc::new(entry));
-                }
-                _ => store.delete(&key).await?,
+        for (key, record) in store.read_all(KEY_PREFIX).await? {
+            let entry: Entry = document::decode(&record.bytes, &store.place(&key))?;
+            if entry.generation == generation {
+                library.last_serial = library.last_serial.max(entry.serial);
+                library.entries.insert(key[KEY_PREFIX.len()..].to_owned(), Arc::new(entry));
+            } else {
+                store.delete(&key).await?;
             }
         }
         Ok(Self { store, turn: Mutex::default(), published: watch::Sender::new(Arc::new(library)) })

@@ -53,6 +53,10 @@ pub async fn status(arguments: ReportArguments) -> anyhow::Result<()> {
     }
     say("");
     show_proxies(&status.proxies);
+    if status.dashboards.len() > 1 || status.sentinel_proxy.is_some() {
+        say("");
+        show_dashboards(&status.dashboards);
+    }
     if !status.colocation.is_empty() {
         say("");
         colocate::show(&status.colocation);
@@ -94,6 +98,14 @@ fn show_health(GroupHealth { group, obstacle, in_progress, accusers, observers, 
         )),
         None => {}
     }
+}
+
+fn show_dashboards(dashboards: &[api::Member]) {
+    let row = |(position, member): (usize, &api::Member)| {
+        let role = if position == 0 { "leader" } else { "follower" };
+        [member.address.clone(), role.to_owned(), list(&member.sentinel_address), member.version.clone()]
+    };
+    table(["DASHBOARD", "ROLE", "SENTINEL", "VERSION"], dashboards.iter().enumerate().map(row));
 }
 
 fn show_proxies(proxies: &[ProxyStatus]) {

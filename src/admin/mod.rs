@@ -1,6 +1,7 @@
 //! The admin commands. Each is a call or two to the dashboard's HTTP API.
 
 mod colocate;
+mod events;
 mod groups;
 mod inspect;
 mod roles;
@@ -27,6 +28,8 @@ pub enum Command {
     Check(inspect::ReportArguments),
     /// Give every server its role, users, settings and scripts anew; exit 1 if a fault remains
     Fix(inspect::ReportArguments),
+    /// Show what has happened to the cluster
+    Events(events::Arguments),
     /// Show a key's slot, rule and group
     Locate(inspect::LocateArguments),
     /// Add a group or change its options
@@ -45,6 +48,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Status(arguments) => inspect::status(arguments).await,
         Command::Check(arguments) => inspect::check(arguments).await,
         Command::Fix(arguments) => inspect::fix(arguments).await,
+        Command::Events(arguments) => events::run(arguments).await,
         Command::Locate(arguments) => inspect::locate(arguments).await,
         Command::Group(arguments) => groups::group(arguments).await,
         Command::Replica(arguments) => roles::replica(arguments).await,
@@ -66,15 +70,15 @@ pub fn is_wrong_usage(error: &anyhow::Error) -> bool {
 
 /// Which dashboard to call.
 #[derive(clap::Args)]
-struct Target {
-    /// The dashboard's URL
+pub struct Target {
+    /// The dashboard's URL, or several with commas between them
     #[arg(long, global = true, value_name = "URL", value_delimiter = ',')]
     #[arg(env = "SLOTWAY_DASHBOARD", default_value = "http://127.0.0.1:18080")]
     dashboard: Vec<Url>,
 }
 
 impl Target {
-    fn quick(&self) -> Client {
+    pub fn quick(&self) -> Client {
         Client::new(self.dashboard.clone(), QUICK_TIMEOUT)
     }
 

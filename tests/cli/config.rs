@@ -51,7 +51,7 @@ fn a_bad_setting_is_named() {
         ("down_after = 5", r#"line 1: "5" is not a duration"#),
         ("log_level = 'loud'", "log_level must be"),
         ("", "pass --store DIR"),
-        ("store = 'etcd://127.0.0.1:1'", "etcd:// stores are not supported"),
+        ("store = 'zk://127.0.0.1:1'", "zk:// stores are not supported"),
         ("store = 'state'\nbackend_user = 'me'", "backend_user needs backend_password"),
         ("store = 'state'\nproxy_timeout = '1s'", "at least 2s"),
         ("store = 'settings.toml'", "cannot use settings.toml"),

@@ -1,6 +1,7 @@
 //! Describing the cluster from what is already known, without asking any server.
 
-use slotway_topology::api::{LocateRequest, Location, ProxyStatus, ServerStatus, Status};
+use slotway_link::Info;
+use slotway_topology::api::{LocateRequest, Location, ProxyStatus, Replication, ServerStatus, Status};
 use slotway_topology::{DATABASE_COUNT, Topology};
 
 use super::colocation;
@@ -24,6 +25,9 @@ pub(crate) fn status(dashboard: &Dashboard) -> Status {
         health: topology.groups.iter().map(|group| failover::health(dashboard, &state, group)).collect(),
         servers: servers(dashboard, topology),
         proxies: proxies.collect(),
+        dashboards: dashboard.members.borrow().clone(),
+        cluster_name: dashboard.config.cluster_name.clone(),
+        sentinel_proxy: state.front_proxy.clone(),
         colocation: colocation::list(topology),
         settings: topology.settings.clone(),
         pause: topology.pause,
@@ -38,6 +42,19 @@ pub(super) fn servers(dashboard: &Dashboard, topology: &Topology) -> Vec<ServerS
             .map(move |address| dashboard.fleet.observation(address).status(address, group, down_after))
     });
     groups.collect()
+}
+
+pub(crate) fn replication(info: &Info) -> Replication {
+    Replication {
+        run_id: info.field("run_id").unwrap_or_default().to_owned(),
+        offset: info.number("slave_repl_offset").or(info.number("master_repl_offset")).unwrap_or(0),
+        follows: info.followed_primary().map(String::from),
+        link_up: info.field("master_link_status") == Some("up"),
+        link_down_ms: info
+            .number("master_link_down_since_seconds")
+            .map(|seconds| seconds.saturating_mul(1000)),
+        priority: info.number("slave_priority"),
+    }
 }
 
 pub(crate) fn locate(

@@ -2,6 +2,7 @@
 
 mod kind;
 mod pages;
+pub(crate) mod webhook;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! How events are stored: in numbered pages, of which only the last is ever rewritten.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use slotway_topology::api::Event;
@@ -24,23 +24,23 @@ pub(super) struct Pages {
 impl Pages {
     /// Reads every page. A damaged one is passed over: the cluster matters more than its history.
     pub(super) async fn open(store: Arc<dyn Store>) -> StoreResult<(Self, Vec<Event>)> {
-        let keys = store.keys(KEY_PREFIX).await?;
-        let mut numbers: Vec<u64> =
-            keys.iter().filter_map(|key| key[KEY_PREFIX.len()..].parse().ok()).collect();
-        numbers.sort_unstable();
+        let records = store.read_all(KEY_PREFIX).await?.into_iter();
+        let pages: BTreeMap<u64, _> = records
+            .filter_map(|(key, record)| Some((key[KEY_PREFIX.len()..].parse().ok()?, record.bytes)))
+            .collect();
         let (mut events, mut last_page) = (Vec::new(), Vec::new());
-        for &number in &numbers {
-            last_page = match document::read::<Vec<Event>>(&*store, &key(number)).await {
+        for (&number, bytes) in &pages {
+            last_page = match document::decode::<Vec<Event>>(bytes, &store.place(&key(number))) {
                 Err(StoreError::Damaged { place, cause }) => {
                     tracing::warn!(place, cause, "passing over damaged events");
                     Vec::new()
                 }
-                page => page?.map(|(page, _)| page).unwrap_or_default(),
+                page => page?,
             };
             events.extend_from_slice(&last_page);
         }
         let last_id = events.last().map_or(0, |event| event.id);
-        Ok((Self { store, numbers: numbers.into(), last_page, last_id }, events))
+        Ok((Self { store, numbers: pages.into_keys().collect(), last_page, last_id }, events))
     }
 
     /// The id of the latest stored event, or 0.

@@ -19,7 +19,6 @@ use slotway_topology::api::GroupHealth;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-#[allow(unused_imports)]
 pub(crate) use reports::{observe, receive};
 
 use crate::cluster::State;

@@ -88,7 +88,6 @@ pub(super) fn tally(dashboard: &Dashboard, state: &State, group: &Group) -> Tall
 }
 
 /// A follower's part: probes the primaries and tells the leader what it finds. It never returns.
-#[allow(dead_code)]
 pub(crate) async fn observe(
     config: &Config,
     address: &str,

@@ -2,19 +2,13 @@
 
 use std::sync::atomic::Ordering;
 
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
-use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
+use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 use slotway_topology::api::{ServerState, Status};
 
 use crate::admin::status::status;
 use crate::{Dashboard, failover};
 
-pub(super) fn render(dashboard: &Dashboard) -> impl IntoResponse + use<> {
-    ([(CONTENT_TYPE, TEXT_FORMAT)], encode(dashboard).expect("the metrics' names and labels are valid"))
-}
-
-fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
+pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     let registry = Registry::new();
     let status = status(dashboard);
     let behind = status.proxies.iter().filter(|proxy| proxy.applied_epoch < status.epoch).count();

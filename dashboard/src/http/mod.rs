@@ -1,5 +1,7 @@
 //! The HTTP server: how requests are read, run and answered.
 
+mod dispatch;
+mod health;
 mod metrics;
 mod routes;
 
@@ -7,7 +9,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Path, Request};
+use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Path, Request, State};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
@@ -16,15 +18,16 @@ use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use slotway_link::Listener;
 use slotway_topology::api::{ErrorDetail, ErrorResponse, MAX_REQUEST_BYTES, code};
-use tokio::task::JoinSet;
-use tower_service::Service;
 
-use crate::Dashboard;
+pub(crate) use dispatch::call;
+
 use crate::error::ApiError;
-use crate::leadership::Leader;
+use crate::{Dashboard, Instance};
 
-pub(crate) async fn serve(leader: Leader, listener: Listener) -> io::Result<()> {
-    let router = Router::new().fallback(async move |request| in_term(leader, request).await);
+pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) -> io::Result<()> {
+    let to_leader = async |app: State<Arc<Instance>>, request| dispatch::dispatch(&app, request).await;
+    let router =
+        health::router().method_not_allowed_fallback(wrong_method).fallback(to_leader).with_state(instance);
     let listener = listener.into_tcp().tap_io(|socket| drop(socket.set_nodelay(true)));
     axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>()).await
 }
@@ -33,27 +36,14 @@ pub(crate) async fn serve(leader: Leader, listener: Listener) -> io::Result<()> 
 pub(crate) fn leader_router(dashboard: Arc<Dashboard>) -> Router {
     routes::router()
         .fallback(async |uri: Uri| ApiError::NotFound(format!("there is no route {}", uri.path())))
-        .method_not_allowed_fallback(async |method: Method, uri: Uri| {
-            let message = format!("{} does not take {method}", uri.path());
-            error_response(StatusCode::METHOD_NOT_ALLOWED, code::INVALID, message)
-        })
+        .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))
         .with_state(dashboard)
 }
 
-/// Runs a request inside the term. A read is dropped when its client hangs up; a change runs to its end.
-async fn in_term(mut leader: Leader, request: Request) -> Response {
-    let is_read = request.method().is_safe();
-    let mut task = JoinSet::new();
-    let handler = leader.router.call(request);
-    let finished = if is_read {
-        task.spawn_on(handler, &leader.runtime);
-        task.join_next().await.expect("a task was spawned")
-    } else {
-        leader.runtime.spawn(handler).await
-    };
-    let cancelled = "this dashboard stopped leading during the request, which may have taken effect";
-    finished.map_err(|_| ApiError::Unavailable(cancelled.into())).into_response()
+async fn wrong_method(method: Method, uri: Uri) -> Response {
+    let message = format!("{} does not take {method}", uri.path());
+    error_response(StatusCode::METHOD_NOT_ALLOWED, code::INVALID, message)
 }
 
 /// A JSON request body, whose faults are reported in the API's own shape.

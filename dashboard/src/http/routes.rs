@@ -8,7 +8,7 @@ use axum::routing::{delete, get, patch, post, put};
 use axum::{Json, Router};
 use slotway_topology::api::{self, Changed};
 
-use super::{Body, Query, Segment, metrics};
+use super::{Body, Query, Segment};
 use crate::admin::{check, colocation, fix, groups, roles, status};
 use crate::error::ApiResult;
 use crate::{Dashboard, failover, pause, proxies, scripts, settings};
@@ -16,15 +16,7 @@ use crate::{Dashboard, failover, pause, proxies, scripts, settings};
 type App = State<Arc<Dashboard>>;
 
 pub(super) fn router() -> Router<Arc<Dashboard>> {
-    // The port opens only after the store has been read, so whatever answers is ready.
-    Router::new()
-        .route("/healthz", get("ok\n"))
-        .route("/readyz", get("ready\n"))
-        .route("/metrics", get(async |app: App| metrics::render(&app)))
-        .merge(reading_routes())
-        .merge(admin_routes())
-        .merge(role_routes())
-        .merge(proxy_routes())
+    Router::new().merge(reading_routes()).merge(admin_routes()).merge(role_routes()).merge(proxy_routes())
 }
 
 fn reading_routes() -> Router<Arc<Dashboard>> {

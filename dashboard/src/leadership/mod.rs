@@ -1,15 +1,22 @@
 //! Leading. Everything that the leader does runs on a runtime that belongs to one term, so that losing the
 //! lead cancels all of it, spawned tasks and requests included, just as a crash would.
 
+mod election;
 mod term;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use slotway_link::Address;
+use slotway_link::http::Client;
+use slotway_topology::api::Subject;
 use tokio::runtime::{Builder, Handle, Runtime};
 
+pub(crate) use election::Candidate;
 pub(crate) use term::Term;
 
+use crate::events::Kind;
 use crate::store::Store;
 use crate::{Dashboard, Error, Instance, http};
 
@@ -17,6 +24,50 @@ use crate::{Dashboard, Error, Instance, http};
 const WORKER_THREADS: usize = 2;
 /// Limits the last words of a dashboard that is stopping.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+/// As long as the most patient admin command waits. A change of leader ends the wait sooner.
+const FORWARD_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// What this dashboard is doing now.
+#[derive(Clone)]
+pub(crate) enum Role {
+    /// It knows of no leader, for this reason.
+    Waiting(String),
+    Leading(Leader),
+    Following(Arc<Remote>),
+}
+
+impl Role {
+    pub(crate) fn leader(&self) -> Option<&Leader> {
+        match self {
+            Self::Leading(leader) if !leader.dashboard.term.has_lapsed() => Some(leader),
+            _ => None,
+        }
+    }
+
+    /// Why this dashboard cannot serve the API, unless it can.
+    pub(crate) fn obstacle(&self) -> Option<String> {
+        match self {
+            Self::Waiting(cause) => Some(cause.clone()),
+            Self::Leading(_) => self.leader().is_none().then(|| "its lease has run out".into()),
+            Self::Following(remote) if remote.answers.load(Ordering::Relaxed) => None,
+            Self::Following(remote) => Some(format!("the leader at {} does not answer", remote.address)),
+        }
+    }
+}
+
+/// Another dashboard, which leads.
+pub(crate) struct Remote {
+    pub address: Address,
+    pub client: Client,
+    answers: AtomicBool,
+}
+
+impl Remote {
+    fn new(address: Address) -> Self {
+        let client = Client::new(vec![address.clone().into()], FORWARD_TIMEOUT);
+        Self { address, client, answers: AtomicBool::new(false) }
+    }
+}
 
 /// The way into a running term from outside it.
 #[derive(Clone)]
@@ -26,40 +77,44 @@ pub(crate) struct Leader {
     pub runtime: Handle,
 }
 
-impl Leader {
-    /// Stores what would otherwise be lost by stopping.
-    pub(crate) async fn take_leave(&self) {
-        let _ = tokio::time::timeout(FAREWELL_TIMEOUT, self.dashboard.events.save()).await;
-    }
-}
-
 /// A running term. Dropping it cancels the term.
-pub(crate) struct Tenure {
-    pub leader: Leader,
-    _runtime: TermRuntime,
-}
+pub(crate) struct Tenure(Option<Runtime>);
 
-struct TermRuntime(Option<Runtime>);
-
-impl Drop for TermRuntime {
+impl Drop for Tenure {
     fn drop(&mut self) {
         self.0.take().expect("it is dropped once").shutdown_background();
     }
 }
 
 impl Tenure {
-    /// Reads the store and starts the leader's work.
+    /// Reads the store, starts the leader's work and has requests brought to it.
     pub(crate) async fn begin(
         instance: Arc<Instance>,
         store: Arc<dyn Store>,
         term: Term,
     ) -> Result<Self, Error> {
         let runtime = Builder::new_multi_thread().worker_threads(WORKER_THREADS).enable_all().build()?;
-        let (handle, runtime) = (runtime.handle().clone(), TermRuntime(Some(runtime)));
-        let opening = handle.spawn(async move { Dashboard::open(&instance, store, term).await });
+        let (runtime, tenure) = (runtime.handle().clone(), Self(Some(runtime)));
+        let (shared, is_elected) = (instance.clone(), term.is_elected());
+        let opening = runtime.spawn(async move { Dashboard::open(&shared, store, term).await });
         let dashboard = opening.await.expect("opening neither panics nor is cancelled")?;
-        handle.spawn(crate::lead(dashboard.clone()));
-        let leader = Leader { router: http::leader_router(dashboard.clone()), dashboard, runtime: handle };
-        Ok(Self { leader, _runtime: runtime })
+        if is_elected {
+            let subject = Subject::Dashboard { address: instance.member.address.clone() };
+            dashboard.events.record(Kind::Elected, subject, "took the lead");
+        }
+        runtime.spawn(crate::lead(dashboard.clone()));
+        instance.terms_begun.fetch_add(1, Ordering::Relaxed);
+        instance.leaders_seen.fetch_add(1, Ordering::Relaxed);
+        let router = http::leader_router(dashboard.clone());
+        instance.role.send_replace(Role::Leading(Leader { dashboard, router, runtime }));
+        Ok(tenure)
+    }
+}
+
+/// Stores what would otherwise be lost by stopping.
+pub(crate) async fn take_leave(instance: &Instance) {
+    let leader = instance.role.borrow().leader().cloned();
+    if let Some(Leader { dashboard, .. }) = leader {
+        let _ = tokio::time::timeout(FAREWELL_TIMEOUT, dashboard.events.save()).await;
     }
 }

@@ -76,12 +76,11 @@ impl Fleet {
         }
     }
 
-    /// A new connection, authenticated and named.
+    /// A new connection, authenticated and named, to a server on which no earlier leader has one any more.
     pub(crate) async fn connect(&self, address: &str) -> Result<Connection, CallError> {
         let address: Address = address.parse().map_err(io::Error::other)?;
         let mut connection = Connection::connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
-        connection.call(&["CLIENT", "SETNAME", &self.connection_name]).await?;
-        self.term.confirm().await;
+        self.term.claim(&mut connection, &self.connection_name).await?;
         Ok(connection)
     }
 
@@ -144,7 +143,9 @@ impl Fleet {
     /// Whether the dashboard of another cluster is connected to the server.
     pub(crate) async fn has_other_dashboard(&self, connection: &mut Connection) -> Result<bool, CallError> {
         let names = client_fields(connection, "name=").await?;
-        Ok(names.iter().any(|name| name.starts_with(CONNECTION_NAME_PREFIX) && *name != self.connection_name))
+        Ok(names
+            .iter()
+            .any(|name| name.starts_with(CONNECTION_NAME_PREFIX) && !name.starts_with(&self.connection_name)))
     }
 
     fn monitors(&self) -> MutexGuard<'_, HashMap<String, Monitor>> {

@@ -93,6 +93,8 @@ impl Observation {
             version: info.and_then(|info| info.field("redis_version")).map(str::to_owned),
             keys: info.map(|info| info.databases().map(|(_, keys)| keys).sum()),
             used_memory_bytes: info.and_then(|info| info.number("used_memory")),
+            replication: info.map(crate::admin::status::replication),
+            silent_ms: self.last_reply.elapsed().as_millis() as u64,
             problems: problem.into_iter().chain(self.faults.iter().cloned()).collect(),
         }
     }

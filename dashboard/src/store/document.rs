@@ -30,7 +30,8 @@ pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     format!("{MAGIC} {FORMAT} {}\n{json}", sha256_hex(json.as_bytes())).into_bytes()
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8], place: &str) -> StoreResult<T> {
+/// `place` is for messages.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8], place: &str) -> StoreResult<T> {
     let damaged = |cause: &str| StoreError::Damaged { place: place.into(), cause: cause.into() };
     let mut parts = bytes.splitn(2, |&byte| byte == b'\n');
     let header = String::from_utf8_lossy(parts.next().unwrap_or_default());

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use futures_util::future::BoxFuture;
 
-use super::{Record, Revision, Store, StoreError, StoreResult};
+use super::{Record, Revision, Store, StoreError, StoreResult, is_key};
 
 const RECORD_SUFFIX: &str = ".record";
 const LOCK_FILE: &str = "lock";
@@ -21,7 +21,7 @@ const UNFINISHED_FILE: &str = "unfinished";
 pub(crate) struct FolderStore {
     folder: PathBuf,
     /// The system's lock on the file keeps other processes out and ends with this one, however it ends.
-    _lock: File,
+    _lock: Option<File>,
     /// One for each [`family`], so that a commit never waits for scripts or events to be written.
     turns: Mutex<HashMap<String, Arc<Mutex<()>>>>,
 }
@@ -35,10 +35,22 @@ impl FolderStore {
         };
         let lock = create().map_err(failed(folder))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { folder: folder.to_owned(), _lock: lock, turns: Mutex::default() }),
+            Ok(()) => Ok(Self { folder: folder.to_owned(), _lock: Some(lock), turns: Mutex::default() }),
             Err(TryLockError::WouldBlock) => Err(StoreError::Locked(folder.display().to_string())),
             Err(TryLockError::Error(error)) => Err(failed(folder)(error)),
         }
+    }
+
+    /// Opens a folder without changing it, and returns whether a dashboard is using it. If none is, none can
+    /// start to. Each record can be read safely either way, since files are only ever replaced whole.
+    pub(crate) fn open_to_read(folder: &Path) -> StoreResult<(Self, bool)> {
+        let lock = unless_missing(File::open(folder.join(LOCK_FILE))).map_err(failed(folder))?;
+        let is_in_use = match lock.as_ref().map_or(Ok(()), File::try_lock_shared) {
+            Ok(()) => false,
+            Err(TryLockError::WouldBlock) => true,
+            Err(TryLockError::Error(error)) => return Err(failed(folder)(error)),
+        };
+        Ok((Self { folder: folder.to_owned(), _lock: lock, turns: Mutex::default() }, is_in_use))
     }
 
     fn path(&self, key: &str) -> PathBuf {
@@ -108,10 +120,6 @@ impl Store for FolderStore {
     fn place(&self, key: &str) -> String {
         self.path(key).display().to_string()
     }
-}
-
-fn is_key(key: &str) -> bool {
-    key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }
 
 /// The key up to and including its first dash, or nothing if it has none.

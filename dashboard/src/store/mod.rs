@@ -1,12 +1,20 @@
 //! Where the dashboard's state survives it: a few named records, each replaced atomically.
 
 pub(crate) mod document;
+pub(crate) mod etcd;
+
+mod copy;
 mod folder;
+mod location;
 
 use futures_util::future::BoxFuture;
 
+pub use copy::{Copied, copy_store};
 use document::FORMAT;
+pub use etcd::EtcdAccess;
+pub(crate) use etcd::{EtcdStore, Gateway};
 pub(crate) use folder::FolderStore;
+pub(crate) use location::{EtcdLocation, Location};
 
 /// Identifies one value of a record. It means nothing outside the store that gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +38,10 @@ pub enum StoreError {
     Damaged { place: String, cause: String },
     #[error("{0} was changed by someone else")]
     Conflict(String),
+    #[error("the lease in etcd has ended")]
+    Deposed,
+    #[error("cannot use {place}: {cause}")]
+    Refused { place: String, cause: String },
     /// A write that fails in this way may still have taken effect.
     #[error("cannot use {place}: {cause}")]
     Failed { place: String, cause: String },
@@ -41,6 +53,17 @@ pub(crate) type StoreResult<T> = Result<T, StoreError>;
 pub(crate) trait Store: Send + Sync {
     /// The record under `key`, if there is one.
     fn read<'a>(&'a self, key: &'a str) -> BoxFuture<'a, StoreResult<Option<Record>>>;
+
+    /// The records whose keys start with `prefix`, in no particular order.
+    fn read_all<'a>(&'a self, prefix: &'a str) -> BoxFuture<'a, StoreResult<Vec<(String, Record)>>> {
+        Box::pin(async move {
+            let mut records = Vec::new();
+            for key in self.keys(prefix).await? {
+                records.extend(self.read(&key).await?.map(|record| (key, record)));
+            }
+            Ok(records)
+        })
+    }
 
     /// Replaces the record if it is still at `expected`, where `None` means absent, and otherwise fails
     /// with [`StoreError::Conflict`]. The new value is durable when this returns.
@@ -59,4 +82,8 @@ pub(crate) trait Store: Send + Sync {
 
     /// Where a person would find the record, for messages.
     fn place(&self, key: &str) -> String;
+}
+
+fn is_key(key: &str) -> bool {
+    key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
 }

@@ -1,6 +1,6 @@
 //! An etcd cluster.
 
-use crate::{Authority, Output, Port, Process, ToCommand, run, tools, wait_until};
+use crate::{Authority, Output, Port, Process, ToCommand, run_with_input, tools, wait_until};
 
 /// Real etcd members on loopback.
 pub struct Etcd {
@@ -36,7 +36,7 @@ impl Etcd {
             command.args(["--name", &format!("m{}", peer.number()), "--initial-cluster", &peers.join(",")]);
             command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
             command.args(["--listen-peer-urls", &peer_url, "--initial-advertise-peer-urls", &peer_url]);
-            command.args(["--logger", "zap", "--bcrypt-cost", "4"]).args(flags);
+            command.args(["--logger", "zap", "--log-level", "error", "--bcrypt-cost", "4"]).args(flags);
             etcd.members.push(Process::start(&format!("etcd on {port}"), command));
         }
         etcd.wait_until_ready();
@@ -65,12 +65,19 @@ impl Etcd {
     /// Runs `etcdctl` on the cluster, whatever its exit code.
     #[track_caller]
     pub fn ctl(&self, arguments: impl ToCommand) -> Output {
+        self.ctl_with_input(arguments, b"")
+    }
+
+    /// Like [`Self::ctl`], with `input` as standard input.
+    #[track_caller]
+    pub fn ctl_with_input(&self, arguments: impl ToCommand, input: &[u8]) -> Output {
         let endpoints: Vec<_> = (0..self.ports.len()).map(|index| self.endpoint(index)).collect();
         let words = arguments.to_command().into_iter().map(|word| String::from_utf8(word).expect("text"));
-        run(tools::on_path("etcdctl")
-            .args(["--endpoints", &endpoints.join(",")])
-            .args(&self.tls_flags)
-            .args(words))
+        let mut command = tools::on_path("etcdctl");
+        run_with_input(
+            command.args(["--endpoints", &endpoints.join(",")]).args(&self.tls_flags).args(words),
+            input,
+        )
     }
 
     fn endpoint(&self, index: usize) -> String {

@@ -49,9 +49,41 @@ pub struct Status {
     pub health: Vec<GroupHealth>,
     pub servers: Vec<ServerStatus>,
     pub proxies: Vec<ProxyStatus>,
+    /// The leader, then the others in the order in which they would take over.
+    pub dashboards: Vec<Member>,
+    /// The cluster's own name on the Sentinel port.
+    pub cluster_name: String,
+    /// The address of the proxy that this name stands for, if a dashboard has a Sentinel port.
+    pub sentinel_proxy: Option<String>,
     pub colocation: Vec<PlacedRule>,
     pub settings: BTreeMap<String, String>,
     pub pause: Option<Pause>,
+}
+
+/// One dashboard.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Forty hexadecimal digits, random for each process.
+    pub id: String,
+    /// Where it serves HTTP.
+    pub address: String,
+    /// Where it serves Sentinel's protocol, if it does.
+    pub sentinel_address: Option<String>,
+    pub version: String,
+}
+
+/// What a server last said of its place in replication.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Replication {
+    pub run_id: String,
+    pub offset: u64,
+    /// The server that it copies, if it is a replica.
+    pub follows: Option<String>,
+    pub link_up: bool,
+    /// How long its link has been down, if it ever was up.
+    pub link_down_ms: Option<u64>,
+    /// Its `replica-priority`, which only a replica reports.
+    pub priority: Option<u64>,
 }
 
 /// One data server. The figures are from its last answer.
@@ -65,6 +97,9 @@ pub struct ServerStatus {
     pub version: Option<String>,
     pub keys: Option<u64>,
     pub used_memory_bytes: Option<u64>,
+    pub replication: Option<Replication>,
+    /// The time since it last answered.
+    pub silent_ms: u64,
     /// What is wrong with it, if anything.
     pub problems: Vec<String>,
 }

@@ -1,0 +1,79 @@
+//! Which proxy the cluster's name stands for on the Sentinel port.
+//!
+//! The choice is stored, so that every dashboard gives the same answer. It changes only when that proxy is
+//! lost, since each change makes clients reconnect.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use slotway_link::{DialError, Stream, dial};
+use slotway_topology::api::Subject;
+use tokio::io::AsyncReadExt;
+use tokio::time::{sleep, timeout};
+
+use crate::Dashboard;
+use crate::error::ApiResult;
+use crate::events::Kind;
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const DIAL_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// Never returns.
+pub(crate) async fn run(dashboard: &Dashboard) {
+    // An idle connection to the chosen proxy. Its closing gives away a death long before the proxy's silence.
+    let mut tripwire = None;
+    loop {
+        sleep(LOOK_INTERVAL).await;
+        if !dashboard.members.borrow().iter().any(|member| member.sentinel_address.is_some()) {
+            tripwire = None;
+        } else if !is_sound(dashboard, &mut tripwire).await
+            && let Err(error) = choose_another(dashboard).await
+        {
+            tracing::debug!(%error, "cannot record the proxy for Sentinel clients");
+        }
+    }
+}
+
+async fn is_sound(dashboard: &Dashboard, tripwire: &mut Option<Stream>) -> bool {
+    let state = dashboard.cluster.state();
+    let is_live = |address: &&String| state.topology.proxies.iter().any(|proxy| proxy.address == **address);
+    let Some(address) = state.front_proxy.as_ref().filter(is_live) else {
+        *tripwire = None;
+        return false;
+    };
+    if let Some(stream) = tripwire
+        && timeout(Duration::ZERO, stream.read_u8()).await.is_err()
+    {
+        return true;
+    }
+    let outcome = knock(address).await;
+    let is_dead = matches!(outcome, Err(DialError::Refused));
+    *tripwire = outcome.ok();
+    !is_dead
+}
+
+/// Takes a live proxy that does not refuse connections. If there is none, the choice stays as it is.
+async fn choose_another(dashboard: &Dashboard) -> ApiResult<()> {
+    let state = dashboard.cluster.state();
+    let live = state.topology.proxies.iter().map(|proxy| &proxy.address);
+    let others = live.filter(|address| state.front_proxy.as_ref() != Some(address));
+    let answers = join_all(others.map(async |address| (knock(address).await.err(), address))).await;
+    let usable = answers.into_iter().filter(|(error, _)| !matches!(error, Some(DialError::Refused)));
+    let Some((_, to)) = usable.min_by_key(|(error, _)| error.is_some()) else { return Ok(()) };
+    let chosen = dashboard.cluster.commit(|state| {
+        state.front_proxy = Some(to.clone());
+        Ok(())
+    });
+    chosen.await?;
+    if let Some(from) = state.front_proxy.clone() {
+        let text = format!("Sentinel clients go to the proxy at {to}, since the one at {from} is lost");
+        let subject = Subject::Switch { group: dashboard.config.cluster_name.clone(), from, to: to.clone() };
+        dashboard.events.record(Kind::SwitchPrimary, subject, text);
+    }
+    Ok(())
+}
+
+async fn knock(address: &str) -> Result<Stream, DialError> {
+    let address = address.parse().map_err(|error| DialError::Unresolved(std::io::Error::other(error)))?;
+    dial(&address, DIAL_TIMEOUT).await
+}

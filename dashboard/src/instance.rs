@@ -1,0 +1,153 @@
+//! The dashboard's process: its ports, its store, and the terms that it leads or follows.
+
+use std::future::pending;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use slotway_link::{Address, Listener, StopSignals, listen};
+use slotway_topology::api::Member;
+use tokio::sync::watch;
+
+use crate::events::webhook::{Deliveries, Webhook};
+use crate::leadership::{self, Candidate, Role, Tenure, Term};
+use crate::store::{FolderStore, Gateway, Location};
+use crate::{Config, Error, cluster, events, http, sentinel, sha256_hex};
+
+/// The length of a Sentinel's id.
+const ID_DIGITS: usize = 40;
+
+/// What lasts as long as the process, whoever leads.
+pub(crate) struct Instance {
+    pub config: Config,
+    /// How this dashboard describes itself to the others.
+    pub member: Member,
+    /// Every dashboard on the store when it was last read, the leader first.
+    pub members: watch::Sender<Vec<Member>>,
+    pub role: watch::Sender<Role>,
+    pub live_events: events::Live,
+    pub terms_begun: AtomicU64,
+    pub leaders_seen: AtomicU64,
+    pub webhook: Deliveries,
+}
+
+/// A store that has been checked, and if it is a folder, locked.
+enum Opened {
+    Folder(FolderStore),
+    Etcd(Gateway),
+}
+
+/// Runs the dashboard until SIGINT or SIGTERM.
+pub fn run(config: Config) -> Result<(), Error> {
+    let store = match config.validate().map_err(Error::Config)? {
+        Location::Folder(folder) => Opened::Folder(FolderStore::open(&folder)?),
+        Location::Etcd(_) if is_every_interface(config.advertise.as_ref().unwrap_or(&config.listen)) => {
+            let message = "other dashboards need an address at which to reach this one: set advertise";
+            return Err(Error::Config(message.into()));
+        }
+        Location::Etcd(etcd) => {
+            Opened::Etcd(Gateway::new(&etcd, config.etcd_access()).map_err(Error::Config)?)
+        }
+    };
+    // This thread renews the lease and accepts requests. The leader's work has threads of its own.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(serve(config, store));
+    // Nothing needs finishing: stopping is as safe as a crash, and a stuck name look-up must not delay it.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(config: Config, store: Opened) -> Result<(), Error> {
+    let signals = StopSignals::new()?;
+    let webhook = config.webhook_url.as_ref().map(|url| Webhook::new(url, config.webhook_ca_file.as_deref()));
+    let webhook = webhook.transpose().map_err(Error::Config)?;
+    let listener = listen(&config.listen).await?;
+    let sentinel_listener = match &config.sentinel_listen {
+        Some(address) => Some(listen(address).await?),
+        None => None,
+    };
+    let member = describe(&config, &listener, sentinel_listener.as_ref());
+    let instance = Arc::new(Instance::new(config, member));
+    if let Some(webhook) = webhook {
+        let (instance, events) = (instance.clone(), instance.live_events.subscribe());
+        tokio::spawn(async move { webhook.run(events, &instance.webhook).await });
+    }
+    let serving = serve_ports(&instance, listener, sentinel_listener, signals);
+    match store {
+        Opened::Folder(store) => {
+            let _tenure = Tenure::begin(instance.clone(), Arc::new(store), Term::sole()).await?;
+            serving.await
+        }
+        Opened::Etcd(etcd) => {
+            let mut candidate = Candidate::new(instance.clone(), &etcd);
+            let outcome = tokio::select! {
+                biased;
+                error = candidate.run() => Err(error),
+                outcome = serving => outcome,
+            };
+            candidate.leave().await;
+            outcome
+        }
+    }
+}
+
+async fn serve_ports(
+    instance: &Arc<Instance>,
+    listener: Listener,
+    sentinel_listener: Option<Listener>,
+    mut signals: StopSignals,
+) -> Result<(), Error> {
+    tracing::info!(address = %listener.local_address(), "dashboard is listening");
+    let sentinel = async {
+        match sentinel_listener {
+            Some(listener) => sentinel::serve(instance.clone(), listener).await,
+            None => pending().await,
+        }
+    };
+    // The port stays open meanwhile: followers take a closed one for death, and end the term.
+    let stopping = async {
+        signals.received().await;
+        tracing::info!("dashboard is stopping");
+        leadership::take_leave(instance).await;
+    };
+    tokio::select! {
+        outcome = http::serve(instance.clone(), listener) => outcome?,
+        () = sentinel => {}
+        () = stopping => {}
+    }
+    Ok(())
+}
+
+impl Instance {
+    fn new(config: Config, member: Member) -> Self {
+        Self {
+            members: watch::Sender::new(vec![member.clone()]),
+            role: watch::Sender::new(Role::Waiting("the store has not answered yet".into())),
+            live_events: events::live(),
+            terms_begun: AtomicU64::new(0),
+            leaders_seen: AtomicU64::new(0),
+            webhook: Deliveries::default(),
+            config,
+            member,
+        }
+    }
+}
+
+fn describe(config: &Config, listener: &Listener, sentinel_listener: Option<&Listener>) -> Member {
+    let bound =
+        |asked: &Address, listener: &Listener| Address::new(asked.host(), listener.local_address().port());
+    let address = config.advertise.clone().unwrap_or_else(|| bound(&config.listen, listener));
+    let sentinel = config.sentinel_listen.as_ref().zip(sentinel_listener);
+    let sentinel = sentinel
+        .map(|(asked, listener)| bound(if is_every_interface(asked) { &address } else { asked }, listener));
+    Member {
+        id: sha256_hex(cluster::random_id().as_bytes())[..ID_DIGITS].to_owned(),
+        address: address.to_string(),
+        sentinel_address: sentinel.map(String::from),
+        version: env!("CARGO_PKG_VERSION").into(),
+    }
+}
+
+fn is_every_interface(address: &Address) -> bool {
+    address.host().parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified())
+}

@@ -1,0 +1,10 @@
+//! The control plane: several dashboards on etcd, copies of the store, events and Sentinel's protocol.
+
+mod access;
+mod copy;
+mod etcd;
+mod events;
+mod leadership;
+mod sentinel;
+mod support;
+mod verify;
