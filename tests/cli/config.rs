@@ -36,7 +36,7 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
         command.env("SLOTWAY_LISTEN", from_variable.to_string()).env("SLOTWAY_LOG_LEVEL", "info");
         command
     };
-    serving(with_variables(), &from_variable).wait_for_log("INFO dashboard is ready");
+    serving(with_variables(), &from_variable).wait_for_log("INFO dashboard is listening");
 
     let mut command = with_variables();
     command.args(["--listen", &from_flag.to_string(), "--log-level", "off"]);
