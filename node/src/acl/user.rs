@@ -98,16 +98,18 @@ impl User {
     /// Applies rules in order. A selector in parentheses may span several of them. After an error the user
     /// is half changed, so work on a copy.
     pub fn apply_all<R: AsRef<[u8]>>(&mut self, rules: &[R]) -> Result<(), RuleError> {
-        let mut rules = rules.iter().map(AsRef::as_ref);
+        let (mut rules, mut joined) = (rules.iter().map(AsRef::as_ref), Vec::new());
         while let Some(first) = rules.next() {
             let mut rule = first.to_vec();
             while rule.starts_with(b"(") && !rule.ends_with(b")") {
                 rule.push(b' ');
                 rule.extend(rules.next().ok_or_else(|| RuleError::OpenSelector(first.to_vec()))?);
             }
-            self.apply(&rule).map_err(|reason| RuleError::Invalid { rule, reason })?;
+            joined.push(rule);
         }
-        Ok(())
+        joined
+            .into_iter()
+            .try_for_each(|rule| self.apply(&rule).map_err(|reason| RuleError::Invalid { rule, reason }))
     }
 
     fn apply(&mut self, rule: &[u8]) -> Result<(), &'static str> {

@@ -231,7 +231,8 @@ fn describe(session: &Session, redirect: i64) -> Outcome {
     let options = session.tracking.as_ref().map(|tracking| &tracking.options);
     let mut flags = vec![if options.is_some() { "on" } else { "off" }];
     flags.extend(options.into_iter().flat_map(Options::modes));
-    if let Some(caching) = session.caching {
+    if let Some(caching) = session.caching.filter(|_| options.is_some_and(|mode| mode.opt_in || mode.opt_out))
+    {
         flags.insert(flags.len().min(2), if caching == CACHING_YES { "caching-yes" } else { "caching-no" });
     }
     flags.extend(session.client.profile.borrow().redirect_broken.then_some("broken_redirect"));
