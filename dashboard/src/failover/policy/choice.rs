@@ -121,11 +121,12 @@ impl Returned<'_> {
         {
             return Some(format!("{address} may have later data than it came back with"));
         }
-        let is_missed = |address: &&String| {
-            !heard.contains_key(address)
-                && (record.members.contains_key(*address) || record.departed.contains(*address))
+        let is_undated = position.is_none() && !self.seen.is_append_only && record.data_offset.is_some();
+        let matters = |address: &String| {
+            is_undated || record.members.contains_key(address) || record.departed.contains(address)
         };
-        let missed = group.replicas.iter().find(is_missed)?;
+        let missed =
+            group.replicas.iter().find(|address| !heard.contains_key(address) && matters(address))?;
         let is_current = self.last_offset.is_some_and(|last| position >= Some(last));
         let can_do_without = match record.assured_copies(group) {
             0 => self.has_waited && kept_data && (is_current || self.seen.is_append_only),
@@ -141,10 +142,13 @@ impl Returned<'_> {
             (Some(theirs), Some(own)) => theirs > own,
             _ if self.seen.keys == 0 => replica.keys > 0,
             // It followed the primary into a history that was never recorded.
-            (None, _) => member.is_some_and(|member| member.joined_with != replica.history),
-            // Neither an append-only file nor an older server's snapshot says how far it goes.
-            (Some(_), None) if record.assured_copies(group) > 0 => member.is_some(),
-            (Some(_), None) => !self.seen.is_append_only && member.is_some_and(|member| member.in_sync),
+            (None, Some(_)) => member.is_some_and(|member| member.joined_with != replica.history),
+            // An append-only file does not say how far it goes, but lacks no more than `async` may lose.
+            (_, None) if self.seen.is_append_only => {
+                record.assured_copies(group) > 0 && member.is_some() && replica.keys > 0
+            }
+            // The snapshot may be from before its reign. Offsets run on from one history into the next.
+            (_, None) => replica.keys > 0 && replica.offset > self.seen.offset,
         }
     }
 }

@@ -65,7 +65,8 @@ pub(crate) enum Phase {
     /// The old primary is parked and this run of `to` made a primary. No proxy writes to it yet, so the step
     /// can still be given up.
     Promoting { to: String, run_id: String, planned: bool },
-    /// The topology names the new primary. The slots stay held until proxies and replicas have found it.
+    /// The topology names the primary for good. The slots stay held until it leads, and proxies and replicas
+    /// have found it.
     Settling,
 }
 

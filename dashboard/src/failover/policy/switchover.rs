@@ -5,8 +5,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::Phase;
 use super::warden::{Drain, Turn};
+use super::{Phase, Role};
 use crate::events::Kind;
 
 /// How long the replica is given to get close. Clients notice nothing of this wait.
@@ -59,16 +59,21 @@ impl Turn<'_> {
     }
 
     pub(super) fn settle(&mut self) {
-        let in_touch = self.fresh(&self.group.primary).map_or(0, |primary| primary.replicas_in_touch);
-        let is_found = self.view.live_proxies_follow && in_touch >= self.group.min_replicas_to_write.into();
+        let takes_writes = self.fresh(&self.group.primary).is_some_and(|primary| {
+            primary.role == Role::Primary
+                && primary.replicas_in_touch >= self.group.min_replicas_to_write.into()
+        });
+        let is_found = takes_writes && self.view.live_proxies_follow;
         if is_found || self.phase_age() > HOLD_PATIENCE {
             self.end_failover();
         }
     }
 
-    /// No proxy has been told of another primary, so going back to serving undoes everything.
+    /// No proxy has been told of another primary. If the old one was parked, clients wait until it leads again.
     pub(super) fn roll_back(&mut self, cause: String) {
         self.announce_group(Kind::ReplicaTimedOut, format!("the planned failover was rolled back: {cause}"));
-        (self.record.phase, self.record.setback) = (Phase::Serving, Some(cause));
+        let was_parked = matches!(self.record.phase, Phase::Promoting { .. });
+        self.record.phase = if was_parked { Phase::Settling } else { Phase::Serving };
+        self.record.setback = Some(cause);
     }
 }
