@@ -16,6 +16,9 @@ mod spares;
 mod switchover;
 mod warden;
 
+#[cfg(test)]
+mod simulation;
+
 pub(crate) use choice::{last_resort, successor};
 pub(crate) use detection::Tally;
 pub(crate) use orders::{Access, Orders, orders};
