@@ -2,10 +2,14 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::thread::{self, JoinHandle};
 
 use crate::Port;
+
+const OPENING_BYTES: usize = 256;
+
+type Selector = dyn Fn(&str) -> bool + Send;
 
 /// Forwards connections to one address until told otherwise.
 pub struct Relay {
@@ -23,6 +27,8 @@ struct Shared {
 struct State {
     swallows_requests: bool,
     swallows_replies: bool,
+    /// Picks connections to swallow by how they began.
+    selector: Option<Box<Selector>>,
     is_refusing: bool,
     swallowed_bytes: usize,
     /// Both ends of each connection since the last cut.
@@ -52,6 +58,12 @@ impl Relay {
     pub fn swallow(&self) {
         let mut state = self.shared.state();
         (state.swallows_requests, state.swallows_replies) = (true, true);
+    }
+
+    /// [`Self::swallow`] for the connections whose first bytes `is_chosen` picks: a partition between the target
+    /// and some of those who call it.
+    pub fn swallow_from(&self, is_chosen: impl Fn(&str) -> bool + Send + 'static) {
+        self.shared.state().selector = Some(Box::new(is_chosen));
     }
 
     /// Discards what the target sends: requests run, but their outcome is never learnt.
@@ -128,21 +140,25 @@ impl Shared {
         let mut state = self.state();
         state.sockets.retain(|socket| Arc::strong_count(socket) > 1);
         state.sockets.extend(ends.clone());
+        let opening = Arc::new(OnceLock::new());
         for is_reply in [false, true] {
-            let (shared, ends) = (Arc::clone(self), ends.clone());
+            let (shared, ends, opening) = (Arc::clone(self), ends.clone(), Arc::clone(&opening));
             thread::spawn(move || {
-                shared.pump(&ends[usize::from(is_reply)], &ends[usize::from(!is_reply)], is_reply)
+                shared.pump(&ends[usize::from(is_reply)], &ends[usize::from(!is_reply)], is_reply, &opening)
             });
         }
         Ok(())
     }
 
-    fn pump(&self, mut from: &TcpStream, mut to: &TcpStream, is_reply: bool) {
+    fn pump(&self, mut from: &TcpStream, mut to: &TcpStream, is_reply: bool, opening: &OnceLock<String>) {
         let mut chunk = [0; 16 * 1024];
         loop {
             let length = from.read(&mut chunk).unwrap_or(0);
+            let opening =
+                opening.get_or_init(|| String::from_utf8_lossy(&chunk[..length.min(OPENING_BYTES)]).into());
             let mut state = self.state();
-            let is_swallowed = if is_reply { state.swallows_replies } else { state.swallows_requests };
+            let is_swallowed = if is_reply { state.swallows_replies } else { state.swallows_requests }
+                || state.selector.as_ref().is_some_and(|is_chosen| is_chosen(opening));
             state.swallowed_bytes += if is_swallowed { length } else { 0 };
             drop(state);
             match (length, is_swallowed) {

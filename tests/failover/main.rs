@@ -1,0 +1,12 @@
+//! Failover, with real servers, dashboards and proxies that are killed, frozen and cut off.
+
+mod clients;
+mod detection;
+mod durability;
+mod fencing;
+mod names;
+mod planned;
+mod promotion;
+mod replicas;
+mod restarts;
+mod support;
