@@ -91,7 +91,7 @@ fn show_servers(servers: &[ServerStatus]) {
 
 fn show_health(GroupHealth { group, obstacle, in_progress, accusers, observers, quorum, .. }: &GroupHealth) {
     match obstacle {
-        Some(obstacle) => say(format_args!("\n{group} is down: {obstacle}.")),
+        Some(obstacle) => say(format_args!("\nThe {}", api::outage_advice(group, obstacle))),
         None if *in_progress => say(format_args!("\nA failover of {group} is in progress.")),
         None if *accusers > 0 => say(format_args!(
             "\n{accusers} of {observers} observers cannot reach the primary of {group}; the quorum is {quorum}."

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
 use slotway_link::http::{Client, Url};
@@ -14,9 +14,11 @@ use super::layout::{Layout, store_folder};
 use super::ports::Ports;
 use super::processes::{Kind, Part, Processes};
 use super::{Arguments, Backend};
-use crate::output::{count, list, say, table};
+use crate::output::{complain, count, list, say, table};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Every group is down for a moment after a restart, until the dashboard has compared its servers.
+const EXAMINATION_TIME: Duration = Duration::from_secs(3);
 const API_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Returns once clients can connect, having said how.
@@ -49,10 +51,26 @@ pub(super) async fn cluster(arguments: &Arguments, processes: &mut Processes) ->
         proxy.args(["--admin-listen", &Address::loopback(ports.any().await?).to_string()]);
         let name = format!("proxy-{}", number + 1);
         processes.start(Kind::Proxy, &name, port, proxy)?;
-        processes.wait_for(&name, async || answers(port, &["EXISTS", "ready"]).await).await?;
+        let is_ready = async || match answers(port, &["EXISTS", "ready"]).await {
+            Err(_) if !outages(&url).await?.is_empty() => answers(port, &["PING"]).await,
+            outcome => outcome,
+        };
+        processes.wait_for(&name, is_ready).await?;
     }
     announce(arguments, processes.parts(), &status, first_port, &url);
+    outages(&url).await?.into_iter().for_each(complain);
     Ok(())
+}
+
+/// Groups whose servers came back without all their data. Ending such an outage takes a running dashboard,
+/// so it is no reason not to start.
+async fn outages(url: &Url) -> anyhow::Result<Vec<String>> {
+    let status: Status = Client::new(vec![url.clone()], API_TIMEOUT).get(api::STATUS_ROUTE).await?;
+    Ok(status
+        .health
+        .iter()
+        .filter_map(|health| Some(api::outage_advice(&health.group, health.obstacle.as_ref()?)))
+        .collect())
 }
 
 fn slotway(subcommand: &str) -> io::Result<Command> {
@@ -105,9 +123,18 @@ async fn form_groups(layout: &Layout, url: &Url, processes: &mut Processes) -> a
         let request = CreateRequest { servers: ours.clone(), replicas, dry_run: false, detach: false };
         client.post::<NewGroups>(api::CLUSTER_ROUTE, &request).await?;
     }
+    let started = Instant::now();
     let in_sync = async || {
         let status = status().await?;
-        for server in status.servers.iter().filter(|server| ours.contains(&server.address)) {
+        let stays_down = |name: &String| {
+            started.elapsed() > EXAMINATION_TIME
+                && status.groups.iter().any(|group| group.name == *name && group.down)
+        };
+        for server in status
+            .servers
+            .iter()
+            .filter(|server| ours.contains(&server.address) && !stays_down(&server.group))
+        {
             ensure!(server.state == ServerState::Up, "{} {}", server.address, list(&server.problems));
         }
         Ok(status)

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_topology::api::{CheckReport, Fault, GroupHealth};
+use slotway_topology::api::{CheckReport, Fault, GroupHealth, outage_advice};
 use slotway_topology::{DATABASE_COUNT, Group, Topology};
 use tokio::time::timeout;
 
-use super::{roles, status};
+use super::status;
 use crate::error::ApiError;
 use crate::servers::keys;
 use crate::{Dashboard, proxies};
@@ -55,7 +55,7 @@ fn group_faults(dashboard: &Dashboard) -> Vec<String> {
     let faults = status::status(dashboard).health.into_iter().filter_map(|health| {
         let GroupHealth { group, observers, quorum, .. } = &health;
         Some(match &health.obstacle {
-            Some(obstacle) => roles::remedy(group, obstacle),
+            Some(obstacle) => outage_advice(group, obstacle),
             None if health.in_progress => format!("a failover of group {group} is in progress"),
             None if observers < quorum => {
                 format!("group {group} has a quorum of {quorum}, but only {observers} dashboards and proxies are live")

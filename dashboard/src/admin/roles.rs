@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use slotway_link::CallError;
 use slotway_topology::Group;
-use slotway_topology::api::{Failover, FailoverRequest, ReplicaRequest, Subject};
+use slotway_topology::api::{Failover, FailoverRequest, ReplicaRequest, Subject, outage_advice};
 use tokio::time::timeout;
 
 use super::candidates;
@@ -69,7 +69,7 @@ fn begin(
         return Err(ApiError::Conflict(format!("{stranger} is not a server of group {name}")));
     }
     let chosen = match (&record.phase, request.accept_data_loss) {
-        (Phase::Down { obstacle }, false) => Err(remedy(name, obstacle)),
+        (Phase::Down { obstacle }, false) => Err(outage_advice(name, obstacle)),
         (_, false) if wanted == Some(&group.primary) => {
             Err(format!("{} is the primary already", group.primary))
         }
@@ -87,14 +87,6 @@ fn begin(
     }
     state.records.insert(group.id, record);
     Ok(Failover { group: name.to_owned(), from: group.primary.clone(), to: to.clone(), keys: seen.keys })
-}
-
-/// Says why a group is down and what can be done about it.
-pub(super) fn remedy(name: &str, obstacle: &str) -> String {
-    format!(
-        "group {name} is down: {obstacle}. Bring back a server that has the data, or serve what is left with \
-         `slotway failover {name} --accept-data-loss`"
-    )
 }
 
 fn require_no_failover(group: &Group, record: &Record) -> ApiResult<()> {

@@ -70,6 +70,14 @@ pub struct GroupHealth {
     pub obstacle: Option<String>,
 }
 
+/// Says why a group is down and what can be done about it.
+pub fn outage_advice(name: &str, obstacle: &str) -> String {
+    format!(
+        "group {name} is down: {obstacle}. Bring back a server that has the data, or serve what is left with \
+         `slotway failover {name} --accept-data-loss`"
+    )
+}
+
 /// Asks for another primary.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

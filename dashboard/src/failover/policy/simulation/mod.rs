@@ -1,7 +1,7 @@
 //! Drives the real policy through seeded schedules of crashes, pauses and partitions, in virtual time.
 //!
 //! The servers, the proxies and the dashboard's tasks are models; the warden, the orders, the tally and each
-//! observer's vigil are the code that ships. A failure names its seed. `SLOTWAY_SIMULATION_SEEDS=A..B` runs
+//! observer's vigil are the code that ships. A failure names its seed. `SLOTWAY_TEST_SEED=A-B` runs
 //! other seeds, and a single one prints what happened.
 
 mod faults;
@@ -16,9 +16,9 @@ use faults::Weather;
 use world::{Setup, Statistics, World};
 
 fn seeds(default_count: u64) -> Range<u64> {
-    let Ok(text) = std::env::var("SLOTWAY_SIMULATION_SEEDS") else { return 0..default_count };
-    let (start, end) = text.split_once("..").expect("seeds are given as A..B");
-    start.parse().expect("a first seed")..end.parse().expect("an end of the seeds")
+    let Ok(text) = std::env::var("SLOTWAY_TEST_SEED") else { return 0..default_count };
+    let (first, last) = text.split_once('-').unwrap_or((&text, &text));
+    first.parse().expect("a seed")..last.parse::<u64>().expect("a seed") + 1
 }
 
 /// Runs each seed's schedule, and adds up what happened in them.
