@@ -1,0 +1,1 @@
+"""Measures failover beside Redis Sentinel."""

@@ -1,0 +1,128 @@
+"""A primary and a replica, looked after by Slotway or by three Sentinels."""
+
+import socket
+import subprocess
+import tempfile
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from ..node.server import PATIENCE_SECONDS, Connection, connect_when_ready
+
+DOWN_AFTER_MS = 1000
+SENTINELS = 3
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def call(port: int, *command: str | int) -> str:
+    connection = Connection(port)
+    with connection.socket:
+        return connection.call(*command)
+
+
+def wait_until(what: str, condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"timed out waiting for {what}")
+        time.sleep(0.05)
+
+
+class System(ABC):
+    """Its processes end when `stack` is closed."""
+
+    # How long a client waits for a reply before it gives up on the connection.
+    reply_timeout_seconds: float
+
+    def __init__(self, stack: ExitStack, redis: str) -> None:
+        self.stack = stack
+        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.primary_port, self.replica_port = free_port(), free_port()
+        self.primary = self.start_server(redis, self.primary_port)
+        self.start_server(redis, self.replica_port)
+
+    def start(self, port: int, *command: str | int | Path) -> subprocess.Popen[bytes]:
+        log = self.folder / f"{port}.log"
+        with log.open("w") as output:
+            process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, cwd=self.folder)
+        self.stack.enter_context(process)
+        self.stack.callback(process.kill)
+        connect_when_ready(port, process, log).socket.close()
+        return process
+
+    def start_server(self, redis: str, port: int) -> subprocess.Popen[bytes]:
+        settings = ["--bind", "127.0.0.1", "--save", "", "--repl-diskless-sync-delay", "0"]
+        return self.start(port, redis, "--port", port, "--dbfilename", f"{port}.rdb", *settings)
+
+    @abstractmethod
+    def client_port(self) -> int:
+        """Where a client that has no connection should make one."""
+
+    @abstractmethod
+    def switch_over(self) -> None:
+        """Asks for a planned failover."""
+
+
+class Slotway(System):
+    """One dashboard and one proxy, which makes a quorum of two."""
+
+    reply_timeout_seconds = 15
+
+    def __init__(self, stack: ExitStack, redis: str, slotway: str) -> None:
+        super().__init__(stack, redis)
+        http_port, self.proxy_port = free_port(), free_port()
+        self.slotway, self.dashboard = slotway, f"127.0.0.1:{http_port}"
+        options = ["--store", "store", "--down-after", f"{DOWN_AFTER_MS}ms"]
+        self.start(http_port, slotway, "dashboard", "--listen", self.dashboard, *options)
+        servers = [f"127.0.0.1:{port}" for port in (self.primary_port, self.replica_port)]
+        self.admin("create", "--replicas", "1", "--yes", *servers)
+        options = ["--listen", f"127.0.0.1:{self.proxy_port}", "--threads", "1"]
+        self.start(self.proxy_port, slotway, "proxy", "--dashboard", self.dashboard, *options)
+        call(self.proxy_port, "EXISTS", "ready")
+
+    def admin(self, *arguments: str) -> None:
+        command = [self.slotway, *arguments, "--dashboard", self.dashboard]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=PATIENCE_SECONDS)
+
+    def client_port(self) -> int:
+        return self.proxy_port
+
+    def switch_over(self) -> None:
+        self.admin("failover", "g1", "--yes")
+
+
+class Sentinel(System):
+    """Three Sentinels with a quorum of two."""
+
+    # A Sentinel client learns of a silent primary only by giving up on it, so a short wait favours Sentinel.
+    reply_timeout_seconds = 0.25
+
+    def __init__(self, stack: ExitStack, redis: str) -> None:
+        super().__init__(stack, redis)
+        call(self.replica_port, "REPLICAOF", "127.0.0.1", self.primary_port)
+        wait_until("the replica", lambda: "state=online" in call(self.primary_port, "INFO", "replication"))
+        self.ports = [free_port() for _ in range(SENTINELS)]
+        for port in self.ports:
+            configuration = self.folder / f"{port}.conf"
+            configuration.write_text(
+                f"bind 127.0.0.1\nport {port}\n"
+                f"sentinel monitor g1 127.0.0.1 {self.primary_port} 2\n"
+                f"sentinel down-after-milliseconds g1 {DOWN_AFTER_MS}\n"
+                # Otherwise a split vote is retried only after six minutes.
+                "sentinel failover-timeout g1 5000\n"
+            )
+            self.start(port, redis, configuration, "--sentinel")
+        complete = f"slaves=1,sentinels={SENTINELS}"
+        wait_until("the Sentinels", lambda: all(complete in call(port, "INFO") for port in self.ports))
+
+    def client_port(self) -> int:
+        return int(call(self.ports[0], "SENTINEL", "get-master-addr-by-name", "g1").split()[-1])
+
+    def switch_over(self) -> None:
+        call(self.ports[0], "SENTINEL", "FAILOVER", "g1")
