@@ -1,0 +1,36 @@
+//! The proxy as its clients see it.
+
+mod back_pressure;
+mod backend_faults;
+mod blocking;
+mod cluster_port;
+mod command_page;
+mod command_table;
+mod connections;
+mod framing;
+mod keyspace;
+mod lifecycle;
+mod modules;
+mod pubsub;
+mod replica_reads;
+mod scripts;
+mod spread;
+mod tracking;
+mod transactions;
+
+use slotway_harness::{Client, Cluster, Value, wait_until};
+
+/// Waits until a server or proxy reports so many blocked clients.
+fn wait_for_blocked(client: &mut Client, count: usize) {
+    wait_until("clients to block", || client.info("blocked_clients") == Some(count.to_string()));
+}
+
+/// A metric of the cluster's first proxy.
+fn metric(cluster: &Cluster, series: &str) -> f64 {
+    cluster.proxy().get("/metrics").metric(&format!("slotway_proxy_{series}"))
+}
+
+/// The strings in an aggregate reply.
+fn strings(reply: &Value) -> Vec<String> {
+    reply.as_array().expect("an array").iter().map(|item| item.as_str().expect("a string").to_owned()).collect()
+}
