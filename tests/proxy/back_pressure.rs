@@ -9,7 +9,8 @@ use slotway_protocol::encode;
 use crate::metric;
 
 const MEGABYTE: usize = 1 << 20;
-const LIMITS: &[&str] = &["--client-buffer-limit", "48mb", "--total-buffer-limit", "64mb", "--backend-timeout", "2m"];
+const LIMITS: &[&str] =
+    &["--client-buffer-limit", "48mb", "--total-buffer-limit", "64mb", "--backend-timeout", "2m"];
 
 fn limited(backend: Backend) -> Cluster {
     Cluster::builder(backend).proxy_flags(LIMITS).dashboard_flags(&["--down-after", "2m"]).start()
@@ -46,7 +47,8 @@ fn a_million_requests_may_be_written_before_any_reply_is_read(backend: Backend) 
     let mut client = cluster.client();
     client.pipeline((0..1000).map(|number| format!("SET k{number} {number:0100}")));
     client.send_raw(wire((0..1000).map(|number| ["GET".to_owned(), format!("k{number}")])).repeat(1000));
-    let expected: Vec<u8> = (0..1000).flat_map(|number| format!("$100\r\n{number:0100}\r\n").into_bytes()).collect();
+    let expected: Vec<u8> =
+        (0..1000).flat_map(|number| format!("$100\r\n{number:0100}\r\n").into_bytes()).collect();
     let mut received = vec![0; expected.len()];
     for round in 0..1000 {
         client.stream().read_exact(&mut received).unwrap();
@@ -85,7 +87,9 @@ fn a_client_that_never_reads_is_dropped_at_its_limit() {
     other.ok(args!["SET", "k", [b'x'; 1000]]);
     let request = wire([["MGET", "k", &"y".repeat(1000)]]);
     let client = cluster.client();
-    wait_until("the client to be dropped", || flood(&client, &request, 500 * MEGABYTE).1 != ErrorKind::WouldBlock);
+    wait_until("the client to be dropped", || {
+        flood(&client, &request, 500 * MEGABYTE).1 != ErrorKind::WouldBlock
+    });
     assert_eq!(metric(&cluster, r#"evicted_clients_total{limit="client_buffer_limit"}"#), 1.0);
     assert!(peak_bytes(&cluster) < 128 * MEGABYTE);
     other.expect("STRLEN k", 1000);
@@ -101,7 +105,9 @@ fn many_such_clients_are_dropped_at_the_total_limit() {
     hoarders.iter_mut().for_each(|client| client.send_all(["GET k"; 300]));
     cluster.proxy().wait_for_log("total_buffer_limit");
     other.expect("STRLEN k", 100_000);
-    wait_until("the total to be within its limit", || metric(&cluster, "buffer_bytes") <= (64 * MEGABYTE) as f64);
+    wait_until("the total to be within its limit", || {
+        metric(&cluster, "buffer_bytes") <= (64 * MEGABYTE) as f64
+    });
     assert!(peak_bytes(&cluster) < 160 * MEGABYTE);
 }
 

@@ -1,6 +1,8 @@
 //! Servers that die, stall or move, in groups with no replica to take over.
 
-use slotway_harness::{Any, Backend, Cluster, Dashboard, Error, Null, Proxy, Server, on_both_backends, wait_until};
+use slotway_harness::{
+    Any, Backend, Cluster, Dashboard, Error, Null, Proxy, Server, on_both_backends, wait_until,
+};
 
 use crate::metric;
 
@@ -19,7 +21,8 @@ fn a_dead_group_fails_only_its_own_requests_and_is_redialled(backend: Backend) {
     client.expect_next("between");
     client.expect_next(3);
     client.expect(["MGET", &alive, &dead], Error("CLUSTERDOWN group g1"));
-    client.expect(["DEL", &alive, &dead], Error("outcome unknown: only some groups ran the command: group g1"));
+    client
+        .expect(["DEL", &alive, &dead], Error("outcome unknown: only some groups ran the command: group g1"));
     client.expect("DBSIZE", Error("CLUSTERDOWN group g1"));
     assert_eq!(client.info("slotway_groups_unreachable").unwrap(), "1");
     client.expect("TIME", Any);
@@ -30,7 +33,8 @@ fn a_dead_group_fails_only_its_own_requests_and_is_redialled(backend: Backend) {
 }
 
 fn a_silent_group_times_out_and_late_replies_reach_nobody(backend: Backend) {
-    let cluster = Cluster::builder(backend).proxy_flags(&["--backend-timeout", "2s", "--hold-timeout", "2s"]).start();
+    let cluster =
+        Cluster::builder(backend).proxy_flags(&["--backend-timeout", "2s", "--hold-timeout", "2s"]).start();
     let ([slow, fast], mut client, mut other) = (cluster.split_keys(), cluster.client(), cluster.client());
     client.ok(["MSET", &slow, "10", &fast, "20"]);
     cluster.primary(0).freeze();
@@ -46,12 +50,16 @@ fn a_silent_group_times_out_and_late_replies_reach_nobody(backend: Backend) {
     other.eventually(["GET", &slow], "11");
     client.expect(["MGET", &fast, &slow], ("21", "11"));
 }
-on_both_backends!(a_dead_group_fails_only_its_own_requests_and_is_redialled, a_silent_group_times_out_and_late_replies_reach_nobody);
+on_both_backends!(
+    a_dead_group_fails_only_its_own_requests_and_is_redialled,
+    a_silent_group_times_out_and_late_replies_reach_nobody
+);
 
 #[test]
 fn after_a_broken_connection_reads_are_sent_again_and_writes_are_not() {
     let mut cluster = Cluster::builder(Backend::Redis).groups(1).relayed().start();
-    let (mut writer, mut reader, mut direct) = (cluster.client(), cluster.client(), cluster.servers[0].client());
+    let (mut writer, mut reader, mut direct) =
+        (cluster.client(), cluster.client(), cluster.servers[0].client());
     writer.ok("MSET counter 0 other value");
     cluster.relays[0].swallow_replies();
     reader.send("GET other");

@@ -27,7 +27,11 @@ fn a_waiter_is_woken_by_any_of_its_keys_and_keeps_their_priority(backend: Backen
 fn each_element_goes_to_exactly_one_waiter(backend: Backend) {
     let cluster = Cluster::builder(backend).proxies(2).threads(2).start();
     let [first, second, done] = cluster.split_keys();
-    let lines = [format!("BLPOP {first} {second} 0"), format!("BRPOP {second} {first} 0"), format!("BLPOP {first} 0")];
+    let lines = [
+        format!("BLPOP {first} {second} 0"),
+        format!("BRPOP {second} {first} 0"),
+        format!("BLPOP {first} 0"),
+    ];
     let mut producer = cluster.client();
     let taken: Vec<String> = std::thread::scope(|scope| {
         let consume = |number: usize| {
@@ -50,13 +54,20 @@ fn each_element_goes_to_exactly_one_waiter(backend: Backend) {
         consumers.into_iter().flat_map(|consumer| consumer.join().unwrap()).collect()
     });
     assert_eq!(taken.len(), 300);
-    assert_eq!(taken.into_iter().collect::<BTreeSet<_>>(), (0..300).map(|number| number.to_string()).collect());
+    assert_eq!(
+        taken.into_iter().collect::<BTreeSet<_>>(),
+        (0..300).map(|number| number.to_string()).collect()
+    );
 }
 
 fn nothing_is_taken_for_a_client_that_has_gone(backend: Backend) {
     let cluster = Cluster::start(backend);
     let ([first, second], mut producer) = (cluster.split_keys(), cluster.client());
-    for line in [format!("BLPOP {first} 0"), format!("BRPOP {second} {first} 0"), format!("BLMPOP 0 1 {first} RIGHT COUNT 2")] {
+    for line in [
+        format!("BLPOP {first} 0"),
+        format!("BRPOP {second} {first} 0"),
+        format!("BLMPOP 0 1 {first} RIGHT COUNT 2"),
+    ] {
         for _ in 0..10 {
             let mut leaver = cluster.client();
             leaver.send(&line);

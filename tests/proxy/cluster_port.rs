@@ -6,7 +6,8 @@ use crate::strings;
 
 #[test]
 fn the_proxies_share_the_slots_and_the_keyspace_between_them() {
-    let mut cluster = Cluster::builder(Backend::Redis).proxies(0).dashboard_flags(&["--proxy-timeout", "2s"]).start();
+    let mut cluster =
+        Cluster::builder(Backend::Redis).proxies(0).dashboard_flags(&["--proxy-timeout", "2s"]).start();
     let mut ports = [Port::reserve(), Port::reserve()];
     ports.sort_by_key(Port::number);
     for port in &ports {
@@ -21,7 +22,12 @@ fn the_proxies_share_the_slots_and_the_keyspace_between_them() {
         assert_eq!(client.info("cluster_enabled").unwrap(), "1");
         assert_eq!(client.call("CLUSTER SHARDS").as_array().unwrap().len(), 2);
         let myself = format!("{} 127.0.0.1:", client.text("CLUSTER MYID"));
-        assert!(client.text("CLUSTER NODES").lines().any(|line| line.starts_with(&myself) && line.contains("myself,master")));
+        assert!(
+            client
+                .text("CLUSTER NODES")
+                .lines()
+                .any(|line| line.starts_with(&myself) && line.contains("myself,master"))
+        );
     }
 
     // Any proxy serves any key, but a client that adds up every node's answer must count each key once.
@@ -32,6 +38,8 @@ fn the_proxies_share_the_slots_and_the_keyspace_between_them() {
     cluster.client().expect("DBSIZE", 100);
 
     cluster.proxies[1].kill();
-    wait_until("the survivor to take over", || clients[0].call("CLUSTER SLOTS").as_array().unwrap().len() == 1);
+    wait_until("the survivor to take over", || {
+        clients[0].call("CLUSTER SLOTS").as_array().unwrap().len() == 1
+    });
     clients[0].expect("DBSIZE", 100);
 }

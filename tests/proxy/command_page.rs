@@ -18,7 +18,9 @@ Redis that has the command, where that is newer than 6.2. Commands that are not 
 fn behaviour(command: &Command) -> &'static str {
     let blocks = command.flags.contains(Flags::BLOCKING);
     match command.route {
-        Route::Key if command.id == CommandId::Move => "Transferred, if a colocation rule gives the other database another slot",
+        Route::Key if command.id == CommandId::Move => {
+            "Transferred, if a colocation rule gives the other database another slot"
+        }
         Route::Key => "Has one key",
         Route::OneSlot => "Refused over several slots",
         Route::Script => "Refused over several slots; with no key declared, may touch none",
@@ -37,7 +39,9 @@ fn behaviour(command: &Command) -> &'static str {
         Route::Transaction => "See [transactions](commands.md#transactions)",
         Route::AllGroups => "Covers every group",
         Route::AnyGroup => "Answered by any group",
-        Route::Proxy if command.name.starts_with("cluster|") => "Answered by the proxy, on the cluster port only",
+        Route::Proxy if command.name.starts_with("cluster|") => {
+            "Answered by the proxy, on the cluster port only"
+        }
         Route::Proxy => "Answered by the proxy",
         Route::Refused => "Refused",
         route => panic!("describe {route:?}"),
@@ -55,7 +59,9 @@ fn page() -> String {
     let mut page = HEADING.to_owned();
     for (family, rows) in families {
         page += &format!("\n## {}\n\n| Behaviour | Commands |\n|---|---|\n", family.name());
-        page.extend(rows.iter().map(|(behaviour, names)| format!("| {behaviour} | {} |\n", names.join(", "))));
+        page.extend(
+            rows.iter().map(|(behaviour, names)| format!("| {behaviour} | {} |\n", names.join(", "))),
+        );
     }
     page
 }

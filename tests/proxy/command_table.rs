@@ -27,16 +27,22 @@ fn key_spec(spec: &Value) -> KeySpec {
     let number = |part, name| detail(part, name).and_then(|value| value.as_integer());
     let begin = match (number(begin, "index"), detail(begin, "keyword"), number(begin, "startfrom")) {
         (Some(index), _, _) => Begin::Index(index as usize),
-        (_, Some(word), Some(from)) => Begin::Keyword { word: word.as_str().unwrap().to_owned().leak(), from: from as i32 },
+        (_, Some(word), Some(from)) => {
+            Begin::Keyword { word: word.as_str().unwrap().to_owned().leak(), from: from as i32 }
+        }
         _ => Begin::Unknown,
     };
     let find = match (number(find, "lastkey"), number(find, "keystep"), number(find, "limit")) {
-        (Some(last), Some(step), Some(limit)) => Find::Range { last: last as i32, step: step as usize, limit: limit as usize },
+        (Some(last), Some(step), Some(limit)) => {
+            Find::Range { last: last as i32, step: step as usize, limit: limit as usize }
+        }
         (_, Some(step), _) => Find::Counted { step: step as usize },
         _ => Find::Unknown,
     };
     let names = strings(spec.field("flags").unwrap());
-    let flags = names.iter().fold(KeyFlags::NONE, |flags, name| flags.with(KeyFlags::from_name(name.as_bytes()).unwrap()));
+    let flags = names
+        .iter()
+        .fold(KeyFlags::NONE, |flags, name| flags.with(KeyFlags::from_name(name.as_bytes()).unwrap()));
     KeySpec { begin, find, flags }
 }
 
@@ -50,7 +56,12 @@ fn the_table_says_what_redis_8_says() {
         assert_eq!(entry[1].as_integer(), Some(command.arity.into()), "{}", command.name);
         assert_eq!(strings(&entry[2]), command.flags.names().collect::<Vec<_>>(), "{}", command.name);
         assert_eq!(strings(&entry[6]), categories, "{}", command.name);
-        assert_eq!(entry[8].as_array().unwrap().iter().map(key_spec).collect::<Vec<_>>(), command.key_specs, "{}", command.name);
+        assert_eq!(
+            entry[8].as_array().unwrap().iter().map(key_spec).collect::<Vec<_>>(),
+            command.key_specs,
+            "{}",
+            command.name
+        );
     }
     assert_eq!(entries.len(), command::all().filter(|command| command.since <= (8, 2)).count());
 }
@@ -100,14 +111,25 @@ const MOVABLE: &[&str] = &[
 fn keys_are_where_the_server_finds_them(backend: Backend) {
     let server = Server::start(backend);
     let mut client = server.client();
-    let mut requests: Vec<Vec<Vec<u8>>> = MOVABLE.iter().map(|line| slotway_protocol::inline::split(line.as_bytes()).unwrap()).collect();
+    let mut requests: Vec<Vec<Vec<u8>>> =
+        MOVABLE.iter().map(|line| slotway_protocol::inline::split(line.as_bytes()).unwrap()).collect();
     for command in server_commands(&mut client).iter().map(|entry| in_table(entry)) {
         if command.flags.contains(command::Flags::MOVABLE_KEYS) {
-            assert!(requests.iter().any(|request| request[0] == command.name.as_bytes()), "no sample of {}", command.name);
+            assert!(
+                requests.iter().any(|request| request[0] == command.name.as_bytes()),
+                "no sample of {}",
+                command.name
+            );
         } else if command.key_specs.iter().any(|spec| !spec.flags.contains(KeyFlags::NOT_KEY)) {
             let least = command.arity.unsigned_abs() as usize;
-            for length in [least, least + 2, least + 4].into_iter().filter(|&length| command.accepts_length(length)) {
-                let words = command.name.split('|').map(String::from).chain((0..).map(|number| format!("arg{number}")));
+            for length in
+                [least, least + 2, least + 4].into_iter().filter(|&length| command.accepts_length(length))
+            {
+                let words = command
+                    .name
+                    .split('|')
+                    .map(String::from)
+                    .chain((0..).map(|number| format!("arg{number}")));
                 requests.push(words.take(length).map(String::into_bytes).collect());
             }
         }
@@ -115,9 +137,11 @@ fn keys_are_where_the_server_finds_them(backend: Backend) {
     for words in requests {
         let request = OwnedRequest::from_args(&words);
         let request = request.view();
-        let keys: Vec<_> = command::resolve(&request).unwrap().keys(&request).map(|at| request.arg(at)).collect();
+        let keys: Vec<_> =
+            command::resolve(&request).unwrap().keys(&request).map(|at| request.arg(at)).collect();
         // Redis 7.0 takes a shortcut that refuses a command with no argument but its key.
-        let padded = (words.len() == 2).then(|| client.call([&[b"COMMAND".to_vec(), b"GETKEYS".to_vec()], &words[..]].concat()));
+        let padded = (words.len() == 2)
+            .then(|| client.call([&[b"COMMAND".to_vec(), b"GETKEYS".to_vec()], &words[..]].concat()));
         if padded.is_some_and(|reply| reply.as_error().is_some()) {
             assert_eq!(keys, [&words[1]]);
             continue;
@@ -130,7 +154,10 @@ on_backends!(keys_are_where_the_server_finds_them: redis7 = Redis, redis8 = Redi
 #[test]
 fn slots_are_redis_clusters() {
     let bus = slotway_harness::Port::reserve();
-    let server = Server::with_flags(Backend::Redis, &["--cluster-enabled", "yes", "--cluster-port", &bus.number().to_string()]);
+    let server = Server::with_flags(
+        Backend::Redis,
+        &["--cluster-enabled", "yes", "--cluster-port", &bus.number().to_string()],
+    );
     let mut random = fastrand::Rng::with_seed(3);
     let mut byte = || if random.bool() { b"{}"[random.usize(..2)] } else { random.u8(..) };
     let keys: Vec<Vec<u8>> = (0..5000).map(|number| (0..number % 40).map(|_| byte()).collect()).collect();

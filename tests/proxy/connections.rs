@@ -13,8 +13,24 @@ fn a_password_is_asked_for_as_redis_asks() {
     let mut admin = oracle.client();
     admin.ok("CONFIG SET requirepass secret");
     let lines = [
-        "GET k", "PING", "nosuch", "GET", "EXEC", "HELLO 3", "HELLO 3 AUTH default wrong", "AUTH wrong", "AUTH bob secret",
-        "AUTH secret", "GET k", "AUTH wrong", "GET k", "RESET", "GET k", "AUTH default secret", "GET k", "RESET",
+        "GET k",
+        "PING",
+        "nosuch",
+        "GET",
+        "EXEC",
+        "HELLO 3",
+        "HELLO 3 AUTH default wrong",
+        "AUTH wrong",
+        "AUTH bob secret",
+        "AUTH secret",
+        "GET k",
+        "AUTH wrong",
+        "GET k",
+        "RESET",
+        "GET k",
+        "AUTH default secret",
+        "GET k",
+        "RESET",
         "DEL 1 2 3 4 5 6 7 8 9 10",
     ];
     let (mut ours, mut theirs) = (cluster.client(), oracle.client());
@@ -39,7 +55,12 @@ fn clients_on_any_thread_can_be_listed_and_killed(backend: Backend) {
     let id = named.integer("CLIENT ID");
 
     let line = admin.text(format!("CLIENT LIST ID {id}"));
-    assert!([" name=worker ", " db=3 ", " lib-name=tests ", " cmd=client|id "].iter().all(|field| line.contains(field)), "{line}");
+    assert!(
+        [" name=worker ", " db=3 ", " lib-name=tests ", " cmd=client|id "]
+            .iter()
+            .all(|field| line.contains(field)),
+        "{line}"
+    );
     assert_eq!(admin.text("CLIENT LIST").lines().count(), 3);
     admin.expect("CLIENT LIST TYPE pubsub", Contains(" flags=P db=0 sub=1 "));
     admin.expect("CLIENT GETNAME", Null);
@@ -56,7 +77,15 @@ fn clients_on_any_thread_can_be_listed_and_killed(backend: Backend) {
 fn replies_can_be_turned_off_and_skipped(backend: Backend) {
     let cluster = Cluster::start(backend);
     let mut client = cluster.client();
-    client.send_all(["INCR a", "CLIENT REPLY OFF", "INCR a", "MGET a b c", "nosuch", "INCR b", "CLIENT REPLY ON"]);
+    client.send_all([
+        "INCR a",
+        "CLIENT REPLY OFF",
+        "INCR a",
+        "MGET a b c",
+        "nosuch",
+        "INCR b",
+        "CLIENT REPLY ON",
+    ]);
     client.send_all(["CLIENT REPLY SKIP", "INCR a", "CLIENT REPLY SKIP", "CLIENT REPLY ON", "MGET a b"]);
     client.expect_next(1);
     client.expect_next("OK");
@@ -66,7 +95,8 @@ fn replies_can_be_turned_off_and_skipped(backend: Backend) {
 
 fn a_pause_holds_on_every_proxy(backend: Backend) {
     let cluster = Cluster::builder(backend).proxies(2).start();
-    let (mut admin, mut writer, mut reader) = (cluster.client(), cluster.proxies[1].client(), cluster.proxies[1].client());
+    let (mut admin, mut writer, mut reader) =
+        (cluster.client(), cluster.proxies[1].client(), cluster.proxies[1].client());
     admin.ok("CLIENT PAUSE 600000 WRITE");
     writer.send("SET k v");
     writer.expect_silence(Duration::from_millis(200));
@@ -79,7 +109,8 @@ fn a_pause_holds_on_every_proxy(backend: Backend) {
 
 fn wait_covers_the_groups_that_the_client_wrote_to(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(2).replicas(1).start();
-    let ([lagging, healthy], mut client, mut other) = (cluster.split_keys(), cluster.client(), cluster.client());
+    let ([lagging, healthy], mut client, mut other) =
+        (cluster.split_keys(), cluster.client(), cluster.client());
     cluster.replicas(0)[0].freeze();
     client.ok(["SET", &healthy, "1"]);
     client.expect("WAIT 1 0", 1);
@@ -97,10 +128,29 @@ fn what_would_undermine_the_cluster_is_refused_from_scripts_too(backend: Backend
     let mut client = cluster.client();
     client.ok("SET k v");
     let migrate = format!("MIGRATE 127.0.0.1 {} k 0 100", cluster.primary(0).port());
-    for line in ["REPLICAOF NO ONE", "SHUTDOWN", &migrate, "DEBUG SLEEP 0", "MODULE LOAD x", "CONFIG SET dir .", "CONFIG REWRITE", "ACL LIST", "SYNC"] {
+    for line in [
+        "REPLICAOF NO ONE",
+        "SHUTDOWN",
+        &migrate,
+        "DEBUG SLEEP 0",
+        "MODULE LOAD x",
+        "CONFIG SET dir .",
+        "CONFIG REWRITE",
+        "ACL LIST",
+        "SYNC",
+    ] {
         client.expect(line, Error("is not available through Slotway: "));
     }
-    for line in ["REPLICAOF NO ONE", "SHUTDOWN", &migrate, "DEBUG SLEEP 0", "CONFIG SET dir .", "FLUSHALL", "FLUSHDB", "SWAPDB 0 1"] {
+    for line in [
+        "REPLICAOF NO ONE",
+        "SHUTDOWN",
+        &migrate,
+        "DEBUG SLEEP 0",
+        "CONFIG SET dir .",
+        "FLUSHALL",
+        "FLUSHDB",
+        "SWAPDB 0 1",
+    ] {
         client.expect(format!("EVAL 'return redis.call(unpack(ARGV))' 1 k {line}"), Error("ERR"));
     }
     client.expect("GET k", "v");
@@ -130,7 +180,16 @@ fn info_and_diagnostics_cover_every_group(backend: Backend) {
     slotway_harness::assert_reply(client.call("MEMORY STATS").field("keys.count").unwrap(), 3);
     client.ok("SAVE");
     assert!(cluster.servers.iter().all(|server| server.folder().join("dump.rdb").exists()));
-    for line in ["LASTSAVE", "LATENCY LATEST", "MEMORY DOCTOR", "MODULE LIST", "LOLWUT", "COMMAND COUNT", "CLIENT HELP", "ROLE"] {
+    for line in [
+        "LASTSAVE",
+        "LATENCY LATEST",
+        "MEMORY DOCTOR",
+        "MODULE LIST",
+        "LOLWUT",
+        "COMMAND COUNT",
+        "CLIENT HELP",
+        "ROLE",
+    ] {
         client.expect(line, Any);
     }
 }

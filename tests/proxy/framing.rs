@@ -38,9 +38,12 @@ fn unusual_input_is_answered_as_redis_answers_it() {
         assert!(!expected.is_empty());
         assert_eq!(transcript(cluster.client(), input), expected, "{}", input.escape_ascii());
     }
-    for (start, message) in [("", "too big inline request"), ("*", "too big mbulk count"), ("*1\r\n$", "too big bulk count")] {
+    for (start, message) in
+        [("", "too big inline request"), ("*", "too big mbulk count"), ("*1\r\n$", "too big bulk count")]
+    {
         let mut client = cluster.client();
-        client.send_raw([start.as_bytes(), &[b'1'; 65537][..65537 - usize::from(!start.is_empty())]].concat());
+        client
+            .send_raw([start.as_bytes(), &[b'1'; 65537][..65537 - usize::from(!start.is_empty())]].concat());
         client.expect_next(Error(message));
         client.expect_closed();
     }
@@ -77,7 +80,11 @@ fn many_clients_each_get_their_own_replies_in_order(backend: Backend) {
                 for round in 0..20 {
                     let key = |index| format!("{number}:{round}:{index}");
                     let commands = (0..50).flat_map(|index| {
-                        [format!("SET {0} {0}", key(index)), format!("ECHO {index}"), format!("MGET {} {}", key(0), key(index))]
+                        [
+                            format!("SET {0} {0}", key(index)),
+                            format!("ECHO {index}"),
+                            format!("MGET {} {}", key(0), key(index)),
+                        ]
                     });
                     let replies = Value::Array(client.pipeline(commands));
                     let expected = (0..50).flat_map(|index| {
@@ -91,4 +98,8 @@ fn many_clients_each_get_their_own_replies_in_order(backend: Backend) {
     });
     assert!((0..3).all(|group| cluster.primary(group).client().integer("DBSIZE") > 2000));
 }
-on_both_backends!(binary_and_large_values_arrive_whole, a_client_that_half_closes_gets_its_replies, many_clients_each_get_their_own_replies_in_order);
+on_both_backends!(
+    binary_and_large_values_arrive_whole,
+    a_client_that_half_closes_gets_its_replies,
+    many_clients_each_get_their_own_replies_in_order
+);

@@ -10,7 +10,9 @@ fn a_scan_can_move_between_proxies(backend: Backend) {
     let cluster = Cluster::builder(backend).proxies(2).start();
     let mut clients = [cluster.client(), cluster.proxies[1].client().resp3()];
     let keys: BTreeSet<String> = (0..2000).map(|number| format!("key:{number}")).collect();
-    clients[0].pipeline(keys.iter().map(|key| ["SET", key, "v"]).chain([["SET", "unmatched", "v"], ["SADD", "key:set", "m"]]));
+    clients[0].pipeline(
+        keys.iter().map(|key| ["SET", key, "v"]).chain([["SET", "unmatched", "v"], ["SADD", "key:set", "m"]]),
+    );
 
     let (mut cursor, mut found, mut calls) = ("0".to_owned(), BTreeSet::new(), 0);
     while calls == 0 || cursor != "0" {
@@ -39,7 +41,12 @@ fn keys_outside_their_owner_are_not_shown(backend: Backend) {
 fn databases_are_separate_on_every_group(backend: Backend) {
     let cluster = Cluster::start(backend);
     let ([first, second], mut client) = (cluster.split_keys(), cluster.client());
-    let replies = client.pipeline([&format!("MSET {first} 0 {second} 0"), "SELECT 15", &format!("MSET {first} 15"), "DBSIZE"]);
+    let replies = client.pipeline([
+        &format!("MSET {first} 0 {second} 0"),
+        "SELECT 15",
+        &format!("MSET {first} 15"),
+        "DBSIZE",
+    ]);
     slotway_harness::assert_reply(&replies[3], 1);
     client.ok("SWAPDB 0 15");
     client.expect(["MGET", &first, &second], ("0", "0"));

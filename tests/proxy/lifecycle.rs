@@ -2,7 +2,10 @@
 
 use std::process::Command;
 
-use slotway_harness::{Backend, Client, Cluster, Dashboard, Error, Null, Port, Proxy, Server, on_both_backends, run, tools, wait_until};
+use slotway_harness::{
+    Backend, Client, Cluster, Dashboard, Error, Null, Port, Proxy, Server, on_both_backends, run, tools,
+    wait_until,
+};
 
 use crate::{metric, wait_for_blocked};
 
@@ -77,7 +80,9 @@ fn clients_past_the_limit_are_told_so() {
     third.expect_next(Error("ERR max number of clients reached"));
     third.expect_closed();
     admitted.pop();
-    wait_until("a place to be free", || cluster.client().try_call("PING").is_ok_and(|reply| reply.as_error().is_none()));
+    wait_until("a place to be free", || {
+        cluster.client().try_call("PING").is_ok_and(|reply| reply.as_error().is_none())
+    });
 }
 
 #[test]
@@ -85,7 +90,10 @@ fn a_proxy_recovers_from_running_out_of_descriptors() {
     let cluster = Cluster::builder(Backend::Redis).groups(1).proxies(0).start();
     let proxy = Proxy::launch(&cluster.dashboard.url(), &[], |command| {
         let mut limited = Command::new("sh");
-        limited.args(["-c", "ulimit -n 64 && exec \"$0\" \"$@\""]).arg(command.get_program()).args(command.get_args());
+        limited
+            .args(["-c", "ulimit -n 64 && exec \"$0\" \"$@\""])
+            .arg(command.get_program())
+            .args(command.get_args());
         limited
     });
     proxy.wait_until_ready();

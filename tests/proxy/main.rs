@@ -32,5 +32,10 @@ fn metric(cluster: &Cluster, series: &str) -> f64 {
 
 /// The strings in an aggregate reply.
 fn strings(reply: &Value) -> Vec<String> {
-    reply.as_array().expect("an array").iter().map(|item| item.as_str().expect("a string").to_owned()).collect()
+    reply
+        .as_array()
+        .expect("an array")
+        .iter()
+        .map(|item| item.as_str().expect("a string").to_owned())
+        .collect()
 }

@@ -8,7 +8,8 @@ use crate::{metric, strings};
 
 fn messages_reach_every_proxy_once_and_are_counted_truly(backend: Backend) {
     let cluster = Cluster::builder(backend).proxies(2).start();
-    let (mut publisher, mut plain, mut modern) = (cluster.client(), cluster.client(), cluster.proxies[1].client().resp3());
+    let (mut publisher, mut plain, mut modern) =
+        (cluster.client(), cluster.client(), cluster.proxies[1].client().resp3());
     let mut patterned = cluster.proxies[1].client();
     patterned.expect("PSUBSCRIBE key*", ("psubscribe", "key*", 1));
     for channel in cluster.split_keys::<3>() {
@@ -19,11 +20,18 @@ fn messages_reach_every_proxy_once_and_are_counted_truly(backend: Backend) {
         publisher.expect(["PUBSUB", "SHARDNUMSUB", &channel], (&channel, 1));
 
         publisher.expect(["PUBLISH", &channel, "direct"], 2);
-        publisher.expect(["EVAL", "return redis.call('publish', ARGV[1], 'scripted')", "1", "any", &channel], 2);
+        publisher
+            .expect(["EVAL", "return redis.call('publish', ARGV[1], 'scripted')", "1", "any", &channel], 2);
         publisher.expect(["SPUBLISH", &channel, "sharded"], 1);
         let messages = Value::Array(vec![plain.push(), plain.push()]);
-        slotway_harness::assert_reply(&messages, Unordered([("message", &channel, "direct"), ("message", &channel, "scripted")]));
-        assert_eq!([patterned.push(), patterned.push()].map(|message| strings(&message)[2].clone()), [channel.as_str(); 2]);
+        slotway_harness::assert_reply(
+            &messages,
+            Unordered([("message", &channel, "direct"), ("message", &channel, "scripted")]),
+        );
+        assert_eq!(
+            [patterned.push(), patterned.push()].map(|message| strings(&message)[2].clone()),
+            [channel.as_str(); 2]
+        );
         assert_eq!(modern.push(), Value::Push(["smessage", &channel, "sharded"].map(Value::bulk).into()));
 
         plain.expect("UNSUBSCRIBE", ("unsubscribe", &channel, 0));
@@ -37,7 +45,8 @@ fn messages_reach_every_proxy_once_and_are_counted_truly(backend: Backend) {
 
 fn a_message_follows_its_clients_writes_on_other_groups(backend: Backend) {
     let cluster = Cluster::start(backend);
-    let ([key, channel], mut publisher, mut subscriber) = (cluster.split_keys(), cluster.client(), cluster.client());
+    let ([key, channel], mut publisher, mut subscriber) =
+        (cluster.split_keys(), cluster.client(), cluster.client());
     subscriber.call(["SUBSCRIBE", &channel]);
     publisher.expect(["EXISTS", &key], 0);
     for (start, end) in [("PING", "PING"), ("MULTI", "EXEC")] {
@@ -51,7 +60,8 @@ fn a_message_follows_its_clients_writes_on_other_groups(backend: Backend) {
 
 fn keyspace_events_come_from_every_group_and_show_no_internal_key(backend: Backend) {
     let cluster = Cluster::start(backend);
-    let ([first, second], mut client, mut subscriber) = (cluster.split_keys(), cluster.client(), cluster.client());
+    let ([first, second], mut client, mut subscriber) =
+        (cluster.split_keys(), cluster.client(), cluster.client());
     client.ok("CONFIG SET notify-keyspace-events KEA");
     client.expect(["SADD", &first, "m"], 1);
     subscriber.call("PSUBSCRIBE *");
@@ -62,7 +72,9 @@ fn keyspace_events_come_from_every_group_and_show_no_internal_key(backend: Backe
     subscriber.expect("PUNSUBSCRIBE", ("punsubscribe", "*", 0));
     let mut expected: Vec<_> = [(&first, "rename_from"), (&second, "rename_to"), (&first, "sunionstore")]
         .into_iter()
-        .flat_map(|(key, event)| [format!("__keyspace@0__:{key} {event}"), format!("__keyevent@0__:{event} {key}")])
+        .flat_map(|(key, event)| {
+            [format!("__keyspace@0__:{key} {event}"), format!("__keyevent@0__:{event} {key}")]
+        })
         .collect();
     events.sort();
     expected.sort();

@@ -5,7 +5,9 @@ use slotway_harness::{Backend, Client, Cluster, Server, on_both_backends, wait_u
 /// How many GETs a server has run.
 fn gets(server: &Server) -> u64 {
     let report = server.client().text("INFO commandstats");
-    report.split_once("cmdstat_get:calls=").map_or(0, |(_, rest)| rest.split(',').next().unwrap().parse().unwrap())
+    report
+        .split_once("cmdstat_get:calls=")
+        .map_or(0, |(_, rest)| rest.split(',').next().unwrap().parse().unwrap())
 }
 
 /// Reads `k` until `server` is the one that answers. Every answer must be one of `allowed`.

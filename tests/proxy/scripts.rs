@@ -3,14 +3,19 @@
 use slotway_harness::{Backend, Cluster, Error, Value, on_backends, on_both_backends, wait_until};
 
 const ECHO_KEY: &str = "return KEYS[1]";
-const LIBRARY: &str = "#!lua name=tests\nredis.register_function('echo_key', function(keys) return keys[1] end)";
+const LIBRARY: &str =
+    "#!lua name=tests\nredis.register_function('echo_key', function(keys) return keys[1] end)";
 
 fn what_one_proxy_loads_works_through_every_other_and_on_later_servers(backend: Backend) {
     let mut cluster = Cluster::builder(backend).proxies(2).start();
-    let (keys, mut loader, mut user) = (cluster.split_keys::<3>(), cluster.client(), cluster.proxies[1].client());
+    let (keys, mut loader, mut user) =
+        (cluster.split_keys::<3>(), cluster.client(), cluster.proxies[1].client());
     let evaluated = "return 'evaluated'";
     loader.expect(["EVAL", evaluated, "1", &keys[0]], "evaluated");
-    let digests = [loader.text(["SCRIPT", "LOAD", ECHO_KEY]), loader.text(["EVAL", "return redis.sha1hex(ARGV[1])", "0", evaluated])];
+    let digests = [
+        loader.text(["SCRIPT", "LOAD", ECHO_KEY]),
+        loader.text(["EVAL", "return redis.sha1hex(ARGV[1])", "0", evaluated]),
+    ];
     loader.expect(["FUNCTION", "LOAD", LIBRARY], "tests");
     for key in &keys {
         user.expect(["EVALSHA", &digests[0], "1", key], key);
@@ -33,7 +38,8 @@ fn what_one_proxy_loads_works_through_every_other_and_on_later_servers(backend: 
 
 fn a_long_script_can_be_killed_and_confuses_no_replies(backend: Backend) {
     let cluster = Cluster::builder(backend).proxy_flags(&["--backend-timeout", "2m"]).start();
-    let ([quiet, busy], mut runner, mut other) = (cluster.split_keys(), cluster.client(), cluster.client().resp3());
+    let ([quiet, busy], mut runner, mut other) =
+        (cluster.split_keys(), cluster.client(), cluster.client().resp3());
     other.ok("CONFIG SET busy-reply-threshold 10");
     other.ok(["MSET", &quiet, "quiet", &busy, "busy"]);
     other.expect("SCRIPT KILL", Error("NOTBUSY"));
@@ -45,17 +51,25 @@ fn a_long_script_can_be_killed_and_confuses_no_replies(backend: Backend) {
     runner.expect(["EVAL", "return redis.error_reply('123')", "1", &busy], Error("123"));
     runner.expect(["MGET", &busy, &quiet], ("busy", "quiet"));
 }
-on_both_backends!(what_one_proxy_loads_works_through_every_other_and_on_later_servers, a_long_script_can_be_killed_and_confuses_no_replies);
+on_both_backends!(
+    what_one_proxy_loads_works_through_every_other_and_on_later_servers,
+    a_long_script_can_be_killed_and_confuses_no_replies
+);
 
 fn a_script_must_declare_its_keys_and_keep_to_one_slot(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(1).start();
     let mut client = cluster.client();
     client.expect(["EVAL", "return 1", "2", "a", "b"], Error("CROSSSLOT"));
     client.expect(["EVAL", "return {1, ARGV[1]}", "0", "x"], (1, "x"));
-    client.expect(["EVAL", "return redis.call('set', 'k', 'v')", "0"], Error("CROSSSLOT the script used a key but declared none"));
+    client.expect(
+        ["EVAL", "return redis.call('set', 'k', 'v')", "0"],
+        Error("CROSSSLOT the script used a key but declared none"),
+    );
     client.expect(["EVAL", "return redis.call('keys', '*')", "0"], Error("ERR"));
     client.expect("DBSIZE", 0);
     cluster.admin("colocate add --prefix app: --yes").success();
-    wait_until("the rule to hold", || client.call(["EVAL", "return 1", "2", "app:a", "app:b"]) == Value::Integer(1));
+    wait_until("the rule to hold", || {
+        client.call(["EVAL", "return 1", "2", "app:a", "app:b"]) == Value::Integer(1)
+    });
 }
 on_backends!(a_script_must_declare_its_keys_and_keep_to_one_slot: redis6 = Redis6, redis7 = Redis, redis8 = Redis8, node = Node);

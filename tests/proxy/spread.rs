@@ -1,6 +1,8 @@
 //! Commands across groups under contention and faults. The differential tests cover their replies.
 
-use slotway_harness::{Backend, Cluster, Dashboard, Error, Null, Proxy, Server, Unordered, on_both_backends, wait_until};
+use slotway_harness::{
+    Backend, Cluster, Dashboard, Error, Null, Proxy, Server, Unordered, on_both_backends, wait_until,
+};
 
 use crate::strings;
 
@@ -24,7 +26,10 @@ fn concurrent_transfers_neither_lose_nor_repeat(backend: Backend) {
         client.ok("FLUSHALL");
         client.ok(["SET", &source, "prize"]);
         rivals.iter_mut().zip([&near, &far]).for_each(|(rival, name)| rival.send(["RENAME", &source, name]));
-        assert_eq!(rivals.iter_mut().map(|rival| rival.read()).filter(|reply| reply.as_error().is_none()).count(), 1);
+        assert_eq!(
+            rivals.iter_mut().map(|rival| rival.read()).filter(|reply| reply.as_error().is_none()).count(),
+            1
+        );
         client.expect("DBSIZE", 1);
     }
 }
@@ -44,7 +49,8 @@ fn a_transfer_that_cannot_be_delivered_is_given_back(backend: Backend) {
 
 fn data_in_transit_survives_the_death_of_its_proxy(backend: Backend) {
     let cluster = Cluster::builder(backend).proxies(2).dashboard_flags(&["--proxy-timeout", "2s"]).start();
-    let ([source, destination], mut doomed, mut survivor) = (cluster.split_keys(), cluster.client(), cluster.proxies[1].client());
+    let ([source, destination], mut doomed, mut survivor) =
+        (cluster.split_keys(), cluster.client(), cluster.proxies[1].client());
     doomed.expect(["HSET", &source, "field", "value"], 1);
     // The destination answers the look that comes first, and holds the write that follows.
     cluster.primary(1).client().ok("CLIENT PAUSE 600000 WRITE");
@@ -60,10 +66,13 @@ fn refusing_depends_on_slots_and_spares_reads(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(1).proxy_flags(&["--cross-slot", "refuse"]).start();
     let mut client = cluster.client();
     client.pipeline(["SADD a 1", "SADD b 2"]);
-    for line in ["MSET a 1 b 2", "DEL a b", "RENAME a b", "SUNIONSTORE a b", "SMOVE a b 1", "BLPOP a b 0", "COPY a b"] {
+    for line in
+        ["MSET a 1 b 2", "DEL a b", "RENAME a b", "SUNIONSTORE a b", "SMOVE a b 1", "BLPOP a b 0", "COPY a b"]
+    {
         client.expect(line, Error("CROSSSLOT"));
     }
-    let replies = client.pipeline(["MULTI", "SCARD a", "SCARD b", "EXEC", "MULTI", "SCARD a", "DEL b", "EXEC"]);
+    let replies =
+        client.pipeline(["MULTI", "SCARD a", "SCARD b", "EXEC", "MULTI", "SCARD a", "DEL b", "EXEC"]);
     slotway_harness::assert_reply(&replies[3], (1, 1));
     slotway_harness::assert_reply(&replies[7], Error("EXECABORT"));
     client.expect("SUNION a b", Unordered(["1", "2"]));
@@ -75,11 +84,18 @@ fn sort_patterns_must_settle_their_slot(backend: Backend) {
     let cluster = Cluster::start(backend);
     cluster.admin("colocate add --prefix app: --yes").success();
     let ([destination], mut client) = (cluster.split_keys(), cluster.client());
-    client.pipeline(["RPUSH {t}ids 1 2", "MSET {t}w1 9 {t}w2 3", "RPUSH app:ids 1 2", "MSET app:w1 9 app:w2 3"]);
+    client.pipeline([
+        "RPUSH {t}ids 1 2",
+        "MSET {t}w1 9 {t}w2 3",
+        "RPUSH app:ids 1 2",
+        "MSET app:w1 9 app:w2 3",
+    ]);
     client.expect("SORT {t}ids BY {t}w* GET # GET {t}w*", ["2", "3", "1", "9"]);
     client.expect(format!("SORT app:ids BY app:w* STORE {destination}"), 2);
     client.expect(["LRANGE", &destination, "0", "-1"], ["2", "1"]);
-    for line in ["SORT {t}ids BY w*", "SORT {t}ids GET *{t}", "SORT app:ids BY ap*", "SORT_RO app:ids GET {t}w*"] {
+    for line in
+        ["SORT {t}ids BY w*", "SORT {t}ids GET *{t}", "SORT app:ids BY ap*", "SORT_RO app:ids GET {t}w*"]
+    {
         client.expect(line, Error("CROSSSLOT"));
     }
 }
@@ -93,7 +109,8 @@ on_both_backends!(
 
 #[test]
 fn a_value_that_an_older_group_cannot_read_changes_nothing() {
-    let (new, old, dashboard) = (Server::start(Backend::Redis8), Server::start(Backend::Redis6), Dashboard::start(&[]));
+    let (new, old, dashboard) =
+        (Server::start(Backend::Redis8), Server::start(Backend::Redis6), Dashboard::start(&[]));
     dashboard.admin(format!("create --replicas 0 --yes {} {}", new.address(), old.address())).success();
     let proxy = Proxy::start(&dashboard.url(), &[]);
     let mut client = proxy.client();

@@ -8,7 +8,8 @@ fn expect_invalidation(client: &mut Client, key: &str) {
 
 fn a_key_that_was_read_in_any_way_is_invalidated(backend: Backend) {
     let cluster = Cluster::builder(backend).proxies(2).start();
-    let (keys, mut cache, mut writer) = (cluster.split_keys::<4>(), cluster.client().resp3(), cluster.proxies[1].client());
+    let (keys, mut cache, mut writer) =
+        (cluster.split_keys::<4>(), cluster.client().resp3(), cluster.proxies[1].client());
     cache.ok("CLIENT TRACKING ON");
     cache.expect(["MGET", &keys[0], &keys[1]], (Null, Null));
     cache.pipeline(["MULTI", &format!("GET {}", keys[2]), "EXEC"]);
@@ -28,10 +29,21 @@ fn a_key_that_was_read_in_any_way_is_invalidated(backend: Backend) {
 fn opting_in_and_out_and_noloop_choose_what_is_tracked(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(1).start();
     let mut writer = cluster.client();
-    for (mode, before_untracked, before_tracked) in [("OPTIN", "PING", "CLIENT CACHING YES"), ("OPTOUT", "CLIENT CACHING NO", "PING")] {
+    for (mode, before_untracked, before_tracked) in
+        [("OPTIN", "PING", "CLIENT CACHING YES"), ("OPTOUT", "CLIENT CACHING NO", "PING")]
+    {
         let mut cache = cluster.client().resp3();
         cache.ok(format!("CLIENT TRACKING ON {mode} NOLOOP"));
-        cache.pipeline([before_untracked, "GET untracked", before_tracked, "MULTI", "GET own", "GET tracked", "EXEC", "SET own v"]);
+        cache.pipeline([
+            before_untracked,
+            "GET untracked",
+            before_tracked,
+            "MULTI",
+            "GET own",
+            "GET tracked",
+            "EXEC",
+            "SET own v",
+        ]);
         writer.pipeline(["SET untracked v", "SET tracked v"]);
         expect_invalidation(&mut cache, "tracked");
     }
@@ -83,7 +95,8 @@ fn a_client_is_told_to_flush_when_it_may_have_missed_something(backend: Backend)
 
 fn an_invalidation_never_overtakes_the_value(backend: Backend) {
     let cluster = Cluster::start(backend);
-    let ([slow, cached], mut cache, mut direct) = (cluster.split_keys(), cluster.client().resp3(), cluster.primary(1).client());
+    let ([slow, cached], mut cache, mut direct) =
+        (cluster.split_keys(), cluster.client().resp3(), cluster.primary(1).client());
     cache.ok("CLIENT TRACKING ON");
     cache.expect(["GET", &slow], Null);
     cluster.primary(0).freeze();

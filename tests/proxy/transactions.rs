@@ -1,6 +1,8 @@
 //! What a comparison with one Redis cannot show: transactions under contention and faults.
 
-use slotway_harness::{Backend, Client, Cluster, Contains, Error, Null, Value, assert_reply, on_both_backends};
+use slotway_harness::{
+    Backend, Client, Cluster, Contains, Error, Null, Value, assert_reply, on_both_backends,
+};
 
 use crate::metric;
 
@@ -69,20 +71,33 @@ fn a_spread_transaction_is_checked_whole_before_any_part_runs(backend: Backend) 
     let ([first, second, third], mut client) = (cluster.split_keys(), cluster.client());
     let [first, second, third] = [first, second, third].map(|key| format!("SET {key} v"));
     cluster.primary(1).client().ok("CONFIG SET maxmemory 1");
-    assert_reply(&exec(&mut client, &[&first, &second]), Error("EXECABORT Transaction discarded because of: OOM"));
+    assert_reply(
+        &exec(&mut client, &[&first, &second]),
+        Error("EXECABORT Transaction discarded because of: OOM"),
+    );
     assert_reply(&exec(&mut client, &[&second]), Error("EXECABORT Transaction discarded because of: OOM"));
     cluster.primary(2).kill();
-    assert_reply(&exec(&mut client, &[&first, &third]), Error("EXECABORT Transaction discarded because of: CLUSTERDOWN"));
+    assert_reply(
+        &exec(&mut client, &[&first, &third]),
+        Error("EXECABORT Transaction discarded because of: CLUSTERDOWN"),
+    );
     cluster.primary(0).client().expect("DBSIZE", 0);
 }
 
 fn parts_run_in_the_order_of_their_last_commands(backend: Backend) {
     let cluster = Cluster::start(backend);
-    let ([queue, job], mut producer, mut consumer) = (cluster.split_keys(), cluster.client(), cluster.primary(0).client());
+    let ([queue, job], mut producer, mut consumer) =
+        (cluster.split_keys(), cluster.client(), cluster.primary(0).client());
     let mut jobs = cluster.primary(1).client();
     for round in 0..100 {
         consumer.send(["BLPOP", &queue, "0"]);
-        producer.send_all(["MULTI", &format!("LLEN {queue}"), &format!("SET {job} {round}"), &format!("RPUSH {queue} go"), "EXEC"]);
+        producer.send_all([
+            "MULTI",
+            &format!("LLEN {queue}"),
+            &format!("SET {job} {round}"),
+            &format!("RPUSH {queue} go"),
+            "EXEC",
+        ]);
         consumer.expect_next((&queue, "go"));
         jobs.expect(["GET", &job], round.to_string());
         (0..5).for_each(|_| drop(producer.read()));
@@ -92,7 +107,8 @@ fn parts_run_in_the_order_of_their_last_commands(backend: Backend) {
 fn any_command_may_stand_in_a_transaction(backend: Backend) {
     let cluster = Cluster::start(backend);
     let ([first, second], mut client) = (cluster.split_keys(), cluster.client());
-    let (set, rename, get) = (format!("SET {first} v"), format!("RENAME {first} {second}"), format!("MGET {first} {second}"));
+    let (set, rename, get) =
+        (format!("SET {first} v"), format!("RENAME {first} {second}"), format!("MGET {first} {second}"));
     let reply = exec(&mut client, &[&set, &rename, &get, "DBSIZE", "SELECT 1", &get]);
     assert_reply(&reply, ("OK", "OK", (Null, "v"), 1, "OK", (Null, Null)));
     let reply = exec(&mut client, &["CLIENT INFO", &format!("BLPOP {first} {second} 0"), "WAIT 1 0", "PING"]);
