@@ -39,9 +39,20 @@ impl Drop for Charge {
     }
 }
 
-/// If the total is past its limit, starts freeing memory, unless some thread is already doing so.
+/// Keeps the total within its limit.
+///
+/// Near the limit, one thread asks all the others and drops the largest client of the whole process. Replies
+/// keep arriving while it asks, so at the limit itself a thread drops its own largest at once.
 pub fn enforce_limit(worker: &Rc<Worker>) {
-    if held_bytes() > worker.config().total_buffer_limit.0 && !SHEDDING.swap(true, Relaxed) {
+    if held_bytes() <= shedding_threshold(worker) {
+        return;
+    }
+    if held_bytes() > worker.config().total_buffer_limit.0
+        && let Some((_, _, id)) = largest_client(worker)
+    {
+        evict(worker, id);
+    }
+    if !SHEDDING.swap(true, Relaxed) {
         let worker = worker.clone();
         tokio::task::spawn_local(async move {
             shed(&worker).await;
@@ -50,20 +61,31 @@ pub fn enforce_limit(worker: &Rc<Worker>) {
     }
 }
 
-/// Frees spare capacity first, then drops clients, the largest first and NO-EVICT ones last.
+fn shedding_threshold(worker: &Worker) -> usize {
+    worker.config().total_buffer_limit.0 / 8 * 7
+}
+
+/// The client to drop first, in a form that orders it against other threads': NO-EVICT ones come last.
+fn largest_client(worker: &Worker) -> Option<(bool, usize, u64)> {
+    let large = worker.clients().into_iter().filter(|client| client.held_bytes() >= SMALL_CLIENT_BYTES);
+    large.map(|client| (!client.profile.borrow().no_evict, client.held_bytes(), client.id)).max()
+}
+
+fn evict(worker: &Worker, id: u64) {
+    if let Some(client) = worker.client(id).filter(|client| !client.is_closed()) {
+        client.evict(Limit::Total);
+    }
+}
+
+/// Frees spare capacity first, and drops clients only if that is not enough.
 async fn shed(worker: &Worker) {
-    let shared = &worker.shared;
     loop {
-        let candidates = shared.ask_all(|worker| {
+        let candidates = worker.shared.ask_all(|worker| {
             worker.release_spare_memory();
-            let large =
-                worker.clients().into_iter().filter(|client| client.held_bytes() >= SMALL_CLIENT_BYTES);
-            large.map(|client| (!client.profile.borrow().no_evict, client.held_bytes(), client.id)).max()
+            largest_client(worker)
         });
         let largest = candidates.await.into_iter().flatten().max();
-        let Some((_, _, id)) = largest.filter(|_| held_bytes() > worker.config().total_buffer_limit.0) else {
-            return;
-        };
-        shared.ask_all(move |worker| worker.client(id).map(|client| client.evict(Limit::Total))).await;
+        let Some((_, _, id)) = largest.filter(|_| held_bytes() > shedding_threshold(worker)) else { return };
+        worker.shared.ask_all(move |worker| evict(worker, id)).await;
     }
 }

@@ -113,7 +113,8 @@ fn keys_are_where_the_server_finds_them(backend: Backend) {
     let mut client = server.client();
     let mut requests: Vec<Vec<Vec<u8>>> =
         MOVABLE.iter().map(|line| slotway_protocol::inline::split(line.as_bytes()).unwrap()).collect();
-    for command in server_commands(&mut client).iter().map(|entry| in_table(entry)) {
+    for entry in server_commands(&mut client) {
+        let (command, arity) = (in_table(&entry), entry[1].as_integer().unwrap() as i32);
         if command.flags.contains(command::Flags::MOVABLE_KEYS) {
             assert!(
                 requests.iter().any(|request| request[0] == command.name.as_bytes()),
@@ -121,9 +122,10 @@ fn keys_are_where_the_server_finds_them(backend: Backend) {
                 command.name
             );
         } else if command.key_specs.iter().any(|spec| !spec.flags.contains(KeyFlags::NOT_KEY)) {
-            let least = command.arity.unsigned_abs() as usize;
-            for length in
-                [least, least + 2, least + 4].into_iter().filter(|&length| command.accepts_length(length))
+            let least = arity.unsigned_abs() as usize;
+            for length in [least, least + 2, least + 4]
+                .into_iter()
+                .filter(|&length| command::arity_accepts(arity, length))
             {
                 let words = command
                     .name
@@ -139,13 +141,6 @@ fn keys_are_where_the_server_finds_them(backend: Backend) {
         let request = request.view();
         let keys: Vec<_> =
             command::resolve(&request).unwrap().keys(&request).map(|at| request.arg(at)).collect();
-        // Redis 7.0 takes a shortcut that refuses a command with no argument but its key.
-        let padded = (words.len() == 2)
-            .then(|| client.call([&[b"COMMAND".to_vec(), b"GETKEYS".to_vec()], &words[..]].concat()));
-        if padded.is_some_and(|reply| reply.as_error().is_some()) {
-            assert_eq!(keys, [&words[1]]);
-            continue;
-        }
         client.expect([&[b"COMMAND".to_vec(), b"GETKEYS".to_vec()], &words[..]].concat(), keys);
     }
 }

@@ -103,7 +103,9 @@ on_both_backends!(
 fn a_slow_subscriber_is_dropped_alone() {
     let cluster = Cluster::builder(Backend::Redis).proxy_flags(&["--subscriber-buffer-limit", "2mb"]).start();
     let [mut publisher, mut slow, mut keen] = [(); 3].map(|()| cluster.client());
-    [&mut slow, &mut keen].map(|client| client.call("SUBSCRIBE news"));
+    for subscriber in [&mut slow, &mut keen] {
+        subscriber.call("SUBSCRIBE news");
+    }
     let message = vec![b'x'; 100_000];
     for _ in 0..400 {
         publisher.integer(args!["PUBLISH", "news", message]);

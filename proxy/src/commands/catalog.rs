@@ -137,7 +137,9 @@ pub(super) async fn require(session: &Session, command: &Command, request: Reque
 /// Finds the keys of a request whose command is not in our table.
 pub async fn describe_foreign(session: &Session, request: Request<'_>) -> Result<ForeignCall, Fault> {
     let description = describe(session, request.arg(0), request).await?;
-    if !arity_accepts(description.arity, request.len()) {
+    // Modules often declare no arity, but one that has a key needs at least that.
+    let lacks_key = description.keys.is_some_and(|(first, _, _)| first >= request.len());
+    if lacks_key || !arity_accepts(description.arity, request.len()) {
         return Err(Fault::quoting("ERR wrong number of arguments for '", request.arg(0), "' command"));
     }
     if description.admin {
