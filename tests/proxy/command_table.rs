@@ -122,7 +122,8 @@ fn keys_are_where_the_server_finds_them(backend: Backend) {
                 command.name
             );
         } else if command.key_specs.iter().any(|spec| !spec.flags.contains(KeyFlags::NOT_KEY)) {
-            let least = arity.unsigned_abs() as usize;
+            // PFMERGE runs without a source, but GETKEYS insists on one.
+            let least = arity.unsigned_abs() as usize + usize::from(command.name == "pfmerge");
             for length in [least, least + 2, least + 4]
                 .into_iter()
                 .filter(|&length| command::arity_accepts(arity, length))
