@@ -6,4 +6,5 @@ mod java;
 mod libraries;
 mod programs;
 mod queues;
+mod sentinel;
 mod tools;

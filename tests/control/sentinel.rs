@@ -88,6 +88,7 @@ fn replies_are_those_of_a_real_sentinel() {
         link == Some(Value::bulk("ok"))
             && [&mut ours, &mut theirs].map(|client| count(client, "SENTINEL SENTINELS g1")) == [1, 1]
     });
+    ours.eventually("SENTINEL CKQUORUM g1", Contains("OK 2 usable"));
 
     let commands = "SENTINEL MASTERS; sentinel master g1; SENTINEL REPLICAS g1; SENTINEL SLAVES g1; ROLE; PING; PING a
         SENTINEL GET-MASTER-ADDR-BY-NAME g1; SENTINEL GET-MASTER-ADDR-BY-NAME nobody; SENTINEL MASTER nobody

@@ -152,9 +152,9 @@ async fn enrol(
         release(dashboard, &groups).await;
     }
     let epoch = committed?.topology.epoch;
-    groups
-        .iter()
-        .for_each(|group| tracing::info!(group = %group.name, primary = %group.primary, "added group"));
+    for group in &groups {
+        dashboard.events.record(Kind::GroupAdded, Subject::group(group), "the group was added");
+    }
     proxies::announce(dashboard, epoch).await;
     // Until they acknowledged, proxies loaded functions on the old groups only.
     let copied = copy_functions(dashboard, before, &groups).await;
