@@ -1,4 +1,5 @@
 //! Lua scripts and functions on `slotway node`, with Redis as the reference.
 
 mod behaviour;
+mod busy;
 mod comparison;
