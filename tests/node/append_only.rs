@@ -74,7 +74,9 @@ fn kill_9_loses_nothing_acknowledged_even_during_rewrites() {
 #[test]
 fn a_random_workload_replays_in_the_node_and_in_redis() {
     for writer in [Backend::Node, Backend::Redis] {
-        let source = Server::with_flags(writer, &["--appendonly", "yes", "--aof-timestamp-enabled", "yes"]);
+        // Under `everysec`, Redis may put a write off while it syncs.
+        let flags = ["--appendonly", "yes", "--appendfsync", "no", "--aof-timestamp-enabled", "yes"];
+        let source = Server::with_flags(writer, &flags);
         play(&source, 2, 200);
         rewrite(&source);
         play(&source, 3, 600);

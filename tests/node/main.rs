@@ -4,6 +4,7 @@
 mod access;
 mod append_only;
 mod blocking;
+mod broken_streams;
 mod configuration;
 mod connections;
 mod eviction;

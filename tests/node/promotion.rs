@@ -105,32 +105,6 @@ fn a_failover_or_a_shutdown_that_waits_for_a_frozen_replica_can_end_otherwise() 
 }
 
 #[test]
-fn half_a_transaction_is_neither_applied_nor_counted() {
-    use std::io::{BufRead, BufReader, Write};
-    let (listener, replica) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), node(&[]));
-    replica.client().pipeline([
-        "SAVE".to_owned(),
-        format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()),
-    ]);
-    let snapshot = std::fs::read(replica.folder().join("dump.rdb")).unwrap();
-    let whole = "*3\r\n$3\r\nSET\r\n$1\r\na\r\n$1\r\n1\r\n";
-    let (mut link, _) = listener.accept().unwrap();
-    let greeting =
-        format!("+PONG\r\n+OK\r\n+OK\r\n+FULLRESYNC {} 100\r\n${}\r\n", "a".repeat(40), snapshot.len());
-    let stream = format!("{whole}*1\r\n$5\r\nMULTI\r\n{}", whole.replace('a', "b"));
-    link.write_all(&[greeting.as_bytes(), &snapshot, stream.as_bytes()].concat()).unwrap();
-    wait_for_info(&replica, "slave_read_repl_offset", &(100 + stream.len()).to_string());
-    drop(link);
-
-    let (mut link, _) = listener.accept().unwrap();
-    link.write_all(b"+PONG\r\n+OK\r\n+OK\r\n").unwrap();
-    let asked_from =
-        BufReader::new(link).lines().map(Result::unwrap).skip_while(|line| line != "PSYNC").nth(4).unwrap();
-    assert_eq!(asked_from, (100 + whole.len() + 1).to_string());
-    replica.client().expect("KEYS *", ["a"]);
-}
-
-#[test]
 fn a_demoted_primary_leaves_the_expiry_of_its_keys_to_the_new_one() {
     let [old, new] =
         [(); 2].map(|()| node(&["--enable-debug-command", "yes", "--hz", "500", QUIET[0], QUIET[1]]));

@@ -145,7 +145,7 @@ fn replicas_that_arrive_together_share_one_snapshot() {
 #[test]
 fn sync_sends_a_snapshot_and_then_effects() {
     use std::io::{BufRead, BufReader, Read};
-    let primary = node(&[]);
+    let primary = node(&["--repl-ping-replica-period", "3600"]);
     let mut feed = primary.client();
     feed.send("SYNC");
     let mut input = BufReader::new(feed.stream().try_clone().unwrap());

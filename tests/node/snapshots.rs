@@ -110,8 +110,10 @@ fn a_load_answers_loading_and_can_be_stopped_without_harming_the_file() {
     let server = node(&["--enable-debug-command", "yes", "--save", "3600 1"]);
     server.client().pipeline(["DEBUG POPULATE 200000", "SAVE"]);
     let saved = fs::read(server.folder().join("dump.rdb")).unwrap();
-    // A round in which the load ends before we get a word in is simply repeated.
+    // A round in which the load ends before our request or our signal is simply repeated.
     wait_until("a request to arrive during the load", || {
+        server.kill();
+        fs::write(server.folder().join("dump.rdb"), &saved).unwrap();
         server.respawn();
         let mut client = wait_for("the port to open", || Client::try_connect(&server.address()).ok());
         client.send_all(["GET key:0", "INFO persistence"]);

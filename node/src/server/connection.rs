@@ -222,6 +222,13 @@ impl Server {
             Ok(()) if client.life == Life::Draining => self.close_client(key),
             Ok(()) => {}
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            // A primary that has died may have left writes in our socket. They are read to the end first.
+            Err(_) if client.role == Role::Primary => {
+                client.queued = Default::default();
+                client.reply.bytes.clear();
+                (client.scheduling.readable, client.scheduling.hung_up) = (true, true);
+                self.schedule_run(key);
+            }
             Err(error) => {
                 debug!("writing to {} failed: {error}", client.addresses.peer);
                 self.close_client(key);
