@@ -5,7 +5,7 @@ use slotway_protocol::number::parse_i64;
 use slotway_protocol::{Protocol, Request, Value, encode};
 use subtle::ConstantTimeEq;
 
-use super::{arguments, groups, tracking};
+use super::{arguments, groups, pubsub, tracking};
 use crate::backend::Spec;
 use crate::client::Session;
 use crate::fault::{self, Fault, Outcome, build, bulk, ok};
@@ -136,7 +136,8 @@ async fn hello(session: &mut Session, request: Request<'_>) -> Outcome {
 async fn reset(session: &mut Session) -> Outcome {
     transaction::close(session);
     transaction::unwatch(session).await?;
-    (session.subscriptions, session.monitor) = (None, None);
+    pubsub::end(session).await;
+    session.monitor = None;
     tracking::stop(session);
     session.client.release_pushes();
     session.client.set_muted(false);

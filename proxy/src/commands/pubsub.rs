@@ -19,6 +19,7 @@ use crate::fault::{Fault, Outcome, Reply, build, request};
 
 /// The command that subscribes to each kind of name, in the order of `Profile::subscriptions`.
 const SUBSCRIBE: [&str; 3] = ["SUBSCRIBE", "PSUBSCRIBE", "SSUBSCRIBE"];
+const UNSUBSCRIBE: [&str; 3] = ["UNSUBSCRIBE", "PUNSUBSCRIBE", "SUNSUBSCRIBE"];
 const SHARD_CHANNELS: usize = 2;
 /// What a name costs beyond its bytes, as counted toward `subscriber_buffer_limit`.
 const NAME_OVERHEAD_BYTES: usize = 64;
@@ -80,10 +81,26 @@ pub(super) async fn change(session: &mut Session, command: &Command, request: Re
         return Ok(Subscriber::new(&session.client).apply(command, request, kind, false));
     };
     let confirmations = subscriber.apply(command, request, kind, adding);
-    // The server's confirmations are pushes, which answer nothing. The reply to the PING follows them.
-    let pieces = [request.bytes(), &request!("PING")];
-    join_all(lanes.open_lanes().iter().map(|lane| lane.call_several(&pieces, 0, Effect::Read))).await;
+    tell_every_group(lanes, request.bytes()).await;
     Ok(confirmations)
+}
+
+/// Ends every subscription. Closing the lanes would do that too, but a PUBLISH could still count them.
+pub(super) async fn end(session: &mut Session) {
+    let Some(subscriptions) = session.subscriptions.take() else { return };
+    let names = subscriptions.subscriber.names.take();
+    subscriptions.subscriber.ended.set(true);
+    let used = UNSUBSCRIBE.iter().zip(&names).filter(|(_, names)| !names.is_empty());
+    let requests: Vec<u8> = used.flat_map(|(command, _)| request!(*command)).collect();
+    if !requests.is_empty() {
+        tell_every_group(&subscriptions.lanes, &requests).await;
+    }
+}
+
+/// The server's confirmations are pushes, which answer nothing. The reply to a PING follows them.
+async fn tell_every_group(lanes: &LaneSet, requests: &[u8]) {
+    let pieces = [requests, &request!("PING")];
+    join_all(lanes.open_lanes().iter().map(|lane| lane.call_several(&pieces, 0, Effect::Read))).await;
 }
 
 fn prepare(session: &mut Session, request: Request<'_>) -> Result<(), Fault> {
