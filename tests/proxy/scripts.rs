@@ -56,6 +56,28 @@ on_both_backends!(
     a_long_script_can_be_killed_and_confuses_no_replies
 );
 
+fn line_breaks_in_an_error_shift_nobodys_replies(backend: Backend) {
+    let cluster = Cluster::builder(backend).groups(1).start();
+    let (mut quoter, mut other) = (cluster.client(), cluster.client());
+    let script = "error(ARGV[1])";
+    other.ok("MSET one 1 two 2");
+    quoter.expect(["EVAL", script, "1", "k", "plain"], Error("plain"));
+    for (command, text) in [("EVAL", "a\r\n+b"), ("EVAL_RO", "a\r\n$100\r\nb"), ("EVAL", "a\r\n\r\nb")] {
+        // Frozen, so that both clients' requests are on the connection together.
+        cluster.primary(0).freeze();
+        quoter.send([command, script, "1", "k", text]);
+        other.send_all(["GET one", "GET two"]);
+        cluster.primary(0).thaw();
+        quoter.expect_next(Error(&text.replace(['\r', '\n'], " ")));
+        other.expect_next("1");
+        other.expect_next("2");
+    }
+    quoter.expect(["FUNCTION", "LIST", "a\r\n+b"], Error("a  +b"));
+    quoter.send_all([&["MULTI"][..], &["EVAL", script, "1", "k", "a\r\n+b"], &["EXEC"], &["GET", "one"]]);
+    assert_eq!((0..4).map(|_| quoter.read()).last(), Some(Value::bulk("1")));
+}
+on_backends!(line_breaks_in_an_error_shift_nobodys_replies: redis7 = Redis, redis8 = Redis8, node = Node);
+
 fn a_script_must_declare_its_keys_and_keep_to_one_slot(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(1).start();
     let mut client = cluster.client();

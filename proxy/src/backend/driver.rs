@@ -7,8 +7,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use slotway_link::{Backoff, Stream, units};
-use slotway_protocol::ReplyScanner;
+use slotway_link::{Backoff, units};
 use tokio::io::AsyncWrite;
 use tokio::time::{Instant, Sleep};
 
@@ -16,7 +15,7 @@ use super::durability;
 use super::handshake::{self, Link, Unready};
 use super::lane::{Interruption, Lane};
 use super::queue::{Answered, Effect, Sink};
-use crate::buffer::Buffer;
+use super::reader::Reader;
 use crate::fault::Fault;
 
 const REDIAL: Backoff = Backoff::new(Duration::from_millis(5), Duration::from_millis(500));
@@ -24,14 +23,12 @@ const REDIAL: Backoff = Backoff::new(Duration::from_millis(5), Duration::from_mi
 const NO_SUCCESSOR_PATIENCE: Duration = Duration::from_millis(500);
 /// A connection that lasted this long was healthy, and the next may be dialled without a pause.
 const STABLE_AFTER: Duration = Duration::from_millis(500);
-/// Reads in one turn, before other tasks get theirs.
-const MAX_READS: usize = 16;
 /// The timeout is counted in this many ticks, so that no request needs a timer of its own.
 const TICKS_PER_TIMEOUT: u32 = 8;
 
 /// Why a connection, or the attempt to make one, ended.
 #[derive(Debug)]
-enum End {
+pub(super) enum End {
     Broken(String),
     TimedOut,
     /// The server turned the oldest request away, as it is not fit for its role.
@@ -267,7 +264,7 @@ fn is_unfit(lane: &Lane, error: &[u8]) -> bool {
             lane.replica.is_some() && (error.starts_with(b"-LOADING ") || error.starts_with(b"-MASTERDOWN "))
         }
         Some(Effect::Write) => error.starts_with(b"-READONLY "),
-        Some(Effect::Script) | None => false,
+        Some(Effect::ReadScript | Effect::Script) | None => false,
     }
 }
 
@@ -275,79 +272,8 @@ fn unasked() -> End {
     End::Broken("the server sent a reply to no request".into())
 }
 
-fn broken(cause: impl std::fmt::Display) -> End {
+pub(super) fn broken(cause: impl std::fmt::Display) -> End {
     End::Broken(format!("the connection broke ({cause})"))
-}
-
-struct Reader {
-    stream: Stream,
-    input: Buffer,
-    scanner: ReplyScanner,
-    /// Whether `input` came with the handshake's last reply and has not been looked at.
-    unscanned: bool,
-}
-
-impl Reader {
-    fn new((stream, input): (Stream, Buffer)) -> Self {
-        Self { stream, input, scanner: ReplyScanner::default(), unscanned: true }
-    }
-
-    /// Hands `take` each whole reply that has arrived. Returns whether any bytes did.
-    #[inline]
-    fn read(
-        &mut self,
-        context: &mut Context<'_>,
-        lane: &Lane,
-        mut take: impl FnMut(&[u8]) -> Result<(), End>,
-    ) -> Result<bool, End> {
-        let Self { stream, input, scanner, unscanned } = self;
-        if std::mem::take(unscanned) {
-            let used = scan_replies(scanner, input.as_slice(), &mut take)?;
-            input.consume(used);
-        }
-        for reads in 0..MAX_READS {
-            let mut scanned = Ok(());
-            let read =
-                input.poll_read(context, stream, &lane.worker.scratch, scanner.needed_bytes(), |bytes| {
-                    scan_replies(scanner, bytes, &mut take).unwrap_or_else(|end| {
-                        scanned = Err(end);
-                        bytes.len()
-                    })
-                });
-            scanned?;
-            match read {
-                Poll::Pending => return Ok(reads > 0),
-                Poll::Ready(Ok(true)) => {}
-                Poll::Ready(Ok(false)) => return Err(broken("the server closed it")),
-                Poll::Ready(Err(error)) => return Err(broken(error)),
-            }
-            let limit = lane.worker.config().client_limit_bytes();
-            if input.len() > limit {
-                return Err(End::Broken(format!(
-                    "a reply is larger than client_buffer_limit ({})",
-                    units::Size(limit)
-                )));
-            }
-        }
-        context.waker().wake_by_ref();
-        Ok(true)
-    }
-}
-
-/// Returns how many bytes the whole replies took.
-#[inline]
-fn scan_replies(
-    scanner: &mut ReplyScanner,
-    bytes: &[u8],
-    take: &mut impl FnMut(&[u8]) -> Result<(), End>,
-) -> Result<usize, End> {
-    let mut rest = bytes;
-    while let Some(length) = scanner.scan(rest).map_err(broken)? {
-        let (reply, after) = rest.split_at(length);
-        take(reply)?;
-        rest = after;
-    }
-    Ok(bytes.len() - rest.len())
 }
 
 /// Ends a connection that owes a reply and says nothing. It counts ticks rather than reading the clock,

@@ -175,10 +175,16 @@ impl Lane {
 
     #[inline]
     fn enqueue(&self, pieces: &[&[u8]], waiter: Waiter) {
-        if self.is_down() || (self.lacks_copies.get() && waiter.effect != Effect::Read) {
+        if self.is_down() || (self.lacks_copies.get() && waiter.effect.writes()) {
             return self.turn_away(waiter.sink);
         }
-        self.queue.borrow_mut().push(pieces, waiter);
+        // A lane with an observer has one client, and may carry a push between a reply and its echo.
+        let guarded = waiter.effect.needs_guard() && !self.is_observed();
+        let mut queue = self.queue.borrow_mut();
+        queue.push(pieces, waiter);
+        if guarded {
+            queue.guard_last(&self.worker.backends.guard.request);
+        }
         self.wake();
     }
 

@@ -7,11 +7,13 @@
 
 mod driver;
 mod durability;
+mod guard;
 mod handshake;
 mod lane;
 mod lane_set;
 mod pool;
 mod queue;
+mod reader;
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
@@ -37,6 +39,7 @@ const RECONNECT_WAIT: Duration = Duration::from_millis(250);
 pub struct Backends {
     shared: RefCell<HashMap<Spec, Rc<LaneSet>>>,
     pool: pool::Pool,
+    guard: guard::Guard,
     /// Every lane, to be told when its group changes.
     lanes: RefCell<Vec<Weak<Lane>>>,
     /// The sets whose observers hear of changes too.

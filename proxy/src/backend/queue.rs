@@ -17,27 +17,48 @@ use crate::fault::{Fault, Outcome};
 /// A read that has outlived this many connections may be what breaks them.
 const MAX_RESENDS: u8 = 2;
 
-/// What running a request twice would do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// What running a request twice would do, and whether its reply can be trusted to be well-formed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
     /// Nothing, so it may be sent again.
     Read,
+    /// Nothing, but it runs a script or quotes text with line breaks, so it needs a guard.
+    ReadScript,
     /// Harm. A server that refuses it has not run it.
     Write,
-    /// Harm, and an error may come after part of it ran.
+    /// Harm, and an error may come after part of it ran. It needs a guard.
     Script,
 }
 
 impl Effect {
     #[inline]
     pub fn of(command: &Command) -> Self {
-        if command.flags.contains(Flags::READONLY) {
-            Self::Read
-        } else if command.route == Route::Script {
-            Self::Script
-        } else {
-            Self::Write
+        Self::new(!command.flags.contains(Flags::READONLY), command.route == Route::Script)
+    }
+
+    #[inline]
+    fn new(writes: bool, needs_guard: bool) -> Self {
+        match (writes, needs_guard) {
+            (false, false) => Self::Read,
+            (false, true) => Self::ReadScript,
+            (true, false) => Self::Write,
+            (true, true) => Self::Script,
         }
+    }
+
+    /// The effect of two requests sent as one.
+    pub fn and(self, other: Self) -> Self {
+        Self::new(self.writes() || other.writes(), self.needs_guard() || other.needs_guard())
+    }
+
+    #[inline]
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Write | Self::Script)
+    }
+
+    #[inline]
+    pub(super) fn needs_guard(self) -> bool {
+        matches!(self, Self::ReadScript | Self::Script)
     }
 }
 
@@ -71,6 +92,8 @@ pub struct Waiter {
     pub sink: Sink,
     pub effect: Effect,
     length: usize,
+    /// How many of the bytes, at the end, are the guard's ECHO.
+    guard_bytes: u8,
     /// How many replies come before the one that is wanted.
     skipped: u32,
     resends: u8,
@@ -79,7 +102,7 @@ pub struct Waiter {
 impl Waiter {
     #[inline]
     pub fn new(sink: Sink, effect: Effect, skipped: u32) -> Self {
-        Self { sink, effect, length: 0, skipped, resends: 0 }
+        Self { sink, effect, length: 0, guard_bytes: 0, skipped, resends: 0 }
     }
 }
 
@@ -130,10 +153,26 @@ impl Queue {
         self.requests.len()
     }
 
+    /// Puts a guard's `request` behind the newest waiter's, unless it has one already.
+    pub fn guard_last(&mut self, request: &[u8]) {
+        if let Some(waiter) = self.waiters.back_mut().filter(|waiter| waiter.guard_bytes == 0) {
+            self.requests.extend(request);
+            waiter.length += request.len();
+            waiter.guard_bytes = request.len() as u8;
+        }
+    }
+
+    /// Whether an echo follows the next reply.
+    #[inline]
+    pub fn next_is_guarded(&self) -> bool {
+        let is_due = |first: &Waiter| first.guard_bytes > 0 && self.skipped == first.skipped;
+        self.waiters.front().is_some_and(is_due) && self.next_effect().is_some()
+    }
+
     #[inline]
     pub fn push(&mut self, pieces: &[&[u8]], mut waiter: Waiter) {
         waiter.length = 0;
-        self.new_writes |= waiter.effect != Effect::Read;
+        self.new_writes |= waiter.effect.writes();
         for piece in pieces {
             self.requests.extend(piece);
             waiter.length += piece.len();
@@ -227,7 +266,7 @@ impl Queue {
             Some(cause) if reply.starts_with(b"-EXECABORT") => {
                 self.complete(&cause.aborting_transaction().reply())
             }
-            Some(cause) if self.waiters[0].effect == Effect::Read => self.complete(&cause.reply()),
+            Some(cause) if !self.waiters[0].effect.writes() => self.complete(&cause.reply()),
             _ => self.complete(reply),
         }
     }
@@ -254,11 +293,14 @@ impl Queue {
         let (mut writers, mut end, mut resend) = (HashSet::new(), requests.len(), Vec::new());
         let mut stranded = Stranded::default();
         for (index, mut waiter) in waiters.into_iter().enumerate().rev() {
-            let (sent, bytes) = (end <= written, &requests.as_slice()[end - waiter.length..end]);
+            let (sent, bytes) = (
+                end - usize::from(waiter.guard_bytes) <= written,
+                &requests.as_slice()[end - waiter.length..end],
+            );
             end -= waiter.length;
             let client = if let Sink::Client(client, _) = &waiter.sink { Some(client.id) } else { None };
             waiter.resends += u8::from(sent);
-            if sent && waiter.effect != Effect::Read && !(first_refused && index == 0) {
+            if sent && waiter.effect.writes() && !(first_refused && index == 0) {
                 writers.extend(client);
                 stranded.lost.push((waiter.sink, true));
             } else if waiter.resends > MAX_RESENDS || client.is_some_and(|id| writers.contains(&id)) {

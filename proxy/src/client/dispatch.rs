@@ -137,7 +137,7 @@ fn start(session: &mut Session, batch: &Batch<'_>, command: &'static Command, re
 #[cold]
 fn is_barred(session: &Session, routes: &Routes, command: &Command, request: &Request<'_>) -> bool {
     let slots = placement::slots(routes, session.spec.database, command, request);
-    routes.barrier(slots, Effect::of(command) != Effect::Read).is_some()
+    routes.barrier(slots, Effect::of(command).writes()).is_some()
 }
 
 #[inline]
@@ -169,7 +169,7 @@ fn start_keyed(
 /// Sends a request whose reply goes straight to the client, unless it has to wait.
 #[inline]
 fn forward(session: &mut Session, lane: &Lane, bytes: &[u8], skipped: u32, effect: Effect) -> bool {
-    if !lane.has_room() || (effect != Effect::Read && !note_write(session, lane.group)) {
+    if !lane.has_room() || (effect.writes() && !note_write(session, lane.group)) {
         return false;
     }
     let ticket = session.client.replies.borrow_mut().reserve();
@@ -239,7 +239,7 @@ fn start_split(
     if !splitter.parts().all(|(group, _)| session.lanes.lane(group).has_room()) {
         return false;
     }
-    if effect != Effect::Read && !splitter.parts().all(|(group, _)| note_write(session, group)) {
+    if effect.writes() && !splitter.parts().all(|(group, _)| note_write(session, group)) {
         return false;
     }
     // Every place is reserved before any part is sent, since a lane that is down answers at once.

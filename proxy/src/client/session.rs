@@ -129,7 +129,7 @@ impl Session {
     /// Sends a request on this client's behalf.
     #[inline]
     pub fn send(&self, lane: &Lane, bytes: &[u8], skipped: u32, effect: Effect, sink: Sink) {
-        if effect != Effect::Read {
+        if effect.writes() {
             self.client.writes.note(lane.group);
         }
         // Only the client's own lanes track, and only they have an observer.
@@ -223,12 +223,12 @@ impl Session {
 
     /// Waits until a command may use the `slots`.
     pub async fn lease(&self, effect: Effect, slots: impl Fn(&Routes) -> Vec<u16>) -> Result<Lease, Fault> {
-        Lease::take(&self.worker, effect != Effect::Read, |routes| Some(slots(routes))).await
+        Lease::take(&self.worker, effect.writes(), |routes| Some(slots(routes))).await
     }
 
     /// Waits until a command may use every slot.
     pub async fn lease_all(&self, effect: Effect) -> Result<Lease, Fault> {
-        Lease::take(&self.worker, effect != Effect::Read, |_| None).await
+        Lease::take(&self.worker, effect.writes(), |_| None).await
     }
 
     /// Like [`Self::lease`], and also waits until the lanes to the slots' groups have room.

@@ -196,7 +196,7 @@ pub fn route_known_foreign(
         .fixed_keys(request)?
         .map(|key| Located { key, slot: routes.slot(session.spec.database, key) });
     let slot = one_slot(keys).ok()??.slot;
-    let open = routes.barrier([slot], description.effect != Effect::Read).is_none();
+    let open = routes.barrier([slot], description.effect.writes()).is_none();
     Some((routes.owner(slot).ok().filter(|_| open)?, description.effect))
 }
 

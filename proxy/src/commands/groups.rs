@@ -22,8 +22,18 @@ pub fn send(
     request: &[u8],
     effect: Effect,
 ) -> Vec<impl Future<Output = Outcome> + use<>> {
-    let lanes = session.lanes_as(Role::Control);
+    let (lanes, effect) = (session.lanes_as(Role::Control), effect.and(quoting_effect(request)));
     groups.iter().map(|&group| session.call_on(&lanes.lane(group), request, 0, effect)).collect()
+}
+
+/// SCRIPT and FUNCTION quote their arguments in errors, as a script may, line breaks included.
+fn quoting_effect(request: &[u8]) -> Effect {
+    let mut arguments = reply::elements(request).unwrap_or_default().filter_map(reply::string);
+    if arguments.any(|argument| memchr::memchr2(b'\r', b'\n', argument).is_some()) {
+        Effect::ReadScript
+    } else {
+        Effect::Read
+    }
 }
 
 /// The reply of each of `groups`, or the first error: part of an answer would be a wrong one.
@@ -54,12 +64,12 @@ pub async fn ask_any(session: &Session, request: &[u8]) -> Outcome {
     candidates.truncate(MAX_GROUPS_TRIED);
     let last = candidates.pop().expect("there is a group");
     for lane in candidates {
-        match timeout(OPTIONAL_WAIT, lane.call(request, Effect::Read)).await {
+        match timeout(OPTIONAL_WAIT, lane.call(request, quoting_effect(request))).await {
             Ok(Ok(reply)) if !reply.starts_with(b"-BUSY ") => return Ok(reply),
             _ => {}
         }
     }
-    last.call(request, Effect::Read).await
+    last.call(request, quoting_effect(request)).await
 }
 
 /// Makes the same change on every group. It does not start unless all of them answer.

@@ -14,8 +14,8 @@ use crate::client::{Client, Session};
 use crate::fault::{Fault, Outcome, ok};
 
 /// Proxies answer these themselves, so a server that logs one is being looked after rather than used.
-const HOUSEKEEPING: [&str; 9] =
-    ["auth", "client", "hello", "info", "ping", "replconf", "role", "select", "wait"];
+const HOUSEKEEPING: [&str; 10] =
+    ["auth", "client", "echo", "hello", "info", "ping", "replconf", "role", "select", "wait"];
 
 pub struct Monitor {
     lines: Rc<Lines>,

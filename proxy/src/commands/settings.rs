@@ -36,7 +36,8 @@ pub(super) async fn get(session: &Session, request: Request<'_>) -> Outcome {
 
 /// The dashboard stores the settings and gives them to every server, including those that join later.
 pub(super) async fn set(session: &Session, request: Request<'_>) -> Outcome {
-    if !request.len().is_multiple_of(2) {
+    // No setting takes a line break, and a server's error would carry it into the dashboard's connection.
+    if !request.len().is_multiple_of(2) || request.args().flatten().any(|byte| b"\r\n".contains(byte)) {
         return Err(Fault::syntax());
     }
     let text = |position| String::from_utf8_lossy(request.arg(position)).into_owned();

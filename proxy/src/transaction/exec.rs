@@ -83,7 +83,7 @@ impl Run<'_> {
     /// Runs the next segment's parts and gives their replies, or `None` if WATCH forbids it.
     async fn run_segment(&mut self, session: &Session) -> Result<Option<(Segment, Vec<Reply>)>, Fault> {
         let (rest, watch) = (&self.queued[self.replies.len()..], self.watch.take());
-        let effect = rest.iter().map(Queued::effect).max().unwrap_or(Effect::Read);
+        let effect = rest.iter().map(Queued::effect).fold(Effect::Read, Effect::and);
         let slots = |routes: &Routes| {
             rest.iter()
                 .flat_map(|queued| queued.slots(routes))

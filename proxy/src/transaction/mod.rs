@@ -177,7 +177,7 @@ fn note_keys<'a>(
         return Ok(());
     }
     let transaction = open(session);
-    transaction.writes |= effect != Effect::Read;
+    transaction.writes |= effect.writes();
     for Located { key, slot } in keys {
         let (_, anchor_slot) = transaction.anchor.get_or_insert_with(|| (key.to_vec(), slot));
         if slot != *anchor_slot && transaction.stray.is_none() {

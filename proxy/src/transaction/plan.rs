@@ -177,7 +177,7 @@ impl Segment {
         let index = self.part_of(group, database);
         let part = &mut self.parts[index];
         part.select(queued.database);
-        (part.effect, part.last) = (part.effect.max(queued.effect()), self.answers.len());
+        (part.effect, part.last) = (part.effect.and(queued.effect()), self.answers.len());
         (index, part.append(request))
     }
 }
