@@ -11,6 +11,7 @@ use crate::error::{ApiError, ApiResult};
 use crate::failover::policy::Record;
 use crate::fences::Fence;
 use crate::holds::Claim;
+use crate::migration::JobRecord;
 use crate::store::{Revision, Store, StoreError, StoreResult, document};
 
 pub(crate) const KEY: &str = "cluster";
@@ -32,6 +33,9 @@ pub(crate) struct State {
     pub fences: BTreeMap<String, Fence>,
     /// Where each group stands with its roles, by id.
     pub records: BTreeMap<u16, Record>,
+    /// The unfinished jobs and the latest that are over, oldest first.
+    pub jobs: Vec<JobRecord>,
+    pub last_job_id: u64,
 }
 
 /// What a proxy said of itself.

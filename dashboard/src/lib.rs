@@ -19,6 +19,7 @@ mod holds;
 mod http;
 mod instance;
 mod leadership;
+mod migration;
 mod pause;
 mod proxies;
 mod scripts;
@@ -70,6 +71,7 @@ struct Dashboard {
     scripts: Scripts,
     fleet: Fleet,
     failover: Failover,
+    jobs: migration::Jobs,
     /// Held by changes that examine the servers before they commit, so that none sees another half done.
     admin_turn: tokio::sync::Mutex<()>,
 }
@@ -86,6 +88,7 @@ impl Dashboard {
             members: instance.members.subscribe(),
             presence: Presence::default(),
             failover: Failover::default(),
+            jobs: migration::Jobs::default(),
             admin_turn: tokio::sync::Mutex::default(),
             config,
             term,
@@ -102,6 +105,7 @@ async fn lead(dashboard: Arc<Dashboard>) {
         () = dashboard.events.keep_saving() => {}
         () = failover::run(&dashboard) => {}
         () = front::run(&dashboard) => {}
+        () = migration::run(&dashboard) => {}
         () = proxies::sweep(&dashboard) => {}
         () = pause::expire(&dashboard) => {}
     }

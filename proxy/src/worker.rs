@@ -136,6 +136,7 @@ impl Worker {
             self.leases.using(|slot| new.disturbs(&old, slot))
         };
         let replies = self.backends.drain(&unsettled);
+        let listeners = self.backends.listeners_caught_up(&old, &new);
         let (worker, drains) = (self.clone(), usize::from(!unsettled.is_empty()));
         self.draining.update(|draining| draining + drains);
         self.routes_changed.notify_waiters();
@@ -143,6 +144,7 @@ impl Worker {
             replies.await;
             worker.leases.all_ended(leases).await;
             worker.draining.update(|draining| draining - drains);
+            listeners.await;
             worker.backends.listeners_reconnected(&old, &new).await;
         })
     }

@@ -3,11 +3,12 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use slotway_topology::api::{self, PlacedRule, RuleRequest};
-use slotway_topology::{Blob, Scope};
+use slotway_topology::api::{self, PlacedRule, Task};
+use slotway_topology::{Blob, Scope, Topology};
 
+use super::Target;
 use super::inspect::database_parser;
-use super::{Consent, Target};
+use super::reshard::Launch;
 use crate::output::{self, list, say, table};
 
 #[derive(clap::Args)]
@@ -20,9 +21,9 @@ pub struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Add a rule; refused if existing keys would end up out of reach
+    /// Add a rule, and move the keys that it gives another group
     Add(RuleArguments),
-    /// Remove a rule; refused if existing keys would end up out of reach
+    /// Remove a rule, and move the keys that then belong to another group
     Remove(RuleArguments),
     /// Show the rules, in the order in which they are tried
     List {
@@ -42,14 +43,16 @@ struct RuleArguments {
     #[arg(long, group = "scope", value_name = "N", value_parser = database_parser())]
     db: Option<u8>,
     #[command(flatten)]
-    consent: Consent,
+    launch: Launch,
 }
 
 pub async fn run(Arguments { command, target }: Arguments) -> anyhow::Result<()> {
     match command {
-        Command::Add(rule) => change(&target, api::COLOCATION_ROUTE, rule, ("Added", "Would add")).await,
+        Command::Add(rule) => {
+            change(&target, |scope| Task::AddRule { scope }, rule, ("Added", "Would add")).await
+        }
         Command::Remove(rule) => {
-            change(&target, api::COLOCATION_REMOVE_ROUTE, rule, ("Removed", "Would remove")).await
+            change(&target, |scope| Task::RemoveRule { scope }, rule, ("Removed", "Would remove")).await
         }
         Command::List { json } => {
             let rules: Vec<PlacedRule> = target.quick().get(api::COLOCATION_ROUTE).await?;
@@ -64,17 +67,24 @@ pub async fn run(Arguments { command, target }: Arguments) -> anyhow::Result<()>
 
 async fn change(
     target: &Target,
-    route: &str,
+    task: fn(Scope) -> Task,
     arguments: RuleArguments,
     (did, would): (&str, &str),
 ) -> anyhow::Result<()> {
     let prefix = arguments.prefix.map(|prefix| Scope::Prefix(Blob(prefix.into_vec())));
     let scope = prefix.or(arguments.db.map(Scope::Database)).expect("clap requires one of the two");
-    let request = RuleRequest { scope, dry_run: arguments.consent.dry_run };
-    let PlacedRule { rule, group } = target.patient().post(route, &request).await?;
-    let verb = if request.dry_run { would } else { did };
-    let owner = group.map(|group| format!(", on group {group}")).unwrap_or_default();
-    say(format_args!("{verb} the rule that keeps {} in slot {}{owner}.", rule.scope, rule.slot));
+    let launch = arguments.launch;
+    if let (Some(rule), false) = (launch.run(target, task(scope)).await?.rule, launch.detach) {
+        let topology: Topology = target.quick().get(api::TOPOLOGY_ROUTE).await?;
+        let owner = topology.group_of_slot(rule.slot).map(|group| format!(", on group {}", group.name));
+        let verb = if launch.consent.dry_run { would } else { did };
+        say(format_args!(
+            "{verb} the rule that keeps {} in slot {}{}.",
+            rule.scope,
+            rule.slot,
+            owner.unwrap_or_default()
+        ));
+    }
     Ok(())
 }
 

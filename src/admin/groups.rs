@@ -1,11 +1,12 @@
-//! `create`, `group add` and `group set`.
+//! `create` and `group`.
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use slotway_link::Address;
 use slotway_link::units::Duration;
-use slotway_topology::api::{self, AddGroupRequest, CreateRequest, GroupOptions, NewGroups};
 use slotway_topology::{Durability, Group};
+use slotway_topology::api::{self, AddGroupRequest, Changed, CreateRequest, GroupOptions, NewGroups, Task};
 
+use super::reshard::Launch;
 use super::{Consent, Target};
 use crate::output::{count, list, say, table};
 
@@ -17,6 +18,9 @@ pub struct CreateArguments {
     /// How many replicas each group gets
     #[arg(long, value_name = "N", default_value_t = 0)]
     replicas: usize,
+    /// Keep the first server's data, and make it the only group; `group add` and `rebalance` then split it
+    #[arg(long)]
+    adopt: bool,
     /// Return without waiting for the replicas to sync
     #[arg(long)]
     detach: bool,
@@ -40,6 +44,18 @@ enum GroupCommand {
     Add(AddArguments),
     /// Change a group's options
     Set(SetArguments),
+    /// Set a group's weight to 0 and move its slots to the others
+    Drain {
+        name: String,
+        #[command(flatten)]
+        launch: Launch,
+    },
+    /// Take a group that owns no slots out of the cluster; its servers keep running
+    Remove {
+        name: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
 }
 
 #[derive(clap::Args)]
@@ -102,9 +118,9 @@ fn parse_weight(text: &str) -> Result<f64, &'static str> {
 }
 
 pub async fn create(arguments: CreateArguments) -> anyhow::Result<()> {
-    let CreateArguments { servers, replicas, detach, consent, target } = arguments;
+    let CreateArguments { servers, replicas, adopt, detach, consent, target } = arguments;
     let servers = servers.into_iter().map(String::from).collect();
-    let request = CreateRequest { servers, replicas, dry_run: true, detach };
+    let request = CreateRequest { servers, replicas, adopt, dry_run: true, detach };
     let client = target.patient();
     let plan: NewGroups = client.post(api::CLUSTER_ROUTE, &request).await?;
     show(&plan.groups);
@@ -119,6 +135,10 @@ pub async fn group(GroupArguments { command, target }: GroupArguments) -> anyhow
     match command {
         GroupCommand::Add(arguments) => add(arguments, &target).await,
         GroupCommand::Set(arguments) => set(arguments, &target).await,
+        GroupCommand::Drain { name, launch } => {
+            launch.run(&target, Task::Drain { group: name }).await.map(drop)
+        }
+        GroupCommand::Remove { name, consent } => remove(&name, &consent, &target).await,
     }
 }
 
@@ -136,6 +156,18 @@ async fn add(arguments: AddArguments, target: &Target) -> anyhow::Result<()> {
     if !request.dry_run {
         report(&added);
     }
+    Ok(())
+}
+
+/// A group without slots has no data and no clients, so there is nothing to ask.
+async fn remove(name: &str, consent: &Consent, target: &Target) -> anyhow::Result<()> {
+    let path = format!("{}?dry_run={}", api::group_path(name), consent.dry_run);
+    let Changed { epoch } = target.patient().delete(&path).await?;
+    say(if consent.dry_run {
+        format!("Would remove {name}.")
+    } else {
+        format!("Removed {name} in epoch {epoch}.")
+    });
     Ok(())
 }
 

@@ -4,11 +4,12 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use anyhow::ensure;
-use slotway_topology::api::{
+use slotway_topology::api::{Task, 
     self, CheckReport, GroupHealth, LocateRequest, Location, ProxyStatus, ServerStatus, Status,
 };
 use slotway_topology::{Blob, DATABASE_COUNT};
 
+use super::reshard::Launch;
 use super::{Target, colocate, groups};
 use crate::output::{self, count, list, say, table};
 
@@ -19,6 +20,17 @@ pub struct ReportArguments {
     json: bool,
     #[command(flatten)]
     target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct FixArguments {
+    /// Delete keys that are on the wrong group, instead of taking them to their owners
+    #[arg(long)]
+    discard: bool,
+    #[command(flatten)]
+    launch: Launch,
+    #[command(flatten)]
+    report: ReportArguments,
 }
 
 #[derive(clap::Args)]
@@ -129,8 +141,19 @@ pub async fn check(arguments: ReportArguments) -> anyhow::Result<()> {
     show_faults(&arguments, arguments.target.patient().get(api::CHECK_ROUTE).await?)
 }
 
-pub async fn fix(arguments: ReportArguments) -> anyhow::Result<()> {
-    show_faults(&arguments, arguments.target.patient().post(api::FIX_ROUTE, &()).await?)
+pub async fn fix(FixArguments { discard, launch, report: arguments }: FixArguments) -> anyhow::Result<()> {
+    let (client, is_dry_run) = (arguments.target.patient(), launch.consent.dry_run);
+    let mut report: CheckReport =
+        if is_dry_run { client.get(api::CHECK_ROUTE).await? } else { client.post(api::FIX_ROUTE, &()).await? };
+    if report.faults.iter().any(|fault| fault.kind == "stray_keys") {
+        say(match discard {
+            true => "These stray keys will be deleted:",
+            false => "These stray keys will go to their owners. Where the name is taken, the stray is deleted:",
+        });
+        launch.run(&arguments.target, Task::Strays { discard }).await?;
+        report = client.get(api::CHECK_ROUTE).await?;
+    }
+    show_faults(&arguments, report)
 }
 
 fn show_faults(arguments: &ReportArguments, report: CheckReport) -> anyhow::Result<()> {

@@ -5,6 +5,9 @@ mod events;
 mod groups;
 mod inspect;
 mod roles;
+mod jobs;
+mod progress;
+mod reshard;
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -26,18 +29,26 @@ pub enum Command {
     Status(inspect::ReportArguments),
     /// Look for faults in coverage, roles, proxies' epochs and keys; exit 1 if there is one
     Check(inspect::ReportArguments),
-    /// Give every server its role, users, settings and scripts anew; exit 1 if a fault remains
-    Fix(inspect::ReportArguments),
     /// Show what has happened to the cluster
     Events(events::Arguments),
+    /// Put right roles, users, settings, scripts and stray keys; exit 1 if a fault remains
+    Fix(inspect::FixArguments),
     /// Show a key's slot, rule and group
     Locate(inspect::LocateArguments),
-    /// Add a group or change its options
+    /// Add, change, drain or remove a group
     Group(groups::GroupArguments),
     /// Add a replica to a group or remove one
     Replica(roles::ReplicaArguments),
     /// Make a replica the primary, without losing a write
     Failover(roles::FailoverArguments),
+    /// Move slots to a group
+    Move(reshard::MoveArguments),
+    /// Bring the groups to their weighted shares, with the fewest moves
+    Rebalance(reshard::RebalanceArguments),
+    /// Copy a running Redis into the cluster, and follow its changes
+    Import(reshard::ImportArguments),
+    /// Show the jobs that move data, or steer one
+    Jobs(jobs::Arguments),
     /// Keep a key prefix or a database in one slot
     Colocate(colocate::Arguments),
 }
@@ -53,6 +64,10 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Group(arguments) => groups::group(arguments).await,
         Command::Replica(arguments) => roles::replica(arguments).await,
         Command::Failover(arguments) => roles::failover(arguments).await,
+        Command::Move(arguments) => reshard::move_slots(arguments).await,
+        Command::Rebalance(arguments) => reshard::rebalance(arguments).await,
+        Command::Import(arguments) => reshard::import(arguments).await,
+        Command::Jobs(arguments) => jobs::run(arguments).await,
         Command::Colocate(arguments) => colocate::run(arguments).await,
     };
     outcome.map_err(|error| match error.downcast_ref() {

@@ -120,7 +120,8 @@ async fn form_groups(layout: &Layout, url: &Url, processes: &mut Processes) -> a
         layout.servers.iter().map(|server| Address::loopback(server.port).to_string()).collect();
     if processes.wait_for("the dashboard", status).await?.groups.is_empty() {
         let replicas = layout.replicas.into();
-        let request = CreateRequest { servers: ours.clone(), replicas, dry_run: false, detach: false };
+        let request =
+            CreateRequest { servers: ours.clone(), replicas, adopt: false, dry_run: false, detach: false };
         client.post::<NewGroups>(api::CLUSTER_ROUTE, &request).await?;
     }
     let started = Instant::now();

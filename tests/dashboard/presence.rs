@@ -83,7 +83,6 @@ fn a_silent_proxy_keeps_its_users_for_as_long_as_it_is_connected() {
     await_removal(server, "dead");
     assert!(live_ids(dashboard).is_empty());
     serving.ok("SET still serving");
-    cluster.admin("colocate add --prefix p").expect(1, "silent but still connected");
 
     drop(serving);
     await_removal(server, "cutoff");

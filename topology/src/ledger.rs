@@ -9,6 +9,9 @@
 /// The name of the hash.
 pub const LEDGER_KEY: &[u8] = b"__slotway__:ledger";
 
+/// What a job sends with PING before each burst of commands, so that proxies can leave them out of MONITOR.
+pub const JOB_MARK: &[u8] = b"__slotway__:job";
+
 /// Starts every field of a job, and carries the version of the format.
 pub fn field_prefix(job: u64) -> String {
     format!("1:{job}:")

@@ -21,7 +21,7 @@ pub struct Move {
 /// Why there is no plan.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct NoPlan(String);
+pub struct NoPlan(pub String);
 
 /// Sends `slots` to the group `to`. Those that it owns already are passed over.
 pub fn move_slots(groups: &[Group], slots: &SlotSet, to: &str) -> Vec<Move> {

@@ -22,8 +22,13 @@ pub(super) fn require_unlisted(topology: &Topology, address: &str) -> ApiResult<
 }
 
 /// Succeeds if every server is fit to join and each is a different one; otherwise gives every reason.
-pub(super) async fn examine(dashboard: &Dashboard, addresses: &[&String]) -> ApiResult<()> {
-    let examinations = join_all(addresses.iter().map(|address| examine_one(dashboard, address)));
+/// Only the `adopted` server and its replicas may hold data.
+pub(super) async fn examine(
+    dashboard: &Dashboard,
+    addresses: &[&String],
+    adopted: Option<&str>,
+) -> ApiResult<()> {
+    let examinations = join_all(addresses.iter().map(|address| examine_one(dashboard, address, adopted)));
     let (verdicts, ()) = tokio::join!(examinations, dashboard.fleet.settle());
     let mut known = members_by_run_id(dashboard);
     let mut reasons = Vec::new();
@@ -63,11 +68,17 @@ fn members_by_run_id(dashboard: &Dashboard) -> HashMap<String, String> {
 }
 
 /// The server's run id, and the reason why it cannot join, if there is one.
-async fn examine_one(dashboard: &Dashboard, address: &str) -> Result<(String, Option<String>), CallError> {
+async fn examine_one(
+    dashboard: &Dashboard,
+    address: &str,
+    adopted: Option<&str>,
+) -> Result<(String, Option<String>), CallError> {
     let mut connection = dashboard.fleet.connect(address).await?;
     let info = Info::fetch(&mut connection).await?;
     let run_id = info.field("run_id").unwrap_or(address).to_owned();
-    if let Some(objection) = objection_to(&info) {
+    let primary = info.followed_primary().map_or(address.to_owned(), String::from);
+    let keeps_data = adopted == Some(&primary);
+    if let Some(objection) = objection_to(&info, keeps_data) {
         return Ok((run_id, Some(objection)));
     }
     connection.call(&["ACL", "USERS"]).await?;
@@ -83,7 +94,7 @@ async fn examine_one(dashboard: &Dashboard, address: &str) -> Result<(String, Op
     }
 }
 
-fn objection_to(info: &Info) -> Option<String> {
+fn objection_to(info: &Info, keeps_data: bool) -> Option<String> {
     let keys: u64 = info.databases().map(|(_, keys)| keys).sum();
     let mode = info.field("redis_mode").or(info.field("server_mode")).unwrap_or("standalone");
     Some(if info.version().is_none_or(|version| version < MIN_VERSION) {
@@ -96,13 +107,16 @@ fn objection_to(info: &Info) -> Option<String> {
         "is in cluster mode: start it with `cluster-enabled no`".into()
     } else if mode != "standalone" {
         format!("is not a data server: it runs in {mode:?} mode")
+    } else if keeps_data {
+        let (database, _) = info.databases().find(|(number, _)| *number as usize >= DATABASE_COUNT)?;
+        format!("has keys in database {database}, and a cluster has only {DATABASE_COUNT}: move them first")
     } else if let Some(primary) = info.followed_primary() {
         format!("is already a replica of {primary}: send it REPLICAOF NO ONE, and empty it")
     } else if info.is_loading() {
         "holds data, which it is still loading: only an empty server can join".into()
     } else if keys > 0 {
         format!(
-            "holds data ({keys} {}): only an empty server can join",
+            "holds data ({keys} {}): only an empty server can join, other than by `create --adopt`",
             if keys == 1 { "key" } else { "keys" }
         )
     } else {
@@ -116,7 +130,8 @@ mod tests {
 
     #[test]
     fn the_oldest_version_admitted_is_6_2() {
-        let objection = |version| objection_to(&Info::new(format!("redis_version:{version}\r\n").as_bytes()));
+        let objection =
+            |version| objection_to(&Info::new(format!("redis_version:{version}\r\n").as_bytes()), false);
         assert!(objection("6.0.20").unwrap().contains("needs Redis 6.2"));
         assert_eq!(objection("6.2.0"), None);
         assert_eq!(objection("10.0.0"), None);

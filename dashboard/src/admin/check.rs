@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_topology::api::{CheckReport, Fault, GroupHealth, outage_advice};
-use slotway_topology::{DATABASE_COUNT, Group, Topology};
+use slotway_topology::api::{CheckReport, Fault, GroupHealth, JobState, outage_advice};
+use slotway_topology::{DATABASE_COUNT, Group, SlotSet, Topology};
 use tokio::time::timeout;
 
 use super::status;
@@ -15,11 +15,12 @@ use crate::{Dashboard, proxies};
 const VERDICT_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) async fn check(dashboard: &Dashboard) -> CheckReport {
-    // Keys look stray while a rule is being changed.
+    // Keeps jobs from starting, since their copies would look stray.
     let _turn = dashboard.admin_turn.lock().await;
     dashboard.fleet.settle().await;
     await_verdicts(dashboard).await;
-    let topology = &dashboard.cluster.state().topology;
+    let state = dashboard.cluster.state();
+    let topology = &state.topology;
     let behind = proxies::stragglers(dashboard, topology.epoch).await;
     let mut faults = Vec::new();
     let mut report = |kind: &str, message| faults.push(Fault { kind: kind.to_owned(), message });
@@ -38,7 +39,14 @@ pub(crate) async fn check(dashboard: &Dashboard) -> CheckReport {
         let (applied, epoch) = (dashboard.presence.applied_epoch(&proxy.id), topology.epoch);
         report("proxy", format!("the proxy at {} is at epoch {applied}, not {epoch}", proxy.address));
     }
-    stray_keys(dashboard, topology).await.into_iter().for_each(|strays| report("stray_keys", strays));
+    for job in state.unfinished_jobs().filter(|job| job.state == JobState::Stopped) {
+        report("job", format!("job {} has stopped: {}", job.id, job.note.as_deref().unwrap_or_default()));
+    }
+    let moving = state.unfinished_jobs().fold(SlotSet::default(), |all, job| all.with(&job.reserved_slots()));
+    stray_keys(dashboard, topology, &moving)
+        .await
+        .into_iter()
+        .for_each(|strays| report("stray_keys", strays));
     CheckReport { epoch: topology.epoch, faults }
 }
 
@@ -74,20 +82,22 @@ fn coverage_gap(topology: &Topology) -> Option<String> {
     (!gaps.is_empty()).then(|| format!("no group owns slots {}", gaps.join(", ")))
 }
 
-/// Primaries that do not answer are left out, since they are reported already.
-async fn stray_keys(dashboard: &Dashboard, topology: &Topology) -> Vec<String> {
+/// Primaries that do not answer are left out, since they are reported already, and so are the slots that
+/// jobs are `moving`.
+async fn stray_keys(dashboard: &Dashboard, topology: &Topology, moving: &SlotSet) -> Vec<String> {
     let table = &topology.slot_table();
     let searches = topology.groups.iter().enumerate().map(|(position, group)| async move {
         let (name, primary) = (&group.name, &group.primary);
         dashboard.fleet.observation(primary).ready_info()?;
         let is_stray = |database, key: &[u8]| {
+            let slot = topology.colocation.slot(database, key);
             usize::from(database) >= DATABASE_COUNT
-                || table.owner(topology.colocation.slot(database, key)) != Some(position)
+                || (table.owner(slot) != Some(position) && !moving.contains(slot))
         };
-        match keys::search(&dashboard.fleet, primary, None, is_stray).await {
+        match keys::search(&dashboard.fleet, primary, is_stray).await {
             Ok(found) => Some(format!(
-                "{primary}, primary of {name}, holds {} that no proxy would look for there: see `slotway \
-                 locate`, and move or delete such keys on the server itself",
+                "{primary}, primary of {name}, holds {} that no proxy would look for there: `slotway fix` \
+                 takes such keys to their owners, if the cluster has their database",
                 found?.describe()
             )),
             Err(error) => {

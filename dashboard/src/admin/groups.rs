@@ -32,6 +32,12 @@ pub(crate) async fn create(dashboard: &Arc<Dashboard>, request: CreateRequest) -
             servers.len()
         )));
     }
+    if request.adopt && count > 1 {
+        return Err(ApiError::Invalid(
+            "an adopted server has all the keys, so it makes the only group: name it and its replicas, then use \
+             `group add` and `rebalance`".into(),
+        ));
+    }
     if count > usize::from(GROUP_ID_LIMIT) {
         return Err(ApiError::Invalid(format!("a cluster has at most {GROUP_ID_LIMIT} groups")));
     }
@@ -46,7 +52,7 @@ pub(crate) async fn create(dashboard: &Arc<Dashboard>, request: CreateRequest) -
         });
         Ok(groups.collect())
     };
-    enrol(dashboard, plan, request.dry_run, request.detach).await
+    enrol(dashboard, plan, request.adopt.then(|| servers[0].as_str()), request.dry_run, request.detach).await
 }
 
 /// Adds a group that owns no slots.
@@ -60,7 +66,7 @@ pub(crate) async fn add(dashboard: &Arc<Dashboard>, request: AddGroupRequest) ->
         }
         Ok(vec![Group { replicas, ..Group::new(last.id + 1, request.name, primary) }])
     };
-    enrol(dashboard, plan, request.dry_run, request.detach).await
+    enrol(dashboard, plan, None, request.dry_run, request.detach).await
 }
 
 /// Changes a group's options.
@@ -126,13 +132,14 @@ pub(super) fn normalized(addresses: &[String]) -> ApiResult<Vec<String>> {
 async fn enrol(
     dashboard: &Arc<Dashboard>,
     plan: impl FnOnce(&Topology) -> ApiResult<Vec<Group>>,
+    adopted: Option<&str>,
     dry_run: bool,
     detach: bool,
 ) -> ApiResult<NewGroups> {
     let turn = dashboard.admin_turn.lock().await;
     let before = &dashboard.cluster.state().topology;
     let groups = plan(before)?;
-    examine(dashboard, before, &groups).await?;
+    examine(dashboard, before, &groups, adopted).await?;
     if dry_run {
         return Ok(NewGroups { epoch: before.epoch, groups });
     }
@@ -166,12 +173,17 @@ async fn enrol(
     Ok(NewGroups { epoch, groups })
 }
 
-async fn examine(dashboard: &Dashboard, topology: &Topology, groups: &[Group]) -> ApiResult<()> {
+async fn examine(
+    dashboard: &Dashboard,
+    topology: &Topology,
+    groups: &[Group],
+    adopted: Option<&str>,
+) -> ApiResult<()> {
     let addresses: Vec<_> = groups.iter().flat_map(Group::servers).collect();
     addresses.iter().try_for_each(|address| candidates::require_unlisted(topology, address))?;
     let after = Topology { groups: [&topology.groups, groups].concat(), ..Topology::default() };
     after.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
-    candidates::examine(dashboard, &addresses).await
+    candidates::examine(dashboard, &addresses, adopted).await
 }
 
 async fn prepare_primaries(dashboard: &Dashboard, before: &Topology, groups: &[Group]) -> ApiResult<()> {

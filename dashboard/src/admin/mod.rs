@@ -5,6 +5,7 @@ pub(crate) mod colocation;
 pub(crate) mod fix;
 pub(crate) mod groups;
 pub(crate) mod roles;
+pub(crate) mod removal;
 pub(crate) mod status;
 
 mod candidates;

@@ -152,7 +152,7 @@ pub(crate) async fn add_replica(
     let turn = dashboard.admin_turn.lock().await;
     let mut planned = State::clone(&dashboard.cluster.state());
     add(&mut planned)?;
-    candidates::examine(dashboard, &[&address]).await?;
+    candidates::examine(dashboard, &[&address], None).await?;
     if request.dry_run {
         return find(&planned.topology, name).cloned();
     }

@@ -52,6 +52,12 @@ kinds! {
     SpareMoved = "+spare",
     LossAccepted = "+accept-data-loss",
 
+    // Jobs.
+    JobStarted = "+job",
+    JobStopped = "+job-stopped",
+    JobEnded = "-job",
+    CutOver = "+cut-over",
+
     // Proxies.
     Fenced = "+fence",
     Readmitted = "-fence",

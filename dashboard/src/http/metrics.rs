@@ -31,6 +31,7 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     registry.register(Box::new(returned))?;
     record_groups(&registry, &status)?;
     record_failovers(&registry, dashboard)?;
+    super::job_metrics::record(&registry, dashboard)?;
     TextEncoder::new().encode_to_string(&registry.gather())
 }
 
@@ -88,7 +89,12 @@ fn record_failovers(registry: &Registry, dashboard: &Dashboard) -> prometheus::R
     Ok(())
 }
 
-fn gauge(registry: &Registry, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntGaugeVec> {
+pub(super) fn gauge(
+    registry: &Registry,
+    name: &str,
+    help: &str,
+    labels: &[&str],
+) -> prometheus::Result<IntGaugeVec> {
     let gauge = IntGaugeVec::new(Opts::new(name, help), labels)?;
     registry.register(Box::new(gauge.clone()))?;
     Ok(gauge)

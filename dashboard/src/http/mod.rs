@@ -2,6 +2,7 @@
 
 mod dispatch;
 mod health;
+mod job_metrics;
 mod metrics;
 mod routes;
 

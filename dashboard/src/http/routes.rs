@@ -9,14 +9,20 @@ use axum::{Json, Router};
 use slotway_topology::api::{self, Changed};
 
 use super::{Body, Query, Segment};
-use crate::admin::{check, colocation, fix, groups, roles, status};
+use crate::admin::{check, colocation, fix, groups, removal, roles, status};
 use crate::error::ApiResult;
 use crate::{Dashboard, failover, pause, proxies, scripts, settings};
+use crate::migration::{control, start};
 
 type App = State<Arc<Dashboard>>;
 
 pub(super) fn router() -> Router<Arc<Dashboard>> {
-    Router::new().merge(reading_routes()).merge(admin_routes()).merge(role_routes()).merge(proxy_routes())
+    Router::new()
+        .merge(reading_routes())
+        .merge(admin_routes())
+        .merge(role_routes())
+        .merge(job_routes())
+        .merge(proxy_routes())
 }
 
 fn reading_routes() -> Router<Arc<Dashboard>> {
@@ -36,14 +42,24 @@ fn admin_routes() -> Router<Arc<Dashboard>> {
     let add_group = async |app: App, Body(body)| groups::add(&app, body).await.map(Json);
     let set_group =
         async |app: App, Segment(name), Body(body)| groups::set(&app, &name, body).await.map(Json);
-    let add_rule = async |app: App, Body(body)| colocation::add(&app, body).await.map(Json);
-    let remove_rule = async |app: App, Body(body)| colocation::remove(&app, body).await.map(Json);
     Router::new()
         .route(api::CLUSTER_ROUTE, post(create))
         .route(api::GROUPS_ROUTE, post(add_group))
         .route(api::GROUP_ROUTE, patch(set_group))
-        .route(api::COLOCATION_ROUTE, post(add_rule))
-        .route(api::COLOCATION_REMOVE_ROUTE, post(remove_rule))
+}
+
+fn job_routes() -> Router<Arc<Dashboard>> {
+    let list = async |app: App| Json(control::list(&app));
+    let start = async |app: App, Body(body)| start::start(&app, body).await.map(Json);
+    let show = async |app: App, Segment(id), Query(query)| control::show(&app, &id, query).await.map(Json);
+    let change = async |app: App, Segment(id), Body(body)| control::change(&app, &id, body).await.map(Json);
+    let remove_group = async |app: App, Segment(name), Query(query)| {
+        changed(removal::remove_group(&app, &name, query).await)
+    };
+    Router::new()
+        .route(api::JOBS_ROUTE, get(list).post(start))
+        .route(api::JOB_ROUTE, get(show).patch(change))
+        .route(api::GROUP_ROUTE, delete(remove_group))
 }
 
 fn role_routes() -> Router<Arc<Dashboard>> {

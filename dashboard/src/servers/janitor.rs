@@ -88,6 +88,27 @@ async fn sweep(
     Ok(stuck)
 }
 
+/// Gives back, whatever its age, what was taken from the keys that `is_wanted` picks. Returns a key for which
+/// that cannot be done, and why.
+pub(crate) async fn give_back_now(
+    dashboard: &Dashboard,
+    address: &str,
+    database: u8,
+    is_wanted: impl Fn(&[u8]) -> bool,
+) -> Result<Option<(Vec<u8>, String)>, CallError> {
+    let connection = &mut dashboard.fleet.connect(address).await?;
+    for staging_key in strings(&journal(connection, database.into()).await?) {
+        let Some(transit) = Transit::parse(staging_key).filter(|it| is_wanted(&it.source_key)) else {
+            continue;
+        };
+        if let Some(obstacle) = give_back(connection, &transit, staging_key).await? {
+            return Ok(Some((transit.source_key, obstacle)));
+        }
+        dashboard.fleet.transits_returned.fetch_add(1, Ordering::Relaxed);
+    }
+    Ok(None)
+}
+
 /// Selects the database and reads its journal.
 async fn journal(connection: &mut Connection, database: u32) -> Result<Value, CallError> {
     connection.call(&["SELECT", &database.to_string()]).await?;

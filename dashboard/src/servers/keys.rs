@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use slotway_link::{CallError, Info};
-use slotway_topology::{Blob, INTERNAL_PREFIX, Scope};
+use slotway_topology::{Blob, INTERNAL_PREFIX};
 
 use super::{Fleet, strings};
 
@@ -31,32 +31,23 @@ impl Found {
     }
 }
 
-/// Scans the keys in `scope`, or all keys, for those that `is_wanted` picks. Slotway's own are passed over.
+/// Scans all keys for those that `is_wanted` picks. Slotway's own are passed over.
 pub(crate) async fn search(
     fleet: &Fleet,
     address: &str,
-    scope: Option<&Scope>,
     is_wanted: impl Fn(u8, &[u8]) -> bool,
 ) -> Result<Option<Found>, CallError> {
     let mut connection = fleet.connect(address).await?;
     connection.set_timeout(SCAN_TIMEOUT);
-    let mut databases: Vec<_> =
+    let databases: Vec<_> =
         Info::fetch(&mut connection).await?.databases().map(|(number, _)| number).collect();
-    let mut pattern = Vec::new();
-    match scope {
-        Some(Scope::Database(only)) => databases.retain(|database| *database == u32::from(*only)),
-        Some(Scope::Prefix(prefix)) => pattern.extend(prefix.0.iter().flat_map(|&byte| [b'\\', byte])),
-        None => {}
-    }
-    pattern.push(b'*');
     let mut found: Option<Found> = None;
     for database in databases {
         connection.call(&["SELECT", &database.to_string()]).await?;
         let number = u8::try_from(database).unwrap_or(u8::MAX);
         let mut cursor = b"0".to_vec();
         loop {
-            let reply =
-                connection.call(&[b"SCAN", &cursor[..], b"MATCH", &pattern, b"COUNT", KEYS_PER_SCAN]).await?;
+            let reply = connection.call(&[b"SCAN", &cursor[..], b"COUNT", KEYS_PER_SCAN]).await?;
             let Some([next, keys]) = reply.as_array() else {
                 return Err(io::Error::other("the reply to SCAN is malformed").into());
             };

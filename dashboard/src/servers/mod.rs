@@ -1,9 +1,9 @@
 //! The data servers: one task for each probes it and keeps it in line with the stored state.
 
 pub(crate) mod functions;
+pub(crate) mod janitor;
 pub(crate) mod keys;
 
-mod janitor;
 mod monitor;
 mod observation;
 mod reconcile;

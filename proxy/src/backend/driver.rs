@@ -225,7 +225,7 @@ impl Pump {
 
 #[inline]
 fn notice(lane: &Lane, message: &[u8]) -> bool {
-    lane.observer.as_ref().is_some_and(|observer| observer.notice(message))
+    lane.observer.as_ref().is_some_and(|observer| observer.notice(lane, message))
 }
 
 #[inline]

@@ -1,6 +1,7 @@
 //! One pipelined connection to a group, as its users see it.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -52,7 +53,7 @@ pub trait Observer {
     fn connected(&self, _lane: &Lane) {}
 
     /// Takes `message` and returns true, unless it is the reply to a request.
-    fn notice(&self, message: &[u8]) -> bool;
+    fn notice(&self, lane: &Lane, message: &[u8]) -> bool;
 
     /// Messages may have been missed.
     fn missed(&self) {}
@@ -80,6 +81,8 @@ pub struct Lane {
     pub(super) observer: Option<Rc<dyn Observer>>,
     pub(super) replica: Option<ReplicaTarget>,
     pub(super) queue: RefCell<Queue>,
+    /// The routes under which the server sent what has yet to be read, if not the current ones. Oldest first.
+    pub(super) earlier_routes: RefCell<VecDeque<Arc<Routes>>>,
     /// Set while the driver sleeps and wants to hear of new requests.
     pub(super) waker: Cell<Option<Waker>>,
     /// Why the driver should give up its connection.
@@ -124,6 +127,7 @@ impl OwnedLane {
             observer,
             replica,
             queue: RefCell::default(),
+            earlier_routes: RefCell::default(),
             waker: Cell::new(None),
             interruption: Cell::new(None),
             outage: RefCell::new(None),

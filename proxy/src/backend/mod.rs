@@ -11,6 +11,7 @@ mod guard;
 mod handshake;
 mod lane;
 mod lane_set;
+mod ownership;
 mod pool;
 mod queue;
 mod reader;

@@ -4,11 +4,14 @@ use std::fmt::Write;
 use std::rc::Rc;
 use std::time::SystemTime;
 
+use slotway_topology::DATABASE_COUNT;
 use slotway_protocol::{Request, reply};
 
+use super::census;
 use super::cluster::{Share, long_id};
 use super::groups;
 use super::info_merge::{Fields, merge, section};
+use crate::routes::Routes;
 use crate::client::{Client, Session};
 use crate::fault::{Outcome, request};
 use crate::{memory, metrics};
@@ -54,6 +57,10 @@ pub(super) async fn info(session: &Session, request: Request<'_>) -> Outcome {
         let merged = merge(&counted.map(|(_, report)| section(report, name)).collect::<Vec<_>>());
         let fields = match name {
             "Server" => server(session).await,
+            "Keyspace" if routes.topology.is_moving_keys => {
+                let counted = reports.iter().map(|(group, _)| *group).filter(|&group| share.has_group(group));
+                keyspace(session, &routes, &counted.collect::<Vec<_>>(), merged).await
+            }
             "Clients" => clients(session).await,
             "Stats" => stats(session, merged).await,
             "Replication" => replication(session, &merged),
@@ -89,6 +96,16 @@ async fn fetch(session: &Session, groups: &[u16], wanted: &[&str]) -> Vec<(u16, 
     let answers = groups::ask_responsive(session, groups, &request!("INFO", sections)).await;
     let text = |answer: Option<Vec<u8>>| Some(String::from_utf8_lossy(reply::string(&answer?)?).into_owned());
     groups.iter().zip(answers).filter_map(|(&group, answer)| Some((group, text(answer)?))).collect()
+}
+
+/// The merged lines without a job's copies or, if those cannot be counted, as they are.
+async fn keyspace(session: &Session, routes: &Routes, groups: &[u16], merged: Fields) -> Fields {
+    let Ok(counts) = census::count(session, routes, groups, 0..DATABASE_COUNT as u8).await else { return merged };
+    let corrected = |(name, line): (String, String)| {
+        let keys = *counts.get(name.strip_prefix("db")?.parse::<usize>().ok()?)?;
+        Some((name, census::corrected(&line, keys)?))
+    };
+    merged.into_iter().filter_map(corrected).collect()
 }
 
 async fn server(session: &Session) -> Fields {

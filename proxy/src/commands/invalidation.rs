@@ -4,10 +4,10 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use slotway_protocol::{OwnedRequest, Protocol, encode, reply};
-use slotway_topology::INTERNAL_PREFIX;
+use slotway_topology::{DATABASE_COUNT, INTERNAL_PREFIX};
 
 use super::tracking::Options;
-use crate::backend::Observer;
+use crate::backend::{Lane, Observer};
 use crate::client::{Client, Session};
 use crate::fault::{Fault, build};
 use crate::shared::Job;
@@ -149,10 +149,14 @@ impl Observer for Relay {
         Some(OwnedRequest::from_args(&args))
     }
 
-    fn notice(&self, message: &[u8]) -> bool {
+    fn notice(&self, lane: &Lane, message: &[u8]) -> bool {
         match Invalidation::parse(message) {
             Some(Invalidation::Keys(mut keys)) => {
-                keys.retain(|key| !key.starts_with(INTERNAL_PREFIX));
+                // An invalidation names no database, and one too many is better than one too few.
+                let is_real = |key: &[u8]| {
+                    (0..DATABASE_COUNT as u8).any(|at| lane.is_owner(at, key) || lane.spoke_as_owner(at, key))
+                };
+                keys.retain(|key| !key.starts_with(INTERNAL_PREFIX) && is_real(key));
                 if !keys.is_empty() {
                     self.pass_on(Some(build(|out| encode::command(out, &keys))));
                 }

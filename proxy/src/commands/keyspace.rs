@@ -4,16 +4,19 @@ use slotway_protocol::{Request, encode, reply};
 use slotway_topology::INTERNAL_PREFIX;
 
 use super::cluster::Share;
-use super::{arguments, groups};
+use super::{arguments, census, groups};
 use crate::backend::Effect;
 use crate::client::Session;
 use crate::fault::{self, Fault, Outcome, build, bulk, integer, request};
 use crate::leases::Lease;
-use crate::spread::rewrite;
 
 const DEFAULT_SCAN_COUNT: usize = 10;
 /// How many groups one SCAN call visits while it finds too few keys.
 const MAX_GROUPS_PER_SCAN: usize = 16;
+/// A scan that has had to start over takes longer strides, so that it ends before the next cut-over. This is
+/// how many pages one call reads, by the number of restarts.
+const PAGES_PER_SCAN: [usize; 4] = [1, 1, 10, 100];
+const HURRIED_PAGE_KEYS: u64 = 1000;
 const RANDOM_KEY_ROUNDS: usize = 8;
 
 /// A SCAN cursor. All of it is in the number, so any proxy can continue any other's scan.
@@ -23,12 +26,15 @@ struct Cursor {
     position: usize,
     /// That group's own cursor.
     inner: u64,
+    /// How often the scan has started over, up to 3.
+    restarts: usize,
 }
 
 impl Cursor {
     const POSITION_BITS: u32 = 12;
     const LAYOUT_BITS: u32 = 10;
-    const INNER_SHIFT: u32 = Self::POSITION_BITS + Self::LAYOUT_BITS;
+    const RESTARTS_SHIFT: u32 = Self::POSITION_BITS + Self::LAYOUT_BITS;
+    const INNER_SHIFT: u32 = Self::RESTARTS_SHIFT + PAGES_PER_SCAN.len().ilog2();
 
     /// Never zero, so that neither is a cursor.
     fn layout_tag(layout_version: u64) -> u64 {
@@ -38,15 +44,17 @@ impl Cursor {
     /// A cursor from another layout starts over: keys may have moved behind it, and a new primary orders
     /// them differently. SCAN may repeat keys but must not miss any.
     fn decode(number: u64, layout_version: u64) -> Self {
+        let restarts = (number >> Self::RESTARTS_SHIFT) as usize % PAGES_PER_SCAN.len();
         if (number >> Self::POSITION_BITS) % (1 << Self::LAYOUT_BITS) != Self::layout_tag(layout_version) {
-            return Self { position: 0, inner: 0 };
+            let restarts = (restarts + usize::from(number != 0)).min(PAGES_PER_SCAN.len() - 1);
+            return Self { position: 0, inner: 0, restarts };
         }
-        Self { position: (number % (1 << Self::POSITION_BITS)) as usize, inner: number >> Self::INNER_SHIFT }
+        Self { position: (number % (1 << Self::POSITION_BITS)) as usize, inner: number >> Self::INNER_SHIFT, restarts }
     }
 
     /// The small fields are lowest, so that the number stays within what JavaScript counts exactly.
     fn encode(&self, layout_version: u64) -> Option<u64> {
-        let inner = self.inner.checked_mul(1 << Self::INNER_SHIFT)?;
+        let inner = self.inner.checked_mul(1 << Self::INNER_SHIFT)? | (self.restarts as u64) << Self::RESTARTS_SHIFT;
         Some(inner | Self::layout_tag(layout_version) << Self::POSITION_BITS | self.position as u64)
     }
 }
@@ -97,19 +105,27 @@ pub(super) async fn scan(session: &Session, request: Request<'_>) -> Outcome {
     let layout_version = view.routes.topology.layout_version;
 
     let (mut cursor, mut shown, mut found) = (Cursor::decode(given, layout_version), Vec::new(), 0);
-    for &group in view.groups.iter().skip(cursor.position).take(MAX_GROUPS_PER_SCAN) {
-        let step = rewrite(request, [(1, cursor.inner.to_string().as_bytes())]);
+    let hurried = count.unwrap_or(0).max(HURRIED_PAGE_KEYS).to_string();
+    let (mut pages_left, last_position) = (PAGES_PER_SCAN[cursor.restarts], cursor.position + MAX_GROUPS_PER_SCAN);
+    while let Some(&group) = view.groups.get(cursor.position).filter(|_| cursor.position < last_position) {
+        let inner = cursor.inner.to_string();
+        let mut args: Vec<_> = request.args().collect();
+        args[1] = inner.as_bytes();
+        args.extend([&b"COUNT"[..], hurried.as_bytes()].into_iter().filter(|_| cursor.restarts > 0));
+        let step = build(|out| encode::command(out, &args));
         let reply = groups::ask(session, &[group], &step).await?.remove(0);
         let [next, keys] = fault::elements(&reply)?[..] else { return Err(Fault::unexpected_reply()) };
         cursor.inner = reply::string(next).and_then(number).ok_or_else(Fault::unexpected_reply)?;
         cursor.position += usize::from(cursor.inner == 0);
         found += view.keep(group, keys, &mut shown)?;
-        if cursor.inner != 0 || found >= count.map_or(DEFAULT_SCAN_COUNT, |count| count as usize) {
+        pages_left -= usize::from(cursor.inner != 0);
+        let has_enough = found >= count.map_or(DEFAULT_SCAN_COUNT, |count| count as usize);
+        if pages_left == 0 || (has_enough && cursor.restarts == 0) {
             break;
         }
     }
     let next = if cursor.position >= view.groups.len() { Some(0) } else { cursor.encode(layout_version) };
-    let next = next.ok_or_else(|| Fault::new("ERR a server's SCAN cursor does not fit in 42 bits"))?;
+    let next = next.ok_or_else(|| Fault::new("ERR a server's SCAN cursor does not fit in 40 bits"))?;
     Ok(build(|out| {
         encode::array(out, 2);
         encode::bulk(out, next.to_string());
@@ -128,6 +144,11 @@ pub(super) async fn keys(session: &Session, request: Request<'_>) -> Outcome {
 
 pub(super) async fn size(session: &Session) -> Outcome {
     let mut view = View::new(session).await?;
+    if view.routes.topology.is_moving_keys {
+        view.groups = view.routes.all_groups()?;
+        view.groups.retain(|&group| view.share.has_group(group));
+        return integer(census::count(session, &view.routes, &view.groups, view.database..view.database + 1).await?[0]);
+    }
     view.groups.retain(|&group| view.share.has_group(group));
     integer(
         groups::integers(&groups::ask(session, &view.groups, &request!("DBSIZE")).await?)?
@@ -181,12 +202,12 @@ mod tests {
 
     #[test]
     fn a_cursor_survives_within_its_layout_and_starts_over_outside_it() {
-        let cursor = Cursor { position: 4095, inner: (1 << 42) - 1 };
+        let cursor = Cursor { position: 4095, inner: (1 << 40) - 1, restarts: 2 };
         for layout_version in [0, 1, 1022, 1023, u64::MAX - 1] {
             let number = cursor.encode(layout_version).unwrap();
             assert_eq!(Cursor::decode(number, layout_version), cursor);
-            assert_eq!(Cursor::decode(number, layout_version + 1), Cursor { position: 0, inner: 0 });
+            assert_eq!(Cursor::decode(number, layout_version + 1), Cursor { position: 0, inner: 0, restarts: 3 });
         }
-        assert_eq!(Cursor { position: 0, inner: 1 << 42 }.encode(1), None);
+        assert_eq!(Cursor { position: 0, inner: 1 << 40, restarts: 0 }.encode(1), None);
     }
 }

@@ -5,6 +5,7 @@ pub mod arguments;
 mod blocked;
 mod blocking;
 mod catalog;
+mod census;
 mod client_list;
 mod client_options;
 mod cluster;

@@ -13,6 +13,7 @@ use slotway_protocol::command::{Command, CommandId, Route};
 use slotway_protocol::{Protocol, Request, encode, reply};
 use slotway_topology::INTERNAL_PREFIX;
 
+use super::arguments;
 use crate::backend::{Effect, Lane, LaneSet, Observer, Sink, Spec};
 use crate::client::{Client, Session};
 use crate::fault::{Fault, Outcome, Reply, build, request};
@@ -189,11 +190,11 @@ impl Observer for Subscriber {
         }
     }
 
-    fn notice(&self, message: &[u8]) -> bool {
+    fn notice(&self, lane: &Lane, message: &[u8]) -> bool {
         if message[0] != b'>' {
             return false;
         }
-        if !self.ended.get() && is_for_clients(message) == Some(true) {
+        if !self.ended.get() && is_for_clients(lane, message) == Some(true) {
             let protocol = self.client.profile.borrow().protocol;
             match protocol {
                 Protocol::Resp3 => self.client.push(message),
@@ -204,20 +205,20 @@ impl Observer for Subscriber {
     }
 }
 
-/// Whether a push is a message, and not about Slotway's own keys or channels.
-fn is_for_clients(push: &[u8]) -> Option<bool> {
+/// Whether a push is a message, and not about Slotway's own keys or channels, or a job's copying.
+fn is_for_clients(lane: &Lane, push: &[u8]) -> Option<bool> {
     let mut fields = reply::elements(push)?.map(reply::string);
     let channel = match fields.next()?? {
         b"message" | b"smessage" => fields.next()??,
         b"pmessage" => fields.nth(1)??,
         _ => return Some(false),
     };
-    let subject = if channel.starts_with(b"__keyevent@") {
-        fields.next()??
-    } else if channel.starts_with(b"__keyspace@") {
-        channel.splitn(2, |&byte| byte == b':').last()?
-    } else {
-        channel
+    let event = channel.strip_prefix(b"__keyevent@");
+    let Some(rest) = event.or_else(|| channel.strip_prefix(b"__keyspace@")) else {
+        return Some(!channel.starts_with(INTERNAL_PREFIX));
     };
-    Some(!subject.starts_with(INTERNAL_PREFIX))
+    let Some(end) = memchr::memmem::find(rest, b"__:") else { return Some(true) };
+    let key = if event.is_some() { fields.next()?? } else { &rest[end + 3..] };
+    let is_owner = arguments::database(&rest[..end]).map_or(true, |database| lane.spoke_as_owner(database, key));
+    Some(is_owner && !key.starts_with(INTERNAL_PREFIX))
 }

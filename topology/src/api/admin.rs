@@ -23,12 +23,11 @@ pub const LOCATE_ROUTE: &str = "/api/v1/locate";
 pub const CLUSTER_ROUTE: &str = "/api/v1/cluster";
 /// `POST` takes [`AddGroupRequest`] and answers [`NewGroups`].
 pub const GROUPS_ROUTE: &str = "/api/v1/groups";
-/// `PATCH` takes [`GroupOptions`] and answers the [`Group`].
+/// `PATCH` takes [`GroupOptions`] and answers the [`Group`]. `DELETE` takes [`RemoveGroupQuery`],
+/// removes a group that owns no slots and answers [`super::Changed`].
 pub const GROUP_ROUTE: &str = "/api/v1/groups/{name}";
-/// `GET` answers a list of [`PlacedRule`]. `POST` takes [`RuleRequest`], adds the rule and answers it.
+/// `GET` answers a list of [`PlacedRule`]. Rules are changed by [jobs](super::Task).
 pub const COLOCATION_ROUTE: &str = "/api/v1/colocation";
-/// `POST` takes [`RuleRequest`], removes the rule and answers it as a [`PlacedRule`].
-pub const COLOCATION_REMOVE_ROUTE: &str = "/api/v1/colocation/remove";
 
 /// [`GROUP_ROUTE`] for one group, whatever bytes `name` holds.
 pub fn group_path(name: &str) -> String {
@@ -157,7 +156,7 @@ pub struct CheckReport {
 /// One thing that is wrong.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fault {
-    /// `coverage`, `group`, `server`, `proxy`, `stray_keys` or `transit`.
+    /// `coverage`, `group`, `server`, `proxy`, `stray_keys`, `transit` or `job`.
     pub kind: String,
     pub message: String,
 }
@@ -191,6 +190,9 @@ pub struct CreateRequest {
     /// How many replicas each group gets.
     #[serde(default)]
     pub replicas: usize,
+    /// Keep the first server's data, and make it the primary of the only group.
+    #[serde(default)]
+    pub adopt: bool,
     /// Examine the servers and answer, but change nothing.
     #[serde(default)]
     pub dry_run: bool,
@@ -215,6 +217,14 @@ pub struct AddGroupRequest {
     pub detach: bool,
 }
 
+/// The query of a request to remove a group.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RemoveGroupQuery {
+    /// Refuse if it cannot be done, but change nothing.
+    pub dry_run: bool,
+}
+
 /// The groups that were added or, in a dry run, would be.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NewGroups {
@@ -236,16 +246,6 @@ pub struct GroupOptions {
     /// 0 goes back to the dashboard's.
     pub quorum: Option<u16>,
     pub parallel_syncs: Option<u8>,
-}
-
-/// Names a colocation rule to add or remove.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct RuleRequest {
-    pub scope: Scope,
-    /// Look for keys that would be stranded, but change nothing.
-    #[serde(default)]
-    pub dry_run: bool,
 }
 
 /// A colocation rule and the group that owns its slot.

@@ -69,6 +69,12 @@ pub enum Task {
         #[serde(default)]
         once: bool,
     },
+    /// Takes keys that are on the wrong group to their owners. Where the name is taken, the owner's key stays.
+    Strays {
+        /// Delete them instead.
+        #[serde(default)]
+        discard: bool,
+    },
 }
 
 /// What a rebalance evens out.
@@ -123,7 +129,7 @@ pub struct Transfer {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct JobQuery {
-    /// Wait this long, up to ten seconds, for a running job to end or stop.
+    /// Wait this long, up to ten seconds, for the job's state to change.
     pub wait_ms: u64,
 }
 

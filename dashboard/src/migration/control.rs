@@ -1,0 +1,88 @@
+//! Showing jobs, and steering them. A job's task follows what is stored here.
+
+use std::time::Duration;
+
+use slotway_topology::api::{Job, JobAction, JobChange, JobPart, JobQuery, JobState};
+use tokio::time::timeout;
+
+use super::job::{JobRecord, PartRecord, Work};
+use crate::Dashboard;
+use crate::error::{ApiError, ApiResult};
+
+const MAX_WAIT: Duration = Duration::from_secs(10);
+
+pub(crate) fn list(dashboard: &Dashboard) -> Vec<Job> {
+    dashboard.cluster.state().jobs.iter().map(|job| describe(dashboard, job)).collect()
+}
+
+pub(crate) async fn show(dashboard: &Dashboard, id: &str, query: JobQuery) -> ApiResult<Job> {
+    let id = parse_id(id)?;
+    let before = dashboard.cluster.state().job(id)?.state;
+    let mut states = dashboard.cluster.subscribe();
+    let changed =
+        states.wait_for(|state| before.is_over() || !state.job(id).is_ok_and(|job| job.state == before));
+    let _ = timeout(Duration::from_millis(query.wait_ms).min(MAX_WAIT), changed).await;
+    Ok(describe(dashboard, dashboard.cluster.state().job(id)?))
+}
+
+pub(crate) async fn change(dashboard: &Dashboard, id: &str, change: JobChange) -> ApiResult<Job> {
+    let id = parse_id(id)?;
+    let changed = dashboard.cluster.commit(|state| {
+        let job = state.job_mut(id)?;
+        if job.state.is_over() {
+            return Err(ApiError::Conflict(format!("job {id} is {} already", job.state.name())));
+        }
+        let limit = &mut job.rate_limit;
+        limit.keys_per_second = change.keys_per_second.unwrap_or(limit.keys_per_second);
+        limit.bytes_per_second = change.bytes_per_second.unwrap_or(limit.bytes_per_second);
+        if let Some(action) = change.action {
+            (job.state, job.note, job.is_forced) = (state_after(job, action)?, None, change.force);
+        }
+        Ok(())
+    });
+    Ok(describe(dashboard, changed.await?.job(id)?))
+}
+
+fn state_after(job: &JobRecord, action: JobAction) -> ApiResult<JobState> {
+    use JobState::{Cancelling, Finishing, Paused, Running, Stopped};
+    let is_following = matches!(&job.work, Some(Work::Import(import)) if !import.once);
+    match (action, job.state) {
+        (JobAction::Pause, Running | Paused) => Ok(Paused),
+        (JobAction::Resume, Running | Paused | Stopped) => Ok(Running),
+        (JobAction::Cancel, _) => Ok(Cancelling),
+        (JobAction::Finish, _) if !is_following => Err(ApiError::Conflict(format!(
+            "job {} finishes by itself: it is not following an import",
+            job.id
+        ))),
+        (JobAction::Finish, Running | Paused | Finishing) => Ok(Finishing),
+        (_, state) => {
+            Err(ApiError::Conflict(format!("that cannot be done while job {} is {}", job.id, state.name())))
+        }
+    }
+}
+
+fn parse_id(id: &str) -> ApiResult<u64> {
+    id.parse().map_err(|_| ApiError::Invalid(format!("{id:?} is not the number of a job")))
+}
+
+pub(super) fn describe(dashboard: &Dashboard, job: &JobRecord) -> Job {
+    let meter = |index| dashboard.jobs.meter(job.id, index).filter(|_| !job.state.is_over());
+    let trouble = (0..job.parts.len()).find_map(|index| meter(index)?.trouble());
+    let part = |(index, part): (usize, &PartRecord)| JobPart {
+        source: part.source.clone(),
+        step: part.step.name().to_owned(),
+        slots_moved: part.moved.len(),
+        slots_total: part.slots.len(),
+        progress: meter(index).map_or(part.progress, |meter| meter.progress()),
+    };
+    Job {
+        id: job.id,
+        title: job.title.clone(),
+        state: job.state,
+        note: job.note.clone().or(trouble.map(|trouble| format!("trying again, since {trouble}"))),
+        rate_limit: job.rate_limit,
+        started_unix_ms: job.started_unix_ms,
+        ended_unix_ms: job.ended_unix_ms,
+        parts: job.parts.iter().enumerate().map(part).collect(),
+    }
+}

@@ -1,0 +1,221 @@
+//! A source's replication stream, read only to learn which keys change.
+
+mod backlog;
+mod effects;
+mod parser;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use slotway_link::{Info, Stream};
+use slotway_protocol::{encode, reply};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+
+pub(crate) use backlog::{Backlog, Change, Key, Large};
+
+use super::setback::{Outcome, Setback};
+use super::wire::{Endpoint, Wire};
+use parser::Parser;
+
+/// The first attempt may only create the server's replication backlog.
+const MAX_JOIN_ATTEMPTS: usize = 4;
+const JOIN_TIMEOUT: Duration = Duration::from_secs(5);
+const JOIN_POLL_INTERVAL: Duration = Duration::from_millis(1);
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
+const SYNC_TIMEOUT: Duration = Duration::from_secs(30);
+const READ_BYTES: usize = 64 * 1024;
+const CHANNEL: &[u8] = b"__slotway__:feed";
+
+/// A backlog that one task fills while another empties it.
+#[derive(Clone)]
+pub(crate) struct SharedBacklog(Arc<Mutex<Backlog>>);
+
+impl SharedBacklog {
+    pub(crate) fn new(backlog: Backlog) -> Self {
+        Self(Arc::new(Mutex::new(backlog)))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Backlog> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// An open stream. A task of its own reads it without pause, since a server drops a replica that lags.
+pub(crate) struct Feed {
+    history: String,
+    /// The offset up to which changes are in the backlog, or why the stream has ended.
+    position: watch::Receiver<Outcome<u64>>,
+    reader: JoinHandle<()>,
+}
+
+impl Feed {
+    /// Every change made after this returns will reach `backlog`. `source` is a connection to the endpoint.
+    pub(crate) async fn open(
+        endpoint: Endpoint<'_>,
+        source: &mut Wire,
+        backlog: SharedBacklog,
+    ) -> Outcome<Self> {
+        let (wire, history, offset) = join(endpoint, source).await?;
+        // A resumed stream does not say which database it is in until that changes, so it is made to change.
+        let is_cluster = source.info("cluster").await?.field("cluster_enabled") == Some("1");
+        for database in [1, 0].into_iter().filter(|_| !is_cluster) {
+            source.select(database).await?;
+            source.call(&[b"PUBLISH", CHANNEL, b""]).await?;
+        }
+        let (publisher, position) = watch::channel(Ok(offset));
+        let reader =
+            Reader { name: wire.name.clone(), backlog, database: is_cluster.then_some(0), offset, publisher };
+        let (stream, input) = wire.into_parts();
+        Ok(Self { history, position, reader: tokio::spawn(reader.run(stream, input)) })
+    }
+
+    /// Fails if the stream has ended.
+    pub(crate) fn check(&self) -> Outcome<()> {
+        self.position.borrow().clone().map(drop)
+    }
+
+    /// Waits until the backlog has every change that the source made before this call.
+    pub(crate) async fn sync(&mut self, source: &mut Wire) -> Outcome<()> {
+        let (history, wanted) = place_in_history(&source.info("replication").await?, source)?;
+        if history != self.history {
+            return Err(Setback::Retry(format!("{} has changed its role or its history", source.name)));
+        }
+        let reached = self.position.wait_for(|position| position.as_ref().map_or(true, |at| *at >= wanted));
+        match timeout(SYNC_TIMEOUT, reached).await {
+            Ok(Ok(position)) => position.clone().map(drop),
+            _ => Err(Setback::Retry(format!("the change feed of {} has stalled", source.name))),
+        }
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.reader.abort();
+    }
+}
+
+/// Joins the stream at its present end, which takes no snapshot if the server keeps a replication backlog.
+///
+/// One that keeps none starts to when it is asked for a snapshot. Hanging up then saves it the snapshot,
+/// which has not begun or, from Redis 7, was asked to be empty.
+async fn join(endpoint: Endpoint<'_>, source: &mut Wire) -> Outcome<(Wire, String, u64)> {
+    for _ in 0..MAX_JOIN_ATTEMPTS {
+        let mut wire = endpoint.connect().await?;
+        // PSYNC is refused while any reply is pending.
+        wire.is_marked = false;
+        wire.push(&[b"REPLCONF", b"capa", b"eof", b"capa", b"psync2"]);
+        wire.push(&[b"REPLCONF", b"rdb-filter-only", b""]);
+        for _ in 0..2 {
+            wire.any_reply().await?;
+        }
+        let info = source.info("replication").await?;
+        let (history, offset) = place_in_history(&info, source)?;
+        let can_resume = has_backlog(&info);
+        let next = (offset + 1).to_string();
+        let arguments = if can_resume { [history.as_str(), &next] } else { ["?", "-1"] };
+        wire.push(&[b"PSYNC", arguments[0].as_bytes(), arguments[1].as_bytes()]);
+        wire.flush().await?;
+        let deadline = tokio::time::Instant::now() + JOIN_TIMEOUT;
+        while tokio::time::Instant::now() < deadline {
+            match timeout(JOIN_POLL_INTERVAL, wire.any_reply()).await {
+                Ok(Ok(answer)) if answer.starts_with(b"+CONTINUE") => return Ok((wire, history, offset)),
+                Ok(Ok(answer)) if reply::is_error(&answer) => {
+                    wire.check(answer).map(drop).map_err(no_feed)?
+                }
+                Ok(_) => break,
+                Err(_) if !can_resume && has_backlog(&source.info("replication").await?) => break,
+                Err(_) => {}
+            }
+        }
+    }
+    Err(Setback::Retry(format!(
+        "{} does not resume its replication stream: raise its repl-backlog-size",
+        source.name
+    )))
+}
+
+fn no_feed(refusal: Setback) -> Setback {
+    match refusal {
+        Setback::Stop(cause) => {
+            Setback::Stop(format!("changes cannot be followed without PSYNC, and {cause}"))
+        }
+        passing => passing,
+    }
+}
+
+fn has_backlog(info: &Info) -> bool {
+    info.field("repl_backlog_active") == Some("1")
+}
+
+fn place_in_history(info: &Info, source: &Wire) -> Outcome<(String, u64)> {
+    if info.followed_primary().is_some() {
+        return Err(Setback::Retry(format!(
+            "{} is a replica, and only a primary can be followed",
+            source.name
+        )));
+    }
+    let place = info.field("master_replid").map(str::to_owned).zip(info.number("master_repl_offset"));
+    place.ok_or_else(|| no_feed(source.malformed("INFO replication")))
+}
+
+struct Reader {
+    name: String,
+    backlog: SharedBacklog,
+    database: Option<u8>,
+    offset: u64,
+    publisher: watch::Sender<Outcome<u64>>,
+}
+
+impl Reader {
+    async fn run(mut self, stream: Stream, input: BytesMut) {
+        let (reading, writing) = tokio::io::split(stream);
+        let ending = tokio::select! {
+            Err(ending) = self.read(reading, input) => ending,
+            () = keep_alive(writing) => self.ended("the connection broke"),
+        };
+        self.publisher.send_modify(|position| *position = Err(ending));
+    }
+
+    async fn read(&mut self, mut stream: impl AsyncRead + Unpin, mut input: BytesMut) -> Outcome<()> {
+        let mut parser = Parser::default();
+        loop {
+            self.absorb(&mut parser, &mut input)?;
+            self.publisher.send_modify(|position| *position = Ok(self.offset));
+            input.reserve(READ_BYTES);
+            if stream.read_buf(&mut input).await.unwrap_or(0) == 0 {
+                return Err(self.ended("the connection broke"));
+            }
+        }
+    }
+
+    fn absorb(&mut self, parser: &mut Parser, input: &mut BytesMut) -> Outcome<()> {
+        let mut backlog = self.backlog.lock();
+        while let Some((command, length)) = parser.next(input).map_err(|_| self.ended("it is malformed"))? {
+            effects::note(&mut backlog, &mut self.database, &command).map_err(|_| {
+                Setback::Stop(format!(
+                    "{} replicates scripts whole: set its lua-replicate-commands to yes",
+                    self.name
+                ))
+            })?;
+            self.offset += length;
+        }
+        if backlog.has_overflowed() { Err(Setback::Outrun) } else { Ok(()) }
+    }
+
+    fn ended(&self, cause: &str) -> Setback {
+        Setback::Retry(format!("the change feed of {} has ended: {cause}", self.name))
+    }
+}
+
+/// Acknowledges offset 0, which keeps the server from hanging up and never counts toward a client's WAIT.
+async fn keep_alive(mut stream: impl AsyncWrite + Unpin) {
+    let mut acknowledgement = Vec::new();
+    encode::command(&mut acknowledgement, &["REPLCONF", "ACK", "0"]);
+    while stream.write_all(&acknowledgement).await.is_ok() && stream.flush().await.is_ok() {
+        sleep(KEEP_ALIVE_INTERVAL).await;
+    }
+}

@@ -1,0 +1,99 @@
+//! What can be known against an import before it starts.
+
+use slotway_topology::{Blob, DATABASE_COUNT, Topology};
+
+use super::compare::{Examples, Owners};
+use crate::Dashboard;
+use crate::migration::copy::KeyReader;
+use crate::migration::feed::{Backlog, Feed, SharedBacklog};
+use crate::migration::job::Import;
+use crate::migration::pass::Source;
+use crate::migration::setback::{Outcome, Setback};
+use crate::migration::wire::{Scan, Wire};
+
+pub(crate) async fn examine(
+    dashboard: &Dashboard,
+    topology: &Topology,
+    import: &Import,
+    sources: &[Source],
+    is_dry_run: bool,
+) -> Outcome<()> {
+    let mut conflicts = Examples::default();
+    for source in sources {
+        let mut reader = KeyReader::connect(source.endpoint(dashboard)).await?;
+        require_outsider(dashboard, topology, &mut reader.wire).await?;
+        if import.origin.database.is_none() {
+            require_known_databases(&mut reader.wire).await?;
+        }
+        // Joining the stream can make the source fork, which a dry run should not.
+        if !import.once && !is_dry_run {
+            let backlog = SharedBacklog::new(Backlog::new(source.selection.clone(), 0));
+            let feed = Feed::open(source.endpoint(dashboard), &mut reader.wire, backlog).await;
+            feed.map_err(|cause| {
+                Setback::Stop(format!(
+                    "{cause}. `slotway import --once` makes a one-off copy without following"
+                ))
+            })?;
+        }
+        if !import.replace {
+            find_conflicts(
+                &mut Owners::new(dashboard, &topology.groups),
+                source,
+                &mut reader,
+                &mut conflicts,
+            )
+            .await?;
+        }
+    }
+    match conflicts.describe() {
+        Some(keys) => {
+            Err(Setback::Stop(format!("the cluster has {keys} already: --replace overwrites such keys")))
+        }
+        None => Ok(()),
+    }
+}
+
+async fn require_outsider(dashboard: &Dashboard, topology: &Topology, wire: &mut Wire) -> Outcome<()> {
+    let info = wire.info("server").await?;
+    let is_same = |address: &String| {
+        let member = dashboard.fleet.observation(address).info.unwrap_or_default();
+        info.field("run_id").is_some_and(|run_id| member.field("run_id") == Some(run_id))
+    };
+    if topology.servers().any(is_same) || topology.proxies.iter().any(|proxy| proxy.address == wire.name) {
+        return Err(Setback::Stop(format!("{} is part of this cluster", wire.name)));
+    }
+    Ok(())
+}
+
+/// Fails if keys would be left behind without the operator having chosen so.
+pub(super) async fn require_known_databases(wire: &mut Wire) -> Outcome<()> {
+    match wire.info("keyspace").await?.databases().find(|(number, _)| *number as usize >= DATABASE_COUNT) {
+        Some((number, _)) => Err(Setback::Stop(format!(
+            "{} has keys in database {number}, and the cluster has only {DATABASE_COUNT}: move those keys, or \
+             end the URL in one database",
+            wire.name
+        ))),
+        None => Ok(()),
+    }
+}
+
+async fn find_conflicts(
+    owners: &mut Owners<'_>,
+    source: &Source,
+    reader: &mut KeyReader,
+    conflicts: &mut Examples,
+) -> Outcome<()> {
+    let shared = reader.wire.databases_in_use().await?.within(owners.databases_in_use().await?);
+    for database in shared.within(source.selection.databases()).iter() {
+        reader.wire.select(database).await?;
+        let mut scan = Scan::of_keys(None);
+        while let Some(page) = scan.next(&mut reader.wire).await? {
+            for (group, names) in source.selection.by_group(database, page.strings()) {
+                let found = owners.reader(group, database).await?.exist(&names).await?;
+                let taken = names.iter().zip(found).filter(|(_, exists)| *exists);
+                taken.for_each(|(name, _)| conflicts.add(database, Blob::from(*name)));
+            }
+        }
+    }
+    Ok(())
+}

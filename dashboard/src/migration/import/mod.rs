@@ -1,0 +1,179 @@
+//! Copying a Redis that is not part of the cluster, and following it until told to finish.
+//!
+//! The copies go straight to their owners, among the users' keys. Each database of each owner keeps the set of
+//! names that the import has written, which tells a copy from a conflict and says what a cancel removes.
+
+mod compare;
+mod examine;
+mod functions;
+mod origin;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use slotway_link::Address;
+use slotway_protocol::Value;
+use slotway_topology::api::JobState;
+use slotway_topology::{Colocation, Scope, SlotRange, SlotSet, Topology};
+use tokio::time::sleep;
+
+pub(super) use examine::examine;
+pub(super) use origin::Origin;
+
+use super::copy::{Mirror, Mode};
+use super::job::{Import, Step};
+use super::part::Attempt;
+use super::pass::{Pass, Place, Source};
+use super::selection::{Databases, Selection};
+use super::setback::{Outcome, Setback};
+use super::target::{Batch, Target};
+use super::wire::{Endpoint, Scan};
+
+/// The pause between rounds of following, in which changes to the same key add up to one.
+const FOLLOW_INTERVAL: Duration = Duration::from_millis(20);
+const FOLLOWING: Mode = Mode::CatchUp { alone: true };
+
+/// The origin itself or, if it is part of a Redis Cluster, each of that cluster's primaries.
+pub(super) async fn sources(origin: &Origin, topology: &Topology) -> Outcome<Vec<Source>> {
+    let scope = origin.database.map(Scope::Database);
+    let selection = Selection::to_owners(topology, &topology.colocation, None).in_scope(scope.as_ref());
+    let mut wire = Endpoint::Outside(origin).connect().await?;
+    if wire.info("cluster").await?.field("cluster_enabled") != Some("1") {
+        return Ok(vec![Source { place: Place::Outside(origin.clone()), selection }]);
+    }
+    let mut primaries = BTreeMap::<Address, Vec<SlotRange>>::new();
+    for entry in wire.call(&[b"CLUSTER", b"SLOTS"]).await?.as_array().unwrap_or_default() {
+        let (range, address) = served_range(entry, origin).ok_or_else(|| wire.malformed("CLUSTER SLOTS"))?;
+        primaries.entry(address).or_default().push(range);
+    }
+    if primaries.is_empty() {
+        return Err(Setback::Stop(format!("{} is in cluster mode, and no server has any slot", wire.name)));
+    }
+    let source = |(address, ranges): (Address, Vec<SlotRange>)| Source {
+        place: Place::Outside(origin.at(address)),
+        selection: selection.clone().at_home(&Colocation::default(), SlotSet::of(&ranges)),
+    };
+    Ok(primaries.into_iter().map(source).collect())
+}
+
+fn served_range(entry: &Value, origin: &Origin) -> Option<(SlotRange, Address)> {
+    let number = |value: &Value| u16::try_from(value.as_integer()?).ok();
+    let [first, last, primary, ..] = entry.as_array()? else { return None };
+    let [host, port, ..] = primary.as_array()? else { return None };
+    // A server that does not know its own address leaves it out.
+    let host = host.as_str().filter(|host| !host.is_empty()).unwrap_or(origin.address.host());
+    Some((SlotRange::new(number(first)?, number(last)?)?, Address::new(host, number(port)?)))
+}
+
+impl Pass<'_> {
+    pub(super) async fn import(&mut self, import: &Import) -> Outcome<()> {
+        let part = self.attempt.part;
+        functions::copy(self.attempt, &import.origin, import.replace).await?;
+        loop {
+            self.fill(Step::Follow).await?;
+            part.throttle.proceed().await;
+            // Read before the round, so that the round has every write from before the order to finish.
+            let job = part.dashboard.cluster.state().job(part.job)?.clone();
+            self.sync().await?;
+            self.catch_up(&SlotSet::all(), FOLLOWING).await?;
+            self.secure().await?;
+            if !self.invalid().is_empty() || !(import.once || job.state == JobState::Finishing) {
+                sleep(FOLLOW_INTERVAL).await;
+                continue;
+            }
+            part.enter(Step::Compare).await?;
+            let objection = self.last_look(!job.is_forced).await?;
+            if objection.is_none() || import.once {
+                functions::copy(self.attempt, &import.origin, true).await?;
+                return self.deliver(objection).await;
+            }
+            self.keep_following(objection).await?;
+        }
+    }
+
+    /// Completes the copy, and returns any reason to think that it is not what the source holds.
+    async fn last_look(&mut self, compares: bool) -> Outcome<Option<String>> {
+        let restless = self.catch_up(&SlotSet::all(), Mode::Held { alone: true }).await?.restless;
+        let mut objection = (!restless.is_empty()).then(|| "a large key is still being written".to_owned());
+        for (source, mirror) in self.sources.iter().zip(&mut self.mirrors) {
+            if compares && objection.is_none() {
+                objection = compare::objection(self.attempt, source, mirror).await?;
+            }
+        }
+        self.secure().await?;
+        Ok(objection
+            .or_else(|| (!self.invalid().is_empty()).then(|| "a database was flushed meanwhile".to_owned())))
+    }
+
+    async fn keep_following(&self, objection: Option<String>) -> Outcome<()> {
+        let part = self.attempt.part;
+        let refused = part.dashboard.cluster.commit(|state| {
+            let job = state.job_mut(part.job)?;
+            if job.state == JobState::Finishing {
+                (job.state, job.note) =
+                    (JobState::Running, objection.map(|it| format!("not finished, since {it}")));
+            }
+            part.record(state, Step::Follow).map(drop)
+        });
+        Ok(refused.await.map(drop)?)
+    }
+}
+
+/// Deletes the imported keys that the source has lost while it was not followed.
+pub(super) async fn prune(
+    attempt: &Attempt<'_>,
+    mirror: &mut Mirror<'_>,
+    databases: Databases,
+) -> Outcome<()> {
+    let imported_key = attempt.writer.imported_key.as_deref().expect("an import");
+    for group in attempt.groups.iter().filter(|group| mirror.selection.feeds(group.id)) {
+        let target = mirror.targets.get(group.id).await?;
+        for database in databases.iter() {
+            let mut scan = Scan::of_set(imported_key);
+            while let Some(page) = scan.next(target.reader(database).await?).await? {
+                let names: Vec<_> =
+                    page.strings().filter(|name| mirror.selection.place(database, name).is_some()).collect();
+                if names.is_empty() {
+                    continue;
+                }
+                mirror.source.wire.select(database).await?;
+                let mut batch = Batch::default();
+                let found = mirror.source.exist(&names).await?;
+                names
+                    .iter()
+                    .zip(found)
+                    .filter(|(_, exists)| !exists)
+                    .for_each(|(name, _)| batch.delete(name));
+                target.send(database, batch).await?;
+            }
+        }
+        target.settle().await?;
+    }
+    Ok(())
+}
+
+/// Makes the imported keys the users' own if the import has finished, and deletes them if it is cancelled. Those
+/// of one that has only stopped stay as they are, since applications may be reading them.
+pub(super) async fn clean(attempt: &Attempt<'_>, target: &mut Target<'_>) -> Outcome<()> {
+    let imported_key = attempt.writer.imported_key.as_deref().expect("an import");
+    let (state, record) = attempt.part.stored();
+    let is_finished = record.remaining().is_empty();
+    target.claim(Databases::ALL).await?;
+    for database in Databases::ALL.iter().filter(|_| is_finished || state == JobState::Cancelling) {
+        let mut scan = Scan::of_set(imported_key);
+        while !is_finished && let Some(page) = scan.next(target.reader(database).await?).await? {
+            let mut batch = Batch::default();
+            page.strings().for_each(|name| batch.delete(name));
+            target.send(database, batch).await?;
+        }
+        let mut batch = Batch::default();
+        batch.command(&[b"UNLINK", imported_key]);
+        target.send(database, batch).await?;
+    }
+    target.secure(Databases::ALL).await?;
+    if target.lost.is_empty() {
+        Ok(())
+    } else {
+        Err(Setback::Retry("a database was flushed or swapped".into()))
+    }
+}

@@ -1,0 +1,209 @@
+//! What is stored of a job, and the steps that its parts go through.
+
+use serde::{Deserialize, Serialize};
+use slotway_topology::api::{JobState, Progress, RateLimit};
+use slotway_topology::plan::Move;
+use slotway_topology::{Colocation, Scope, SlotSet};
+
+use super::import::Origin;
+use crate::cluster::State;
+use crate::error::{ApiError, ApiResult};
+
+/// A job as it is stored.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct JobRecord {
+    pub id: u64,
+    pub title: String,
+    /// Dropped when the job is over, along with any password in it.
+    pub(super) work: Option<Work>,
+    pub state: JobState,
+    pub note: Option<String>,
+    /// Whether the latest cancel or finish was forced.
+    pub(super) is_forced: bool,
+    pub(super) rate_limit: RateLimit,
+    pub(super) started_unix_ms: u64,
+    pub(super) ended_unix_ms: Option<u64>,
+    pub(super) parts: Vec<PartRecord>,
+}
+
+/// Which keys a job copies, and what changes once they are copied.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Work {
+    /// One part for each source. Its slots are cut over together or a few at a time.
+    Slots(Vec<Move>),
+    /// One part. All groups are sources, and the rules are replaced in one cut-over.
+    Rules { scope: Scope, rules: Colocation },
+    /// One part. The copies are the users' keys at once, and there is no cut-over.
+    Import(Import),
+    /// One part. Keys on the wrong group are copied to their owners, unless the name is taken there or they
+    /// are to be discarded, and are then deleted.
+    Strays { discard: bool },
+}
+
+impl Work {
+    /// Whether the copies are invisible until a cut-over.
+    pub(super) fn has_cut_over(&self) -> bool {
+        matches!(self, Self::Slots(_) | Self::Rules { .. })
+    }
+
+    pub(super) fn follows_changes(&self) -> bool {
+        self.has_cut_over() || matches!(self, Self::Import(import) if !import.once)
+    }
+
+    /// Whether the part whose source is `source`, or else any part, reads from or writes to `group`.
+    pub(super) fn involves(&self, source: Option<&str>, group: &str) -> bool {
+        let Self::Slots(moves) = self else { return true };
+        let mut moves = moves.iter().filter(|one| source.is_none_or(|source| one.from == source));
+        moves.any(|one| one.from == group || one.to == group)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Import {
+    pub origin: Origin,
+    pub replace: bool,
+    pub once: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct PartRecord {
+    pub source: String,
+    pub step: Step,
+    /// Rises with each step, so that storing one is always a write. A write that is still on its way from an
+    /// abandoned attempt has then either taken effect or never will.
+    pub steps_taken: u64,
+    /// All slots, unless the work is [`Work::Slots`].
+    pub slots: SlotSet,
+    /// Those of `slots` that are where the job wants them.
+    pub moved: SlotSet,
+    /// The hold that this part has in force.
+    pub hold: Option<u64>,
+    /// As of the latest step.
+    pub progress: Progress,
+}
+
+/// What a part is doing. A step is stored before it is taken.
+///
+/// The change feed does not outlive an attempt, and without it a copy cannot be trusted. So whatever the
+/// step, [`PartRecord::resumption`] leads to `Prepare` or `Clean`, and both can be repeated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Step {
+    /// The source owns the remaining slots. The targets may hold anything in them, and are being purged.
+    Prepare,
+    /// The feed is open. Each key that the scan has passed is either right on its target or in the backlog.
+    Copy,
+    /// Every key is either right on its target or in the backlog.
+    CatchUp,
+    /// As in `CatchUp`, and some slots are held, so their share of the backlog can be emptied.
+    CutOver,
+    /// The targets and their replicas have the held slots' keys, and own them. The proxies are learning so.
+    HandOver,
+    /// An import's `CatchUp`, which lasts until it is told to finish.
+    Follow,
+    /// An import's two sides are being compared. Nothing is decided yet.
+    Compare,
+    /// No slot will change owner. Each group is losing the part's keys that it does not own.
+    Clean,
+    /// Each of the part's keys is on its owner and nowhere else.
+    Done,
+}
+
+impl Step {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Prepare => "prepare",
+            Self::Copy => "copy",
+            Self::CatchUp => "catch_up",
+            Self::CutOver => "cut_over",
+            Self::HandOver => "hand_over",
+            Self::Follow => "follow",
+            Self::Compare => "compare",
+            Self::Clean => "clean",
+            Self::Done => "done",
+        }
+    }
+}
+
+impl PartRecord {
+    pub(super) fn new(source: String, slots: SlotSet, progress: Progress) -> Self {
+        let moved = SlotSet::default();
+        Self { source, step: Step::Prepare, steps_taken: 0, slots, moved, hold: None, progress }
+    }
+
+    pub(super) fn remaining(&self) -> SlotSet {
+        self.slots.without(&self.moved)
+    }
+
+    /// The step to start from after an interruption, or `None` if there is nothing to do in this `state`.
+    pub(super) fn resumption(&self, state: JobState) -> Option<Step> {
+        let goes_on = matches!(state, JobState::Running | JobState::Paused | JobState::Finishing);
+        match self.step {
+            _ if goes_on && !self.remaining().is_empty() => Some(Step::Prepare),
+            // An import that has stopped is done cleaning, and yet has keys for a cancel to remove.
+            Step::Done if state != JobState::Cancelling || self.remaining().is_empty() => None,
+            _ => Some(Step::Clean),
+        }
+    }
+}
+
+impl JobRecord {
+    pub(super) fn has_reached_its_goal(&self) -> bool {
+        self.parts.iter().all(|part| part.moved == part.slots)
+    }
+
+    pub(super) fn is_forced_to_cancel(&self) -> bool {
+        self.is_forced && self.state == JobState::Cancelling
+    }
+
+    /// The slots that no other job may touch until this one is over.
+    pub(crate) fn reserved_slots(&self) -> SlotSet {
+        let unfinished = self.parts.iter().filter(|_| !self.state.is_over());
+        unfinished.fold(SlotSet::default(), |all, part| all.with(&part.slots))
+    }
+
+    /// Whether the job may still read from or write to the group.
+    pub(crate) fn involves(&self, group: &str) -> bool {
+        self.work.as_ref().is_some_and(|work| work.involves(None, group))
+    }
+}
+
+impl State {
+    pub(super) fn job(&self, id: u64) -> ApiResult<&JobRecord> {
+        self.jobs.iter().find(|job| job.id == id).ok_or_else(|| no_job(id))
+    }
+
+    pub(super) fn job_mut(&mut self, id: u64) -> ApiResult<&mut JobRecord> {
+        self.jobs.iter_mut().find(|job| job.id == id).ok_or_else(|| no_job(id))
+    }
+
+    pub(crate) fn unfinished_jobs(&self) -> impl Iterator<Item = &JobRecord> {
+        self.jobs.iter().filter(|job| !job.state.is_over())
+    }
+}
+
+fn no_job(id: u64) -> ApiError {
+    ApiError::NotFound(format!("there is no job {id}: see `slotway jobs`"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_interrupted_part_copies_afresh_or_cleans() {
+        let mut part = PartRecord::new("g1".into(), SlotSet::all(), Progress::default());
+        part.moved.insert(7);
+        for step in [Step::Copy, Step::CutOver, Step::HandOver, Step::Clean] {
+            part.step = step;
+            assert_eq!(part.resumption(JobState::Running), Some(Step::Prepare));
+            assert_eq!(part.resumption(JobState::Cancelling), Some(Step::Clean));
+        }
+        part.step = Step::Done;
+        assert_eq!(part.resumption(JobState::Stopped), None);
+        assert_eq!(part.resumption(JobState::Running), Some(Step::Prepare));
+        (part.step, part.moved) = (Step::HandOver, SlotSet::all());
+        assert_eq!(part.resumption(JobState::Running), Some(Step::Clean));
+    }
+}

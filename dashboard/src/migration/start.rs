@@ -1,0 +1,281 @@
+//! Turning a request into a plan, and a plan into a stored job.
+
+use slotway_protocol::slot::SLOT_COUNT;
+use slotway_topology::api::{
+    JobRequest, JobStart, JobState, Measure, Plan, Progress, Subject, Task, Transfer,
+};
+use slotway_topology::plan::{self, Move, NoPlan};
+use slotway_topology::{Colocation, Group, Rule, Scope, SlotSet, Topology};
+
+use super::control;
+use super::import::{self, Origin};
+use super::job::{Import, JobRecord, PartRecord, Work};
+use super::pass::{Place, Source};
+use super::selection::Selection;
+use super::survey::{self, Survey};
+use crate::cluster::State;
+use crate::error::{ApiError, ApiResult};
+use crate::events::Kind;
+use crate::{Dashboard, now_unix_ms, proxies};
+
+const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
+const MAX_UNFINISHED_JOBS: usize = 8;
+
+/// A job before it is stored.
+struct Draft {
+    title: String,
+    /// `None` if there is nothing to do.
+    work: Option<Work>,
+    rule: Option<Rule>,
+    /// A complete survey of each group, by name, if planning took one.
+    census: Vec<(String, Survey)>,
+}
+
+pub(crate) async fn start(dashboard: &Dashboard, request: JobRequest) -> ApiResult<JobStart> {
+    let state = dashboard.cluster.state();
+    let topology = &state.topology;
+    let Draft { title, work, rule, census } = draft(dashboard, &state, &request).await?;
+    let mut plan = Plan { rule, ..Plan::default() };
+    if let Some(work) = &work {
+        require_free(&state, work)?;
+        (plan.transfers, plan.estimated) =
+            examine(dashboard, topology, work, census, request.dry_run).await?;
+    }
+    if request.dry_run {
+        return Ok(JobStart { plan, job: None });
+    }
+    let _turn = dashboard.admin_turn.lock().await;
+    let mut id = None;
+    let stored = dashboard.cluster.commit(|state| {
+        if let Task::Drain { group } = &request.task {
+            state
+                .topology
+                .groups
+                .iter_mut()
+                .filter(|one| one.name == *group)
+                .for_each(|one| one.weight = 0.0);
+        }
+        if state.topology.colocation != topology.colocation {
+            return Err(ApiError::Conflict("the colocation rules have changed meanwhile: try again".into()));
+        }
+        match work {
+            // Without groups there are no keys.
+            Some(Work::Rules { rules, .. }) if state.topology.groups.is_empty() => {
+                state.topology.colocation = rules
+            }
+            Some(work) => id = Some(enlist(state, &title, work, &plan, &request)?),
+            None => {}
+        }
+        Ok(())
+    });
+    let state = stored.await?;
+    let Some(id) = id else {
+        proxies::announce(dashboard, state.topology.epoch).await;
+        return Ok(JobStart { plan, job: None });
+    };
+    dashboard.events.record(Kind::JobStarted, Subject::Job { id }, format!("job {id} ({title}) has started"));
+    Ok(JobStart { plan, job: Some(control::describe(dashboard, state.job(id)?)) })
+}
+
+async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> ApiResult<Draft> {
+    let topology = &state.topology;
+    let groups = &topology.groups;
+    if groups.is_empty() && !matches!(request.task, Task::AddRule { .. } | Task::RemoveRule { .. }) {
+        return Err(ApiError::no_cluster());
+    }
+    let mut census = Vec::new();
+    let simple = |title, work| Ok(Draft { title, work: Some(work), rule: None, census: Vec::new() });
+    let (title, moves) = match &request.task {
+        Task::MoveSlots { slots, to } => (
+            format!("move {slots} to {}", named(topology, to)?.name),
+            Ok(plan::move_slots(groups, slots, to)),
+        ),
+        Task::MoveCount { count, from, to } => {
+            from.iter().chain([to]).try_for_each(|name| named(topology, name).map(drop))?;
+            let gives = |group: &&Group| group.name != *to && (from.is_empty() || from.contains(&group.name));
+            let donors: Vec<_> = groups.iter().filter(gives).cloned().collect();
+            (format!("move {count} slots to {to}"), plan::move_count(&donors, *count, to))
+        }
+        Task::Drain { group } => {
+            (format!("drain {}", named(topology, group)?.name), plan::drain(groups, group))
+        }
+        Task::Rebalance { by, threshold_percent } => {
+            let threshold = threshold_percent.unwrap_or(DEFAULT_THRESHOLD_PERCENT);
+            if !(0.0..=100.0).contains(&threshold) {
+                return Err(ApiError::Invalid("the threshold is a percentage from 0 to 100".into()));
+            }
+            require_no_job(state, "the groups' shares are changing")?;
+            let by_memory = *by == Measure::Memory;
+            if by_memory && request.agreed_moves.is_none() {
+                census = take_census(dashboard, topology).await?;
+            }
+            let bytes = by_memory.then(|| slot_bytes(&census));
+            ("rebalance".to_owned(), plan::rebalance(groups, bytes.as_deref(), threshold / 100.0))
+        }
+        Task::AddRule { scope } => return change_rules(topology, scope, true),
+        Task::RemoveRule { scope } => return change_rules(topology, scope, false),
+        Task::Import { url, replace, once } => {
+            let origin: Origin = url.parse().map_err(ApiError::Invalid)?;
+            return simple(
+                format!("import {}", origin.address),
+                Work::Import(Import { origin, replace: *replace, once: *once }),
+            );
+        }
+        Task::Strays { discard } => {
+            return simple("fix stray keys".into(), Work::Strays { discard: *discard });
+        }
+    };
+    let moves =
+        request.agreed_moves.clone().map_or(moves, Ok).map_err(|NoPlan(cause)| ApiError::Conflict(cause))?;
+    Ok(Draft { title, work: (!moves.is_empty()).then_some(Work::Slots(moves)), rule: None, census })
+}
+
+fn named<'a>(topology: &'a Topology, name: &str) -> ApiResult<&'a Group> {
+    topology.group(name).ok_or_else(|| ApiError::NotFound(format!("there is no group named {name:?}")))
+}
+
+/// Adding a rule that exists is no work, and no error.
+fn change_rules(topology: &Topology, scope: &Scope, is_addition: bool) -> ApiResult<Draft> {
+    let mut rules = topology.colocation.rules();
+    let title = format!("colocate {} {scope}", if is_addition { "add" } else { "remove" });
+    let rule = match (rules.iter().position(|rule| rule.scope == *scope), is_addition) {
+        (Some(at), true) => rules[at].clone(),
+        (Some(at), false) => rules.remove(at),
+        (None, true) => rules.push_mut(Rule { slot: scope.default_slot(), scope: scope.clone() }).clone(),
+        (None, false) => return Err(ApiError::NotFound(format!("there is no rule for {scope}"))),
+    };
+    let rules = Colocation::try_from(rules).map_err(ApiError::Invalid)?;
+    let work = (rules != topology.colocation).then(|| Work::Rules { scope: scope.clone(), rules });
+    Ok(Draft { title, work, rule: Some(rule), census: Vec::new() })
+}
+
+/// Measures every key, since a few large ones can outweigh all the others and a sample would miss them.
+async fn take_census(dashboard: &Dashboard, topology: &Topology) -> ApiResult<Vec<(String, Survey)>> {
+    let source = |group: &Group| {
+        let owned = SlotSet::of(&group.slots);
+        let selection = Selection::new(&topology.colocation, |slot| owned.contains(slot).then_some(group.id));
+        Source { place: Place::Group(group.clone()), selection }
+    };
+    let sources: Vec<_> = topology.groups.iter().map(source).collect();
+    Ok(sources.iter().map(Source::name).zip(Survey::of_all(dashboard, &sources, true).await?).collect())
+}
+
+fn slot_bytes(census: &[(String, Survey)]) -> Vec<u64> {
+    let mut bytes = vec![0; SLOT_COUNT];
+    let tallies = census.iter().flat_map(|(_, survey)| &survey.slots);
+    tallies.for_each(|(slot, tally)| bytes[usize::from(*slot)] = tally.1 as u64);
+    bytes
+}
+
+/// Returns what would move and whether that is an estimate, or why it cannot.
+async fn examine(
+    dashboard: &Dashboard,
+    topology: &Topology,
+    work: &Work,
+    mut census: Vec<(String, Survey)>,
+    is_dry_run: bool,
+) -> ApiResult<(Vec<Transfer>, bool)> {
+    let sources = Source::all(work, None, topology).await?;
+    if let Work::Import(import) = work {
+        import::examine(dashboard, topology, import, &sources, is_dry_run).await?;
+    }
+    census.retain(|(name, _)| sources.iter().any(|source| source.name() == *name));
+    let surveys = match census.is_empty() {
+        true => Survey::of_all(dashboard, &sources, matches!(work, Work::Strays { .. })).await?,
+        false => census.into_iter().map(|(_, survey)| survey).collect(),
+    };
+    if *work != (Work::Strays { discard: true }) {
+        survey::require_fit_targets(dashboard, topology, &sources, &surveys).await?;
+    }
+    let mut transfers = Vec::new();
+    for (source, survey) in sources.iter().zip(&surveys) {
+        for mut transfer in topology.groups.iter().map(|group| survey.transfer(source, group)) {
+            let moves = if let Work::Slots(moves) = work { moves.as_slice() } else { &[] };
+            let same = moves.iter().filter(|one| one.from == transfer.from && one.to == transfer.to);
+            transfer.slots = same.fold(SlotSet::default(), |all, one| all.with(&one.slots));
+            transfers.extend((transfer.keys > 0 || !transfer.slots.is_empty()).then_some(transfer));
+        }
+    }
+    Ok((transfers, surveys.iter().any(|survey| survey.is_estimate)))
+}
+
+/// Fails unless the work is possible, and no unfinished job has any of its slots.
+fn require_free(state: &State, work: &Work) -> ApiResult<()> {
+    let Work::Slots(moves) = work else { return require_no_job(state, "this concerns every slot") };
+    let mut slots = SlotSet::default();
+    for Move { from, to, slots: moving } in moves {
+        if from == to || moving.is_empty() || !moving.within(&slots).is_empty() {
+            return Err(ApiError::Invalid(
+                "each move takes slots of its own from one group to another".into(),
+            ));
+        }
+        named(&state.topology, to)?;
+        if !moving.without(&SlotSet::of(&named(&state.topology, from)?.slots)).is_empty() {
+            return Err(ApiError::Conflict(format!(
+                "{from} no longer owns all of the slots {moving}: plan again"
+            )));
+        }
+        slots = slots.with(moving);
+    }
+    match state.unfinished_jobs().find(|job| !job.reserved_slots().within(&slots).is_empty()) {
+        Some(job) => {
+            Err(in_the_way(job, &format!("it has the slots {}", job.reserved_slots().within(&slots))))
+        }
+        None if state.unfinished_jobs().count() >= MAX_UNFINISHED_JOBS => Err(ApiError::Conflict(format!(
+            "{MAX_UNFINISHED_JOBS} jobs are unfinished, which is the most there can be"
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn require_no_job(state: &State, reason: &str) -> ApiResult<()> {
+    state.unfinished_jobs().next().map_or(Ok(()), |job| Err(in_the_way(job, reason)))
+}
+
+pub(crate) fn in_the_way(job: &JobRecord, reason: &str) -> ApiError {
+    let JobRecord { id, title, state, .. } = job;
+    ApiError::Conflict(format!(
+        "job {id} ({title}) is {}, and {reason}: let it finish, or run `slotway jobs cancel {id}`",
+        state.name()
+    ))
+}
+
+fn enlist(state: &mut State, title: &str, work: Work, plan: &Plan, request: &JobRequest) -> ApiResult<u64> {
+    require_free(state, &work)?;
+    let part = |source: &str, transfers: &[Transfer], slots| {
+        let keys_total = transfers.iter().map(|transfer| transfer.keys).sum();
+        let bytes_total = transfers.iter().map(|transfer| transfer.bytes).sum();
+        PartRecord::new(source.to_owned(), slots, Progress { keys_total, bytes_total, ..Progress::default() })
+    };
+    let slots_of =
+        |transfers: &[Transfer]| transfers.iter().fold(SlotSet::default(), |all, one| all.with(&one.slots));
+    let parts = match &work {
+        Work::Slots(_) => {
+            let by_source = plan.transfers.chunk_by(|one, other| one.from == other.from);
+            by_source.map(|transfers| part(&transfers[0].from, transfers, slots_of(transfers))).collect()
+        }
+        Work::Import(import) => {
+            vec![part(&import.origin.address.to_string(), &plan.transfers, SlotSet::all())]
+        }
+        Work::Rules { .. } | Work::Strays { .. } => vec![part("all groups", &plan.transfers, SlotSet::all())],
+    };
+    state.topology.is_moving_keys = true;
+    state.last_job_id += 1;
+    let id = state.last_job_id;
+    if !matches!(work, Work::Strays { .. }) {
+        state.topology.counted_jobs.push(id);
+    }
+    state.jobs.push(JobRecord {
+        id,
+        title: title.to_owned(),
+        work: Some(work),
+        state: JobState::Running,
+        note: None,
+        is_forced: false,
+        rate_limit: request.rate_limit,
+        started_unix_ms: now_unix_ms(),
+        ended_unix_ms: None,
+        parts,
+    });
+    Ok(id)
+}

@@ -1,0 +1,271 @@
+//! The one way in which a job changes a server.
+//!
+//! Writes go in batches through `batch.lua`, which first looks for the attempt's token in the database's
+//! ledger. That shuts out a batch that arrives late, from a broken connection or a deposed dashboard. It also
+//! shows when a database was flushed, swapped or lost in a restart, since the token is gone then too.
+
+use std::time::Duration;
+
+use slotway_link::Info;
+use slotway_protocol::{encode, reply};
+use slotway_topology::api::ServerState;
+use slotway_topology::ledger::{self, LEDGER_KEY};
+use slotway_topology::{Group, INTERNAL_PREFIX};
+use tokio::time::Instant;
+
+use super::fitness;
+use super::selection::Databases;
+use super::setback::{Outcome, Setback};
+use super::wire::{Endpoint, Wire};
+use crate::Dashboard;
+
+const BATCH_SCRIPT: &str = include_str!("batch.lua");
+/// A script that has made one write may make others on a full server, which must be cleaned most of all.
+const CLAIM_SCRIPT: &str = "redis.call('DEL', KEYS[2]) return redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])";
+const ABSENT_KEY: &[u8] = b"__slotway__:absent";
+/// Lua passes at most 8000 arguments. This is even, so that pairs stay together.
+const MAX_ITEMS_PER_COMMAND: usize = 2000;
+const REPLICA_POLL_MS: &[u8] = b"100";
+const REPLICA_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// One attempt of one part, as its targets know it.
+#[derive(Clone)]
+pub(crate) struct Writer {
+    field: String,
+    token: String,
+    count_field: String,
+    /// Where a large key is put together.
+    pub staging_key: Vec<u8>,
+    /// The set of the names that an import has written, which are the only ones that it may delete.
+    pub imported_key: Option<Vec<u8>>,
+    /// Whether a key that the target has already is overwritten. If not, it stops an import.
+    pub replaces: bool,
+}
+
+impl Writer {
+    pub(crate) fn new(job: u64, part: usize) -> Self {
+        Self {
+            field: format!("{}writer:{part}", ledger::field_prefix(job)),
+            token: crate::cluster::random_id(),
+            count_field: ledger::count_field(job),
+            staging_key: [INTERNAL_PREFIX, format!("staging:{job}:{part}").as_bytes()].concat(),
+            imported_key: None,
+            replaces: true,
+        }
+    }
+
+    pub(crate) fn importing(job: u64, replaces: bool) -> Self {
+        let imported_key = Some([INTERNAL_PREFIX, format!("imported:{job}").as_bytes()].concat());
+        Self { imported_key, replaces, ..Self::new(job, 0) }
+    }
+
+    fn token_for(&self, database: u8) -> String {
+        format!("{}:{database}", self.token)
+    }
+}
+
+/// Operations that a target applies together.
+#[derive(Default)]
+pub(crate) struct Batch {
+    encoded: Vec<u8>,
+    arguments: usize,
+    /// The memory that the batch is expected to take on the target.
+    pub added_bytes: u64,
+}
+
+impl Batch {
+    /// `dumped` is the reply to DUMP as it arrived. A deadline of 0 is none.
+    pub(crate) fn restore(&mut self, key: &[u8], deadline_unix_ms: u64, dumped: &[u8]) {
+        self.extend(&[b"r", key, itoa::Buffer::new().format(deadline_unix_ms).as_bytes()]);
+        self.encoded.extend_from_slice(dumped);
+        self.arguments += 1;
+    }
+
+    pub(crate) fn delete(&mut self, key: &[u8]) {
+        self.extend(&[b"d", key]);
+    }
+
+    /// Gives the staging key its real name.
+    pub(crate) fn promote(&mut self, key: &[u8]) {
+        self.extend(&[b"p", key]);
+    }
+
+    pub(crate) fn command(&mut self, args: &[&[u8]]) {
+        self.extend(&[itoa::Buffer::new().format(args.len()).as_bytes()]);
+        self.extend(args);
+    }
+
+    /// As many commands that start with `head` as `items` need, which is none if there are none.
+    pub(crate) fn commands(&mut self, head: &[&[u8]], items: &[&[u8]]) {
+        items.chunks(MAX_ITEMS_PER_COMMAND).for_each(|chunk| self.command(&[head, chunk].concat()));
+    }
+
+    pub(crate) fn encoded_bytes(&self) -> u64 {
+        self.encoded.len() as u64
+    }
+
+    fn extend(&mut self, args: &[&[u8]]) {
+        args.iter().for_each(|arg| encode::bulk(&mut self.encoded, arg));
+        self.arguments += args.len();
+    }
+}
+
+/// A connection to a group's primary, with at most one batch on its way.
+pub(crate) struct Target<'a> {
+    dashboard: &'a Dashboard,
+    group: &'a Group,
+    writer: &'a Writer,
+    wire: Wire,
+    /// The database of the batch that is on its way.
+    pending: Option<u8>,
+    /// As of the latest batch.
+    memory: Info,
+    /// The server's count of evictions when the first key was copied to it.
+    evicted_keys: Option<u64>,
+    /// The databases in which the token was missing. Their batches have been ignored.
+    pub lost: Databases,
+}
+
+impl<'a> Target<'a> {
+    pub(crate) async fn connect(
+        dashboard: &'a Dashboard,
+        group: &'a Group,
+        writer: &'a Writer,
+    ) -> Outcome<Self> {
+        let mut wire = Endpoint::Primary(dashboard, group).connect().await?;
+        let memory = wire.info("memory").await?;
+        Ok(Self {
+            dashboard,
+            group,
+            writer,
+            wire,
+            pending: None,
+            memory,
+            evicted_keys: None,
+            lost: Databases::default(),
+        })
+    }
+
+    /// Makes this attempt the only one whose writes count in `databases`, and drops any half-made large key.
+    pub(crate) async fn claim(&mut self, databases: Databases) -> Outcome<()> {
+        let writer = self.writer;
+        for database in databases.iter() {
+            let (field, token) = (writer.field.as_bytes(), writer.token_for(database));
+            let command =
+                [b"EVAL", CLAIM_SCRIPT.as_bytes(), b"2", LEDGER_KEY, ABSENT_KEY, field, token.as_bytes()];
+            self.reader(database).await?.call(&command).await?;
+        }
+        // Only now, so that whoever leads next will claim after this and not before.
+        self.dashboard.term.confirm().await;
+        for database in databases.iter() {
+            let mut batch = Batch::default();
+            batch.command(&[b"UNLINK", &writer.staging_key]);
+            self.send(database, batch).await?;
+        }
+        self.settle().await
+    }
+
+    /// The connection, for reading from `database`.
+    pub(crate) async fn reader(&mut self, database: u8) -> Outcome<&mut Wire> {
+        self.settle().await?;
+        self.wire.select(database).await?;
+        Ok(&mut self.wire)
+    }
+
+    /// Sends a batch without waiting for it, so that the next can be read from the source meanwhile.
+    pub(crate) async fn send(&mut self, database: u8, batch: Batch) -> Outcome<()> {
+        if batch.arguments == 0 {
+            return Ok(());
+        }
+        self.reader(database).await?;
+        if batch.added_bytes > 0 {
+            fitness::require_room(&self.wire.name, &self.memory, batch.added_bytes)?;
+            if self.evicted_keys.is_none() {
+                self.evicted_keys = self.wire.info("stats").await?.number("evicted_keys");
+            }
+        }
+        let (writer, token) = (self.writer, self.writer.token_for(database));
+        let mut head = vec![b"EVAL", BATCH_SCRIPT.as_bytes(), b"2", LEDGER_KEY, &writer.staging_key];
+        if let Some(imported_key) = &writer.imported_key {
+            head[2] = b"3";
+            head.push(imported_key);
+        }
+        let mode = if writer.replaces { "replace" } else { "keep" };
+        head.extend([&writer.field, &token, &writer.count_field, mode].map(str::as_bytes));
+        encode::array(&mut self.wire.output, head.len() + batch.arguments);
+        head.iter().for_each(|arg| encode::bulk(&mut self.wire.output, arg));
+        self.wire.output.extend_from_slice(&batch.encoded);
+        self.wire.push(&[b"INFO", b"memory"]);
+        self.wire.push(&[b"INFO", b"stats"]);
+        self.pending = Some(database);
+        self.wire.flush().await
+    }
+
+    /// Waits for the batch that is on its way.
+    pub(crate) async fn settle(&mut self) -> Outcome<()> {
+        let Some(database) = self.pending.take() else { return Ok(()) };
+        if reply::integer(&self.wire.reply().await?) != Some(1) {
+            self.lost = self.lost.with(Databases::only(database));
+        }
+        self.memory = self.wire.info_reply().await?;
+        let stats = self.wire.info_reply().await?;
+        self.require_no_eviction(&stats)
+    }
+
+    /// Waits for the replicas, and makes sure that everything sent is still there or adds to [`Self::lost`].
+    pub(crate) async fn secure(&mut self, databases: Databases) -> Outcome<()> {
+        self.replicate().await?;
+        self.reader(0).await?;
+        for database in databases.iter() {
+            self.wire.push(&[b"SELECT", database.to_string().as_bytes()]);
+            self.wire.push(&[b"HGET", LEDGER_KEY, self.writer.field.as_bytes()]);
+        }
+        self.wire.push(&[b"SELECT", b"0"]);
+        self.wire.push(&[b"INFO", b"stats"]);
+        for database in databases.iter() {
+            self.wire.reply().await?;
+            if reply::string(&self.wire.reply().await?) != Some(self.writer.token_for(database).as_bytes()) {
+                self.lost = self.lost.with(Databases::only(database));
+            }
+        }
+        self.wire.reply().await?;
+        let stats = self.wire.info_reply().await?;
+        self.require_no_eviction(&stats)
+    }
+
+    /// Waits until everything sent has reached the replicas that are in sync, and as many as durability needs.
+    async fn replicate(&mut self) -> Outcome<()> {
+        self.settle().await?;
+        let deadline = Instant::now() + REPLICA_TIMEOUT;
+        while let wanted @ 1.. = self.replicas_wanted() {
+            let reached = self.wire.call(&[b"WAIT", wanted.to_string().as_bytes(), REPLICA_POLL_MS]).await?;
+            if reached.as_integer().is_some_and(|reached| reached >= wanted as i64) {
+                break;
+            }
+            if Instant::now() > deadline {
+                return Err(Setback::Retry(format!("the replicas of {} do not keep up", self.wire.name)));
+            }
+        }
+        Ok(())
+    }
+
+    fn replicas_wanted(&self) -> usize {
+        let Dashboard { fleet, config, .. } = self.dashboard;
+        let state = self.dashboard.cluster.state();
+        let group = state.topology.group(&self.group.name).unwrap_or(self.group);
+        let is_in_sync = |address: &&String| {
+            fleet.observation(address).status(address, group, config.down_after.0).state == ServerState::Up
+        };
+        group.replicas.iter().filter(is_in_sync).count().max(group.required_copies().into())
+    }
+
+    fn require_no_eviction(&self, stats: &Info) -> Outcome<()> {
+        if self.evicted_keys.is_some_and(|before| stats.number("evicted_keys") > Some(before)) {
+            return Err(Setback::Stop(format!(
+                "{} evicts keys, so copies could vanish: raise its maxmemory, or move less to it",
+                self.wire.name
+            )));
+        }
+        Ok(())
+    }
+}

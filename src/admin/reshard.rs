@@ -1,0 +1,184 @@
+//! `move`, `rebalance`, `group drain` and `import`: commands that show a plan and start a job.
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use indicatif::{BinaryBytes, HumanCount};
+use slotway_link::units::Size;
+use slotway_topology::api::{self, JobRequest, JobStart, Measure, Plan, RateLimit, Task, Transfer};
+use slotway_topology::plan::Move;
+use slotway_topology::{SlotRange, SlotSet};
+
+use super::{Consent, Target, progress};
+use crate::output::{say, table};
+
+/// The flags of every command that starts a job.
+#[derive(clap::Args)]
+pub struct Launch {
+    #[command(flatten)]
+    pub(super) consent: Consent,
+    /// Return once the job has started; `slotway jobs` shows it
+    #[arg(long)]
+    pub(super) detach: bool,
+    #[command(flatten)]
+    limits: Limits,
+}
+
+#[derive(clap::Args)]
+pub struct Limits {
+    /// Copy at most this much a second, such as 20mb; 0 is no limit
+    #[arg(long, value_name = "SIZE")]
+    rate_limit: Option<Size>,
+    /// Copy at most this many keys a second; 0 is no limit
+    #[arg(long, value_name = "N")]
+    pub(super) key_rate_limit: Option<u64>,
+}
+
+impl Limits {
+    pub(super) fn bytes_per_second(&self) -> Option<u64> {
+        self.rate_limit.map(|size| size.0 as u64)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("which").required(true))]
+pub struct MoveArguments {
+    /// The slots, such as 0-999,5000; those that the group owns already are passed over
+    #[arg(long, group = "which", value_name = "A-B", value_delimiter = ',')]
+    slots: Vec<SlotRange>,
+    /// So many slots, from each source in proportion to what it has
+    #[arg(long, group = "which", value_name = "N")]
+    count: Option<usize>,
+    /// The sources for --count [default: all other groups]
+    #[arg(long, conflicts_with = "slots", value_name = "GROUP", value_delimiter = ',')]
+    from: Vec<String>,
+    /// The group that gets the slots
+    #[arg(long, value_name = "GROUP")]
+    to: String,
+    #[command(flatten)]
+    launch: Launch,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct RebalanceArguments {
+    /// What the groups get their weighted shares of
+    #[arg(long, default_value = "slots")]
+    #[arg(value_parser = PossibleValuesParser::new(["slots", "memory"]).map(parse_measure))]
+    by: Measure,
+    /// Move nothing while every group is within this percentage of its share [default: 2]
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percentage)]
+    threshold: Option<f64>,
+    #[command(flatten)]
+    launch: Launch,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct ImportArguments {
+    /// A Redis, or any server of a Redis Cluster: redis[s]://[[user]:password@]host[:port][/database]
+    #[arg(env = "SLOTWAY_IMPORT_URL", hide_env_values = true)]
+    url: String,
+    /// Overwrite keys and libraries that the cluster has already
+    #[arg(long)]
+    replace: bool,
+    /// Copy once, instead of following the source's changes until `slotway jobs finish`
+    #[arg(long)]
+    once: bool,
+    #[command(flatten)]
+    launch: Launch,
+    #[command(flatten)]
+    target: Target,
+}
+
+fn parse_measure(word: String) -> Measure {
+    if word == "memory" { Measure::Memory } else { Measure::Slots }
+}
+
+fn parse_percentage(text: &str) -> Result<f64, &'static str> {
+    let number = text.trim_end_matches('%').parse().ok().filter(|number| (0.0..=100.0).contains(number));
+    number.ok_or("a percentage is a number from 0 to 100")
+}
+
+pub async fn move_slots(arguments: MoveArguments) -> anyhow::Result<()> {
+    let MoveArguments { slots, count, from, to, launch, target } = arguments;
+    let task = match count {
+        Some(count) => Task::MoveCount { count, from, to },
+        None => Task::MoveSlots { slots: SlotSet::of(&slots), to },
+    };
+    launch.run(&target, task).await.map(drop)
+}
+
+pub async fn rebalance(
+    RebalanceArguments { by, threshold, launch, target }: RebalanceArguments,
+) -> anyhow::Result<()> {
+    launch.run(&target, Task::Rebalance { by, threshold_percent: threshold }).await.map(drop)
+}
+
+pub async fn import(
+    ImportArguments { url, replace, once, launch, target }: ImportArguments,
+) -> anyhow::Result<()> {
+    launch.run(&target, Task::Import { url, replace, once }).await.map(drop)
+}
+
+impl Launch {
+    /// Shows the plan, asks if it moves anything, starts the job and waits for it, all as the flags say.
+    pub(super) async fn run(&self, target: &Target, task: Task) -> anyhow::Result<Plan> {
+        let client = target.patient();
+        let rate_limit = RateLimit {
+            keys_per_second: self.limits.key_rate_limit.unwrap_or(0),
+            bytes_per_second: self.limits.bytes_per_second().unwrap_or(0),
+        };
+        let is_preview = self.consent.dry_run || !self.consent.yes;
+        let mut request = JobRequest { task, dry_run: is_preview, agreed_moves: None, rate_limit };
+        let mut start: JobStart = client.post(api::JOBS_ROUTE, &request).await?;
+        show(&start.plan);
+        if is_preview && !self.consent.dry_run {
+            if !start.plan.transfers.is_empty() || start.plan.estimated {
+                self.consent.confirm()?;
+            }
+            (request.dry_run, request.agreed_moves) = (false, Some(moves(&start.plan)));
+            start = client.post(api::JOBS_ROUTE, &request).await?;
+        }
+        if let Some(job) = start.job {
+            say(format_args!("Started job {}.", job.id));
+            if matches!(request.task, Task::Import { once: false, .. }) {
+                say(format_args!(
+                    "Once it has caught up, stop the source's writers and run `slotway jobs finish {}`.",
+                    job.id
+                ));
+            }
+            if !self.detach {
+                progress::see_through(target, job).await?;
+            }
+        }
+        Ok(start.plan)
+    }
+}
+
+fn moves(plan: &Plan) -> Vec<Move> {
+    let transfers = plan.transfers.iter().cloned();
+    transfers.map(|Transfer { from, to, slots, .. }| Move { from, to, slots }).collect()
+}
+
+fn show(plan: &Plan) {
+    if plan.transfers.is_empty() {
+        return say(if plan.estimated {
+            "A sample shows no key that has to move."
+        } else {
+            "Nothing has to move."
+        });
+    }
+    let about = if plan.estimated { "~" } else { "" };
+    let row = |Transfer { from, to, slots, keys, bytes }: &Transfer| {
+        let (count, ranges) = if slots.is_empty() {
+            ("-".into(), "-".into())
+        } else {
+            (slots.len().to_string(), slots.to_string())
+        };
+        let (keys, bytes) =
+            (format!("{about}{}", HumanCount(*keys)), format!("{about}{}", BinaryBytes(*bytes)));
+        [from.clone(), to.clone(), count, keys, bytes, ranges]
+    };
+    table(["FROM", "TO", "SLOTS", "KEYS", "BYTES", "RANGES"], plan.transfers.iter().map(row));
+}
