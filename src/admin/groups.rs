@@ -3,8 +3,8 @@
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use slotway_link::Address;
 use slotway_link::units::Duration;
-use slotway_topology::{Durability, Group};
 use slotway_topology::api::{self, AddGroupRequest, Changed, CreateRequest, GroupOptions, NewGroups, Task};
+use slotway_topology::{Durability, Group};
 
 use super::reshard::Launch;
 use super::{Consent, Target};

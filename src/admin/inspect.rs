@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use anyhow::ensure;
-use slotway_topology::api::{Task, 
-    self, CheckReport, GroupHealth, LocateRequest, Location, ProxyStatus, ServerStatus, Status,
+use slotway_topology::api::{
+    self, CheckReport, GroupHealth, LocateRequest, Location, ProxyStatus, ServerStatus, Status, Task,
 };
 use slotway_topology::{Blob, DATABASE_COUNT};
 
@@ -143,12 +143,17 @@ pub async fn check(arguments: ReportArguments) -> anyhow::Result<()> {
 
 pub async fn fix(FixArguments { discard, launch, report: arguments }: FixArguments) -> anyhow::Result<()> {
     let (client, is_dry_run) = (arguments.target.patient(), launch.consent.dry_run);
-    let mut report: CheckReport =
-        if is_dry_run { client.get(api::CHECK_ROUTE).await? } else { client.post(api::FIX_ROUTE, &()).await? };
+    let mut report: CheckReport = if is_dry_run {
+        client.get(api::CHECK_ROUTE).await?
+    } else {
+        client.post(api::FIX_ROUTE, &()).await?
+    };
     if report.faults.iter().any(|fault| fault.kind == "stray_keys") {
         say(match discard {
             true => "These stray keys will be deleted:",
-            false => "These stray keys will go to their owners. Where the name is taken, the stray is deleted:",
+            false => {
+                "These stray keys will go to their owners. Where the name is taken, the stray is deleted:"
+            }
         });
         launch.run(&arguments.target, Task::Strays { discard }).await?;
         report = client.get(api::CHECK_ROUTE).await?;

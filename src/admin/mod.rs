@@ -4,10 +4,10 @@ mod colocate;
 mod events;
 mod groups;
 mod inspect;
-mod roles;
 mod jobs;
 mod progress;
 mod reshard;
+mod roles;
 
 use std::io::{self, Write};
 use std::time::Duration;

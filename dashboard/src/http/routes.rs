@@ -11,8 +11,8 @@ use slotway_topology::api::{self, Changed};
 use super::{Body, Query, Segment};
 use crate::admin::{check, colocation, fix, groups, removal, roles, status};
 use crate::error::ApiResult;
-use crate::{Dashboard, failover, pause, proxies, scripts, settings};
 use crate::migration::{control, start};
+use crate::{Dashboard, failover, pause, proxies, scripts, settings};
 
 type App = State<Arc<Dashboard>>;
 

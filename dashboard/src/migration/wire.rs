@@ -40,7 +40,15 @@ impl Endpoint<'_> {
             Self::Outside(origin) => (origin.address.to_string(), origin.connect(IO_TIMEOUT).await),
         };
         let (stream, input) = connection.map_err(Setback::from_server(&name))?.into_parts();
-        Ok(Wire { name, stream, input, output: Vec::new(), database: 0, is_marked: matches!(self, Self::Primary(..)), marks_owed: 0 })
+        Ok(Wire {
+            name,
+            stream,
+            input,
+            output: Vec::new(),
+            database: 0,
+            is_marked: matches!(self, Self::Primary(..)),
+            marks_owed: 0,
+        })
     }
 }
 

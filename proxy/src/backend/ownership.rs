@@ -41,9 +41,13 @@ impl Backends {
     pub fn listeners_caught_up(&self, old: &Arc<Routes>, new: &Routes) -> impl Future + use<> {
         let (before, after) = (&old.topology, &new.topology);
         let concerns_all = !after.is_moving_keys || before.colocation != after.colocation;
-        let is_concerned = |group| concerns_all || old.group(group).map(|it| &it.slots) != new.group(group).map(|it| &it.slots);
+        let is_concerned = |group| {
+            concerns_all || old.group(group).map(|it| &it.slots) != new.group(group).map(|it| &it.slots)
+        };
         let mut lanes = if before.is_moving_keys { alive(&self.lanes) } else { Vec::new() };
-        lanes.retain(|lane| lane.is_observed() && lane.is_established() && !lane.blocking.get() && is_concerned(lane.group));
+        lanes.retain(|lane| {
+            lane.is_observed() && lane.is_established() && !lane.blocking.get() && is_concerned(lane.group)
+        });
         let catching_up = lanes.into_iter().map(|lane| {
             lane.earlier_routes.borrow_mut().push_back(old.clone());
             let answer = lane.call(&request!("PING"), Effect::Read);

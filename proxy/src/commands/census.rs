@@ -13,7 +13,12 @@ use crate::fault::{self, Fault, build, checked};
 use crate::routes::Routes;
 
 /// How many of the users' keys each of `databases` has, summed over `groups`.
-pub(super) async fn count(session: &Session, routes: &Routes, groups: &[u16], databases: Range<u8>) -> Result<Vec<i64>, Fault> {
+pub(super) async fn count(
+    session: &Session,
+    routes: &Routes,
+    groups: &[u16],
+    databases: Range<u8>,
+) -> Result<Vec<i64>, Fault> {
     // One transaction, so that a size and its ledger are of one moment, and the lane keeps its database.
     let question = build(|out| {
         encode::command(out, &["MULTI"]);
@@ -26,7 +31,8 @@ pub(super) async fn count(session: &Session, routes: &Routes, groups: &[u16], da
         encode::command(out, &["EXEC"]);
     });
     let (lanes, skipped) = (session.lanes_as(Role::Control), 3 * databases.len() as u32 + 2);
-    let calls = groups.iter().map(|&group| session.call_on(&lanes.lane(group), &question, skipped, Effect::Read));
+    let calls =
+        groups.iter().map(|&group| session.call_on(&lanes.lane(group), &question, skipped, Effect::Read));
     let mut counts = vec![0; databases.len()];
     for answer in try_join_all(calls.map(async |call| checked(call.await?))).await? {
         for (count, replies) in counts.iter_mut().zip(fault::elements(&answer)?.chunks_exact(3)) {

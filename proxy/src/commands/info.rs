@@ -4,16 +4,16 @@ use std::fmt::Write;
 use std::rc::Rc;
 use std::time::SystemTime;
 
-use slotway_topology::DATABASE_COUNT;
 use slotway_protocol::{Request, reply};
+use slotway_topology::DATABASE_COUNT;
 
 use super::census;
 use super::cluster::{Share, long_id};
 use super::groups;
 use super::info_merge::{Fields, merge, section};
-use crate::routes::Routes;
 use crate::client::{Client, Session};
 use crate::fault::{Outcome, request};
+use crate::routes::Routes;
 use crate::{memory, metrics};
 
 /// Each section, and whether plain INFO has it.
@@ -100,7 +100,9 @@ async fn fetch(session: &Session, groups: &[u16], wanted: &[&str]) -> Vec<(u16, 
 
 /// The merged lines without a job's copies or, if those cannot be counted, as they are.
 async fn keyspace(session: &Session, routes: &Routes, groups: &[u16], merged: Fields) -> Fields {
-    let Ok(counts) = census::count(session, routes, groups, 0..DATABASE_COUNT as u8).await else { return merged };
+    let Ok(counts) = census::count(session, routes, groups, 0..DATABASE_COUNT as u8).await else {
+        return merged;
+    };
     let corrected = |(name, line): (String, String)| {
         let keys = *counts.get(name.strip_prefix("db")?.parse::<usize>().ok()?)?;
         Some((name, census::corrected(&line, keys)?))

@@ -49,12 +49,17 @@ impl Cursor {
             let restarts = (restarts + usize::from(number != 0)).min(PAGES_PER_SCAN.len() - 1);
             return Self { position: 0, inner: 0, restarts };
         }
-        Self { position: (number % (1 << Self::POSITION_BITS)) as usize, inner: number >> Self::INNER_SHIFT, restarts }
+        Self {
+            position: (number % (1 << Self::POSITION_BITS)) as usize,
+            inner: number >> Self::INNER_SHIFT,
+            restarts,
+        }
     }
 
     /// The small fields are lowest, so that the number stays within what JavaScript counts exactly.
     fn encode(&self, layout_version: u64) -> Option<u64> {
-        let inner = self.inner.checked_mul(1 << Self::INNER_SHIFT)? | (self.restarts as u64) << Self::RESTARTS_SHIFT;
+        let inner =
+            self.inner.checked_mul(1 << Self::INNER_SHIFT)? | (self.restarts as u64) << Self::RESTARTS_SHIFT;
         Some(inner | Self::layout_tag(layout_version) << Self::POSITION_BITS | self.position as u64)
     }
 }
@@ -106,7 +111,8 @@ pub(super) async fn scan(session: &Session, request: Request<'_>) -> Outcome {
 
     let (mut cursor, mut shown, mut found) = (Cursor::decode(given, layout_version), Vec::new(), 0);
     let hurried = count.unwrap_or(0).max(HURRIED_PAGE_KEYS).to_string();
-    let (mut pages_left, last_position) = (PAGES_PER_SCAN[cursor.restarts], cursor.position + MAX_GROUPS_PER_SCAN);
+    let (mut pages_left, last_position) =
+        (PAGES_PER_SCAN[cursor.restarts], cursor.position + MAX_GROUPS_PER_SCAN);
     while let Some(&group) = view.groups.get(cursor.position).filter(|_| cursor.position < last_position) {
         let inner = cursor.inner.to_string();
         let mut args: Vec<_> = request.args().collect();
@@ -147,7 +153,9 @@ pub(super) async fn size(session: &Session) -> Outcome {
     if view.routes.topology.is_moving_keys {
         view.groups = view.routes.all_groups()?;
         view.groups.retain(|&group| view.share.has_group(group));
-        return integer(census::count(session, &view.routes, &view.groups, view.database..view.database + 1).await?[0]);
+        return integer(
+            census::count(session, &view.routes, &view.groups, view.database..view.database + 1).await?[0],
+        );
     }
     view.groups.retain(|&group| view.share.has_group(group));
     integer(
@@ -206,7 +214,10 @@ mod tests {
         for layout_version in [0, 1, 1022, 1023, u64::MAX - 1] {
             let number = cursor.encode(layout_version).unwrap();
             assert_eq!(Cursor::decode(number, layout_version), cursor);
-            assert_eq!(Cursor::decode(number, layout_version + 1), Cursor { position: 0, inner: 0, restarts: 3 });
+            assert_eq!(
+                Cursor::decode(number, layout_version + 1),
+                Cursor { position: 0, inner: 0, restarts: 3 }
+            );
         }
         assert_eq!(Cursor { position: 0, inner: 1 << 40, restarts: 0 }.encode(1), None);
     }

@@ -50,7 +50,11 @@ impl JobLines {
             self.connections.insert((group, origin.to_vec()), Instant::now());
         }
         if origin != b"lua]" && !self.connections.is_empty() {
-            match self.connections.get(&(group, origin.to_vec())).is_some_and(|at| at.elapsed() < MARK_LIFETIME) {
+            match self
+                .connections
+                .get(&(group, origin.to_vec()))
+                .is_some_and(|at| at.elapsed() < MARK_LIFETIME)
+            {
                 true => self.busy_groups.insert(group),
                 false => self.busy_groups.remove(&group),
             };
@@ -82,7 +86,8 @@ pub(super) async fn start(session: &mut Session) -> Outcome {
         return Ok(Vec::new());
     }
     session.worker.routes().all_groups()?;
-    let lines = Rc::new(Lines { client: session.client.clone(), ended: Cell::new(false), jobs: RefCell::default() });
+    let lines =
+        Rc::new(Lines { client: session.client.clone(), ended: Cell::new(false), jobs: RefCell::default() });
     let lanes = LaneSet::observed(
         &session.worker,
         Spec { role: Role::Control, ..Spec::LISTENING },
@@ -106,7 +111,8 @@ impl Observer for Lines {
             return false;
         }
         let mut quoted = line.split(|&byte| byte == b'"');
-        let origin = quoted.next().and_then(|head| head.split(|&byte| byte == b' ').nth(2)).unwrap_or_default();
+        let origin =
+            quoted.next().and_then(|head| head.split(|&byte| byte == b' ').nth(2)).unwrap_or_default();
         let from_script = origin == b"lua]";
         let command = quoted.next().unwrap_or_default();
         let is = |name: &str| command.eq_ignore_ascii_case(name.as_bytes());

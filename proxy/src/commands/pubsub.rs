@@ -219,6 +219,7 @@ fn is_for_clients(lane: &Lane, push: &[u8]) -> Option<bool> {
     };
     let Some(end) = memchr::memmem::find(rest, b"__:") else { return Some(true) };
     let key = if event.is_some() { fields.next()?? } else { &rest[end + 3..] };
-    let is_owner = arguments::database(&rest[..end]).map_or(true, |database| lane.spoke_as_owner(database, key));
+    let is_owner =
+        arguments::database(&rest[..end]).map_or(true, |database| lane.spoke_as_owner(database, key));
     Some(is_owner && !key.starts_with(INTERNAL_PREFIX))
 }

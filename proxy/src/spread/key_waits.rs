@@ -13,7 +13,7 @@ use slotway_protocol::command::{Command, Group, Route};
 use slotway_protocol::{OwnedRequest, Request};
 use tokio::sync::Notify;
 
-use crate::backend::{Effect, LaneSet, Observer, Spec};
+use crate::backend::{Effect, Lane, LaneSet, Observer, Spec};
 use crate::client::Session;
 use crate::commands::Invalidation;
 use crate::fault::{Fault, checked, request};
@@ -118,7 +118,7 @@ impl Observer for Queues {
         Some(OwnedRequest::from_args(&["CLIENT", "TRACKING", "ON"]))
     }
 
-    fn notice(&self, message: &[u8]) -> bool {
+    fn notice(&self, _lane: &Lane, message: &[u8]) -> bool {
         match Invalidation::parse(message) {
             Some(Invalidation::Keys(keys)) => {
                 let queues = self.0.borrow();

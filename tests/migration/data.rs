@@ -1,0 +1,133 @@
+//! Everything that a slot holds follows it, between any two kinds of server that can read each other.
+
+use slotway_harness::{Backend, Cluster, Null, Server, args, on_backends};
+use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
+use slotway_workload::{Generator, Options, snapshot};
+
+use crate::dashboard::StandIn;
+use crate::support::*;
+
+/// One group of each kind. The first owns every slot.
+fn mixed(source: Backend, target: Backend) -> (Cluster, Server) {
+    let (cluster, other) = (Cluster::builder(source).groups(1).start(), Server::start(target));
+    cluster.admin(format!("group add g2 {}", other.address())).success();
+    (cluster, other)
+}
+
+fn every_type_goes_there_and_back(target: Backend) {
+    let (cluster, other) = mixed(Backend::Redis, target);
+    let mut client = cluster.client();
+    for database in [0, 7, 15] {
+        client.ok(args!["SELECT", database]);
+        for line in [
+            "SET '' 'an empty name' PXAT 4102444800123", "RPUSH list a b", "SADD set 1 2", "ZADD zset 0.1 a inf b",
+            "HSET hash f v", "PFADD sketch a b", "XADD stream 1-1 f v", "XADD stream 2-1 f v",
+            "XGROUP CREATE stream group 0", "XREADGROUP GROUP group reader COUNT 1 STREAMS stream >",
+        ] {
+            assert_eq!(client.call(line).as_error(), None, "{line}");
+        }
+    }
+    let options = Options { is_cluster: true, ..Options::default() };
+    let (before, mut generator) = (snapshot(&mut client), Generator::writes(5, options));
+    cluster.admin("move --slots 0-16383 --to g2 --yes").success();
+    assert_holds(&cluster, &before);
+    assert_eq!(key_count(&cluster.servers[0]), 0);
+
+    generator.play(&mut cluster.client(), 150);
+    let before = snapshot(&mut client);
+    cluster.admin("move --slots 0-16383 --to g1 --yes").success();
+    assert_holds(&cluster, &before);
+    assert_eq!(key_count(&other), 0);
+}
+on_backends!(every_type_goes_there_and_back: redis = Redis, node = Node);
+
+#[test]
+fn slots_move_to_anewer_redis_and_are_refused_by_an_older_one() {
+    for (old, new) in [(Backend::Redis, Backend::Redis8), (Backend::Redis6, Backend::Redis)] {
+        let (cluster, newer) = mixed(old, new);
+        let mut client = cluster.client();
+        fill(&mut client, 300);
+        client.ok("SET timed value PXAT 4102444800000");
+        let id = start_slowly(&cluster, "move --slots 0-16383 --to g2 --yes");
+        client.expect("HSET hash field value", 1);
+        let_finish(&cluster, id);
+        client.expect("DBSIZE", 302);
+        client.expect("HGET hash field", "value");
+        assert!((4_102_444_799_999..4_102_444_860_000).contains(&newer.client().integer("PEXPIRETIME timed")));
+        cluster.admin("move --slots 0-16383 --to g1 --yes").expect(1, "too old for the source's payloads");
+        assert_eq!(latest_job(&cluster).id, id);
+    }
+}
+
+#[test]
+fn changes_to_keys_that_were_copied_already_are_caught_up() {
+    let (cluster, other) = mixed(Backend::Redis, Backend::Redis);
+    let (mut client, oracle) = (cluster.client(), Server::start(Backend::Redis));
+    let setup = ["MSET gone 1 changed 1 renamed 1 moved 1 timed 1", "XADD s 1-1 f v", "XGROUP CREATE s g 0", "SELECT 9"];
+    let changes = [
+        "DEL gone", "INCR changed", "RENAME renamed new", "MOVE moved 3", "COPY changed copy DB 4",
+        "PEXPIREAT timed 4102444800000", "XREADGROUP GROUP g c STREAMS s >", "XSETID s 9-9",
+        "EVAL \"redis.call('SET', KEYS[1], 'x')\" 1 scripted",
+    ];
+    for client in [&mut client, &mut oracle.client()] {
+        client.pipeline(setup);
+        fill(client, 200);
+    }
+    cluster.admin("move --slots 0-16383 --to g2 --yes --detach --key-rate-limit 20").success();
+    other.client().eventually("EXISTS gone changed renamed moved timed s", 6);
+    cluster.admin("jobs limit 1 --key-rate-limit 1").success();
+    cluster.client().pipeline(changes);
+    oracle.client().pipeline(changes);
+    let_finish(&cluster, 1);
+    assert_holds(&cluster, &snapshot(&mut oracle.client()));
+}
+
+#[test]
+fn leftovers_on_the_target_do_not_come_to_life() {
+    let cluster = pair(Backend::Redis).start();
+    let key = cluster.key_in(0, "deleted");
+    cluster.primary(1).client().ok(["SET", &key, "stale"]);
+    cluster.admin(MOVE_ALL).success();
+    cluster.client().expect(["GET", &key], Null);
+}
+
+#[test]
+fn data_in_transit_goes_back_before_its_key_leaves() {
+    let cluster = pair(Backend::Redis).dashboard_flags(&["--transit-timeout", "1h"]).start();
+    let (_live, key) = (StandIn::start(&cluster.dashboard, "p"), cluster.key_in(0, "queue"));
+    let transit = Transit { kind: Kind::ListLeft, proxy_id: "p".into(), serial: 1, source_key: key.clone().into() };
+    let staged = transit.staging_key();
+    cluster.primary(0).client().pipeline([args!["RPUSH", key, "b"], args!["RPUSH", staged, "a"], args!["SADD", JOURNAL_KEY, staged]]);
+    cluster.admin(MOVE_ALL).success();
+    cluster.client().expect(args!["LRANGE", key, 0, -1], ["a", "b"]);
+    assert_tidy(&cluster);
+}
+
+#[test]
+fn a_move_finishes_in_several_cut_overs_when_writes_outrun_the_copy() {
+    let cluster = pair(Backend::Redis).start();
+    let (keys, mut client, mut round) = (cluster.keys_in(0, "hot", 40), cluster.client(), 0);
+    let value = |round: u64| format!("{round}:{}", "x".repeat(60_000));
+    let write = || {
+        round += 1;
+        set_all(&mut client, &keys, &value(round));
+    };
+    // Each round of catching up takes half a second, which is time enough to write every key again.
+    while_repeating(write, || cluster.admin(format!("{MOVE_ALL} --key-rate-limit 80")).success());
+    assert!(cluster.dashboard.get("/metrics").metric("slotway_migration_cut_overs_total") > 1.0);
+    keys.iter().for_each(|key| client.expect(["GET", key], value(round)));
+    assert_tidy(&cluster);
+}
+
+/// Codis read its whole keyspace for each slot, and moved some 500 keys a second.
+#[test]
+fn a_move_scans_each_server_a_fixed_number_of_times_however_many_slots_it_has() {
+    let cluster = pair(Backend::Redis).start();
+    fill(&mut cluster.client(), 10_000);
+    cluster.admin(MOVE_ALL).success();
+    for (server, command) in cluster.servers.iter().flat_map(|server| [(server, "scan"), (server, "eval")]) {
+        let statistics = server.client().text("INFO commandstats");
+        let (_, rest) = statistics.split_once(&format!("cmdstat_{command}:calls=")).unwrap();
+        assert!(rest.split(',').next().unwrap().parse::<u64>().unwrap() < 100, "{statistics}");
+    }
+}

@@ -1,0 +1,140 @@
+//! Bringing in a Redis that is not part of the cluster.
+
+use slotway_harness::{Backend, Cluster, Contains, Dashboard, Null, Port, Proxy, Server, args, on_both_backends, wait_until};
+use slotway_protocol::slot::key_slot;
+use slotway_workload::{Generator, Options, snapshot};
+
+use crate::support::*;
+
+fn start(cluster: &Cluster, source: &Server, flags: &str) -> u64 {
+    cluster.admin(format!("import redis://{} --yes --detach {flags}", source.address())).success();
+    await_job(cluster, "the import to follow", |job| job.parts[0].step == "follow").id
+}
+
+fn an_import_follows_its_source_and_finishes_when_both_are_the_same(backend: Backend) {
+    let (cluster, source) = (pair(backend).start(), Server::start(Backend::Redis));
+    let (mut theirs, mut ours) = (source.client(), cluster.client());
+    let mut generator = Generator::writes(3, Options::default());
+    generator.play(&mut theirs, 60);
+    let id = start(&cluster, &source, "");
+    generator.play(&mut theirs, 150);
+    let mut theirs = source.client();
+    repeat(&mut theirs, "large", 3000, "redis.call('HSET', k, n, n .. string.rep('x', 600))");
+    repeat(&mut theirs, "unordered", 600, "redis.call('SADD', k, 'member' .. n)");
+    let library = "#!lua name=mine\nredis.register_function('one', function() return 1 end)";
+    theirs.pipeline([args!["FUNCTION", "LOAD", library], args!["PEXPIREAT", "large", "4102444800000"]]);
+    ours.eventually("SCARD unordered", 600);
+    cluster.admin("jobs").expect(0, "lag ");
+
+    let before = snapshot(&mut theirs);
+    cluster.admin(format!("jobs finish {id}")).expect(0, "is done");
+    assert_holds(&cluster, &before);
+    assert!(snapshot(&mut theirs) == before);
+    ours.expect("FCALL one 0", 1);
+    assert_tidy(&cluster);
+}
+on_both_backends!(an_import_follows_its_source_and_finishes_when_both_are_the_same);
+
+#[test]
+fn an_import_does_not_finish_while_the_sides_differ() {
+    let (cluster, source) = (pair(Backend::Redis).start(), Server::start(Backend::Redis));
+    let (mut theirs, mut ours) = (source.client(), cluster.client());
+    fill(&mut theirs, 300);
+    let id = start(&cluster, &source, "");
+    ours.expect("DBSIZE", 300);
+    ours.ok("SET key:7 tampered");
+    cluster.admin(format!("jobs finish {id}")).expect(1, "in the key \"key:7\"");
+    theirs.ok("SET key:7 newer");
+    ours.eventually("GET key:7", "newer");
+    cluster.admin(format!("jobs finish {id}")).success();
+}
+
+#[test]
+fn existing_keys_are_conflicts_and_a_cancel_removes_only_what_was_imported() {
+    let (cluster, source) = (pair(Backend::Redis).start(), Server::start(Backend::Redis));
+    let (mut theirs, mut ours) = (source.client(), cluster.client());
+    ours.ok("MSET key:1 ours later ours");
+    fill(&mut theirs, 100);
+    cluster.admin(format!("import {} --yes", source.address())).expect(1, "has the key \"key:1\" already");
+    theirs.expect("DEL key:1", 1);
+    let id = start(&cluster, &source, "");
+    theirs.ok("SET later theirs");
+    cluster.admin(format!("jobs watch {id}")).expect(1, "\"later\" exists already");
+    cluster.admin(format!("jobs cancel {id}")).success();
+    ours.expect("MGET key:1 later key:2", ("ours", "ours", Null));
+    ours.expect("DBSIZE", 2);
+
+    cluster.admin(format!("import {} --yes --once --replace", source.address())).success();
+    ours.expect("MGET key:1 later", ["ours", "theirs"]);
+    assert_tidy(&cluster);
+}
+
+#[test]
+fn an_import_survives_the_dashboard_and_drops_what_was_deleted_meanwhile() {
+    let (cluster, source) = (pair(Backend::Redis).start(), Server::start(Backend::Redis));
+    let mut theirs = source.client();
+    fill(&mut theirs, 100);
+    let id = start(&cluster, &source, "");
+    cluster.dashboard.kill();
+    theirs.pipeline(["DEL key:1", "SET key:2 changed"]);
+    cluster.dashboard.restart();
+    cluster.admin(format!("jobs finish {id}")).success();
+    assert_holds(&cluster, &snapshot(&mut theirs));
+}
+
+#[test]
+fn without_psync_a_one_off_copy_is_offered() {
+    let cluster = pair(Backend::Redis).start();
+    let source = Server::start(Backend::Redis);
+    let mut theirs = source.client();
+    fill(&mut theirs, 100);
+    theirs.ok("ACL SETUSER reader on >s3cr@t ~* &* +@all -psync -sync -@write");
+    let command = format!("import redis://reader:s3cr%40t@{} --yes", source.address());
+    cluster.admin(&command).expect(1, "--once");
+    cluster.admin(format!("{command} --once")).success();
+    assert_holds(&cluster, &snapshot(&mut theirs));
+    assert!(!cluster.admin("jobs --json").success().contains("s3cr") && !cluster.dashboard.log().contains("s3cr"));
+    cluster.admin(format!("import {} --yes", cluster.servers[0].address())).expect(1, "is part of this cluster");
+}
+
+#[test]
+fn each_primary_of_a_redis_cluster_is_imported() {
+    let buses = [Port::reserve(), Port::reserve()];
+    let sources = buses.each_ref().map(|bus| {
+        Server::with_flags(Backend::Redis, &["--cluster-enabled", "yes", "--cluster-port", &bus.number().to_string()])
+    });
+    let mut clients = sources.each_ref().map(Server::client);
+    clients[0].ok("CLUSTER ADDSLOTSRANGE 0 4999");
+    clients[1].ok("CLUSTER ADDSLOTSRANGE 5000 16383");
+    clients[0].ok(args!["CLUSTER", "MEET", "127.0.0.1", sources[1].port(), buses[1].number()]);
+    let cluster = pair(Backend::Redis).start();
+    clients.iter_mut().for_each(|client| client.eventually("CLUSTER INFO", Contains("cluster_state:ok")));
+    let mut write = |numbers: std::ops::Range<usize>| {
+        for key in numbers.map(|number| format!("key:{number}")) {
+            clients[usize::from(key_slot(key.as_bytes()) >= 5000)].ok(["SET", &key, "1"]);
+        }
+    };
+    write(0..100);
+    let id = start(&cluster, &sources[0], "");
+    write(100..200);
+    cluster.admin(format!("jobs finish {id}")).success();
+    cluster.client().expect("DBSIZE", 200);
+}
+
+#[test]
+fn a_running_redis_is_adopted_with_its_replica_and_then_split() {
+    let [old, replica, new] = [(); 3].map(|()| Server::start(Backend::Redis));
+    replica.follow(&old);
+    fill(&mut old.client(), 1000);
+    wait_until("the replica", || key_count(&replica) == 1000);
+    let dashboard = Dashboard::start(&[]);
+    dashboard.admin(format!("create --yes {}", old.address())).expect(1, "--adopt");
+    dashboard.admin(format!("create --adopt --yes {} {}", old.address(), new.address())).expect(2, "the only group");
+    dashboard.admin(format!("create --adopt --replicas 1 --yes {} {}", old.address(), replica.address())).success();
+    let proxy = Proxy::start(&dashboard.url(), &[]);
+    dashboard.admin(format!("group add g2 {}", new.address())).success();
+    dashboard.admin("rebalance --yes").success();
+    proxy.client().expect("DBSIZE", 1000);
+    assert!((400..600).contains(&key_count(&new)));
+    dashboard.admin("check").success();
+}

@@ -1,0 +1,15 @@
+//! Moving slots, changing colocation rules over existing keys, and importing.
+
+mod clients;
+mod colocation;
+mod commands;
+mod crashes;
+mod data;
+mod faults;
+mod import;
+mod large;
+mod support;
+
+#[allow(dead_code)]
+#[path = "../dashboard/support.rs"]
+mod dashboard;
