@@ -3,6 +3,7 @@
 
 mod comparison;
 mod normalise;
+mod resharding;
 mod run;
 mod shape;
 mod side;
@@ -27,7 +28,7 @@ fn oracles(backend: Backend) -> (&'static [Backend], Version) {
 fn compare_server(backend: Backend) {
     let (server, (oracles, version)) = (Server::with_flags(backend, &SERVER_FLAGS), oracles(backend));
     let options = Options { version, layout: Layout::OneSlot, ..Options::default() };
-    Trial { subject: server.address(), oracles, options, follows_events: true }.run();
+    Trial { subject: vec![server.address()], oracles, options, follows_events: true }.run();
 }
 
 fn compare_cluster(backend: Backend, layout: Layout) {
@@ -39,7 +40,7 @@ fn compare_cluster(backend: Backend, layout: Layout) {
     let options = Options { version, layout, is_cluster: true, ..Options::default() };
     // With two oracles it is not known how many events to wait for.
     let follows_events = layout == Layout::OneSlot && oracles.len() == 1;
-    Trial { subject: cluster.proxy().address(), oracles, options, follows_events }.run();
+    Trial { subject: vec![cluster.proxy().address()], oracles, options, follows_events }.run();
 }
 
 #[test]

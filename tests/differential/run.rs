@@ -22,7 +22,8 @@ const SHOWN_CHARACTERS: usize = 400;
 
 /// What is compared with what.
 pub struct Trial<'a> {
-    pub subject: String,
+    /// A server, or the proxies of a cluster.
+    pub subject: Vec<String>,
     pub oracles: &'a [Backend],
     pub options: Options,
     pub follows_events: bool,
@@ -31,11 +32,18 @@ pub struct Trial<'a> {
 impl Trial<'_> {
     /// Panics with the first difference of each family and protocol, if there are any.
     pub fn run(&self) {
+        self.run_except(&[]);
+    }
+
+    /// [`Self::run`] without some of the families.
+    pub fn run_except(&self, left_out: &[&str]) {
         let servers: Vec<_> =
             self.oracles.iter().map(|oracle| Server::with_flags(*oracle, &SERVER_FLAGS)).collect();
         let chosen = env::var("SLOTWAY_TEST_FAMILY").ok();
-        let families: Vec<&str> =
-            chosen.as_deref().map_or_else(|| families().collect(), |list| list.split(',').collect());
+        let families: Vec<&str> = chosen.as_deref().map_or_else(
+            || families().filter(|family| !left_out.contains(family)).collect(),
+            |list| list.split(',').collect(),
+        );
         let mut failures = 0;
         for seed in seeds() {
             for (family, protocol) in
@@ -58,12 +66,13 @@ impl Trial<'_> {
     }
 
     fn connect(&self, servers: &[Server], protocol: Protocol) -> Comparison {
-        let side = |name: &str, address: &str| Side::connect(name, address, protocol, self.follows_events);
+        let side =
+            |name: &str, addresses: &[String]| Side::connect(name, addresses, protocol, self.follows_events);
         let oracles = self
             .oracles
             .iter()
             .zip(servers)
-            .map(|(oracle, server)| side(&format!("{oracle:?}"), &server.address()));
+            .map(|(oracle, server)| side(&format!("{oracle:?}"), &[server.address()]));
         let feeds = [Feed::Messages].into_iter().chain(self.follows_events.then_some(Feed::KeyspaceEvents));
         Comparison::new(
             oracles.collect(),

@@ -28,10 +28,11 @@ pub struct Side {
 }
 
 impl Side {
-    /// Connects, and removes what an earlier run left.
-    pub fn connect(name: &str, address: &str, protocol: Protocol, follows_events: bool) -> Self {
-        let [mut main, rival, subscriber, mut events] =
-            [(); 4].map(|()| Client::connect(address).speaking(protocol));
+    /// Deals the connections out to `addresses` in turn, and removes what an earlier run left.
+    pub fn connect(name: &str, addresses: &[String], protocol: Protocol, follows_events: bool) -> Self {
+        let [mut main, rival, subscriber, mut events] = std::array::from_fn(|turn| {
+            Client::connect(&addresses[turn % addresses.len()]).speaking(protocol)
+        });
         for command in ["FLUSHALL", "SCRIPT FLUSH", "FUNCTION FLUSH"] {
             main.ok(command);
         }

@@ -24,9 +24,11 @@ fn heard(cluster: &slotway_harness::Cluster, subscriber: &mut Client) -> Vec<Str
 fn waiting_and_listening_clients_carry_on(backend: Backend) {
     let cluster = pair(backend).start();
     let [queue, stream, cached, watched] = <[String; 4]>::try_from(cluster.keys_in(0, "key", 4)).unwrap();
-    let [mut client, mut popper, mut reader, mut subscriber, mut watcher] = [(); 5].map(|()| cluster.client());
+    let [mut client, mut popper, mut reader, mut subscriber, mut watcher] =
+        [(); 5].map(|()| cluster.client());
     let sha = client.text(["SCRIPT", "LOAD", "return redis.call('GET', KEYS[1])"]);
-    let library = "#!lua name=l\nredis.register_function('get', function(keys) return redis.call('GET', keys[1]) end)";
+    let library =
+        "#!lua name=l\nredis.register_function('get', function(keys) return redis.call('GET', keys[1]) end)";
     client.expect(["FUNCTION", "LOAD", library], "l");
     client.ok(["SET", &cached, "1"]);
     client.ok(["XGROUP", "CREATE", &stream, "g", "$", "MKSTREAM"]);
@@ -78,7 +80,8 @@ on_both_backends!(counts_and_listings_show_nothing_of_the_copying);
 
 fn subscribers_hear_every_real_event_and_no_other(backend: Backend) {
     let cluster = pair(backend).start();
-    let (mut client, mut subscriber, counter) = (cluster.client(), cluster.client(), cluster.key_in(0, "counter"));
+    let (mut client, mut subscriber, counter) =
+        (cluster.client(), cluster.client(), cluster.key_in(0, "counter"));
     fill(&mut client, 500);
     client.ok("CONFIG SET notify-keyspace-events EA");
     subscriber.expect("PSUBSCRIBE __keyevent@*", ("psubscribe", Any, 1));
@@ -96,10 +99,12 @@ fn subscribers_hear_every_real_event_and_no_other(backend: Backend) {
 
     // A change of owner invalidates everything, and names no key.
     client.ok("SET key:last 1");
-    let named = std::iter::repeat_with(|| tracker.push().as_array().unwrap()[1].clone()).find(|keys| !keys.is_null());
+    let named =
+        std::iter::repeat_with(|| tracker.push().as_array().unwrap()[1].clone()).find(|keys| !keys.is_null());
     assert_eq!(named, Some(Value::Array(vec![Value::bulk("key:last")])));
     let lines = std::iter::repeat_with(|| monitor.read().as_str().unwrap().to_owned());
-    let mut others = lines.filter(|line| !line.contains("INCR") && !line.contains("PUBLISH") && !line.contains("FUNCTION"));
+    let mut others = lines
+        .filter(|line| !line.contains("INCR") && !line.contains("PUBLISH") && !line.contains("FUNCTION"));
     let first = others.next().unwrap();
     assert!(first.contains("key:last"), "{first}");
 }
@@ -108,7 +113,8 @@ on_both_backends!(subscribers_hear_every_real_event_and_no_other);
 #[test]
 fn a_key_that_expires_during_a_move_is_announced_once() {
     let cluster = pair(Backend::Redis).server_flags(&["--notify-keyspace-events", "Ex"]).start();
-    let (mut client, mut subscriber, keys) = (cluster.client(), cluster.client(), cluster.keys_in(0, "session", 20));
+    let (mut client, mut subscriber, keys) =
+        (cluster.client(), cluster.client(), cluster.keys_in(0, "session", 20));
     subscriber.expect("PSUBSCRIBE __keyevent@*", ("psubscribe", Any, 1));
     client.ok("SELECT 1");
     fill(&mut client, 400);

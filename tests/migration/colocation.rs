@@ -17,7 +17,9 @@ fn keys_move_together_and_apart_under_writes(backend: Backend) {
     let counters: Vec<_> = (0..3).map(|group| cluster.key_in(group, PREFIX)).collect();
     let ledger = Ledger::start(&cluster.proxies, &counters);
     let across_slots = ["EVAL", "return #redis.call('MGET', unpack(KEYS))", "2", &keys[0], &keys[1]];
-    let holders = || cluster.servers.iter().filter(|server| !strings(&server.client().call("KEYS a*")).is_empty()).count();
+    let holders = || {
+        cluster.servers.iter().filter(|server| !strings(&server.client().call("KEYS a*")).is_empty()).count()
+    };
 
     cluster.admin(["colocate", "add", "--prefix", PREFIX]).expect(1, "not confirmed");
     client.expect(across_slots, Error("CROSSSLOT"));
@@ -42,7 +44,12 @@ fn a_colocated_database_is_cancelled_gathered_and_moved_as_one() {
     let before = snapshot(&mut client);
     cluster.admin(format!("jobs cancel {}", start_slowly(&cluster, "colocate add --db 4 --yes"))).success();
     assert_eq!(cluster.status()["colocation"], serde_json::json!([]));
-    for command in ["colocate add --db 4 --yes", "move --slots 0-16383 --to g2 --yes", MOVE_BACK, "colocate remove --db 4 --yes"] {
+    for command in [
+        "colocate add --db 4 --yes",
+        "move --slots 0-16383 --to g2 --yes",
+        MOVE_BACK,
+        "colocate remove --db 4 --yes",
+    ] {
         cluster.admin(command).success();
         assert_holds(&cluster, &before);
     }

@@ -65,7 +65,10 @@ fn impossible_requests_name_their_cause() {
         cluster.admin(command).expect(code, cause);
     }
     let stale = json!({"task": {"rebalance": {}}, "agreed_moves": [{"from": "g1", "to": "g2", "slots": [[0, 9000]]}]});
-    assert!(refusal(&call(&cluster.dashboard, "POST", api::JOBS_ROUTE, stale), 409, "conflict").contains("no longer owns"));
+    assert!(
+        refusal(&call(&cluster.dashboard, "POST", api::JOBS_ROUTE, stale), 409, "conflict")
+            .contains("no longer owns")
+    );
 }
 
 #[test]

@@ -52,21 +52,25 @@ fn crash_at_each_step(replicas: usize, crash: fn(&Cluster, usize, usize)) {
         let sprung = armed.lock().unwrap().take_if(|(step, target)| announced(topology, *target) >= *step);
         sprung.is_none() || (reached.send(()).is_ok() && released.recv().is_ok())
     });
-    let steps = [Step::Prepare, Step::Copy, Step::CatchUp, Step::CutOver, Step::HandOver, Step::Clean, Step::Close];
+    let steps =
+        [Step::Prepare, Step::Copy, Step::CatchUp, Step::CutOver, Step::HandOver, Step::Clean, Step::Close];
     for (id, step) in (1..).zip(steps) {
         let (target, command) = if id % 2 == 1 { (1, MOVE_ALL) } else { (0, MOVE_BACK) };
         if step == Step::Copy {
             start_slowly(&cluster, command);
         } else {
             // Cleaning waits for no proxy, so the job is paused on its way there.
-            *trap.lock().unwrap() = Some((if step == Step::Clean { Step::HandOver } else { step }, target as u16));
+            *trap.lock().unwrap() =
+                Some((if step == Step::Clean { Step::HandOver } else { step }, target as u16));
             cluster.admin(format!("{command} --detach")).success();
             arrival.recv_timeout(PATIENCE).expect("the job reaches the step");
         }
         if step == Step::Clean {
             cluster.admin(format!("jobs pause {id}"));
             release.send(()).unwrap();
-            await_job(&cluster, "the clean-up", |job| ["clean", "done"].contains(&job.parts[0].step.as_str()));
+            await_job(&cluster, "the clean-up", |job| {
+                ["clean", "done"].contains(&job.parts[0].step.as_str())
+            });
         }
         crash(&cluster, 1 - target, target);
         match step {
@@ -79,7 +83,11 @@ fn crash_at_each_step(replicas: usize, crash: fn(&Cluster, usize, usize)) {
         assert!(after.holds.is_empty() && after.slot_table().unowned().is_empty(), "{step:?}: {after:?}");
         assert_eq!(after.group_of_slot(8191).unwrap().id, target as u16, "{step:?}");
         wait_until("every server to be in sync", || {
-            cluster.status()["servers"].as_array().unwrap().iter().all(|server| server["problems"][0].is_null())
+            cluster.status()["servers"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .all(|server| server["problems"][0].is_null())
         });
         ledger.await_progress();
         assert_eq!(cluster.client().call("KEYS *").as_array().unwrap().len(), KEYS + 2, "{step:?}");

@@ -20,9 +20,16 @@ fn every_type_goes_there_and_back(target: Backend) {
     for database in [0, 7, 15] {
         client.ok(args!["SELECT", database]);
         for line in [
-            "SET '' 'an empty name' PXAT 4102444800123", "RPUSH list a b", "SADD set 1 2", "ZADD zset 0.1 a inf b",
-            "HSET hash f v", "PFADD sketch a b", "XADD stream 1-1 f v", "XADD stream 2-1 f v",
-            "XGROUP CREATE stream group 0", "XREADGROUP GROUP group reader COUNT 1 STREAMS stream >",
+            "SET '' 'an empty name' PXAT 4102444800123",
+            "RPUSH list a b",
+            "SADD set 1 2",
+            "ZADD zset 0.1 a inf b",
+            "HSET hash f v",
+            "PFADD sketch a b",
+            "XADD stream 1-1 f v",
+            "XADD stream 2-1 f v",
+            "XGROUP CREATE stream group 0",
+            "XREADGROUP GROUP group reader COUNT 1 STREAMS stream >",
         ] {
             assert_eq!(client.call(line).as_error(), None, "{line}");
         }
@@ -53,7 +60,9 @@ fn slots_move_to_anewer_redis_and_are_refused_by_an_older_one() {
         let_finish(&cluster, id);
         client.expect("DBSIZE", 302);
         client.expect("HGET hash field", "value");
-        assert!((4_102_444_799_999..4_102_444_860_000).contains(&newer.client().integer("PEXPIRETIME timed")));
+        assert!(
+            (4_102_444_799_999..4_102_444_860_000).contains(&newer.client().integer("PEXPIRETIME timed"))
+        );
         cluster.admin("move --slots 0-16383 --to g1 --yes").expect(1, "too old for the source's payloads");
         assert_eq!(latest_job(&cluster).id, id);
     }
@@ -63,10 +72,21 @@ fn slots_move_to_anewer_redis_and_are_refused_by_an_older_one() {
 fn changes_to_keys_that_were_copied_already_are_caught_up() {
     let (cluster, other) = mixed(Backend::Redis, Backend::Redis);
     let (mut client, oracle) = (cluster.client(), Server::start(Backend::Redis));
-    let setup = ["MSET gone 1 changed 1 renamed 1 moved 1 timed 1", "XADD s 1-1 f v", "XGROUP CREATE s g 0", "SELECT 9"];
+    let setup = [
+        "MSET gone 1 changed 1 renamed 1 moved 1 timed 1",
+        "XADD s 1-1 f v",
+        "XGROUP CREATE s g 0",
+        "SELECT 9",
+    ];
     let changes = [
-        "DEL gone", "INCR changed", "RENAME renamed new", "MOVE moved 3", "COPY changed copy DB 4",
-        "PEXPIREAT timed 4102444800000", "XREADGROUP GROUP g c STREAMS s >", "XSETID s 9-9",
+        "DEL gone",
+        "INCR changed",
+        "RENAME renamed new",
+        "MOVE moved 3",
+        "COPY changed copy DB 4",
+        "PEXPIREAT timed 4102444800000",
+        "XREADGROUP GROUP g c STREAMS s >",
+        "XSETID s 9-9",
         "EVAL \"redis.call('SET', KEYS[1], 'x')\" 1 scripted",
     ];
     for client in [&mut client, &mut oracle.client()] {
@@ -95,9 +115,14 @@ fn leftovers_on_the_target_do_not_come_to_life() {
 fn data_in_transit_goes_back_before_its_key_leaves() {
     let cluster = pair(Backend::Redis).dashboard_flags(&["--transit-timeout", "1h"]).start();
     let (_live, key) = (StandIn::start(&cluster.dashboard, "p"), cluster.key_in(0, "queue"));
-    let transit = Transit { kind: Kind::ListLeft, proxy_id: "p".into(), serial: 1, source_key: key.clone().into() };
+    let transit =
+        Transit { kind: Kind::ListLeft, proxy_id: "p".into(), serial: 1, source_key: key.clone().into() };
     let staged = transit.staging_key();
-    cluster.primary(0).client().pipeline([args!["RPUSH", key, "b"], args!["RPUSH", staged, "a"], args!["SADD", JOURNAL_KEY, staged]]);
+    cluster.primary(0).client().pipeline([
+        args!["RPUSH", key, "b"],
+        args!["RPUSH", staged, "a"],
+        args!["SADD", JOURNAL_KEY, staged],
+    ]);
     cluster.admin(MOVE_ALL).success();
     cluster.client().expect(args!["LRANGE", key, 0, -1], ["a", "b"]);
     assert_tidy(&cluster);

@@ -54,7 +54,11 @@ fn a_target_that_evicts_stops_the_job() {
     let mut target = cluster.primary(1).client();
     target.ok(["SET", &cluster.key_in(1, "cached"), "1", "EX", "1000"]);
     // In one write, so that the job never finds the server full.
-    target.pipeline(["CONFIG SET maxmemory-policy volatile-lru maxmemory 1", "PING", "CONFIG SET maxmemory 0"]);
+    target.pipeline([
+        "CONFIG SET maxmemory-policy volatile-lru maxmemory 1",
+        "PING",
+        "CONFIG SET maxmemory 0",
+    ]);
     assert_eq!(target.info("evicted_keys").as_deref(), Some("1"));
     cluster.admin(format!("jobs limit {id} --key-rate-limit 0"));
     cluster.admin(format!("jobs watch {id}")).expect(1, "evicts keys");

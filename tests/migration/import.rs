@@ -1,6 +1,8 @@
 //! Bringing in a Redis that is not part of the cluster.
 
-use slotway_harness::{Backend, Cluster, Contains, Dashboard, Null, Port, Proxy, Server, args, on_both_backends, wait_until};
+use slotway_harness::{
+    Backend, Cluster, Contains, Dashboard, Null, Port, Proxy, Server, args, on_both_backends, wait_until,
+};
 use slotway_protocol::slot::key_slot;
 use slotway_workload::{Generator, Options, snapshot};
 
@@ -93,15 +95,22 @@ fn without_psync_a_one_off_copy_is_offered() {
     cluster.admin(&command).expect(1, "--once");
     cluster.admin(format!("{command} --once")).success();
     assert_holds(&cluster, &snapshot(&mut theirs));
-    assert!(!cluster.admin("jobs --json").success().contains("s3cr") && !cluster.dashboard.log().contains("s3cr"));
-    cluster.admin(format!("import {} --yes", cluster.servers[0].address())).expect(1, "is part of this cluster");
+    assert!(
+        !cluster.admin("jobs --json").success().contains("s3cr") && !cluster.dashboard.log().contains("s3cr")
+    );
+    cluster
+        .admin(format!("import {} --yes", cluster.servers[0].address()))
+        .expect(1, "is part of this cluster");
 }
 
 #[test]
 fn each_primary_of_a_redis_cluster_is_imported() {
     let buses = [Port::reserve(), Port::reserve()];
     let sources = buses.each_ref().map(|bus| {
-        Server::with_flags(Backend::Redis, &["--cluster-enabled", "yes", "--cluster-port", &bus.number().to_string()])
+        Server::with_flags(
+            Backend::Redis,
+            &["--cluster-enabled", "yes", "--cluster-port", &bus.number().to_string()],
+        )
     });
     let mut clients = sources.each_ref().map(Server::client);
     clients[0].ok("CLUSTER ADDSLOTSRANGE 0 4999");
@@ -129,8 +138,12 @@ fn a_running_redis_is_adopted_with_its_replica_and_then_split() {
     wait_until("the replica", || key_count(&replica) == 1000);
     let dashboard = Dashboard::start(&[]);
     dashboard.admin(format!("create --yes {}", old.address())).expect(1, "--adopt");
-    dashboard.admin(format!("create --adopt --yes {} {}", old.address(), new.address())).expect(2, "the only group");
-    dashboard.admin(format!("create --adopt --replicas 1 --yes {} {}", old.address(), replica.address())).success();
+    dashboard
+        .admin(format!("create --adopt --yes {} {}", old.address(), new.address()))
+        .expect(2, "the only group");
+    dashboard
+        .admin(format!("create --adopt --replicas 1 --yes {} {}", old.address(), replica.address()))
+        .success();
     let proxy = Proxy::start(&dashboard.url(), &[]);
     dashboard.admin(format!("group add g2 {}", new.address())).success();
     dashboard.admin("rebalance --yes").success();

@@ -12,7 +12,14 @@ const MEMBER: &str = "n .. string.rep('x', 600)";
 /// Makes a large key of each type, in slots of their own on the first group, and returns their names.
 fn large_keys(cluster: &Cluster) -> [String; 6] {
     let names = ["hash", "set", "zset", "list", "stream", "string"].map(|stem| cluster.key_in(0, stem));
-    let calls = ["'HSET', k, n, #", "'SADD', k, #", "'ZADD', k, n / 3, #", "'RPUSH', k, #", "'XADD', k, n, 'f', #", "'APPEND', k, #"];
+    let calls = [
+        "'HSET', k, n, #",
+        "'SADD', k, #",
+        "'ZADD', k, n / 3, #",
+        "'RPUSH', k, #",
+        "'XADD', k, n, 'f', #",
+        "'APPEND', k, #",
+    ];
     let mut client = cluster.client();
     for (name, call) in names.iter().zip(calls) {
         repeat(&mut client, name, MEMBERS, &format!("redis.call({})", call.replace('#', MEMBER)));
@@ -23,7 +30,8 @@ fn large_keys(cluster: &Cluster) -> [String; 6] {
 
 fn stream_state(client: &mut Client, name: &str) -> Vec<Value> {
     let pending = client.call(args!["XPENDING", name, "readers", "-", "+", 1000]);
-    let without_idle_time = |entry: &Value| Value::Array([0, 1, 3].map(|at| entry.as_array().unwrap()[at].clone()).into());
+    let without_idle_time =
+        |entry: &Value| Value::Array([0, 1, 3].map(|at| entry.as_array().unwrap()[at].clone()).into());
     let mut state: Vec<_> = pending.as_array().unwrap().iter().map(without_idle_time).collect();
     let info = client.call(["XINFO", "STREAM", name]);
     let fields = ["length", "last-generated-id", "entries-added", "max-deleted-entry-id"];
@@ -37,9 +45,15 @@ fn large_keys_arrive_whole_without_a_dump(backend: Backend) {
     let (names, mut client) = (large_keys(&cluster), cluster.client());
     let stream = &names[4];
     for line in [
-        "XGROUP CREATE # readers 0", "XGROUP CREATE # idle $", "XGROUP CREATECONSUMER # readers lazy",
-        "XREADGROUP GROUP readers first COUNT 30 STREAMS # >", "XREADGROUP GROUP readers second COUNT 30 STREAMS # >",
-        "XCLAIM # readers second 0 20-0 RETRYCOUNT 7", "XACK # readers 25-0", "XTRIM # MINID 10", "XDEL # 40-0 3000-0",
+        "XGROUP CREATE # readers 0",
+        "XGROUP CREATE # idle $",
+        "XGROUP CREATECONSUMER # readers lazy",
+        "XREADGROUP GROUP readers first COUNT 30 STREAMS # >",
+        "XREADGROUP GROUP readers second COUNT 30 STREAMS # >",
+        "XCLAIM # readers second 0 20-0 RETRYCOUNT 7",
+        "XACK # readers 25-0",
+        "XTRIM # MINID 10",
+        "XDEL # 40-0 3000-0",
     ] {
         assert_eq!(client.call(line.replace('#', stream)).as_error(), None, "{line}");
     }
@@ -73,8 +87,10 @@ fn written_throughout(kinds: &[(usize, &str)]) -> Cluster {
     let mut turn = 0;
     let write = || {
         turn += 1;
-        let lines = kinds.iter().flat_map(|(at, line)| [&names[*at], &twins[*at]].map(|key| line.replace('#', key)));
-        let replies = client.pipeline(lines.map(|line| line.replace('%', &turn.to_string())).collect::<Vec<_>>());
+        let lines =
+            kinds.iter().flat_map(|(at, line)| [&names[*at], &twins[*at]].map(|key| line.replace('#', key)));
+        let replies =
+            client.pipeline(lines.map(|line| line.replace('%', &turn.to_string())).collect::<Vec<_>>());
         assert!(replies.iter().all(|reply| reply.as_error().is_none()), "{replies:?}");
         std::thread::sleep(std::time::Duration::from_millis(2));
     };
@@ -89,14 +105,25 @@ fn written_throughout(kinds: &[(usize, &str)]) -> Cluster {
 
 fn cut_overs(cluster: &Cluster) -> Vec<String> {
     let events = cluster.dashboard.get("/api/v1/events").body;
-    events.split("\"slots ").skip(1).filter_map(|text| Some(text.split_once(" have left")?.0.to_owned())).collect()
+    events
+        .split("\"slots ")
+        .skip(1)
+        .filter_map(|text| Some(text.split_once(" have left")?.0.to_owned()))
+        .collect()
 }
 
 #[test]
 fn collections_under_constant_writes_are_followed_by_member() {
     let cluster = written_throughout(&[
-        (0, "HINCRBY # counter 1"), (0, "HDEL # %"), (0, "HSET # new% v"), (0, "PEXPIREAT # 41024448%000000"),
-        (1, "SADD # %"), (1, "SREM # 1%"), (2, "ZADD # 500.% new%"), (2, "ZINCRBY # 0.001 rising"), (2, "ZPOPMIN #"),
+        (0, "HINCRBY # counter 1"),
+        (0, "HDEL # %"),
+        (0, "HSET # new% v"),
+        (0, "PEXPIREAT # 41024448%000000"),
+        (1, "SADD # %"),
+        (1, "SREM # 1%"),
+        (2, "ZADD # 500.% new%"),
+        (2, "ZINCRBY # 0.001 rising"),
+        (2, "ZPOPMIN #"),
     ]);
     // The six keys take about 13 MB, and none had to be copied twice.
     assert!(cluster.dashboard.get("/metrics").metric("slotway_migration_keys_total") <= 6.0);
@@ -104,10 +131,16 @@ fn collections_under_constant_writes_are_followed_by_member() {
 
 #[test]
 fn a_large_key_that_keeps_changing_as_a_whole_is_cut_over_alone() {
-    let cluster = written_throughout(&[(3, "LPUSH # %"), (3, "RPOP #"), (4, "XADD # 9000-% f v"), (5, "SETRANGE # 5 %")]);
+    let cluster = written_throughout(&[
+        (3, "LPUSH # %"),
+        (3, "RPOP #"),
+        (4, "XADD # 9000-% f v"),
+        (5, "SETRANGE # 5 %"),
+    ]);
     let cut_overs = cut_overs(&cluster);
     for stem in ["list", "stream", "string"] {
-        let is_alone = |key: String| cut_overs.contains(&slotway_protocol::slot::key_slot(key.as_bytes()).to_string());
+        let is_alone =
+            |key: String| cut_overs.contains(&slotway_protocol::slot::key_slot(key.as_bytes()).to_string());
         assert!((0..20).any(|number| is_alone(format!("{stem}:{number}"))), "{stem}: {cut_overs:?}");
     }
 }
