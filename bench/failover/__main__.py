@@ -3,12 +3,10 @@
 import argparse
 import os
 from contextlib import ExitStack
-from pathlib import Path
 
 from . import durability, outages
-from .systems import Sentinel, Slotway
+from .systems import Sentinel, Slotway, add_binary_options, release_binary
 
-RELEASE_BUILD = Path(__file__).resolve().parents[2] / "target/release/slotway"
 PARTS = ["outages", "durability"]
 
 
@@ -16,16 +14,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python3 -m bench.failover", description=__doc__)
     parser.add_argument("--only", choices=PARTS, action="append", help="a part to run (default: all)")
     parser.add_argument("--rounds", type=int, default=2, help="runs of each measurement (default: 2)")
-    parser.add_argument(
-        "--slotway",
-        default=os.environ.get("SLOTWAY", RELEASE_BUILD),
-        help="the binary to measure (default: $SLOTWAY, or the release build)",
-    )
-    parser.add_argument("--redis", default="redis-server", help="the data server, and the Sentinel")
+    add_binary_options(parser)
     arguments = parser.parse_args()
-    slotway, redis, parts = os.path.abspath(arguments.slotway), arguments.redis, arguments.only or PARTS
-    if not os.access(slotway, os.X_OK):
-        parser.error(f"{slotway} is missing: run cargo build --release")
+    slotway, redis, parts = release_binary(parser, arguments), arguments.redis, arguments.only or PARTS
     if arguments.rounds < 1:
         parser.error("--rounds must be at least 1")
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ..node import table
 from ..node.server import Connection
-from .systems import System, call, wait_until
+from .systems import Reachable, System, call, wait_until
 
 CLIENTS = 4
 PAUSE_SECONDS = 0.001
@@ -30,7 +30,7 @@ class Audit:
 class Writer(threading.Thread):
     """After an error it asks anew where to connect. It never repeats a write."""
 
-    def __init__(self, system: System, key: str) -> None:
+    def __init__(self, system: Reachable, key: str) -> None:
         super().__init__(daemon=True)
         self.system, self.key, self.audit, self.running = system, key, Audit(), True
         self.start()

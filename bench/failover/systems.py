@@ -1,5 +1,7 @@
 """A primary and a replica, looked after by Slotway or by three Sentinels."""
 
+import argparse
+import os
 import socket
 import subprocess
 import tempfile
@@ -8,9 +10,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Protocol
 
 from ..node.server import PATIENCE_SECONDS, Connection, connect_when_ready
 
+RELEASE_BUILD = Path(__file__).resolve().parents[2] / "target/release/slotway"
 DOWN_AFTER_MS = 1000
 SENTINELS = 3
 
@@ -34,18 +38,36 @@ def wait_until(what: str, condition: Callable[[], bool]) -> None:
         time.sleep(0.05)
 
 
-class System(ABC):
-    """Its processes end when `stack` is closed."""
+def add_binary_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--slotway",
+        default=os.environ.get("SLOTWAY", RELEASE_BUILD),
+        help="the binary to measure (default: $SLOTWAY, or the release build)",
+    )
+    parser.add_argument("--redis", default="redis-server", help="the Redis to run")
 
-    # How long a client waits for a reply before it gives up on the connection.
+
+def release_binary(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> str:
+    slotway = os.path.abspath(str(arguments.slotway))
+    if not os.access(slotway, os.X_OK):
+        parser.error(f"{slotway} is missing: run cargo build --release")
+    return slotway
+
+
+class Reachable(Protocol):
+    """What a client needs to know of a system."""
+
     reply_timeout_seconds: float
 
-    def __init__(self, stack: ExitStack, redis: str) -> None:
+    def client_port(self) -> int: ...
+
+
+class Processes:
+    """Servers in a folder of their own, which end when `stack` is closed."""
+
+    def __init__(self, stack: ExitStack) -> None:
         self.stack = stack
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self.primary_port, self.replica_port = free_port(), free_port()
-        self.primary = self.start_server(redis, self.primary_port)
-        self.start_server(redis, self.replica_port)
 
     def start(self, port: int, *command: str | int | Path) -> subprocess.Popen[bytes]:
         log = self.folder / f"{port}.log"
@@ -59,6 +81,19 @@ class System(ABC):
     def start_server(self, redis: str, port: int) -> subprocess.Popen[bytes]:
         settings = ["--bind", "127.0.0.1", "--save", "", "--repl-diskless-sync-delay", "0"]
         return self.start(port, redis, "--port", port, "--dbfilename", f"{port}.rdb", *settings)
+
+
+class System(Processes, ABC):
+    """A primary and its replica."""
+
+    # How long a client waits for a reply before it gives up on the connection.
+    reply_timeout_seconds: float
+
+    def __init__(self, stack: ExitStack, redis: str) -> None:
+        super().__init__(stack)
+        self.primary_port, self.replica_port = free_port(), free_port()
+        self.primary = self.start_server(redis, self.primary_port)
+        self.start_server(redis, self.replica_port)
 
     @abstractmethod
     def client_port(self) -> int:
