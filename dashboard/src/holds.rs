@@ -90,15 +90,6 @@ pub(crate) fn lift(state: &mut State, id: u64) {
     state.claims.remove(&id);
 }
 
-/// [`lift`] in a commit of its own.
-pub(crate) async fn release(dashboard: &Dashboard, id: u64) -> ApiResult<()> {
-    let lifted = dashboard.cluster.commit(|state| {
-        lift(state, id);
-        Ok(())
-    });
-    lifted.await.map(drop)
-}
-
 /// The ids of an owner's holds.
 pub(crate) fn owned_by(state: &State, owner: Owner) -> Vec<u64> {
     state.claims.iter().filter(|(_, claim)| claim.owner == owner).map(|(id, _)| *id).collect()

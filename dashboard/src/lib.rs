@@ -14,7 +14,6 @@ mod events;
 mod failover;
 mod fences;
 mod front;
-#[allow(dead_code)]
 mod holds;
 mod http;
 mod instance;

@@ -4,7 +4,6 @@
 macro_rules! kinds {
     ($($variant:ident = $name:literal,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        #[allow(dead_code)]
         pub(crate) enum Kind {
             $($variant,)*
         }

@@ -21,8 +21,8 @@ const PASSING_GROUP: &[u8] = b"__slotway__:group";
 type Id = (u64, u64);
 
 pub(super) struct StreamCopy {
-    /// `None` before the first piece.
-    groups: Option<Vec<Vec<u8>>>,
+    /// As XINFO GROUPS describes them. `None` before the first piece.
+    groups: Option<Vec<Value>>,
     /// The last id that has been dealt with.
     position: Option<Id>,
     has_real_entry: bool,
@@ -60,10 +60,10 @@ impl StreamCopy {
     ) -> Outcome<bool> {
         let start = self.position.map_or("-".into(), |id| format!("({}", show(id)));
         let (start, count) = (start.as_bytes(), self.stride.items().to_string());
-        let groups = self.groups.as_deref().unwrap_or_default();
+        let groups: Vec<_> = self.groups.iter().flatten().map(|group| text(group, "name")).collect();
         let mut lists =
             vec![source.wire.read_value(&[b"XRANGE", name, start, b"+", b"COUNT", count.as_bytes()]).await?];
-        for group in groups {
+        for group in &groups {
             lists.push(
                 source.wire.read_value(&[b"XPENDING", name, group, start, b"+", count.as_bytes()]).await?,
             );
@@ -128,32 +128,40 @@ impl StreamCopy {
         let mut command: Vec<_> = command.iter().map(String::as_bytes).collect();
         command.insert(1, copy);
         batch.command(&command);
+        // Last, since Redis 8 lets no group have read more entries than were added.
+        for group in self.groups.iter().flatten() {
+            if let Some(read) = group.field("entries-read").and_then(Value::as_integer) {
+                let (name, position, read) =
+                    (text(group, "name"), text(group, "last-delivered-id"), read.to_string());
+                batch.command(&[b"XGROUP", b"SETID", copy, name, position, b"ENTRIESREAD", read.as_bytes()]);
+            }
+        }
         Ok(())
     }
 }
 
-/// Creates the copy with its groups and their consumers, and returns the groups' names.
+/// Creates the copy with its groups and their consumers, and returns the groups.
 async fn create_groups(
     source: &mut KeyReader,
     batch: &mut Batch,
     (name, copy): (&[u8], &[u8]),
-) -> Outcome<Vec<Vec<u8>>> {
+) -> Outcome<Vec<Value>> {
     batch.command(&[b"XGROUP", b"CREATE", copy, PASSING_GROUP, b"0", b"MKSTREAM"]);
     batch.command(&[b"XGROUP", b"DESTROY", copy, PASSING_GROUP]);
-    let mut names = Vec::new();
-    for group in items(&source.wire.read_value(&[b"XINFO", b"GROUPS", name]).await?) {
-        let text = |field| group.field(field).and_then(Value::as_bytes).unwrap_or_default();
-        let read = group.field("entries-read").and_then(Value::as_integer).map(|read| read.to_string());
-        let mut command = vec![&b"XGROUP"[..], b"CREATE", copy, text("name"), text("last-delivered-id")];
-        command.extend(read.iter().flat_map(|read| [&b"ENTRIESREAD"[..], read.as_bytes()]));
-        batch.command(&command);
-        for consumer in items(&source.wire.read_value(&[b"XINFO", b"CONSUMERS", name, text("name")]).await?) {
-            let consumer = consumer.field("name").and_then(Value::as_bytes).unwrap_or_default();
-            batch.command(&[b"XGROUP", b"CREATECONSUMER", copy, text("name"), consumer]);
+    let groups = items(&source.wire.read_value(&[b"XINFO", b"GROUPS", name]).await?).to_vec();
+    for (group, position) in
+        groups.iter().map(|group| (text(group, "name"), text(group, "last-delivered-id")))
+    {
+        batch.command(&[b"XGROUP", b"CREATE", copy, group, position]);
+        for consumer in items(&source.wire.read_value(&[b"XINFO", b"CONSUMERS", name, group]).await?) {
+            batch.command(&[b"XGROUP", b"CREATECONSUMER", copy, group, text(consumer, "name")]);
         }
-        names.push(text("name").to_vec());
     }
-    Ok(names)
+    Ok(groups)
+}
+
+fn text<'a>(map: &'a Value, field: &str) -> &'a [u8] {
+    map.field(field).and_then(Value::as_bytes).unwrap_or_default()
 }
 
 fn claim(batch: &mut Batch, copy: &[u8], group: &[u8], pending: &Value) {

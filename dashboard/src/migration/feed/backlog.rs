@@ -80,6 +80,11 @@ impl Backlog {
         };
         let key = Key::new(database, name);
         self.waiting_since.get_or_insert_with(Instant::now);
+        // It will be copied whole, and its members would only pile up until then.
+        if self.is_spoilt(&key) {
+            self.take_members(&key);
+            return;
+        }
         match (self.large.get_mut(&key), change) {
             (Some(large), Change::Deadline) => large.may_expire = true,
             (Some(large), Change::Trimmed) if large.kind == Kind::SortedSet => large.is_trimmed = true,

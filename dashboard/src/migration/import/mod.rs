@@ -76,13 +76,15 @@ impl Pass<'_> {
             let job = part.dashboard.cluster.state().job(part.job)?.clone();
             self.sync().await?;
             self.catch_up(&SlotSet::all(), FOLLOWING).await?;
-            self.secure().await?;
             if !self.invalid().is_empty() || !(import.once || job.state == JobState::Finishing) {
                 sleep(FOLLOW_INTERVAL).await;
                 continue;
             }
             part.enter(Step::Compare).await?;
             let objection = self.last_look(!job.is_forced).await?;
+            if !self.invalid().is_empty() {
+                continue;
+            }
             if objection.is_none() || import.once {
                 functions::copy(self.attempt, &import.origin, true).await?;
                 return self.deliver(objection).await;
@@ -101,8 +103,7 @@ impl Pass<'_> {
             }
         }
         self.secure().await?;
-        Ok(objection
-            .or_else(|| (!self.invalid().is_empty()).then(|| "a database was flushed meanwhile".to_owned())))
+        Ok(objection)
     }
 
     async fn keep_following(&self, objection: Option<String>) -> Outcome<()> {
