@@ -60,6 +60,21 @@ fn blocked_clients_carry_on_after_a_crash(backend: Backend) {
     reader.expect_next([("log", [("1-1", ["field", "value"])])]);
 }
 
+fn wait_and_watch_do_not_vouch_for_what_came_before_a_failover(backend: Backend) {
+    let cluster = one_group(backend, 2).start();
+    let (mut writer, mut watcher) = (cluster.client(), cluster.client());
+    writer.ok("SET key value");
+    watcher.ok("WATCH guarded");
+    cluster.servers[0].kill();
+    await_event(&cluster, "+switch-master");
+    cluster.client().eventually("SET other value", "OK");
+    writer.expect("WAIT 1 60000", 0);
+    writer.ok("SET key value");
+    writer.expect("WAIT 1 60000", 1);
+    watcher.pipeline(["MULTI", "SET guarded value", "EXEC"]);
+    writer.expect("EXISTS guarded", 0);
+}
+
 fn a_replica_that_restarts_empty_serves_no_reads_until_it_has_synced(backend: Backend) {
     let cluster = one_group(backend, 1).start();
     let [primary, replica] = &cluster.servers[..] else { unreachable!() };
@@ -87,6 +102,7 @@ on_both_backends!(
     requests_wait_and_only_writes_in_flight_fail,
     subscribers_and_blocked_clients_carry_on_after_a_power_cut,
     blocked_clients_carry_on_after_a_crash,
+    wait_and_watch_do_not_vouch_for_what_came_before_a_failover,
     a_replica_that_restarts_empty_serves_no_reads_until_it_has_synced,
 );
 

@@ -58,7 +58,8 @@ fn a_bad_link_causes_a_failover_only_if_the_quorum_allows_it() {
         cluster.relays[0].restore();
         await_metric(&cluster, "slotway_group_accusers", 0);
     }
-    assert_eq!(events(&cluster, &["+sdown", "+odown"]), ["+sdown"]);
+    await_event(&cluster, "+sdown");
+    assert_eq!(events(&cluster, &["+odown"]), [""; 0]);
 
     cluster.admin("group set g1 --quorum 3").success();
     cluster.admin("check").expect(1, "has a quorum of 3, but only 2");

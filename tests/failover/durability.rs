@@ -60,12 +60,8 @@ fn a_replica_that_died_earlier_does_not_block_a_promotion(backend: Backend) {
     let [primary, dead, living] = &cluster.servers[..] else { unreachable!() };
     dead.kill();
     write(&cluster, "key", &[]);
-    let store = || std::fs::read_dir(cluster.dashboard.folder().join("store")).unwrap().flatten();
-    let mentions = |text: String| text.matches(&dead.address()).count();
-    let state =
-        || store().find(|file| file.file_name().to_string_lossy().starts_with("cluster")).unwrap().path();
-    wait_until("it to be no more than listed", || {
-        std::fs::read_to_string(state()).map(mentions).ok() == Some(1)
+    await_record(&cluster, "the dead replica to be written off", |record| {
+        record["members"][dead.address()].is_null() && record["departed"][0].is_null()
     });
     primary.kill();
     await_primary(&cluster, living);

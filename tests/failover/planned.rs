@@ -46,7 +46,10 @@ fn no_message_is_missed_and_blocked_clients_stay_blocked(backend: Backend) {
 }
 
 fn it_is_finished_by_the_next_dashboard(backend: Backend) {
-    let cluster = one_group(backend, 1).dashboard_flags(&["--down-after", "1h"]).start();
+    let cluster = one_group(backend, 1)
+        .dashboard_flags(&["--down-after", "1h"])
+        .proxy_flags(&["--hold-timeout", "1m"])
+        .start();
     let (ledger, replica) = (ledger(&cluster), &cluster.servers[1]);
     // The failover stalls with the slots held and the old primary demoted.
     replica.client().ok("ACL SETUSER default -replicaof");

@@ -59,9 +59,10 @@ fn a_replica_that_was_long_disconnected_takes_an_operators_word(backend: Backend
     cluster.admin("failover g1 --accept-data-loss --yes").expect(1, "is not down");
     break_link(replica);
     write(&cluster, "new", &[]);
-    cluster.admin("group set g1 --down-after 300ms").success();
+    // The quorum cannot be reached, so a busy machine does not turn the short limit into a failover.
+    cluster.admin("group set g1 --down-after 200ms --quorum 3").success();
     await_metric(&cluster, "slotway_group_replicas_in_sync", 0);
-    cluster.admin("group set g1 --down-after 0s").success();
+    cluster.admin("group set g1 --down-after 0s --quorum 0").success();
     primary.kill();
 
     await_obstacle(&cluster, "disconnected for too long");

@@ -13,8 +13,7 @@ fn restart_unseen(cluster: &Cluster) {
 
 /// Waits until the dashboard has stored that the primary holds keys.
 fn await_note_of_data(cluster: &Cluster) {
-    wait_until("the keys to be noticed", || cluster.status()["servers"][0]["keys"] != 0);
-    cluster.admin("group set g1 --weight 2").success();
+    await_record(cluster, "the keys to be noticed", |record| record["data_offset"].is_u64());
 }
 
 fn an_empty_restart_does_not_wipe_the_replica(backend: Backend) {

@@ -72,6 +72,16 @@ pub fn await_event(cluster: &Cluster, name: &str) {
     wait_for(name, || events(cluster, &[name]).pop());
 }
 
+/// Waits until what the dashboard has stored about the first group's roles meets `condition`.
+#[track_caller]
+pub fn await_record(cluster: &Cluster, what: &str, condition: impl Fn(&serde_json::Value) -> bool) {
+    wait_until(what, || {
+        let text = std::fs::read_to_string(cluster.dashboard.folder().join("store/cluster.record")).unwrap();
+        let (_header, json) = text.split_once('\n').unwrap();
+        condition(&serde_json::from_str::<serde_json::Value>(json).unwrap()["records"]["0"])
+    });
+}
+
 /// Keeps a replica from replicating, without the dashboard's being able to tell why.
 pub fn break_link(replica: &Server) {
     let mut client = replica.client();

@@ -14,6 +14,7 @@ use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::events::Kind;
 use crate::failover::policy::{Phase, Record, last_resort, successor};
+use crate::servers::Contact;
 use crate::{Dashboard, failover, proxies, servers};
 
 /// Every step of a failover has its own limit. This one is reached only if the store is away.
@@ -29,6 +30,11 @@ pub(crate) async fn fail_over(
 ) -> ApiResult<Failover> {
     request.to = normalized(request.to.as_slice())?.pop();
     let before = dashboard.cluster.state();
+    // A leader that has only just begun knows nothing of the replicas yet.
+    let is_unprobed = |address: &String| dashboard.fleet.observation(address).contact == Contact::Unknown;
+    if find(&before.topology, name)?.servers().any(is_unprobed) {
+        dashboard.fleet.settle().await;
+    }
     let mut plan = begin(dashboard, &mut State::clone(&before), name, &request)?;
     if request.dry_run {
         return Ok(plan);

@@ -12,6 +12,8 @@ use crate::events::Kind;
 
 /// How long a choice is put off for a replica that is slow to answer, when another would do.
 const STRAGGLER_PATIENCE: Duration = Duration::from_millis(250);
+/// The same for the replica that would be chosen if it answered.
+const FAVOURITE_PATIENCE: Duration = Duration::from_secs(1);
 /// How long after `down_after` a new leader can expect the observers' accusations to have arrived.
 const REPORT_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -59,7 +61,7 @@ impl<'a> Turn<'a> {
         if failure.is_none() && self.is_primary_back(is_sealing) {
             self.record.phase = Phase::Serving;
             self.warden.roll.forgive(self.view.now);
-            return self.announce_group(Kind::ObjectivelyUp, "it is back with its data");
+            return self.announce_group(Kind::ObjectivelyUp, "no quorum suspects it any longer");
         }
         let is_final = |address: &str, seen: &Sighting| {
             !is_sealing || seen.role == Role::Parked || self.record.member(address, seen).is_none()
@@ -67,7 +69,11 @@ impl<'a> Turn<'a> {
         let heard = self.heard(|address| self.fresh(address).filter(|seen| is_final(address, seen)));
         let is_awaited = |address: &String| self.ready(address).is_some() && !heard.contains_key(address);
         let has_stragglers = self.group.replicas.iter().any(is_awaited);
-        if has_stragglers && self.phase_age() < STRAGGLER_PATIENCE {
+        let patience = match self.choose(&self.heard(|address| self.ready(address))) {
+            Choice::Promote(favourite) if is_awaited(&favourite) => FAVOURITE_PATIENCE,
+            _ => STRAGGLER_PATIENCE,
+        };
+        if has_stragglers && self.phase_age() < patience {
             return;
         }
         match (self.choose(&heard), failure) {

@@ -127,7 +127,10 @@ impl<'a> Turn<'a> {
             (Phase::Promoting { to, run_id, planned }, _) => self.promote(&to, &run_id, planned),
             (_, Some(failure)) => self.begin_failover(failure),
             (phase, None) => {
-                self.tend_members();
+                // Each write to the store prolongs a hold, so the record waits unless the hold is waiting for it.
+                if !phase.holds_slots() || self.group.min_replicas_to_write > 0 {
+                    self.tend_members();
+                }
                 match phase {
                     Phase::CatchingUp { to } => self.catch_up(&to),
                     Phase::Draining { to } => self.drain(&to),
