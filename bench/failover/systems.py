@@ -9,10 +9,11 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import takewhile
 from pathlib import Path
 from typing import Protocol
 
-from ..node.server import PATIENCE_SECONDS, Connection, connect_when_ready
+from ..node.server import PATIENCE_SECONDS, connect_when_ready, encode
 
 RELEASE_BUILD = Path(__file__).resolve().parents[2] / "target/release/slotway"
 DOWN_AFTER_MS = 1000
@@ -25,9 +26,14 @@ def free_port() -> int:
 
 
 def call(port: int, *command: str | int) -> str:
-    connection = Connection(port)
-    with connection.socket:
-        return connection.call(*command)
+    """One command on a connection of its own. A PING marks the end of the reply, as Sentinel has no ECHO."""
+    with socket.create_connection(("127.0.0.1", port), PATIENCE_SECONDS) as connection:
+        connection.sendall(encode(command) + encode(["PING"]))
+        with connection.makefile("rb") as lines:
+            reply = b"".join(takewhile(lambda line: line != b"+PONG\r\n", lines)).decode()
+    if not reply or reply.startswith("-"):
+        raise RuntimeError(f"port {port} answered {command[0]} with {reply!r}")
+    return reply
 
 
 def wait_until(what: str, condition: Callable[[], bool]) -> None:
