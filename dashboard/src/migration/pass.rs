@@ -3,7 +3,7 @@
 use futures_util::future::try_join_all;
 use slotway_topology::{Group, SlotSet, Topology};
 
-use super::copy::{Mirror, Mode, Round};
+use super::copy::{Mirror, Mode, Roster, Round};
 use super::import::{self, Origin};
 use super::job::{Step, Work};
 use super::part::Attempt;
@@ -87,7 +87,14 @@ pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet) -> Outcome<()> {
     let mut pass = Pass { attempt, sources: &sources, mirrors: try_join_all(mirrors).await? };
     part.meter.watch(pass.mirrors.iter().map(|mirror| mirror.backlog.clone()).collect());
     match part.work {
-        Work::Slots(_) | Work::Rules { .. } => pass.cut_over_all(slots).await,
+        Work::Slots(_) | Work::Rules { .. } => {
+            // Only an attempt that moves all of a part's keys knows them all.
+            if slots == part.stored().1.slots {
+                pass.mirrors.iter_mut().for_each(|mirror| mirror.roster = Roster::new(sources.len()));
+            }
+            pass.cut_over_all(slots).await?;
+            pass.clean_by_name().await
+        }
         Work::Import(import) => pass.import(import).await,
         Work::Strays { discard } => {
             while !discard && pass.fill(Step::CatchUp).await? {
@@ -165,6 +172,19 @@ impl Pass<'_> {
             checks.extend(mirror.targets.connected.values_mut().map(move |target| target.secure(databases)));
         }
         try_join_all(checks).await.map(drop)
+    }
+
+    /// Cleans the sources of the keys that were copied, and ends the part if those are known to be all.
+    async fn clean_by_name(&mut self) -> Outcome<()> {
+        let pairs = self.sources.iter().zip(&mut self.mirrors);
+        let cleanings = pairs.filter_map(|(source, mirror)| match &source.place {
+            Place::Group(group) => Some(sweep::by_name(self.attempt, group, mirror)),
+            Place::Outside(_) => None,
+        });
+        if try_join_all(cleanings.collect::<Vec<_>>()).await?.into_iter().all(|is_clean| is_clean) {
+            self.attempt.part.enter(Step::Done).await?;
+        }
+        Ok(())
     }
 
     /// Records that copies which were visible all along are complete.

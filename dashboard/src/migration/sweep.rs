@@ -5,6 +5,7 @@ use slotway_protocol::Value;
 use slotway_topology::ledger::{self, LEDGER_KEY};
 use slotway_topology::{Group, SlotSet};
 
+use super::copy::Mirror;
 use super::import;
 use super::job::Work;
 use super::part::{Attempt, unless_primaries_change};
@@ -13,6 +14,8 @@ use super::setback::Outcome;
 use super::target::{Batch, Target};
 use super::wire::{Endpoint, Scan};
 use crate::Dashboard;
+
+const NAMES_PER_BATCH: usize = 1000;
 
 /// Cleans every group that takes part. One that fails does not keep the others from being cleaned.
 pub(super) async fn clean(attempt: &Attempt<'_>) -> Outcome<()> {
@@ -72,6 +75,34 @@ pub(super) async fn purge(
         target.secure(databases).await?;
     }
     Ok(())
+}
+
+/// Deletes a mirror's keys from its source after the last cut-over, and returns whether that has left it clean.
+pub(super) async fn by_name(attempt: &Attempt<'_>, group: &Group, mirror: &mut Mirror<'_>) -> Outcome<bool> {
+    if !mirror.roster.is_complete() {
+        return Ok(false);
+    }
+    let selection = misplaced(attempt, group);
+    let mut target = attempt.target(group.id).await?;
+    // The feed tells of a swap before this, and the token of one after it.
+    target.claim(selection.databases()).await?;
+    if !mirror.close().await? {
+        return Ok(false);
+    }
+    for database in selection.databases().iter() {
+        let mut names =
+            mirror.roster.names(database).filter(|name| selection.place(database, name).is_some());
+        while let chunk = names.by_ref().take(NAMES_PER_BATCH).collect::<Vec<_>>()
+            && !chunk.is_empty()
+        {
+            attempt.part.throttle.proceed().await;
+            let mut batch = Batch::default();
+            batch.commands(&[b"UNLINK"], &chunk);
+            target.send(database, batch).await?;
+        }
+    }
+    target.secure(selection.databases()).await?;
+    Ok(target.lost.is_empty())
 }
 
 /// The part's keys that `group` does not own now. Only the part itself changes that, and not meanwhile.

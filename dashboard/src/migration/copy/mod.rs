@@ -7,6 +7,7 @@ mod deadlines;
 mod large;
 mod pieces;
 mod reader;
+mod roster;
 mod stream;
 
 use std::collections::BTreeMap;
@@ -17,6 +18,7 @@ use tokio::time::Instant;
 
 pub(crate) use pieces::{Kind, Pieces};
 pub(crate) use reader::{KeyReader, LARGE_KEY_BYTES, STEP_BYTES, STEP_KEYS, by_size};
+pub(crate) use roster::Roster;
 
 use super::feed::{Backlog, Feed, Key, SharedBacklog};
 use super::pacer::Costs;
@@ -69,6 +71,7 @@ pub(crate) struct Mirror<'a> {
     pub targets: Targets<'a>,
     pub selection: Selection,
     pub backlog: SharedBacklog,
+    pub roster: Roster,
     /// `None` if the keys are copied only once.
     feed: Option<Feed>,
     /// `None` if the copies are visible, and so expire like any key.
@@ -76,6 +79,7 @@ pub(crate) struct Mirror<'a> {
     /// The source's clock, as it read at some instant.
     clock: (u64, Instant),
     round: Round,
+    has_cut_over: bool,
 }
 
 impl<'a> Mirror<'a> {
@@ -98,6 +102,8 @@ impl<'a> Mirror<'a> {
             deadlines: work.has_cut_over().then(Deadlines::default),
             clock: (source.wire.unix_ms().await?, Instant::now()),
             round: Round::default(),
+            roster: Roster::new(0),
+            has_cut_over: false,
             attempt,
             source,
             selection,
@@ -116,10 +122,15 @@ impl<'a> Mirror<'a> {
     pub(crate) fn forget(&mut self, databases: Databases) {
         self.targets.connected.values_mut().for_each(|target| target.lost = target.lost.without(databases));
         self.backlog.lock().forget(databases);
+        // A swap may have taken keys that are no longer selected to another database.
+        if self.has_cut_over {
+            self.roster.give_up();
+        }
     }
 
     /// Stops caring about slots that have been cut over.
     pub(crate) fn exclude(&mut self, slots: &SlotSet) {
+        self.has_cut_over = true;
         self.selection.exclude(slots);
         self.backlog.lock().exclude(slots);
     }
@@ -159,6 +170,13 @@ impl<'a> Mirror<'a> {
             Some(feed) => feed.sync(&mut self.source.wire).await,
             None => Ok(()),
         }
+    }
+
+    /// Closes the feed, and returns whether the roster still has every selected key of the source.
+    pub(crate) async fn close(&mut self) -> Outcome<bool> {
+        self.sync().await?;
+        self.feed = None;
+        Ok(self.roster.is_complete() && self.backlog.lock().invalid().is_empty())
     }
 
     /// Copies what has changed in `slots`, as far as the backlog knows.
@@ -212,6 +230,7 @@ impl<'a> Mirror<'a> {
     async fn copy(&mut self, database: u8, names: &[&[u8]], mode: Mode) -> Outcome<()> {
         let placed = names.iter().filter_map(|&name| Some((name, self.selection.place(database, name)?)));
         let placed: Vec<_> = placed.collect();
+        placed.iter().for_each(|(name, _)| self.roster.add(database, name));
         let mut rest = placed.as_slice();
         while !rest.is_empty() {
             let (step_keys, step_bytes) = self.step(mode);
