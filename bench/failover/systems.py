@@ -18,11 +18,17 @@ from ..node.server import PATIENCE_SECONDS, connect_when_ready, encode
 RELEASE_BUILD = Path(__file__).resolve().parents[2] / "target/release/slotway"
 DOWN_AFTER_MS = 1000
 SENTINELS = 3
+TAKEN_PORTS: set[int] = set()
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+    """A port that is not in use, and was not handed out before to be used later."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = int(probe.getsockname()[1])
+        if port not in TAKEN_PORTS:
+            TAKEN_PORTS.add(port)
+            return port
 
 
 def call(port: int, *command: str | int) -> str:

@@ -132,15 +132,16 @@ fn data_in_transit_goes_back_before_its_key_leaves() {
 fn a_move_finishes_in_several_cut_overs_when_writes_outrun_the_copy() {
     let cluster = pair(Backend::Redis).start();
     let (keys, mut client, mut round) = (cluster.keys_in(0, "hot", 40), cluster.client(), 0);
-    let value = |round: u64| format!("{round}:{}", "x".repeat(60_000));
+    set_all(&mut client, &keys, &"x".repeat(60_000));
     let write = || {
         round += 1;
-        set_all(&mut client, &keys, &value(round));
+        client.pipeline(keys.iter().map(|key| ["APPEND", key, "x"]));
+        std::thread::sleep(std::time::Duration::from_millis(10));
     };
     // Each round of catching up takes half a second, which is time enough to write every key again.
     while_repeating(write, || cluster.admin(format!("{MOVE_ALL} --key-rate-limit 80")).success());
     assert!(cluster.dashboard.get("/metrics").metric("slotway_migration_cut_overs_total") > 1.0);
-    keys.iter().for_each(|key| client.expect(["GET", key], value(round)));
+    keys.iter().for_each(|key| client.expect(["STRLEN", key], 60_000 + round));
     assert_tidy(&cluster);
 }
 

@@ -10,15 +10,15 @@ use slotway_topology::ledger::{self, LEDGER_KEY};
 use crate::backend::Effect;
 use crate::client::Session;
 use crate::fault::{self, Fault, build, checked};
-use crate::routes::Routes;
 
 /// How many of the users' keys each of `databases` has, summed over `groups`.
 pub(super) async fn count(
     session: &Session,
-    routes: &Routes,
     groups: &[u16],
     databases: Range<u8>,
 ) -> Result<Vec<i64>, Fault> {
+    // As of sending: a job erases its counts only after this proxy has acknowledged that they are not wanted.
+    let routes = session.worker.snapshot();
     // One transaction, so that a size and its ledger are of one moment, and the lane keeps its database.
     let question = build(|out| {
         encode::command(out, &["MULTI"]);

@@ -13,7 +13,6 @@ use super::groups;
 use super::info_merge::{Fields, merge, section};
 use crate::client::{Client, Session};
 use crate::fault::{Outcome, request};
-use crate::routes::Routes;
 use crate::{memory, metrics};
 
 /// Each section, and whether plain INFO has it.
@@ -59,7 +58,7 @@ pub(super) async fn info(session: &Session, request: Request<'_>) -> Outcome {
             "Server" => server(session).await,
             "Keyspace" if routes.topology.is_moving_keys => {
                 let counted = reports.iter().map(|(group, _)| *group).filter(|&group| share.has_group(group));
-                keyspace(session, &routes, &counted.collect::<Vec<_>>(), merged).await
+                keyspace(session, &counted.collect::<Vec<_>>(), merged).await
             }
             "Clients" => clients(session).await,
             "Stats" => stats(session, merged).await,
@@ -99,8 +98,8 @@ async fn fetch(session: &Session, groups: &[u16], wanted: &[&str]) -> Vec<(u16, 
 }
 
 /// The merged lines without a job's copies or, if those cannot be counted, as they are.
-async fn keyspace(session: &Session, routes: &Routes, groups: &[u16], merged: Fields) -> Fields {
-    let Ok(counts) = census::count(session, routes, groups, 0..DATABASE_COUNT as u8).await else {
+async fn keyspace(session: &Session, groups: &[u16], merged: Fields) -> Fields {
+    let Ok(counts) = census::count(session, groups, 0..DATABASE_COUNT as u8).await else {
         return merged;
     };
     let corrected = |(name, line): (String, String)| {

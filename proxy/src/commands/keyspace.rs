@@ -153,9 +153,7 @@ pub(super) async fn size(session: &Session) -> Outcome {
     if view.routes.topology.is_moving_keys {
         view.groups = view.routes.all_groups()?;
         view.groups.retain(|&group| view.share.has_group(group));
-        return integer(
-            census::count(session, &view.routes, &view.groups, view.database..view.database + 1).await?[0],
-        );
+        return integer(census::count(session, &view.groups, view.database..view.database + 1).await?[0]);
     }
     view.groups.retain(|&group| view.share.has_group(group));
     integer(
