@@ -9,6 +9,7 @@ from . import complexity, memory, pauses, throughput
 from .server import Program
 
 ROOT = Path(__file__).resolve().parents[2]
+EPILOG = "$SLOTWAY names the binary to measure. Without it, a release build is made first."
 PARTS = {
     "throughput": throughput.measure,
     "memory": memory.measure,
@@ -18,10 +19,9 @@ PARTS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python3 -m bench.node", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python3 -m bench.node", description=__doc__, epilog=EPILOG)
     parser.add_argument("--only", choices=PARTS, action="append", help="a part to run (default: all)")
-    parser.add_argument("--rounds", type=int, default=5, help="runs behind each median (default: 5)")
-    parser.add_argument("--slotway", help="the binary to measure (default: a fresh release build)")
+    parser.add_argument("--rounds", type=int, default=3, help="runs behind each median (default: 3)")
     parser.add_argument("--redis", default="redis-server", help="the server to compare with")
     arguments = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))
@@ -29,13 +29,14 @@ def main() -> None:
         parser.error("two cores are needed: one for the server and one for its clients")
     if arguments.rounds < 1:
         parser.error("--rounds must be at least 1")
-    if arguments.slotway is None:
+    slotway = os.environ.get("SLOTWAY")
+    if slotway is None:
         subprocess.run(["cargo", "build", "--release"], cwd=ROOT, check=True)
-        arguments.slotway = str(ROOT / "target/release/slotway")
+        slotway = str(ROOT / "target/release/slotway")
 
     subprocess.run([arguments.redis, "--version"], check=True)
     os.sched_setaffinity(0, cores[1:])
-    node, redis = Program([arguments.slotway, "node"], cores[0]), Program([arguments.redis], cores[0])
+    node, redis = Program([slotway, "node"], cores[0]), Program([arguments.redis], cores[0])
     for part in arguments.only or PARTS:
         PARTS[part](node, redis, arguments.rounds)
 

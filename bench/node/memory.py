@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from . import table
-from .server import Command, Program, running
+from .server import Command, Program, encode_batches, running
 
 MILLION = 1_000_000
 SMALL = 100_000
@@ -37,15 +37,15 @@ DATASETS: dict[str, Callable[[], Iterator[Command]]] = {
 }
 
 
-def resident_mebibytes(program: Program, commands: Iterator[Command]) -> float:
+def resident_mebibytes(program: Program, batches: list[bytes]) -> float:
     with running(program) as server:
-        server.connection.load(commands)
+        for batch in batches:
+            server.connection.exchange(batch)
         return server.resident_bytes() / (1 << 20)
 
 
 def measure(node: Program, redis: Program, _rounds: int) -> None:
     table.start("Memory", "Dataset", "Node, MiB", "Redis, MiB", "Ratio")
     for name, commands in DATASETS.items():
-        table.row(
-            name, *table.pair(resident_mebibytes(node, commands()), resident_mebibytes(redis, commands()), 1)
-        )
+        batches = list(encode_batches(commands()))
+        table.row(name, *table.pair(resident_mebibytes(node, batches), resident_mebibytes(redis, batches), 1))

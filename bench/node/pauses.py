@@ -64,24 +64,17 @@ def expire_all_at_once(watch: Stopwatch) -> None:
 
 
 PHASES = {
-    "Growing to 5,000,000 keys": grow,
+    "growing to 5,000,000 keys": grow,
     "BGSAVE under writes": snapshot_while_writing,
-    "All keys expiring at once": expire_all_at_once,
+    "all keys expiring at once": expire_all_at_once,
 }
 
 
-def watch_phases(program: Program) -> list[Stopwatch]:
-    with running(program) as server:
-        watches = [Stopwatch(server) for _ in PHASES]
-        for phase, watch in zip(PHASES.values(), watches, strict=True):
-            phase(watch)
-        return watches
-
-
 def measure(node: Program, redis: Program, _rounds: int) -> None:
-    table.start("Longest pauses", "Phase", "Node, ms", "Redis, ms", "Node's CPU, ms", "Redis's CPU, ms")
-    for name, *watches in zip(PHASES, watch_phases(node), watch_phases(redis), strict=True):
-        seconds = [watch.longest_seconds for watch in watches] + [
-            watch.longest_busy_seconds for watch in watches
-        ]
-        table.row(name, *(f"{figure * 1000:.1f}" for figure in seconds))
+    table.start("Longest pauses", "Phase", "Wait, ms", "Server's CPU, ms")
+    for server_name, program in [("Node", node), ("Redis", redis)]:
+        with running(program) as server:
+            for name, phase in PHASES.items():
+                phase(watch := Stopwatch(server))
+                figures = [watch.longest_seconds, watch.longest_busy_seconds]
+                table.row(f"{server_name}: {name}", *(f"{seconds * 1000:.1f}" for seconds in figures))

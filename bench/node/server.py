@@ -47,7 +47,7 @@ class Connection:
         self.socket.sendall(requests + b"*2\r\n$4\r\nECHO\r\n" + END_OF_BATCH)
         replies = bytearray(b"\n")
         while not replies.endswith(END_OF_BATCH):
-            received = self.socket.recv(1 << 20)
+            received = self.socket.recv(1 << 16)
             if not received:
                 raise ConnectionError("the server closed the connection")
             replies += received

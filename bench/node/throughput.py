@@ -11,7 +11,7 @@ TESTS = ["PING_INLINE", "PING_MBULK", "SET", "GET", "INCR", "LPUSH", "RPUSH", "L
 TESTS += ["HSET", "SPOP", "ZADD", "ZPOPMIN", "LRANGE_100", "LRANGE_300", "LRANGE_500", "LRANGE_600", "MSET"]
 
 # Requests in one run, by pipeline depth.
-REQUESTS = {1: 50_000, 16: 400_000}
+REQUESTS = {1: 40_000, 16: 320_000}
 RANDOM_KEYS = 1_000_000
 
 
