@@ -124,9 +124,7 @@ impl Chunk {
             End::Back => self.buffer.truncate(self.start as usize + self.offset_of(self.len() - count)),
         }
         self.count -= count as u32;
-        if self.buffer.capacity() > SHRINKABLE_MIN_BYTES.max(4 * self.entries().len()) {
-            (self.buffer, self.start) = (self.entries().to_vec(), 0);
-        }
+        self.shrink_if_mostly_unused();
     }
 
     /// Replaces the elements at `indexes` with one.
@@ -159,22 +157,50 @@ impl Chunk {
 
     /// Removes up to `limit` elements equal to `needle`, those nearest `end` first. Returns how many.
     pub fn remove_equal(&mut self, needle: Item<'_>, end: End, limit: usize) -> usize {
-        let match_count = self.items().filter(|item| *item == needle).count();
-        let removed_count = match_count.min(limit);
-        if removed_count == 0 {
-            return 0;
+        let spans = self.spans_equal_to(needle, end, limit);
+        let Some(first) = spans.first() else { return 0 };
+        let mut kept_end = first.start;
+        if spans.len() == 1 && first.start == self.start as usize {
+            self.discard(End::Front, 1);
+            return 1;
         }
-        let first = if end == End::Front { 0 } else { match_count - removed_count };
-        let mut ordinals = 0..;
-        let mut buffer = Vec::with_capacity(self.entries().len());
-        for item in self.items() {
-            let ordinal = if item == needle { ordinals.next() } else { None };
-            if ordinal.is_none_or(|ordinal| !(first..first + removed_count).contains(&ordinal)) {
-                Encoded::new(item).append_to(&mut buffer);
+        for (index, span) in spans.iter().enumerate() {
+            let kept = span.end..spans.get(index + 1).map_or(self.buffer.len(), |next| next.start);
+            self.buffer.copy_within(kept.clone(), kept_end);
+            kept_end += kept.len();
+        }
+        self.buffer.truncate(kept_end);
+        self.count -= spans.len() as u32;
+        self.shrink_if_mostly_unused();
+        spans.len()
+    }
+
+    /// Where in the buffer those elements lie, in ascending order. It reads no further than the last.
+    fn spans_equal_to(&self, needle: Item<'_>, end: End, limit: usize) -> Vec<Range<usize>> {
+        let (mut items, mut spans) = (self.items(), Vec::new());
+        while spans.len() < limit {
+            let before_bytes = items.unread().len();
+            let Some(item) = (if end == End::Front { items.next() } else { items.next_back() }) else {
+                break;
+            };
+            if item == needle {
+                let after_bytes = items.unread().len();
+                spans.push(match end {
+                    End::Front => self.buffer.len() - before_bytes..self.buffer.len() - after_bytes,
+                    End::Back => self.start as usize + after_bytes..self.start as usize + before_bytes,
+                });
             }
         }
-        buffer.shrink_to_fit();
-        *self = Self { buffer, start: 0, count: self.count - removed_count as u32 };
-        removed_count
+        if end == End::Back {
+            spans.reverse();
+        }
+        spans
+    }
+
+    #[inline]
+    fn shrink_if_mostly_unused(&mut self) {
+        if self.buffer.capacity() > SHRINKABLE_MIN_BYTES.max(4 * self.entries().len()) {
+            (self.buffer, self.start) = (self.entries().to_vec(), 0);
+        }
     }
 }
