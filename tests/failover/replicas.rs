@@ -12,6 +12,7 @@ fn a_replica_can_be_added_promoted_and_removed(backend: Backend) {
     cluster.admin(format!("replica add g1 {} --dry-run", new.address())).success();
     assert!(cluster.replicas(0).is_empty());
     cluster.admin(format!("replica add g1 {}", new.address())).success();
+    assert_ne!(new.client().info("master_repl_offset").unwrap(), "0", "the stream has not begun");
     new.client().expect("GET key", "kept");
     cluster.admin("failover g1 --yes").success();
 

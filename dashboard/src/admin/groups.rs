@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_link::{Address, units};
+use slotway_link::{Address, CallError, Info, units};
 use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, ServerState, Subject};
-use slotway_topology::{GROUP_ID_LIMIT, Group, SlotRange, Topology};
-use tokio::time::{Instant, sleep};
+use slotway_topology::{GROUP_ID_LIMIT, Group, INTERNAL_PREFIX, SlotRange, Topology};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{candidates, roles};
 use crate::config::check_down_after;
@@ -238,6 +238,30 @@ pub(super) async fn await_replicas(dashboard: &Dashboard, groups: &[Group]) -> A
                 SYNC_TIMEOUT.as_secs()
             )));
         }
+        sleep(SYNC_POLL_INTERVAL).await;
+    }
+    let streams = groups.iter().filter(|group| !group.replicas.is_empty()).map(async |group| {
+        let failed =
+            |cause| ApiError::Unavailable(format!("the servers were added, but {} {cause}", group.primary));
+        match timeout_at(deadline, await_stream(dashboard, group)).await {
+            Ok(outcome) => {
+                outcome.map_err(|error| failed(format!("cannot be asked for its offset: {error}")))
+            }
+            Err(_) => Err(failed("does not send its writes to every replica".into())),
+        }
+    });
+    join_all(streams).await.into_iter().collect()
+}
+
+/// After a full sync both ends may report a working link for up to a second in which the primary sends
+/// nothing, and a crash then would lose all that clients wrote. So a message is sent through the stream.
+async fn await_stream(dashboard: &Dashboard, group: &Group) -> Result<(), CallError> {
+    let mut connection = dashboard.fleet.connect(&group.primary).await?;
+    connection.call(&[b"PUBLISH".to_vec(), [INTERNAL_PREFIX, b"sync"].concat(), Vec::new()]).await?;
+    let offset = Info::fetch(&mut connection).await?.number("master_repl_offset");
+    let has_it = |replica: &String| dashboard.fleet.sighting(replica).map(|seen| seen.offset) >= offset;
+    while !group.replicas.iter().all(has_it) {
+        dashboard.fleet.prod(group);
         sleep(SYNC_POLL_INTERVAL).await;
     }
     Ok(())
