@@ -174,6 +174,7 @@ pub(super) async fn follow(shared: &Shared) {
         version: env!("CARGO_PKG_VERSION").into(),
         known_epoch: 0,
         applied_epoch: 0,
+        load: None,
     };
     let (mut backoff, mut last_complaint) = (RETRY, None);
     let mut applied = shared.follower.applied.subscribe();

@@ -4,6 +4,7 @@ mod admin;
 mod events;
 mod failover;
 mod jobs;
+mod load;
 mod proxy;
 
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,7 @@ pub use admin::*;
 pub use events::*;
 pub use failover::*;
 pub use jobs::*;
+pub use load::*;
 pub use proxy::*;
 
 /// The body of every response whose status is not a success.
