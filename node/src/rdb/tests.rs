@@ -1,5 +1,6 @@
 use fastrand::Rng;
 
+use super::error::Error;
 use super::*;
 use crate::value::stream::{Group, StreamId};
 use crate::value::tests::{for_seeds, random_limits, random_text};
