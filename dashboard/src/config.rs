@@ -1,5 +1,6 @@
 //! The dashboard's configuration.
 
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use serde::Deserialize;
@@ -35,6 +36,10 @@ pub struct Config {
     pub listen: Address,
     /// Where other dashboards reach this one, if that is not [`Self::listen`].
     pub advertise: Option<Address>,
+    /// How long a request's head may take to arrive, and then its body. It also ends idle connections.
+    pub http_read_timeout: Duration,
+    /// How many HTTP connections may be open.
+    pub max_http_connections: NonZeroU32,
     /// The folder or the etcd URL that holds the cluster's state. It has no default.
     pub store: Option<String>,
     /// A leader that etcd has not heard from for this long is replaced.
@@ -86,6 +91,8 @@ impl Default for Config {
         Self {
             listen: Address::loopback(18080),
             advertise: None,
+            http_read_timeout: Duration::from_secs(30),
+            max_http_connections: NonZeroU32::new(4096).expect("it is not zero"),
             store: None,
             leader_lease: Duration::from_secs(5),
             etcd_history: Duration::from_secs(3600),
@@ -124,6 +131,9 @@ impl Config {
         }
         if self.transit_timeout.0.is_zero() {
             return Err("transit_timeout must be longer than zero".into());
+        }
+        if self.http_read_timeout.0.is_zero() {
+            return Err("http_read_timeout must be longer than zero".into());
         }
         if self.proxy_timeout < MIN_PROXY_TIMEOUT {
             return Err(format!("proxy_timeout must be at least {MIN_PROXY_TIMEOUT}"));

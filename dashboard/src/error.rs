@@ -9,6 +9,12 @@ use crate::StoreError;
 pub(crate) enum ApiError {
     #[error("{0}")]
     Invalid(String),
+    #[allow(dead_code)]
+    #[error("{0}")]
+    Unauthorized(String),
+    #[allow(dead_code)]
+    #[error("{0}")]
+    Forbidden(String),
     #[error("{0}")]
     NotFound(String),
     #[error("{0}")]

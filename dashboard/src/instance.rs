@@ -111,7 +111,7 @@ async fn serve_ports(
         leadership::take_leave(instance).await;
     };
     tokio::select! {
-        outcome = http::serve(instance.clone(), listener) => outcome?,
+        () = http::serve(instance.clone(), listener) => {}
         () = sentinel => {}
         () = stopping => {}
     }

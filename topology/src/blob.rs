@@ -1,7 +1,9 @@
 //! Bytes that survive JSON.
 
+use std::borrow::Cow;
 use std::fmt;
 
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize, Serializer};
 
 /// A binary-safe string. In JSON it is a string if it is UTF-8 and an array of byte values otherwise.
@@ -31,6 +33,19 @@ impl Serialize for Blob {
             Ok(text) => serializer.serialize_str(text),
             Err(_) => serializer.collect_seq(&self.0),
         }
+    }
+}
+
+impl JsonSchema for Blob {
+    fn schema_name() -> Cow<'static, str> {
+        "Blob".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "description": "A string if it is UTF-8, and otherwise an array of byte values.",
+            "oneOf": [{"type": "string"}, generator.subschema_for::<Vec<u8>>()],
+        })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use slotway_protocol::slot::SLOT_COUNT;
 
@@ -15,7 +16,7 @@ const MAX_GROUP_NAME_BYTES: usize = 64;
 const DEFAULT_MAX_REPLICA_LAG_MS: u64 = 2000;
 
 /// Everything a proxy needs in order to route.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Topology {
     /// Chosen at random when the store is created.
     pub cluster_id: String,
@@ -48,7 +49,7 @@ pub struct Topology {
 }
 
 /// A primary, its replicas and the slots they hold.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Group {
     /// Stays the same for the life of the group, and is below [`GROUP_ID_LIMIT`].
     pub id: u16,
@@ -79,7 +80,7 @@ pub struct Group {
 }
 
 /// When a write is acknowledged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Durability {
     /// When the primary has it.
@@ -93,7 +94,7 @@ pub enum Durability {
 ///
 /// A proxy acknowledges an epoch with a new hold only when everything that it started on the slots' owners
 /// has finished, blocked commands having been withdrawn.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Hold {
     /// Differs from that of every other hold in force.
     pub id: u64,
@@ -101,7 +102,7 @@ pub struct Hold {
 }
 
 /// A CLIENT PAUSE, which every proxy observes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Pause {
     /// Differs from that of every earlier pause.
     pub id: u64,
@@ -111,7 +112,7 @@ pub struct Pause {
 }
 
 /// A live proxy.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Proxy {
     pub id: String,
     /// Where clients connect.

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use slotway_protocol::slot::{SLOT_COUNT, key_slot};
 
@@ -13,7 +14,7 @@ const MAX_RULES: usize = 256;
 const MAX_PREFIX_BYTES: usize = 512;
 
 /// The keys that a rule applies to.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
     /// Keys that start with these bytes, in any database.
@@ -23,7 +24,7 @@ pub enum Scope {
 }
 
 /// Sends every key in `scope` to `slot`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Rule {
     #[serde(flatten)]
     pub scope: Scope,
@@ -32,7 +33,7 @@ pub struct Rule {
 
 /// A set of rules. A database rule beats a prefix rule, the longest prefix wins, and a key that no rule
 /// covers goes by its hash tag.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "Vec<Rule>", into = "Vec<Rule>")]
 pub struct Colocation {
     databases: [Option<u16>; DATABASE_COUNT],

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use slotway_protocol::slot::SLOT_COUNT;
 
@@ -12,7 +13,7 @@ const WORDS: usize = SLOT_COUNT / 64;
 const MAX_SHOWN_RANGES: usize = 6;
 
 /// A bit for each slot. In JSON it is a list of [`SlotRange`].
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(from = "Vec<SlotRange>", into = "Vec<SlotRange>")]
 pub struct SlotSet(Box<[u64; WORDS]>);
 

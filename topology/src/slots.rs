@@ -4,13 +4,14 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use slotway_protocol::slot::SLOT_COUNT;
 
 use crate::{Group, SlotSet};
 
 /// The slots from `first` to `last`, both included. In JSON it is `[first, last]`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "(u16, u16)", into = "(u16, u16)")]
 pub struct SlotRange {
     first: u16,

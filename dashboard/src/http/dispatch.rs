@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tower_service::Service;
 
-use super::error_response;
+use super::parts::error_response;
 use crate::Instance;
 use crate::error::ApiError;
 use crate::leadership::{Leader, Remote, Role};

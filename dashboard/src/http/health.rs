@@ -3,32 +3,33 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use axum::Router;
+use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
-use axum::routing::get;
-use prometheus::{IntCounter, IntGauge, Registry, TEXT_FORMAT, TextEncoder};
+use prometheus::{IntCounter, IntGauge, Registry, TextEncoder};
+use slotway_topology::api;
 
+use super::openapi;
+use super::parts::Text;
+use super::table::Access::{Public, Read};
+use super::table::{Route, get};
 use crate::Instance;
+use crate::error::{ApiError, ApiResult};
 
 type App = State<Arc<Instance>>;
 
-pub(super) fn router() -> Router<Arc<Instance>> {
-    let metrics = async |app: App| {
-        ([(CONTENT_TYPE, TEXT_FORMAT)], metrics(&app).expect("the metrics' names and labels are valid"))
-    };
-    Router::new()
-        .route("/healthz", get("ok\n"))
-        .route("/readyz", get(readiness))
-        .route("/metrics", get(metrics))
+pub(super) fn table() -> Vec<Route<Instance>> {
+    vec![
+        get("/healthz", Public, "Say that this dashboard runs", async || Text("ok\n".into())),
+        get("/readyz", Public, "Say whether this dashboard leads or reaches the leader", readiness),
+        get("/metrics", Read, "Give the metrics in Prometheus's text format", async |app: App| {
+            Text(metrics(&app).expect("the metrics' names and labels are valid"))
+        }),
+        get(api::OPENAPI_ROUTE, Public, "Give this document", async || Json(openapi::document())),
+    ]
 }
 
-async fn readiness(app: App) -> (StatusCode, String) {
-    match app.role.borrow().obstacle() {
-        None => (StatusCode::OK, "ready\n".into()),
-        Some(obstacle) => (StatusCode::SERVICE_UNAVAILABLE, format!("{obstacle}\n")),
-    }
+async fn readiness(app: App) -> ApiResult<Text> {
+    app.role.borrow().obstacle().map_or(Ok(Text("ready\n".into())), |cause| Err(ApiError::Unavailable(cause)))
 }
 
 /// Only the leader adds the cluster's figures, so that a sum over all dashboards counts each once.

@@ -1,99 +1,110 @@
-//! Which function answers which route.
+//! The table of the routes that the leader answers.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::{ConnectInfo, State};
-use axum::routing::{delete, get, patch, post, put};
-use axum::{Json, Router};
 use slotway_topology::api::{self, Changed};
 
-use super::{Body, Query, Segment};
+use super::parts::{Body, Query, Segment};
+use super::table::Access::{Admin, Proxy, Read};
+use super::table::{Route, delete, get, patch, post, put};
 use crate::admin::{check, colocation, fix, groups, removal, roles, status};
 use crate::error::ApiResult;
 use crate::migration::{control, start};
 use crate::{Dashboard, failover, pause, proxies, scripts, settings};
 
 type App = State<Arc<Dashboard>>;
+type Routes = Vec<Route<Dashboard>>;
 
-pub(super) fn router() -> Router<Arc<Dashboard>> {
-    Router::new()
-        .merge(reading_routes())
-        .merge(admin_routes())
-        .merge(role_routes())
-        .merge(job_routes())
-        .merge(proxy_routes())
+pub(super) fn table() -> Routes {
+    let sections = [reading_routes, group_routes, role_routes, job_routes, proxy_routes];
+    sections.into_iter().flat_map(|section| section()).collect()
 }
 
-fn reading_routes() -> Router<Arc<Dashboard>> {
+fn reading_routes() -> Routes {
+    let status = async |app: App| Json(status::status(&app));
+    let topology = async |app: App| Json(app.cluster.state().topology.clone());
+    let check = async |app: App| Json(check::check(&app).await);
+    let events = async |app: App, Query(query)| Json(app.events.list(query).await);
     let locate = async |app: App, Body(body)| status::locate(&app.cluster.state().topology, body).map(Json);
     let rules = async |app: App| Json(colocation::list(&app.cluster.state().topology));
-    Router::new()
-        .route(api::STATUS_ROUTE, get(async |app: App| Json(status::status(&app))))
-        .route(api::TOPOLOGY_ROUTE, get(async |app: App| Json(app.cluster.state().topology.clone())))
-        .route(api::CHECK_ROUTE, get(async |app: App| Json(check::check(&app).await)))
-        .route(api::EVENTS_ROUTE, get(async |app: App, Query(query)| Json(app.events.list(query).await)))
-        .route(api::LOCATE_ROUTE, post(locate))
-        .route(api::COLOCATION_ROUTE, get(rules))
+    vec![
+        get(api::STATUS_ROUTE, Read, "Show the groups, servers, proxies and dashboards", status),
+        get(api::TOPOLOGY_ROUTE, Read, "Show the topology that proxies route by", topology),
+        get(api::CHECK_ROUTE, Read, "Look for faults, reading every key's name", check),
+        get(api::EVENTS_ROUTE, Read, "List the event history, or wait for the next event", events),
+        post(api::LOCATE_ROUTE, Read, "Find a key's slot, rule and group", locate).routine(),
+        get(api::COLOCATION_ROUTE, Read, "List the colocation rules", rules),
+    ]
 }
 
-fn admin_routes() -> Router<Arc<Dashboard>> {
+fn group_routes() -> Routes {
     let create = async |app: App, Body(body)| groups::create(&app, body).await.map(Json);
-    let add_group = async |app: App, Body(body)| groups::add(&app, body).await.map(Json);
-    let set_group =
-        async |app: App, Segment(name), Body(body)| groups::set(&app, &name, body).await.map(Json);
-    Router::new()
-        .route(api::CLUSTER_ROUTE, post(create))
-        .route(api::GROUPS_ROUTE, post(add_group))
-        .route(api::GROUP_ROUTE, patch(set_group))
-}
-
-fn job_routes() -> Router<Arc<Dashboard>> {
-    let list = async |app: App| Json(control::list(&app));
-    let start = async |app: App, Body(body)| start::start(&app, body).await.map(Json);
-    let show = async |app: App, Segment(id), Query(query)| control::show(&app, &id, query).await.map(Json);
-    let change = async |app: App, Segment(id), Body(body)| control::change(&app, &id, body).await.map(Json);
-    let remove_group = async |app: App, Segment(name), Query(query)| {
+    let add = async |app: App, Body(body)| groups::add(&app, body).await.map(Json);
+    let set = async |app: App, Segment(name), Body(body)| groups::set(&app, &name, body).await.map(Json);
+    let remove = async |app: App, Segment(name), Query(query)| {
         changed(removal::remove_group(&app, &name, query).await)
     };
-    Router::new()
-        .route(api::JOBS_ROUTE, get(list).post(start))
-        .route(api::JOB_ROUTE, get(show).patch(change))
-        .route(api::GROUP_ROUTE, delete(remove_group))
+    let fix = async |app: App| Json(fix::fix(&app).await);
+    vec![
+        post(api::CLUSTER_ROUTE, Admin, "Make the first groups", create),
+        post(api::GROUPS_ROUTE, Admin, "Add a group without slots", add),
+        patch(api::GROUP_ROUTE, Admin, "Change a group's options", set),
+        delete(api::GROUP_ROUTE, Admin, "Remove a group that owns no slots", remove),
+        post(api::FIX_ROUTE, Admin, "Repair what can be repaired without loss", fix),
+    ]
 }
 
-fn role_routes() -> Router<Arc<Dashboard>> {
+fn role_routes() -> Routes {
     let fail_over =
         async |app: App, Segment(name), Body(body)| roles::fail_over(&app, &name, body).await.map(Json);
     let add =
         async |app: App, Segment(name), Body(body)| roles::add_replica(&app, &name, body).await.map(Json);
     let remove =
         async |app: App, Segment(name), Body(body)| roles::remove_replica(&app, &name, body).await.map(Json);
-    let report = async |app: App, Body(body)| changed(failover::receive(&app, body));
-    Router::new()
-        .route(api::FAILOVER_ROUTE, post(fail_over))
-        .route(api::REPLICAS_ROUTE, post(add))
-        .route(api::REPLICAS_REMOVE_ROUTE, post(remove))
-        .route(api::FIX_ROUTE, post(async |app: App| Json(fix::fix(&app).await)))
-        .route(api::REPORTS_ROUTE, post(report))
+    vec![
+        post(api::FAILOVER_ROUTE, Admin, "Make a replica the primary", fail_over),
+        post(api::REPLICAS_ROUTE, Admin, "Add a replica", add),
+        post(api::REPLICAS_REMOVE_ROUTE, Admin, "Remove a replica", remove),
+    ]
 }
 
-fn proxy_routes() -> Router<Arc<Dashboard>> {
+fn job_routes() -> Routes {
+    let list = async |app: App| Json(control::list(&app));
+    let start = async |app: App, Body(body)| start::start(&app, body).await.map(Json);
+    let show = async |app: App, Segment(id), Query(query)| control::show(&app, &id, query).await.map(Json);
+    let change = async |app: App, Segment(id), Body(body)| control::change(&app, &id, body).await.map(Json);
+    vec![
+        get(api::JOBS_ROUTE, Read, "List the jobs", list),
+        post(api::JOBS_ROUTE, Admin, "Plan a move of data, and start its job", start),
+        get(api::JOB_ROUTE, Read, "Show a job, or wait for its state to change", show),
+        patch(api::JOB_ROUTE, Admin, "Steer a job", change),
+    ]
+}
+
+fn proxy_routes() -> Routes {
     let sync = async |app: App, Segment(id), peer: ConnectInfo<SocketAddr>, Body(body)| {
         proxies::sync(&app, &id, peer.ip(), body).await.map(Json)
     };
     let withdraw = async |app: App, Segment(id)| changed(proxies::withdraw(&app, &id).await);
+    let report = async |app: App, Body(body)| changed(failover::receive(&app, body));
     let set = async |app: App, Body(body)| changed(settings::set(&app, body).await);
     let remember = async |app: App, Body(body)| changed(scripts::remember(&app, body).await);
     let flush = async |app: App| changed(scripts::flush(&app).await);
     let start_pause = async |app: App, Body(body)| changed(pause::start(&app, body).await);
     let end_pause = async |app: App| changed(pause::end(&app).await);
-    Router::new()
-        .route(api::SYNC_ROUTE, post(sync))
-        .route(api::PROXY_ROUTE, delete(withdraw))
-        .route(api::SETTINGS_ROUTE, put(set))
-        .route(api::SCRIPTS_ROUTE, post(remember).delete(flush))
-        .route(api::PAUSE_ROUTE, put(start_pause).delete(end_pause))
+    vec![
+        post(api::SYNC_ROUTE, Proxy, "Register a proxy, and wait for the next topology", sync).routine(),
+        delete(api::PROXY_ROUTE, Proxy, "Withdraw a proxy that is exiting", withdraw),
+        post(api::REPORTS_ROUTE, Proxy, "Report the primaries that an observer suspects", report).routine(),
+        put(api::SETTINGS_ROUTE, Proxy, "Change data settings on every server", set),
+        post(api::SCRIPTS_ROUTE, Proxy, "Remember scripts for new and restarted servers", remember).routine(),
+        delete(api::SCRIPTS_ROUTE, Proxy, "Flush every script", flush),
+        put(api::PAUSE_ROUTE, Proxy, "Pause every proxy's clients", start_pause),
+        delete(api::PAUSE_ROUTE, Proxy, "End the pause of clients", end_pause),
+    ]
 }
 
 fn changed(epoch: ApiResult<u64>) -> ApiResult<Json<Changed>> {

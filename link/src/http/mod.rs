@@ -4,7 +4,7 @@ mod url;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
@@ -24,6 +24,8 @@ const READINESS_PATH: &str = "/readyz";
 const READINESS_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_RESPONSE_BYTES: usize = 64 * 1024 * 1024;
 const MAX_IDLE_CONNECTIONS: usize = 64;
+/// Well below the time after which servers close an idle connection, which could cross with a request.
+const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
 
 type Sender = SendRequest<Full<Bytes>>;
 type AnyError = Box<dyn std::error::Error + Send + Sync>;
@@ -55,8 +57,8 @@ pub struct Client {
     /// Unless it is given, it is loaded from the system when the first `https` server is dialled.
     tls: OnceLock<ClientTls>,
     preferred: AtomicUsize,
-    /// Kept-alive connections, each with the position of its URL.
-    idle: Mutex<Vec<(usize, Sender)>>,
+    /// Kept-alive connections, each with the position of its URL and the time of its last use.
+    idle: Mutex<Vec<(usize, Instant, Sender)>>,
 }
 
 impl Client {
@@ -133,12 +135,12 @@ impl Client {
             outcome.map_err(|cause| Error::NoAnswer { url: url.clone(), cause: cause.to_string() })?;
         let mut idle = self.idle();
         if idle.len() < MAX_IDLE_CONNECTIONS {
-            idle.push((position, sender));
+            idle.push((position, Instant::now(), sender));
         }
         Ok((url, response))
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<(usize, Sender)>> {
+    fn idle(&self) -> MutexGuard<'_, Vec<(usize, Instant, Sender)>> {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -146,8 +148,9 @@ impl Client {
     /// with `ask_readiness`, servers that say they are ready come before all the others.
     async fn connection(&self, ask_readiness: bool) -> Result<(usize, Sender), Error> {
         let preferred = self.preferred.load(Ordering::Relaxed);
-        let kept = self.idle().pop().filter(|(position, _)| *position == preferred);
-        if let Some((position, mut sender)) = kept
+        self.idle().retain(|(_, used, _)| used.elapsed() < MAX_IDLE_TIME);
+        let kept = self.idle().pop().filter(|(position, ..)| *position == preferred);
+        if let Some((position, _, mut sender)) = kept
             && sender.ready().await.is_ok()
         {
             return Ok((position, sender));

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::GroupHealth;
@@ -39,7 +40,7 @@ pub fn group_path(name: &str) -> String {
 }
 
 /// The topology, and what the dashboard last saw of each server and proxy.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub cluster_id: String,
     pub epoch: u64,
@@ -60,7 +61,7 @@ pub struct Status {
 }
 
 /// One dashboard.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Member {
     /// Forty hexadecimal digits, random for each process.
     pub id: String,
@@ -72,7 +73,7 @@ pub struct Member {
 }
 
 /// What a server last said of its place in replication.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Replication {
     pub run_id: String,
     pub offset: u64,
@@ -86,7 +87,7 @@ pub struct Replication {
 }
 
 /// One data server. The figures are from its last answer.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ServerStatus {
     pub address: String,
     pub group: String,
@@ -104,7 +105,7 @@ pub struct ServerStatus {
 }
 
 /// How a server answers the dashboard's probes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ServerState {
     /// It answers and, if it is a replica, is in sync.
@@ -136,7 +137,7 @@ impl ServerState {
 }
 
 /// One live proxy.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ProxyStatus {
     #[serde(flatten)]
     pub proxy: Proxy,
@@ -147,14 +148,14 @@ pub struct ProxyStatus {
 }
 
 /// Everything that is wrong with the cluster.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CheckReport {
     pub epoch: u64,
     pub faults: Vec<Fault>,
 }
 
 /// One thing that is wrong.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Fault {
     /// `coverage`, `group`, `server`, `proxy`, `stray_keys`, `transit` or `job`.
     pub kind: String,
@@ -162,7 +163,7 @@ pub struct Fault {
 }
 
 /// Asks where a key lives.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LocateRequest {
     pub key: Blob,
@@ -171,7 +172,7 @@ pub struct LocateRequest {
 }
 
 /// Where a key lives.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Location {
     pub slot: u16,
     /// The rule that chose the slot. Without one, the key's hash tag did.
@@ -182,7 +183,7 @@ pub struct Location {
 }
 
 /// Makes the first groups out of empty servers.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CreateRequest {
     /// The primaries, then the replicas, which are dealt out in turn.
@@ -202,7 +203,7 @@ pub struct CreateRequest {
 }
 
 /// Adds a group that owns no slots.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AddGroupRequest {
     pub name: String,
@@ -218,7 +219,7 @@ pub struct AddGroupRequest {
 }
 
 /// The query of a request to remove a group.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RemoveGroupQuery {
     /// Refuse if it cannot be done, but change nothing.
@@ -226,14 +227,14 @@ pub struct RemoveGroupQuery {
 }
 
 /// The groups that were added or, in a dry run, would be.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NewGroups {
     pub epoch: u64,
     pub groups: Vec<Group>,
 }
 
 /// New values for some of a [`Group`]'s options.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct GroupOptions {
     pub weight: Option<f64>,
@@ -249,7 +250,7 @@ pub struct GroupOptions {
 }
 
 /// A colocation rule and the group that owns its slot.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PlacedRule {
     #[serde(flatten)]
     pub rule: Rule,

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Group;
@@ -13,7 +14,7 @@ pub const EVENTS_ROUTE: &str = "/api/v1/events";
 pub const MAX_EVENTS_WAIT_MS: u64 = 5000;
 
 /// Something that happened to the cluster.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Event {
     /// Higher than that of every earlier event. Ids are not consecutive.
     pub id: u64,
@@ -29,7 +30,7 @@ pub struct Event {
 }
 
 /// What an event is about. Servers, proxies and dashboards are given by address.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum Subject {
     /// A group, and its primary at the time.
@@ -80,7 +81,7 @@ impl fmt::Display for Subject {
 }
 
 /// Which events are wanted.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct EventsQuery {
     /// The earliest events after this id. Without it, the latest events.
@@ -101,7 +102,7 @@ impl EventsQuery {
 }
 
 /// Events, oldest first.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct EventList {
     pub events: Vec<Event>,
 }

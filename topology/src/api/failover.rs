@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::group_path;
@@ -32,7 +33,7 @@ pub fn replicas_remove_path(name: &str) -> String {
 
 /// The primaries that one observer suspects. It replaces the observer's last report, and lapses unless it is
 /// renewed every second.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Report {
     pub observer: Observer,
     /// By address: `true` for a primary that has given no sign of life for `down_after`, and `false` for one
@@ -41,7 +42,7 @@ pub struct Report {
 }
 
 /// Who has a say in whether a primary is down.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Observer {
     /// A proxy, by id.
@@ -51,7 +52,7 @@ pub enum Observer {
 }
 
 /// What the observers make of a group's primary, and what is being done about it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct GroupHealth {
     pub group: String,
     /// Whether the leading dashboard itself suspects the primary.
@@ -79,7 +80,7 @@ pub fn outage_advice(name: &str, obstacle: &str) -> String {
 }
 
 /// Asks for another primary.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct FailoverRequest {
     /// The server that should be the primary. Without it, the best is chosen.
@@ -93,7 +94,7 @@ pub struct FailoverRequest {
 }
 
 /// A change of primary that was made, was begun or, in a dry run, would be made.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Failover {
     pub group: String,
     pub from: String,
@@ -104,7 +105,7 @@ pub struct Failover {
 }
 
 /// Names a replica to add or remove.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ReplicaRequest {
     pub address: String,

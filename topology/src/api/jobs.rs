@@ -1,5 +1,6 @@
 //! The part of the API that moves data.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::plan::Move;
@@ -18,7 +19,7 @@ pub fn job_path(id: u64) -> String {
 /// Asks for a plan and, unless it is a dry run, for a job that carries it out.
 ///
 /// It has no `Debug`, since an import's URL may hold a password.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct JobRequest {
     pub task: Task,
@@ -32,7 +33,7 @@ pub struct JobRequest {
 }
 
 /// What a job is to achieve.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Task {
     /// Gives these slots to a group.
@@ -78,7 +79,7 @@ pub enum Task {
 }
 
 /// What a rebalance evens out.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Measure {
     #[default]
@@ -87,7 +88,7 @@ pub enum Measure {
 }
 
 /// How fast a job may copy. Zero is no limit. A cut-over is never slowed, since clients wait for it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RateLimit {
     pub keys_per_second: u64,
@@ -95,7 +96,7 @@ pub struct RateLimit {
 }
 
 /// A plan and its job.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct JobStart {
     pub plan: Plan,
     /// `None` after a dry run, and if there is nothing to do.
@@ -103,7 +104,7 @@ pub struct JobStart {
 }
 
 /// What a job would move.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Plan {
     pub transfers: Vec<Transfer>,
     /// The colocation rule that is added or removed.
@@ -113,7 +114,7 @@ pub struct Plan {
 }
 
 /// What goes from one place to one group.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Transfer {
     /// A group, or the address of a server that is imported.
     pub from: String,
@@ -126,7 +127,7 @@ pub struct Transfer {
 }
 
 /// Asks for a job.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct JobQuery {
     /// Wait this long, up to ten seconds, for the job's state to change.
@@ -134,7 +135,7 @@ pub struct JobQuery {
 }
 
 /// Steers a job.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct JobChange {
     pub action: Option<JobAction>,
@@ -145,7 +146,7 @@ pub struct JobChange {
 }
 
 /// What an operator can tell a job.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum JobAction {
     Pause,
@@ -158,7 +159,7 @@ pub enum JobAction {
 }
 
 /// A job, and how far it has come.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Job {
     pub id: u64,
     /// Such as `rebalance` or `drain g2`.
@@ -174,7 +175,7 @@ pub struct Job {
 }
 
 /// Whether a job is at work.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum JobState {
     Running,
@@ -209,7 +210,7 @@ impl JobState {
 }
 
 /// A share of a job's work that has its own steps.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct JobPart {
     /// A group, `all groups`, or the server that is imported.
     pub source: String,
@@ -222,7 +223,7 @@ pub struct JobPart {
 }
 
 /// What a part has copied. The totals are the plan's, and may be estimates.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Progress {
     pub keys_copied: u64,
     pub keys_total: u64,

@@ -1,5 +1,6 @@
 //! What a proxy tells the dashboard about its traffic.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Blob;
@@ -15,7 +16,7 @@ pub const MAX_HOT_KEYS: usize = 32;
 pub const MAX_HOT_KEY_BYTES: usize = 256;
 
 /// A proxy's traffic. The counts run from its start.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Load {
     /// When the counts were taken.
@@ -32,7 +33,7 @@ pub struct Load {
 }
 
 /// A key that is asked for often.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct HotKey {
     pub database: u8,
     pub key: Blob,

@@ -7,6 +7,7 @@ mod jobs;
 mod load;
 mod proxy;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use admin::*;
@@ -16,16 +17,20 @@ pub use jobs::*;
 pub use load::*;
 pub use proxy::*;
 
+/// `GET` answers the OpenAPI document that describes every route.
+pub const OPENAPI_ROUTE: &str = "/api/v1/openapi.json";
+
 /// The body of every response whose status is not a success.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct ErrorResponse {
     pub error: ErrorDetail,
 }
 
 /// Why a request failed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct ErrorDetail {
-    /// One of [`code`].
+    /// The kind of failure, for programs.
+    #[schemars(extend("enum" = code::ALL))]
     pub code: String,
     /// The cause and, where there is one, the remedy.
     pub message: String,
@@ -35,6 +40,10 @@ pub struct ErrorDetail {
 pub mod code {
     /// The request is malformed, or asks for what can never be done.
     pub const INVALID: &str = "invalid";
+    /// The request has no valid token or session.
+    pub const UNAUTHORIZED: &str = "unauthorized";
+    /// The caller's role does not allow it, or it comes from another site.
+    pub const FORBIDDEN: &str = "forbidden";
     /// There is no such route, group or rule.
     pub const NOT_FOUND: &str = "not_found";
     /// The state of the cluster or of a server stands in the way.
@@ -43,10 +52,27 @@ pub mod code {
     pub const SERVER_REFUSED: &str = "server_refused";
     /// A data server or the store could not be reached. Trying again may help.
     pub const UNAVAILABLE: &str = "unavailable";
+    /// Too many logins have failed lately.
+    pub const TOO_MANY_ATTEMPTS: &str = "too_many_attempts";
+    /// A request with this `Idempotency-Key` was begun, and its answer is lost. It is not run again.
+    pub const OUTCOME_UNKNOWN: &str = "outcome_unknown";
+
+    /// Every code.
+    pub const ALL: [&str; 9] = [
+        INVALID,
+        UNAUTHORIZED,
+        FORBIDDEN,
+        NOT_FOUND,
+        CONFLICT,
+        SERVER_REFUSED,
+        UNAVAILABLE,
+        TOO_MANY_ATTEMPTS,
+        OUTCOME_UNKNOWN,
+    ];
 }
 
 /// The answer to a change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Changed {
     /// An epoch in which the change is in force.
     pub epoch: u64,

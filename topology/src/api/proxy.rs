@@ -1,5 +1,6 @@
 //! The part of the API that proxies call.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Blob, Topology};
@@ -36,7 +37,7 @@ pub fn sync_path(proxy_id: &str) -> String {
 /// Registers a proxy, shows that it is alive, acknowledges an epoch and asks for the next.
 ///
 /// It has no `Debug`, so that the secret cannot reach a log.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct SyncRequest {
     pub address: String,
     pub admin_address: Option<String>,
@@ -55,21 +56,21 @@ pub struct SyncRequest {
 }
 
 /// The answer to [`SyncRequest`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SyncResponse {
     /// `None` if the proxy already knows the current epoch.
     pub topology: Option<Topology>,
 }
 
 /// A CONFIG SET.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SettingsRequest {
     /// Names and values. Either all are set or none.
     pub values: Vec<(String, String)>,
 }
 
 /// Scripts that a proxy has seen.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ScriptsRequest {
     /// The script generation in which they were seen. Those of an earlier one are ignored.
     pub generation: u64,
@@ -77,7 +78,7 @@ pub struct ScriptsRequest {
 }
 
 /// A Lua script.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Script {
     pub body: Blob,
     /// Whether it came from SCRIPT LOAD. The others are forgotten first when there are too many.
@@ -85,7 +86,7 @@ pub struct Script {
 }
 
 /// A CLIENT PAUSE. As in Redis, it never shortens or loosens a pause that is in force.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PauseRequest {
     pub duration_ms: u64,
     pub writes_only: bool,

@@ -1,0 +1,129 @@
+//! The OpenAPI document, made from the tables of routes.
+
+use std::sync::LazyLock;
+
+use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, SchemaGenerator};
+use serde_json::{Value, json};
+use slotway_topology::api::ErrorResponse;
+
+use super::table::{Access, Effect, Entry};
+use super::{health, routes};
+
+/// One route's part of the document, which its handler's types fill in.
+pub(super) struct Operation<'a> {
+    fields: Value,
+    parameters: Vec<Value>,
+    /// Names the types of answers, in the document's components.
+    answers: &'a mut SchemaGenerator,
+}
+
+impl Operation<'_> {
+    pub(super) fn answers<T: JsonSchema>(&mut self) {
+        let schema = self.answers.subschema_for::<T>();
+        self.succeeds_with(json!({"application/json": {"schema": schema}}));
+    }
+
+    pub(super) fn answers_text(&mut self) {
+        self.succeeds_with(json!({"text/plain": {"schema": {"type": "string"}}}));
+    }
+
+    fn succeeds_with(&mut self, content: Value) {
+        self.fields["responses"]["200"] = json!({"description": "Success", "content": content});
+    }
+
+    pub(super) fn takes_body<T: JsonSchema>(&mut self) {
+        let content = json!({"application/json": {"schema": request_schema::<T>()}});
+        self.fields["requestBody"] = json!({"required": true, "content": content});
+    }
+
+    pub(super) fn takes_query<T: JsonSchema>(&mut self) {
+        let query = request_schema::<T>();
+        for (name, schema) in query["properties"].as_object().expect("a query is a struct") {
+            let required = query["required"].as_array().is_some_and(|names| names.contains(&json!(name)));
+            self.parameters
+                .push(json!({"name": name, "in": "query", "required": required, "schema": schema}));
+        }
+    }
+}
+
+/// Written out in place, since a type that may omit a field in a request always has it in an answer.
+fn request_schema<T: JsonSchema>() -> Value {
+    let settings = SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);
+    settings.into_generator().subschema_for::<T>().into()
+}
+
+pub(super) fn document() -> &'static Value {
+    static DOCUMENT: LazyLock<Value> = LazyLock::new(generate);
+    &DOCUMENT
+}
+
+fn generate() -> Value {
+    let settings = SchemaSettings::draft2020_12().for_serialize();
+    let mut answers =
+        settings.with(|settings| settings.definitions_path = "/components/schemas".into()).into_generator();
+    let own = health::table().into_iter().map(|route| route.entry);
+    let mut paths = json!({});
+    for entry in own.chain(routes::table().into_iter().map(|route| route.entry)) {
+        paths[entry.path][entry.method.as_str().to_lowercase()] = operation(&entry, &mut answers);
+    }
+    let failure = json!({"application/json": {"schema": answers.subschema_for::<ErrorResponse>()}});
+    let mut document = json!({
+        "openapi": "3.1.0",
+        "info": {"title": "Slotway", "version": env!("CARGO_PKG_VERSION")},
+        "paths": paths,
+        "components": {
+            "schemas": answers.take_definitions(true),
+            "responses": {"Failure": {"description": "Why the request failed", "content": failure}},
+            "securitySchemes": {
+                "token": {"type": "http", "scheme": "bearer"},
+                "session": {"type": "apiKey", "in": "cookie", "name": "slotway_session"},
+            },
+        },
+    });
+    unlink(&mut document);
+    document
+}
+
+fn operation(entry: &Entry, answers: &mut SchemaGenerator) -> Value {
+    let words = entry.path.trim_start_matches("/api/v1").split(|c: char| !c.is_ascii_alphanumeric());
+    let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
+    let roles: &[&str] = match entry.access {
+        Access::Public => &[],
+        Access::Read => &["admin", "read-only"],
+        Access::Proxy => &["admin", "proxy"],
+        Access::Admin => &["admin"],
+    };
+    let security = roles.iter().flat_map(|role| [json!({"token": [role]}), json!({"session": [role]})]);
+    let fields = json!({
+        "operationId": format!("{}_{}", entry.method.as_str().to_lowercase(), words.join("_")),
+        "summary": entry.summary,
+        "tags": [words[0]],
+        "security": security.collect::<Vec<_>>(),
+        "responses": {"default": {"$ref": "#/components/responses/Failure"}},
+    });
+    let variables = entry.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+    let variable = |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}});
+    let mut operation = Operation { fields, parameters: variables.map(variable).collect(), answers };
+    (entry.describe)(&mut operation);
+    if entry.effect != Effect::None {
+        operation.parameters.push(json!({
+            "name": "Idempotency-Key",
+            "in": "header",
+            "description": "A request that repeats this value gets the first one's answer and is not run again.",
+            "schema": {"type": "string", "minLength": 1, "maxLength": 255},
+        }));
+    }
+    operation.fields["parameters"] = operation.parameters.into();
+    operation.fields
+}
+
+/// Descriptions come from doc comments, whose links mean nothing outside rustdoc.
+fn unlink(value: &mut Value) {
+    match value {
+        Value::String(text) => *text = text.replace("[`", "`").replace("`]", "`").replace("Self::", ""),
+        Value::Array(items) => items.iter_mut().for_each(unlink),
+        Value::Object(fields) => fields.values_mut().for_each(unlink),
+        _ => {}
+    }
+}
