@@ -33,7 +33,7 @@ enum Command {
     /// Run a whole cluster on this machine, until Ctrl-C
     Up(up::Arguments),
     /// Run a proxy, which clients use as if it were one Redis
-    Proxy(servers::ProxyArguments),
+    Proxy(Box<servers::ProxyArguments>),
     /// Run the dashboard, which keeps the topology and looks after the servers
     Dashboard(Box<servers::DashboardArguments>),
     /// Run a Redis-compatible data server, configured as redis-server is
@@ -44,6 +44,9 @@ enum Command {
     },
     #[command(flatten)]
     Admin(admin::Command),
+    /// Check a configuration file
+    #[command(subcommand)]
+    Config(config::check::Command),
     /// Back up, restore or move the dashboard's store
     #[command(subcommand)]
     Store(store::Command),
@@ -56,10 +59,11 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Up(arguments) => block_on(up::run(arguments)),
-        Command::Proxy(arguments) => servers::proxy(arguments),
+        Command::Proxy(arguments) => servers::proxy(*arguments),
         Command::Dashboard(arguments) => servers::dashboard(*arguments),
         Command::Node { arguments } => slotway_node::run(arguments).map_err(Into::into),
         Command::Admin(command) => block_on(admin::run(command)),
+        Command::Config(command) => config::check::run(command),
         Command::Store(command) => block_on(store::run(command)),
         Command::Verify(arguments) => block_on(verify::run(arguments)),
         Command::Watchdog(arguments) => block_on(up::watchdog::run(arguments)),

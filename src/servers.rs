@@ -1,18 +1,66 @@
 //! The commands that run one server in this process.
 
-use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 use slotway_link::Address;
 use slotway_link::units::{Duration, Size};
-use tracing::level_filters::LevelFilter;
 
-use crate::config::{self, Common};
+use crate::config::{Layers, reload};
 
 /// Soft limits on open files to try, in order. Some systems report no hard limit and yet enforce one.
 const DESCRIPTOR_LIMITS: [u64; 2] = [1 << 20, 10_240];
+
+/// The flags that both servers take. A secret has no flag but that of its file, since flags show in the
+/// process list.
+#[derive(clap::Args, Serialize)]
+struct Common {
+    /// A TOML file of settings, which flags and SLOTWAY_* variables override. SIGHUP reads it again
+    #[arg(long, value_name = "FILE", env = "SLOTWAY_CONFIG")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+    /// The least important level to log [default: info]
+    #[arg(long, value_name = "LEVEL", ignore_case = true)]
+    #[arg(value_parser = ["off", "error", "warn", "info", "debug", "trace"])]
+    log_level: Option<String>,
+    /// How the log is written to standard error [default: text]
+    #[arg(long, value_name = "FORMAT", value_parser = ["text", "json"])]
+    log_format: Option<String>,
+    /// The certificate of this server's ports. With it, they all speak only TLS
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    tls_cert_file: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    tls_key_file: Option<PathBuf>,
+    /// The authorities that vouch for clients
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    tls_ca_file: Option<PathBuf>,
+    /// Whether clients must show a certificate [default: ignored]
+    #[arg(long, value_name = "MODE", help_heading = "TLS", value_parser = ["ignored", "optional", "required"])]
+    tls_client_certificates: Option<String>,
+    /// Dial the data servers with TLS
+    #[arg(long, value_name = "BOOL", help_heading = "TLS", num_args = 0..=1, default_missing_value = "true")]
+    backend_tls: Option<bool>,
+    /// The authorities that vouch for the data servers [default: the system's]
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    backend_tls_ca_file: Option<PathBuf>,
+    /// The certificate to show to the data servers
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    backend_tls_cert_file: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    backend_tls_key_file: Option<PathBuf>,
+    /// The authorities that vouch for the dashboards [default: the system's]
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    dashboard_ca_file: Option<PathBuf>,
+    /// The certificate to show to a dashboard that asks for one [default: --tls-cert-file]
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    dashboard_cert_file: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    dashboard_key_file: Option<PathBuf>,
+}
 
 #[derive(clap::Args, Serialize)]
 pub struct DashboardArguments {
@@ -40,18 +88,21 @@ pub struct DashboardArguments {
     /// That certificate's key
     #[arg(long, value_name = "FILE")]
     etcd_key_file: Option<PathBuf>,
-    /// The user as which to log in to etcd. Its password goes in SLOTWAY_ETCD_PASSWORD or the file
+    /// The user as which to log in to etcd
     #[arg(long, value_name = "USER")]
     etcd_user: Option<String>,
+    /// Holds that user's password
+    #[arg(long, value_name = "FILE")]
+    etcd_password_file: Option<PathBuf>,
     /// Where to serve Redis Sentinel's protocol
     #[arg(long, value_name = "ADDR")]
     sentinel_listen: Option<Address>,
     /// The name that stands for a live proxy on the Sentinel port [default: slotway]
     #[arg(long, value_name = "NAME")]
     cluster_name: Option<String>,
-    /// Where to post each event, as JSON. SLOTWAY_WEBHOOK_URL keeps it out of the process list
-    #[arg(long, value_name = "URL")]
-    webhook_url: Option<String>,
+    /// Holds the URL to which each event is posted, as JSON
+    #[arg(long, value_name = "FILE")]
+    webhook_url_file: Option<PathBuf>,
     /// The authorities that vouch for the webhook's server [default: the system's]
     #[arg(long, value_name = "FILE")]
     webhook_ca_file: Option<PathBuf>,
@@ -82,18 +133,18 @@ pub struct DashboardArguments {
     /// The user as which the dashboard logs in to the data servers
     #[arg(long, value_name = "USER")]
     backend_user: Option<String>,
-    /// The data servers' password. SLOTWAY_BACKEND_PASSWORD keeps it out of the process list
-    #[arg(long, value_name = "PASSWORD")]
-    backend_password: Option<String>,
+    /// Holds the data servers' password
+    #[arg(long, value_name = "FILE")]
+    backend_password_file: Option<PathBuf>,
     #[command(flatten)]
-    #[serde(skip)]
+    #[serde(flatten)]
     common: Common,
 }
 
 pub fn dashboard(arguments: DashboardArguments) -> anyhow::Result<()> {
-    let (config, log_level) = config::load(&arguments.common, &arguments)?;
-    prepare_process(log_level);
-    Ok(slotway_dashboard::run(config)?)
+    let configs = reload::start(Layers::new(arguments.common.config.clone(), &arguments)?)?;
+    raise_descriptor_limit();
+    Ok(slotway_dashboard::run(configs)?)
 }
 
 #[derive(clap::Args, Serialize)]
@@ -116,9 +167,12 @@ pub struct ProxyArguments {
     /// The host by which others reach this proxy [default: the one it listens on]
     #[arg(long, value_name = "HOST")]
     announce_host: Option<String>,
-    /// What clients must give to AUTH. SLOTWAY_PASSWORD keeps it out of the process list
-    #[arg(long, value_name = "PASSWORD")]
-    password: Option<String>,
+    /// Holds what clients must give to AUTH
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Listen beyond loopback although clients need neither a password nor a certificate
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    allow_unprotected: Option<bool>,
     /// Whether writes over several slots, which cannot be atomic, are spread or refused [default: spread]
     #[arg(long, value_name = "MODE", value_parser = ["spread", "refuse"])]
     cross_slot: Option<String>,
@@ -144,25 +198,18 @@ pub struct ProxyArguments {
     #[arg(long, value_name = "SIZE")]
     total_buffer_limit: Option<Size>,
     #[command(flatten)]
-    #[serde(skip)]
+    #[serde(flatten)]
     common: Common,
 }
 
 pub fn proxy(arguments: ProxyArguments) -> anyhow::Result<()> {
-    let (config, log_level) = config::load(&arguments.common, &arguments)?;
-    prepare_process(log_level);
-    Ok(slotway_proxy::run(config)?)
+    let configs = reload::start(Layers::new(arguments.common.config.clone(), &arguments)?)?;
+    raise_descriptor_limit();
+    Ok(slotway_proxy::run(configs)?)
 }
 
-/// Sets up logging to standard error, and allows as many connections as the system will.
-fn prepare_process(log_level: LevelFilter) {
-    tracing_subscriber::fmt()
-        .with_max_level(log_level)
-        .with_target(false)
-        .with_ansi(io::stderr().is_terminal())
-        .with_writer(io::stderr)
-        .log_internal_errors(false)
-        .init();
+/// Allows as many connections as the system will.
+fn raise_descriptor_limit() {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     for wanted in DESCRIPTOR_LIMITS.map(|limit| limit.min(maximum.unwrap_or(limit))) {
         let is_enough = current.is_none_or(|current| current >= wanted);

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use slotway_dashboard::{EtcdAccess, copy_store};
+use slotway_link::Secret;
 
 use crate::output::{count, say};
 
@@ -33,17 +34,30 @@ pub struct CopyArguments {
     /// That certificate's key
     #[arg(long, value_name = "FILE", env = "SLOTWAY_ETCD_KEY_FILE")]
     etcd_key_file: Option<PathBuf>,
-    /// The user as which to log in to etcd. Its password goes in SLOTWAY_ETCD_PASSWORD
+    /// The user as which to log in to etcd
     #[arg(long, value_name = "USER", env = "SLOTWAY_ETCD_USER")]
     etcd_user: Option<String>,
+    /// Holds that user's password, unless SLOTWAY_ETCD_PASSWORD does
+    #[arg(long, value_name = "FILE", env = "SLOTWAY_ETCD_PASSWORD_FILE")]
+    etcd_password_file: Option<PathBuf>,
 }
 
 pub async fn run(Command::Copy(arguments): Command) -> anyhow::Result<()> {
-    let CopyArguments { from, to, live, etcd_ca_file, etcd_cert_file, etcd_key_file, etcd_user } = arguments;
+    let CopyArguments {
+        from,
+        to,
+        live,
+        etcd_ca_file,
+        etcd_cert_file,
+        etcd_key_file,
+        etcd_user,
+        etcd_password_file,
+    } = arguments;
     let mut access = EtcdAccess::default();
     (access.ca_file, access.cert_file, access.key_file) = (etcd_ca_file, etcd_cert_file, etcd_key_file);
     access.user = etcd_user;
-    access.password = std::env::var(PASSWORD_VARIABLE).ok().filter(|password| !password.is_empty());
+    access.password = Secret::from_file_or_variable(etcd_password_file.as_deref(), PASSWORD_VARIABLE)
+        .map_err(anyhow::Error::msg)?;
     let copied = copy_store(&from, &to, &access, live).await?;
     let records = count(copied.records, "record", "records");
     say(format_args!("Copied cluster {} at epoch {} to {to}: {records}.", copied.cluster_id, copied.epoch));

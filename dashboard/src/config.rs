@@ -5,10 +5,12 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 use slotway_link::units::Duration;
-use slotway_link::{Address, Credentials};
+use slotway_link::{Address, ClientCertificates, Credentials, Secret, Tls, TlsFiles, TlsSettings};
 use slotway_topology::api::SYNC_HOLD_MS;
 
-use crate::store::{EtcdAccess, Location};
+use crate::events::webhook::Webhook;
+use crate::instance::is_every_interface;
+use crate::store::{EtcdAccess, Gateway, Location};
 
 /// The shortest lease that etcd grants with its default timing.
 const MIN_LEADER_LEASE: Duration = Duration::from_secs(2);
@@ -27,7 +29,19 @@ pub(crate) fn check_down_after(down_after: Duration) -> Result<(), String> {
     Ok(())
 }
 
-/// The keys of the dashboard's configuration file. It has no `Debug`, since it holds a password.
+/// The settings that SIGHUP changes, besides certificates.
+const RELOADABLE: &[&str] = &[
+    "down_after",
+    "quorum",
+    "migration_barrier",
+    "require_full_coverage",
+    "resume_empty",
+    "proxy_timeout",
+    "proxy_expiry",
+    "transit_timeout",
+];
+
+/// The keys of the dashboard's configuration file.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -55,13 +69,13 @@ pub struct Config {
     /// The user as which the dashboard logs in to etcd.
     pub etcd_user: Option<String>,
     /// That user's password.
-    pub etcd_password: Option<String>,
+    pub etcd_password: Option<Secret>,
     /// Where Sentinel's protocol is served.
     pub sentinel_listen: Option<Address>,
     /// The name that stands for a live proxy on the Sentinel port.
     pub cluster_name: String,
-    /// Where each event is posted.
-    pub webhook_url: Option<String>,
+    /// Where each event is posted. Such a URL often holds a token.
+    pub webhook_url: Option<Secret>,
     /// The authorities that vouch for the webhook's server.
     pub webhook_ca_file: Option<PathBuf>,
     /// A server that is silent for this long is down.
@@ -83,7 +97,41 @@ pub struct Config {
     /// The user as which the dashboard connects to the servers.
     pub backend_user: Option<String>,
     /// That user's password.
-    pub backend_password: Option<String>,
+    pub backend_password: Option<Secret>,
+    /// The certificate of this server's ports. With it, they all speak only TLS.
+    pub tls_cert_file: Option<PathBuf>,
+    /// That certificate's key.
+    pub tls_key_file: Option<PathBuf>,
+    /// The authorities that vouch for clients.
+    pub tls_ca_file: Option<PathBuf>,
+    pub tls_client_certificates: ClientCertificates,
+    /// Whether the data servers are dialled with TLS.
+    pub backend_tls: bool,
+    /// The authorities that vouch for the data servers.
+    pub backend_tls_ca_file: Option<PathBuf>,
+    /// The certificate that is shown to the data servers.
+    pub backend_tls_cert_file: Option<PathBuf>,
+    /// That certificate's key.
+    pub backend_tls_key_file: Option<PathBuf>,
+    /// The authorities that vouch for the dashboards.
+    pub dashboard_ca_file: Option<PathBuf>,
+    /// The certificate that is shown to dashboards, if not [`Self::tls_cert_file`].
+    pub dashboard_cert_file: Option<PathBuf>,
+    /// That certificate's key.
+    pub dashboard_key_file: Option<PathBuf>,
+}
+
+/// The settings that a reload changes, as they are at one moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    pub down_after: std::time::Duration,
+    pub quorum: Option<u16>,
+    pub migration_barrier: u16,
+    pub require_full_coverage: bool,
+    pub resume_empty: bool,
+    pub proxy_timeout: std::time::Duration,
+    pub proxy_expiry: std::time::Duration,
+    pub transit_timeout: std::time::Duration,
 }
 
 impl Default for Config {
@@ -115,11 +163,60 @@ impl Default for Config {
             transit_timeout: Duration::from_secs(60),
             backend_user: None,
             backend_password: None,
+            tls_cert_file: None,
+            tls_key_file: None,
+            tls_ca_file: None,
+            tls_client_certificates: ClientCertificates::Ignored,
+            backend_tls: false,
+            backend_tls_ca_file: None,
+            backend_tls_cert_file: None,
+            backend_tls_key_file: None,
+            dashboard_ca_file: None,
+            dashboard_cert_file: None,
+            dashboard_key_file: None,
         }
     }
 }
 
 impl Config {
+    /// Names the first setting with which a dashboard could not start, reading the certificates to find out.
+    pub fn check(&self) -> Result<(), String> {
+        if let Location::Etcd(etcd) = self.validate()? {
+            Gateway::new(&etcd, self.etcd_access())?;
+        }
+        self.webhook()?;
+        Tls::load(&self.tls()).map(drop).map_err(|error| error.to_string())
+    }
+
+    /// Whether a dashboard that runs with these settings can take on the value that `key` has in `new`.
+    pub fn can_reload(&self, new: &Self, key: &str) -> bool {
+        RELOADABLE.contains(&key) || self.tls().can_reload(&new.tls(), key)
+    }
+
+    pub(crate) fn tls(&self) -> TlsSettings {
+        TlsSettings {
+            own: TlsFiles::new(&self.tls_ca_file, &self.tls_cert_file, &self.tls_key_file),
+            clients: self.tls_client_certificates,
+            has_backend_tls: self.backend_tls,
+            backend: TlsFiles::new(
+                &self.backend_tls_ca_file,
+                &self.backend_tls_cert_file,
+                &self.backend_tls_key_file,
+            ),
+            has_dashboard_tls: self.tls_cert_file.is_some() && self.has_peers(),
+            dashboard: TlsFiles::new(
+                &self.dashboard_ca_file,
+                &self.dashboard_cert_file,
+                &self.dashboard_key_file,
+            ),
+        }
+    }
+
+    /// Whether other dashboards can share the store.
+    fn has_peers(&self) -> bool {
+        matches!(self.store.as_deref().map(str::parse), Some(Ok(Location::Etcd(_))))
+    }
+
     /// Checks the values against each other and returns where the store is.
     pub(crate) fn validate(&self) -> Result<Location, String> {
         if self.backend_user.is_some() && self.backend_password.is_none() {
@@ -147,10 +244,33 @@ impl Config {
         if self.cluster_name.is_empty() || !self.cluster_name.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err("cluster_name must be visible ASCII characters, without spaces".into());
         }
+        if self.has_peers() && is_every_interface(self.advertise.as_ref().unwrap_or(&self.listen)) {
+            return Err("other dashboards need an address at which to reach this one: set advertise".into());
+        }
         match self.store.as_deref() {
             None | Some("") => Err("the dashboard needs a folder for its state: pass --store DIR".into()),
             Some(store) => store.parse(),
         }
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        Limits {
+            down_after: self.down_after.0,
+            quorum: self.quorum,
+            migration_barrier: self.migration_barrier,
+            require_full_coverage: self.require_full_coverage,
+            resume_empty: self.resume_empty,
+            proxy_timeout: self.proxy_timeout.0,
+            proxy_expiry: self.proxy_expiry.0,
+            transit_timeout: self.transit_timeout.0,
+        }
+    }
+
+    pub(crate) fn webhook(&self) -> Result<Option<Webhook>, String> {
+        self.webhook_url
+            .as_ref()
+            .map(|url| Webhook::new(url.expose(), self.webhook_ca_file.as_deref()))
+            .transpose()
     }
 
     pub(crate) fn etcd_access(&self) -> EtcdAccess {
@@ -164,6 +284,9 @@ impl Config {
     }
 
     pub(crate) fn credentials(&self) -> Option<Credentials> {
-        Some(Credentials { user: self.backend_user.clone(), password: self.backend_password.clone()? })
+        Some(Credentials {
+            user: self.backend_user.clone(),
+            password: self.backend_password.as_ref()?.expose().to_owned(),
+        })
     }
 }

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use slotway_link::{Address, Listener, StopSignals, listen};
+use slotway_link::{Address, Listener, StopSignals, Tls, listen};
 use slotway_topology::api::Member;
 use tokio::sync::watch;
 
-use crate::events::webhook::{Deliveries, Webhook};
+use crate::events::webhook::Deliveries;
 use crate::leadership::{self, Candidate, Role, Tenure, Term};
 use crate::store::{FolderStore, Gateway, Location};
 use crate::{Config, Error, cluster, events, http, sentinel, sha256_hex};
@@ -19,7 +19,11 @@ const ID_DIGITS: usize = 40;
 
 /// What lasts as long as the process, whoever leads.
 pub(crate) struct Instance {
+    /// The settings at the start.
     pub config: Config,
+    /// The settings since the latest reload, which differ only in what [`Config::can_reload`] allows.
+    pub configs: watch::Receiver<Config>,
+    pub tls: Tls,
     /// How this dashboard describes itself to the others.
     pub member: Member,
     /// Every dashboard on the store when it was last read, the leader first.
@@ -37,37 +41,36 @@ enum Opened {
     Etcd(Gateway),
 }
 
-/// Runs the dashboard until SIGINT or SIGTERM.
-pub fn run(config: Config) -> Result<(), Error> {
+/// Runs the dashboard until SIGINT or SIGTERM, with the current configuration and then with each that
+/// follows it.
+pub fn run(mut configs: watch::Receiver<Config>) -> Result<(), Error> {
+    let config = configs.borrow_and_update().clone();
     let store = match config.validate().map_err(Error::Config)? {
         Location::Folder(folder) => Opened::Folder(FolderStore::open(&folder)?),
-        Location::Etcd(_) if is_every_interface(config.advertise.as_ref().unwrap_or(&config.listen)) => {
-            let message = "other dashboards need an address at which to reach this one: set advertise";
-            return Err(Error::Config(message.into()));
-        }
         Location::Etcd(etcd) => {
             Opened::Etcd(Gateway::new(&etcd, config.etcd_access()).map_err(Error::Config)?)
         }
     };
     // This thread renews the lease and accepts requests. The leader's work has threads of its own.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(serve(config, store));
+    let outcome = runtime.block_on(serve(config, configs, store));
     // Nothing needs finishing: stopping is as safe as a crash, and a stuck name look-up must not delay it.
     runtime.shutdown_background();
     outcome
 }
 
-async fn serve(config: Config, store: Opened) -> Result<(), Error> {
+async fn serve(config: Config, configs: watch::Receiver<Config>, store: Opened) -> Result<(), Error> {
     let signals = StopSignals::new()?;
-    let webhook = config.webhook_url.as_ref().map(|url| Webhook::new(url, config.webhook_ca_file.as_deref()));
-    let webhook = webhook.transpose().map_err(Error::Config)?;
+    let webhook = config.webhook().map_err(Error::Config)?;
+    let tls = Tls::load(&config.tls()).map_err(|error| Error::Config(error.to_string()))?;
+    tokio::spawn(tls.clone().follow(configs.clone(), Config::tls));
     let listener = listen(&config.listen).await?;
     let sentinel_listener = match &config.sentinel_listen {
         Some(address) => Some(listen(address).await?),
         None => None,
     };
     let member = describe(&config, &listener, sentinel_listener.as_ref());
-    let instance = Arc::new(Instance::new(config, member));
+    let instance = Arc::new(Instance::new(config, configs, tls, member));
     if let Some(webhook) = webhook {
         let (instance, events) = (instance.clone(), instance.live_events.subscribe());
         tokio::spawn(async move { webhook.run(events, &instance.webhook).await });
@@ -119,7 +122,7 @@ async fn serve_ports(
 }
 
 impl Instance {
-    fn new(config: Config, member: Member) -> Self {
+    fn new(config: Config, configs: watch::Receiver<Config>, tls: Tls, member: Member) -> Self {
         Self {
             members: watch::Sender::new(vec![member.clone()]),
             role: watch::Sender::new(Role::Waiting("the store has not answered yet".into())),
@@ -128,6 +131,8 @@ impl Instance {
             leaders_seen: AtomicU64::new(0),
             webhook: Deliveries::default(),
             config,
+            configs,
+            tls,
             member,
         }
     }
@@ -148,6 +153,6 @@ fn describe(config: &Config, listener: &Listener, sentinel_listener: Option<&Lis
     }
 }
 
-fn is_every_interface(address: &Address) -> bool {
+pub(crate) fn is_every_interface(address: &Address) -> bool {
     address.host().parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified())
 }

@@ -61,7 +61,10 @@ pub enum Error {
 
 /// What the leader's tasks and requests share. Each term reads its own from the store.
 struct Dashboard {
+    /// The settings at the start. Those that can change are read from [`Self::limits`].
     config: Config,
+    /// The settings since the latest reload.
+    configs: tokio::sync::watch::Receiver<Config>,
     term: Term,
     members: tokio::sync::watch::Receiver<Vec<slotway_topology::api::Member>>,
     events: Events,
@@ -76,6 +79,10 @@ struct Dashboard {
 }
 
 impl Dashboard {
+    fn limits(&self) -> config::Limits {
+        self.configs.borrow().limits()
+    }
+
     async fn open(instance: &Instance, store: Arc<dyn Store>, term: Term) -> Result<Arc<Self>, StoreError> {
         let config = instance.config.clone();
         let cluster = Cluster::open(store.clone()).await?;
@@ -83,12 +90,18 @@ impl Dashboard {
         let dashboard = Arc::new(Self {
             scripts: Scripts::open(store.clone(), state.topology.script_generation).await?,
             events: Events::open(store.clone(), instance.live_events.clone()).await?,
-            fleet: Fleet::new(config.credentials(), &state.topology.cluster_id, term.clone()),
+            fleet: Fleet::new(
+                instance.tls.backend.clone(),
+                config.credentials(),
+                &state.topology.cluster_id,
+                term.clone(),
+            ),
             members: instance.members.subscribe(),
             presence: Presence::default(),
             failover: Failover::default(),
             jobs: migration::Jobs::default(),
             admin_turn: tokio::sync::Mutex::default(),
+            configs: instance.configs.clone(),
             config,
             term,
             cluster,

@@ -183,7 +183,7 @@ pub(crate) async fn acknowledged_unless(
 
 /// [`acknowledged`] for a change that is in no hurry: it outlasts a dead proxy, which stops being live.
 pub(crate) async fn stragglers(dashboard: &Dashboard, epoch: u64) -> Vec<Proxy> {
-    acknowledged(dashboard, epoch, 2 * dashboard.config.proxy_timeout.0).await
+    acknowledged(dashboard, epoch, 2 * dashboard.limits().proxy_timeout).await
 }
 
 /// Waits for acknowledgements of a change that stands whether or not every proxy gives one.
@@ -205,7 +205,7 @@ pub(crate) async fn sweep(dashboard: &Dashboard) {
             }
             all.values_mut().for_each(|heard| heard.silence += SWEEP_INTERVAL);
             // An unregistered entry may be a proxy whose registration is being stored.
-            let timeout = dashboard.config.proxy_timeout.0;
+            let timeout = dashboard.limits().proxy_timeout;
             all.retain(|id, heard| state.registrations.contains_key(id) || heard.silence < timeout);
         });
         let outcome = drop_silent(dashboard, &state).await;
@@ -217,15 +217,15 @@ pub(crate) async fn sweep(dashboard: &Dashboard) {
 }
 
 async fn drop_silent(dashboard: &Dashboard, state: &State) -> ApiResult<()> {
-    let Dashboard { config, presence, .. } = dashboard;
-    let is_silent = |id: &String| presence.heard(id).silence >= config.proxy_timeout.0;
-    let is_expired = |id: &String| presence.heard(id).silence >= config.proxy_expiry.0;
+    let (limits, presence) = (dashboard.limits(), &dashboard.presence);
+    let is_silent = |id: &String| presence.heard(id).silence >= limits.proxy_timeout;
+    let is_expired = |id: &String| presence.heard(id).silence >= limits.proxy_expiry;
     let mut expired: HashSet<_> = state.registrations.keys().filter(|id| is_expired(id)).collect();
     if !expired.is_empty() {
         let connected = servers::connected_proxies(dashboard).await;
         let may_be_serving = |id: &&String| connected.as_ref().map_or(true, |ids| ids.contains(*id));
         for id in expired.extract_if(may_be_serving) {
-            presence.update(id, |heard| heard.silence = heard.silence.min(config.proxy_timeout.0));
+            presence.update(id, |heard| heard.silence = heard.silence.min(limits.proxy_timeout));
         }
     }
     let silent: Vec<_> = state.topology.proxies.iter().filter(|proxy| is_silent(&proxy.id)).collect();

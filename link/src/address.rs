@@ -2,12 +2,15 @@
 
 use std::fmt;
 use std::io;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-/// `host:port`, where the host is a name, an IPv4 address or an IPv6 address in brackets.
+const REDIS_PORT: u16 = 6379;
+
+/// `host:port`, where the host is a name, an IPv4 address or an IPv6 address in brackets. It can also be
+/// written `redis://host[:port]`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Address {
@@ -44,6 +47,13 @@ impl Address {
         self.port
     }
 
+    /// Whether only this machine can connect to a listener here. It blocks while a name is looked up, and a
+    /// name that is not found is given no credit.
+    pub fn is_loopback(&self) -> bool {
+        let found = (self.host(), self.port).to_socket_addrs();
+        found.is_ok_and(|mut found| found.all(|socket| socket.ip().to_canonical().is_loopback()))
+    }
+
     /// Looks the host up. The result is never empty.
     pub(crate) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
         let found: Vec<_> = tokio::net::lookup_host((self.host(), self.port)).await?.collect();
@@ -55,9 +65,22 @@ impl FromStr for Address {
     type Err = InvalidAddress;
 
     fn from_str(text: &str) -> Result<Self, InvalidAddress> {
-        let invalid = |cause| InvalidAddress { text: text.to_owned(), cause };
-        if text.contains("://") {
-            return Err(invalid("leave out the scheme"));
+        let text = text.trim();
+        if let Some((_, place)) = text.rsplit_once('@') {
+            let cause = "a user and a password have settings of their own";
+            return Err(InvalidAddress { text: format!("…@{}", without_query(place)), cause });
+        }
+        let invalid = |cause| InvalidAddress { text: without_query(text).to_owned(), cause };
+        if let Some((scheme, rest)) = text.split_once("://") {
+            let authority = rest.strip_suffix("/0").or(rest.strip_suffix('/')).unwrap_or(rest);
+            return match scheme.to_ascii_lowercase().as_str() {
+                "redis" if authority.contains(['/', '?']) => Err(invalid("leave out what follows the port")),
+                "redis" if authority.contains(':') && !authority.ends_with(']') => authority.parse(),
+                "redis" => format!("{authority}:{REDIS_PORT}").parse(),
+                // Taking it for a plain address would let someone believe that it had turned TLS on.
+                "rediss" => Err(invalid("leave out the scheme; backend_tls or tls_cert_file turns TLS on")),
+                _ => Err(invalid("leave out the scheme")),
+            };
         }
         let parts = text.rsplit_once(':').filter(|_| !text.ends_with(']'));
         let (host, port) = parts.ok_or_else(|| invalid("the port is missing"))?;
@@ -77,6 +100,11 @@ impl FromStr for Address {
         }
         Ok(Self::new(host.to_ascii_lowercase(), port))
     }
+}
+
+/// Some clients take a password in a URL's query, so no message repeats one.
+fn without_query(text: &str) -> &str {
+    text.split_inclusive('?').next().unwrap_or(text)
 }
 
 impl fmt::Display for Address {
@@ -112,7 +140,12 @@ mod tests {
 
     #[test]
     fn spellings_of_one_address_print_alike() {
-        for (text, printed) in [("Db-1.local:80", "db-1.local:80"), ("[0:0::1]:1", "[::1]:1")] {
+        for (text, printed) in [
+            ("Db-1.local:80", "db-1.local:80"),
+            ("[0:0::1]:1", "[::1]:1"),
+            (" redis://db:7/0", "db:7"),
+            ("redis://[::1]/", "[::1]:6379"),
+        ] {
             assert_eq!(text.parse::<Address>().unwrap().to_string(), printed);
         }
     }
@@ -125,10 +158,15 @@ mod tests {
             (":1", "host is missing"),
             ("host:65536", "up to 65535"),
             ("::1:6379", "needs brackets"),
-            ("redis://host:1", "scheme"),
+            ("http://host:1", "scheme"),
+            ("rediss://host:1", "backend_tls"),
+            ("redis://host:1/3", "follows the port"),
+            ("redis://:hunter2@host:1", "of their own"),
+            ("redis://host:1?password=hunter2", "follows the port"),
             ("a b:1", "only letters"),
         ] {
-            assert!(text.parse::<Address>().unwrap_err().to_string().contains(cause), "{text}");
+            let message = text.parse::<Address>().unwrap_err().to_string();
+            assert!(message.contains(cause) && !message.contains("hunter2"), "{message}");
         }
     }
 }

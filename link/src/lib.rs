@@ -6,6 +6,8 @@
 //! not matter.
 
 pub mod http;
+pub mod log;
+pub mod text;
 pub mod units;
 
 mod address;
@@ -14,6 +16,7 @@ mod connection;
 mod info;
 mod listener;
 mod lookout;
+mod secret;
 mod signals;
 mod stream;
 mod tls;
@@ -25,7 +28,11 @@ pub use connection::{CallError, Connection, Credentials};
 pub use info::Info;
 pub use listener::{Listener, listen};
 pub use lookout::{Lookout, Suspects};
+pub use secret::Secret;
 pub use signals::StopSignals;
 pub use stream::{DetachedStream, DialError, Stream, dial};
-pub use tls::{ClientCertificates, ClientTls, InvalidTls, ServerTls, TlsFiles};
+pub use tls::{
+    ClientCertificates, ClientTls, Dialer, Incoming, InvalidTls, ServerTls, Tls, TlsFiles, TlsSettings,
+};
+pub use tokio_rustls::rustls;
 pub use vigil::{Suspicion, Vigil};

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use crate::{Address, CallError, Connection, Credentials, Info, Suspicion, Vigil};
+use crate::{Address, CallError, Connection, Credentials, Dialer, Info, Suspicion, Vigil};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// A dying process may reset one more connection before its port refuses them.
@@ -26,6 +26,7 @@ pub type Suspects = BTreeMap<String, Suspicion>;
 
 /// Probes a changing set of servers, each from a task of its own. Dropping it ends them.
 pub struct Lookout {
+    dialer: Dialer,
     credentials: Option<Credentials>,
     posts: HashMap<String, Post>,
     suspects: watch::Sender<Suspects>,
@@ -45,8 +46,8 @@ impl Drop for Post {
 
 impl Lookout {
     /// One that probes nothing yet. A server that rejects `credentials` counts as alive.
-    pub fn new(credentials: Option<Credentials>) -> Self {
-        Self { credentials, posts: HashMap::new(), suspects: watch::Sender::default() }
+    pub fn new(dialer: Dialer, credentials: Option<Credentials>) -> Self {
+        Self { dialer, credentials, posts: HashMap::new(), suspects: watch::Sender::default() }
     }
 
     /// Probes exactly these servers from now on. Each comes with the silence after which it is down.
@@ -58,6 +59,7 @@ impl Lookout {
                 let (publisher, replication) = watch::channel(None);
                 let prober = Prober {
                     address: address.clone(),
+                    dialer: self.dialer.clone(),
                     credentials: self.credentials.clone(),
                     down_after,
                     suspects: self.suspects.clone(),
@@ -98,6 +100,7 @@ impl Lookout {
 
 struct Prober {
     address: String,
+    dialer: Dialer,
     credentials: Option<Credentials>,
     down_after: Duration,
     suspects: watch::Sender<Suspects>,
@@ -149,7 +152,7 @@ impl Prober {
             Some(connection) => connection,
             None => {
                 let address: Address = self.address.parse().map_err(io::Error::other)?;
-                let dialled = Connection::connect(&address, self.credentials.as_ref(), self.down_after);
+                let dialled = self.dialer.connect(&address, self.credentials.as_ref(), self.down_after);
                 connection.insert(dialled.await?)
             }
         };

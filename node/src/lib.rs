@@ -33,6 +33,7 @@ mod value;
 
 use std::ffi::OsString;
 
+pub use config::{Checked, check_config};
 pub use memory::MeteredAllocator;
 
 /// The version of Redis whose behaviour the node has.

@@ -7,18 +7,19 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
-use slotway_link::Listener;
+use slotway_link::{Incoming, Listener};
 
 use crate::memory;
 use crate::shared::Shared;
 
 pub async fn serve(shared: Arc<Shared>, listener: Listener) {
+    let incoming = Incoming::new(listener, shared.tls.server.clone());
     let router = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
         .with_state(shared);
-    if let Err(error) = axum::serve(listener.into_tcp(), router).await {
+    if let Err(error) = axum::serve(incoming, router).await {
         tracing::error!(%error, "the admin port stopped");
     }
 }

@@ -8,11 +8,11 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use slotway_link::{Address, Listener, StopSignals, listen};
+use slotway_link::{Address, Listener, StopSignals, Tls, listen};
 use slotway_topology::Topology;
 use tokio::io::AsyncWriteExt;
 use tokio::runtime::{Builder, LocalOptions};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use crate::admin;
@@ -43,17 +43,20 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
-/// Runs a proxy until SIGINT or SIGTERM.
-pub fn run(config: Config) -> Result<(), Error> {
-    config.validate().map_err(Error::Config)?;
+/// Runs a proxy until SIGINT or SIGTERM, with the current configuration and then with each that follows it.
+pub fn run(configs: watch::Receiver<Config>) -> Result<(), Error> {
+    configs.borrow().validate().map_err(Error::Config)?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(serve(config));
+    let outcome = runtime.block_on(serve(configs));
     // A name look-up that hangs must not keep the process alive.
     runtime.shutdown_background();
     outcome
 }
 
-async fn serve(config: Config) -> Result<(), Error> {
+async fn serve(mut configs: watch::Receiver<Config>) -> Result<(), Error> {
+    let config = configs.borrow_and_update().clone();
+    let tls = Tls::load(&config.tls()).map_err(|error| Error::Config(error.to_string()))?;
+    tokio::spawn(tls.clone().follow(configs.clone(), Config::tls));
     let mut stop = StopSignals::new()?;
     let plain = listen(&config.listen).await?;
     let cluster = listen_if_set(&config.cluster_listen).await?;
@@ -65,7 +68,7 @@ async fn serve(config: Config) -> Result<(), Error> {
         cluster_address: cluster.as_ref().map(|listener| announced(&config, listener)),
         admin_address: admin.as_ref().map(|listener| announced(&config, listener)),
     };
-    let shared = start_workers(config, identity)?;
+    let shared = start_workers(config, tls, identity)?;
     let (id, threads) = (&shared.identity.id, shared.mailboxes.len());
     tracing::info!(address = %plain.local_address(), id, threads, "proxy listening");
 
@@ -117,13 +120,14 @@ fn random_hex<const BYTES: usize>() -> io::Result<String> {
     }))
 }
 
-fn start_workers(config: Config, identity: Identity) -> io::Result<Arc<Shared>> {
+fn start_workers(config: Config, tls: Tls, identity: Identity) -> io::Result<Arc<Shared>> {
     let threads =
         config.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
     let (mailboxes, receivers): (_, Vec<_>) = (0..threads).map(|_| mpsc::channel(MAILBOX_JOBS)).unzip();
     let shared = Arc::new(Shared {
-        dashboard: Dashboard::new(&config),
+        dashboard: Dashboard::new(&config, &tls),
         config,
+        tls,
         identity,
         started: Instant::now(),
         routes: ArcSwap::from_pointee(Routes::new(Topology::default(), Vec::new(), None)),

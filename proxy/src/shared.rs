@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use slotway_link::{Address, Credentials};
+use slotway_link::{Address, Credentials, Tls};
 use slotway_topology::access::{Role, user_name};
 use tokio::sync::{mpsc, oneshot};
 
@@ -40,6 +40,7 @@ impl Identity {
 
 pub struct Shared {
     pub config: Config,
+    pub tls: Tls,
     pub identity: Identity,
     pub started: Instant,
     /// The newest topology. Workers take their own reference when told that it changed.

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use slotway_harness::{
-    Any, Backend, Client, Cluster, Contains, Error, Null, Protocol, Server, Value, args, assert_reply,
-    on_both_backends,
+    Any, Backend, Client, Cluster, Contains, Error, Null, Protocol, SecretFile, Server, Value, args,
+    assert_reply, on_both_backends,
 };
 
 on_both_backends!(
@@ -31,7 +31,8 @@ fn hello_and_an_unknown_command_leave_the_connection_open(backend: Backend) {
 
 /// Lettuce decides from the exact errors whether to fall back to RESP2.
 fn hello_logs_in_as_on_redis(backend: Backend) {
-    let cluster = Cluster::builder(backend).proxy_flags(&["--password", "secret"]).start();
+    let secret = SecretFile::new("secret");
+    let cluster = Cluster::builder(backend).proxy_flags(&["--password-file", secret.path()]).start();
     let redis = Server::with_flags(Backend::Redis, &["--requirepass", "secret"]);
     let session = |mut client: Client, hello: &str| {
         let greeting = client.call(hello);

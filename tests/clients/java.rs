@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use slotway_harness::{
-    Any, Backend, Client, Cluster, Error, Expected, Null, Server, Value, args, assert_reply,
+    Any, Backend, Client, Cluster, Error, Expected, Null, SecretFile, Server, Value, args, assert_reply,
     on_both_backends, wait_until,
 };
 
@@ -31,7 +31,8 @@ fn expect_all(client: &mut Client, commands: &[&str], expected: impl Expected) {
 }
 
 fn jedis_borrows_a_pooled_connection(backend: Backend) {
-    let cluster = Cluster::builder(backend).proxy_flags(&["--password", "secret"]).start();
+    let secret = SecretFile::new("secret");
+    let cluster = Cluster::builder(backend).proxy_flags(&["--password-file", secret.path()]).start();
     let mut client = cluster.client();
     client.ok("AUTH secret");
     let opening =
@@ -48,7 +49,8 @@ fn jedis_borrows_a_pooled_connection(backend: Backend) {
 }
 
 fn lettuce_shares_one_connection(backend: Backend) {
-    let cluster = Cluster::builder(backend).proxy_flags(&["--password", "secret"]).start();
+    let secret = SecretFile::new("secret");
+    let cluster = Cluster::builder(backend).proxy_flags(&["--password-file", secret.path()]).start();
     let mut client = cluster.client();
     let greeting = client.call("HELLO 3 AUTH default secret SETNAME shared");
     assert!(greeting.field("id").unwrap().as_integer().is_some());

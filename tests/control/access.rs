@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use slotway_harness::{Authority, Dashboard, Etcd, Port, Process, http, run, tools};
+use slotway_harness::{Authority, Dashboard, Etcd, Port, Process, SecretFile, http, run, tools};
 
 use crate::support::*;
 
@@ -89,5 +89,6 @@ fn faulty_settings_are_named_before_etcd_is_called() {
     refused_start(&on(&plain, &["--etcd-user", "someone"])).expect(1, "must be given together");
     refused_start(&on(&plain, &["--leader-lease", "2500ms"])).expect(1, "whole seconds");
     refused_start(&on(&plain, &["--advertise", "0.0.0.0:1"])).expect(1, "set advertise");
-    refused_start(&on(&plain, &["--webhook-url", "ftp://host/hook"])).expect(1, "webhook_url must be");
+    let secret = SecretFile::new("ftp://host/hook");
+    refused_start(&on(&plain, &["--webhook-url-file", secret.path()])).expect(1, "webhook_url must be");
 }

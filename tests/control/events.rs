@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::sync::mpsc::{Receiver, channel};
 
 use serde_json::Value;
-use slotway_harness::{Dashboard, PATIENCE, Port, Process, http};
+use slotway_harness::{Dashboard, PATIENCE, Port, Process, SecretFile, http};
 
 use crate::support::*;
 
@@ -71,7 +71,8 @@ fn the_webhook_gets_events_in_order_with_bounded_retries() {
     let port = Port::reserve();
     let requests = webhook(&port, [vec![503, 429, 200], vec![400], vec![500; 6], vec![204]].concat());
     let url = format!("http://{port}/hooks/a-secret?x=1");
-    let dashboard = Dashboard::start(&["--webhook-url", &url, "--proxy-timeout", "10m"]);
+    let secret = SecretFile::new(&url);
+    let dashboard = Dashboard::start(&["--webhook-url-file", secret.path(), "--proxy-timeout", "10m"]);
     let proxies = [(); 4].map(|()| Port::reserve());
     proxies.iter().for_each(|port| announce_proxy(&dashboard, port));
 

@@ -1,7 +1,7 @@
 //! Which servers may join, and what joining does to them.
 
 use serde_json::json;
-use slotway_harness::{Backend, Dashboard, Port, Server, on_backends};
+use slotway_harness::{Backend, Dashboard, Port, SecretFile, Server, on_backends};
 use slotway_topology::access::Role;
 
 use crate::support::{SECRET, StandIn, auth, bare, log_in, topology};
@@ -56,7 +56,7 @@ fn an_unfit_server_is_refused_with_the_reason() {
         (other_cluster.servers[0].address(), "belongs to another Slotway cluster"),
         (following.address(), "is already a replica"),
         (few_databases.address(), "has fewer than 16 databases"),
-        (locked.address(), "--backend-password"),
+        (locked.address(), "backend_password"),
         (cluster.dashboard.address(), "is unreachable"),
     ] {
         cluster.admin(format!("group add g2 {servers}")).expect(1, reason);
@@ -94,7 +94,8 @@ fn servers_may_ask_for_a_password() {
         [(&["--requirepass", "pass word"][..], &[][..]), (&named_user, &["--backend-user", "boss"])]
     {
         let servers = [(); 2].map(|()| Server::with_flags(Backend::Redis, server_flags));
-        let dashboard = Dashboard::start(&[user_flags, &["--backend-password", "pass word"]].concat());
+        let secret = SecretFile::new("pass word");
+        let dashboard = Dashboard::start(&[user_flags, &["--backend-password-file", secret.path()]].concat());
         let proxy = StandIn::start(&dashboard, "p");
         let create = format!("create --replicas 1 --yes {} {}", servers[0].address(), servers[1].address());
         dashboard.admin(create).success();

@@ -1,6 +1,8 @@
 //! Those who missed a failover cannot write to the old primary.
 
-use slotway_harness::{Backend, Cluster, Error, Proxy, Relay, Server, on_both_backends, wait_until};
+use slotway_harness::{
+    Backend, Cluster, Error, Proxy, Relay, SecretFile, Server, on_both_backends, wait_until,
+};
 
 use crate::support::*;
 
@@ -54,7 +56,8 @@ fn a_proxy_that_is_cut_off_with_the_primary_stops_writing(backend: Backend) {
 
 fn servers_with_a_password_fail_over_and_rejoin(backend: Backend) {
     let protected = one_group(backend, 1).server_flags(&["--requirepass", "sesame"]);
-    let cluster = protected.dashboard_flags(&["--backend-password", "sesame"]).start();
+    let secret = SecretFile::new("sesame");
+    let cluster = protected.dashboard_flags(&["--backend-password-file", secret.path()]).start();
     let log_in = |server: &Server| {
         let mut client = server.client();
         client.ok("AUTH sesame");

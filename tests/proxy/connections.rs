@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
-use slotway_harness::{Any, Backend, Cluster, Contains, Error, Null, Server, on_both_backends};
+use slotway_harness::{Any, Backend, Cluster, Contains, Error, Null, SecretFile, Server, on_both_backends};
 
 use crate::{metric, wait_for_blocked};
 
 #[test]
 fn a_password_is_asked_for_as_redis_asks() {
-    let cluster = Cluster::builder(Backend::Redis).groups(1).proxy_flags(&["--password", "secret"]).start();
+    let secret = SecretFile::new("secret");
+    let cluster =
+        Cluster::builder(Backend::Redis).groups(1).proxy_flags(&["--password-file", secret.path()]).start();
     let oracle = Server::start(Backend::Redis);
     let mut admin = oracle.client();
     admin.ok("CONFIG SET requirepass secret");

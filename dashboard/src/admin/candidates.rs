@@ -49,7 +49,7 @@ pub(super) async fn examine(
 fn explain(error: CallError) -> String {
     match error {
         error if error.has_code("NOAUTH") || error.has_code("WRONGPASS") => {
-            format!("does not admit the dashboard: check its --backend-user and --backend-password ({error})")
+            format!("does not admit the dashboard: check its backend_user and backend_password ({error})")
         }
         CallError::Reply(message) => format!("refuses a command that Slotway needs: {message}"),
         error => format!("is unreachable: {error}"),

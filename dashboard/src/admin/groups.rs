@@ -148,7 +148,7 @@ async fn enrol(
         prepare_primaries(dashboard, before, &groups).await?;
         let added = dashboard.cluster.commit(|state| {
             state.topology.groups.extend(groups.iter().cloned());
-            failover::publish_configuration(state, &dashboard.config);
+            failover::publish_configuration(state, dashboard.limits());
             Ok(())
         });
         added.await
@@ -190,7 +190,7 @@ async fn prepare_primaries(dashboard: &Dashboard, before: &Topology, groups: &[G
     dashboard.fleet.settle().await;
     for group in groups {
         let seen = dashboard.fleet.observation(&group.primary);
-        let problems = seen.status(&group.primary, group, dashboard.config.down_after.0).problems;
+        let problems = seen.status(&group.primary, group, dashboard.limits().down_after).problems;
         if !problems.is_empty() {
             return Err(ApiError::Conflict(format!("{} {}", group.primary, problems.join("; "))));
         }
@@ -276,7 +276,7 @@ fn sync_obstacle(dashboard: &Dashboard, group: &Group) -> Option<String> {
     }
     for replica in &group.replicas {
         let status =
-            dashboard.fleet.observation(replica).status(replica, group, dashboard.config.down_after.0);
+            dashboard.fleet.observation(replica).status(replica, group, dashboard.limits().down_after);
         if status.state != ServerState::Up {
             return Some(format!("{replica} {}", status.problems.join("; ")));
         }

@@ -21,9 +21,10 @@ use tokio::task::JoinSet;
 
 pub(crate) use reports::{observe, receive};
 
+use crate::Dashboard;
 use crate::cluster::State;
+use crate::config::Limits;
 use crate::holds::{self, Owner};
-use crate::{Config, Dashboard};
 use policy::{Phase, Record, Sightings};
 use reports::Reports;
 
@@ -80,29 +81,39 @@ impl State {
 }
 
 /// Gives the topology the parts of the configuration that proxies act on.
-pub(crate) fn publish_configuration(state: &mut State, config: &Config) {
+pub(crate) fn publish_configuration(state: &mut State, limits: Limits) {
     if !state.topology.groups.is_empty() {
-        state.topology.down_after_ms = config.down_after.0.as_millis() as u64;
-        state.topology.require_full_coverage = config.require_full_coverage;
+        state.topology.down_after_ms = limits.down_after.as_millis() as u64;
+        state.topology.require_full_coverage = limits.require_full_coverage;
     }
 }
 
 /// Looks after every group. It never returns.
 pub(crate) async fn run(dashboard: &Arc<Dashboard>) {
+    let mut configs = dashboard.configs.clone();
+    publish_until_stored(dashboard).await;
+    let following = async {
+        while configs.changed().await.is_ok() {
+            publish_until_stored(dashboard).await;
+        }
+    };
+    tokio::join!(supervise(dashboard), spares::keep_moving(dashboard), following);
+}
+
+async fn publish_until_stored(dashboard: &Dashboard) {
     let publish = |state: &mut State| {
-        publish_configuration(state, &dashboard.config);
+        publish_configuration(state, dashboard.limits());
         Ok(())
     };
     while let Err(error) = dashboard.cluster.commit(publish).await {
         tracing::debug!(%error, "cannot store the configuration");
         tokio::time::sleep(STORE_RETRY_DELAY).await;
     }
-    tokio::join!(supervise(dashboard), spares::keep_moving(dashboard));
 }
 
 /// Keeps a warden running for each group, and the leader's own probes on the primaries.
 async fn supervise(dashboard: &Arc<Dashboard>) {
-    let mut lookout = Lookout::new(dashboard.config.credentials());
+    let mut lookout = Lookout::new(dashboard.fleet.dialer.clone(), dashboard.config.credentials());
     let (mut states, mut suspects) = (dashboard.cluster.subscribe(), lookout.suspects());
     let mut wardens = JoinSet::new();
     loop {
@@ -151,5 +162,5 @@ pub(crate) fn health(dashboard: &Dashboard, state: &State, group: &Group) -> Gro
 
 /// The silence after which one of the group's servers is down.
 pub(crate) fn down_after(dashboard: &Dashboard, group: &Group) -> Duration {
-    group.down_after_ms.map_or(dashboard.config.down_after.0, Duration::from_millis)
+    group.down_after_ms.map_or(dashboard.limits().down_after, Duration::from_millis)
 }

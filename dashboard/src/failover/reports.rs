@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use super::policy::Tally;
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::{Config, Dashboard};
+use crate::{Dashboard, Instance};
 
 /// An observer renews its report every second. One that has stopped abstains.
 const REPORT_LIFETIME: Duration = Duration::from_millis(2500);
@@ -46,7 +46,7 @@ pub(crate) fn receive(dashboard: &Dashboard, Report { observer, suspects }: Repo
         suspects.into_iter().map(|(address, down)| (address, Suspicion::new(down))).collect();
     suspects.retain(|address, _| state.topology.group_of_server(address).is_some());
     let mut received = dashboard.failover.reports.received();
-    received.others.retain(|_, (heard_at, _)| heard_at.elapsed() < dashboard.config.proxy_timeout.0);
+    received.others.retain(|_, (heard_at, _)| heard_at.elapsed() < dashboard.limits().proxy_timeout);
     let followers =
         received.others.keys().filter(|other| matches!(other, Observer::Dashboard(_)) && **other != observer);
     match &observer {
@@ -77,24 +77,24 @@ pub(super) fn tally(dashboard: &Dashboard, state: &State, group: &Group) -> Tall
     for (observer, (heard_at, suspects)) in &received.others {
         let is_live = match observer {
             Observer::Proxy(id) => state.is_live(id),
-            Observer::Dashboard(_) => heard_at.elapsed() < dashboard.config.proxy_timeout.0,
+            Observer::Dashboard(_) => heard_at.elapsed() < dashboard.limits().proxy_timeout,
         };
         observers += usize::from(is_live && matches!(observer, Observer::Dashboard(_)));
         opinions
             .push(suspects.get(&group.primary).filter(|_| is_live && heard_at.elapsed() < REPORT_LIFETIME));
     }
-    let quorum = group.quorum.or(dashboard.config.quorum).map(usize::from);
+    let quorum = group.quorum.or(dashboard.limits().quorum).map(usize::from);
     Tally::count(own.copied(), opinions.into_iter().flatten().copied(), observers, quorum)
 }
 
 /// A follower's part: probes the primaries and tells the leader what it finds. It never returns.
 pub(crate) async fn observe(
-    config: &Config,
+    instance: &Instance,
     address: &str,
     leader: &Client,
     mut topology: watch::Receiver<Arc<Topology>>,
 ) {
-    let mut lookout = Lookout::new(config.credentials());
+    let mut lookout = Lookout::new(instance.tls.backend.clone(), instance.config.credentials());
     let reporting = Lookout::keep_reporting(lookout.suspects(), |suspects| async move {
         let report = Report { observer: Observer::Dashboard(address.to_owned()), suspects };
         leader.post::<Changed>(api::REPORTS_ROUTE, &report).await.is_ok()

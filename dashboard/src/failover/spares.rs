@@ -46,7 +46,7 @@ pub(super) async fn keep_moving(dashboard: &Dashboard) {
 fn next_move(dashboard: &Dashboard, state: &State) -> Option<(String, Group, Group)> {
     let groups: Vec<_> =
         state.topology.groups.iter().filter_map(|group| strength(dashboard, state, group)).collect();
-    let (address, donor, orphan) = spare_to_move(&groups, dashboard.config.migration_barrier.into())?;
+    let (address, donor, orphan) = spare_to_move(&groups, dashboard.limits().migration_barrier.into())?;
     Some((address.clone(), donor.clone(), orphan.clone()))
 }
 

@@ -80,7 +80,7 @@ fn step(
         sightings: &sightings,
         tally: reports::tally(dashboard, state, group),
         down_after: super::down_after(dashboard, group),
-        resume_empty: dashboard.config.resume_empty,
+        resume_empty: dashboard.limits().resume_empty,
         drain,
         live_proxies_follow: state.topology.proxies.iter().all(|proxy| follows(&proxy.id)),
         all_proxies_follow: state.registrations.keys().all(follows),

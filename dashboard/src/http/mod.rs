@@ -20,7 +20,7 @@ use axum::Router;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{Method, StatusCode, Uri};
 use axum::response::Response;
-use slotway_link::Listener;
+use slotway_link::{Incoming, Listener};
 use slotway_topology::api::{MAX_REQUEST_BYTES, code};
 
 pub(crate) use dispatch::call;
@@ -37,7 +37,7 @@ pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) {
         .method_not_allowed_fallback(wrong_method)
         .fallback(to_leader)
         .with_state(instance.clone());
-    server::run(&instance.config, listener, router).await
+    server::run(&instance.config, Incoming::new(listener, instance.tls.server.clone()), router).await
 }
 
 /// The routes that only the leader answers.

@@ -9,7 +9,7 @@ use axum::extract::{ConnectInfo, Request};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use slotway_link::{Listener, Stream};
+use slotway_link::{Incoming, Stream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tower_service::Service;
@@ -23,7 +23,7 @@ const MAX_REFUSALS: usize = 64;
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Never returns. It keeps accepting when it is full, since followers take a refusal for the leader's death.
-pub(super) async fn run(config: &Config, listener: Listener, router: Router) {
+pub(super) async fn run(config: &Config, mut incoming: Incoming, router: Router) {
     let (limit, read_timeout) = (config.max_http_connections, config.http_read_timeout.0);
     let places = Arc::new(Semaphore::new(limit.get() as usize));
     let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
@@ -31,7 +31,7 @@ pub(super) async fn run(config: &Config, listener: Listener, router: Router) {
         ApiError::Unavailable(format!("the dashboard has its {limit} connections: see max_http_connections"))
     });
     loop {
-        let (stream, peer) = listener.accept().await;
+        let (stream, peer) = incoming.next().await;
         if let Ok(place) = places.clone().try_acquire_owned() {
             let serving = converse(stream, peer, router.clone(), read_timeout, true);
             tokio::spawn(async move { (serving.await, place) });

@@ -185,11 +185,11 @@ impl Candidate {
         };
         tracing::info!(leader = %address, "following");
         self.instance.leaders_seen.fetch_add(1, Ordering::Relaxed);
-        let remote = Arc::new(Remote::new(address.clone()));
+        let remote = Arc::new(Remote::new(address.clone(), &self.instance.tls));
         self.instance.role.send_replace(Role::Following(remote.clone()));
         let (topology, client) = (watch::Sender::default(), remote.client.sibling(LEADER_TIMEOUT));
-        let Instance { config, member, .. } = &*self.instance;
-        let observing = failover::observe(config, &member.address, &client, topology.subscribe());
+        let member = &self.instance.member;
+        let observing = failover::observe(&self.instance, &member.address, &client, topology.subscribe());
         tokio::join!(self.watch_leader(seat, &remote, &topology), observing);
     }
 

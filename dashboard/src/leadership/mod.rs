@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use slotway_link::Address;
-use slotway_link::http::Client;
+use slotway_link::http::{Client, Url};
+use slotway_link::{Address, Tls};
 use slotway_topology::api::Subject;
 use tokio::runtime::{Builder, Handle, Runtime};
 
@@ -63,8 +63,10 @@ pub(crate) struct Remote {
 }
 
 impl Remote {
-    fn new(address: Address) -> Self {
-        let client = Client::new(vec![address.clone().into()], FORWARD_TIMEOUT);
+    /// Dashboards have TLS all or none, so that what arrived encrypted is never passed on in the clear.
+    fn new(address: Address, tls: &Tls) -> Self {
+        let url = Url { address: address.clone(), is_tls: tls.server.is_some() };
+        let client = tls.dashboard_client(vec![url], FORWARD_TIMEOUT);
         Self { address, client, answers: AtomicBool::new(false) }
     }
 }

@@ -250,11 +250,11 @@ impl<'a> Target<'a> {
     }
 
     fn replicas_wanted(&self) -> usize {
-        let Dashboard { fleet, config, .. } = self.dashboard;
+        let (fleet, limits) = (&self.dashboard.fleet, self.dashboard.limits());
         let state = self.dashboard.cluster.state();
         let group = state.topology.group(&self.group.name).unwrap_or(self.group);
         let is_in_sync = |address: &&String| {
-            fleet.observation(address).status(address, group, config.down_after.0).state == ServerState::Up
+            fleet.observation(address).status(address, group, limits.down_after).state == ServerState::Up
         };
         group.replicas.iter().filter(is_in_sync).count().max(group.required_copies().into())
     }

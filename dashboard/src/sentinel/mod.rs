@@ -14,7 +14,7 @@ use std::time::Duration;
 use axum::http::Method;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use slotway_link::Listener;
+use slotway_link::{Incoming, Listener};
 use slotway_topology::api::{self, ErrorDetail, EventList, EventsQuery, Status};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{Semaphore, broadcast, watch};
@@ -50,14 +50,18 @@ pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) {
 
 async fn accept(sentinel: &Arc<Sentinel>, listener: Listener) {
     let places = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let mut incoming = Incoming::new(listener, sentinel.instance.tls.server.clone());
     for id in 1.. {
-        let (mut stream, _) = listener.accept().await;
+        let (mut stream, _) = incoming.next().await;
         let (sentinel, place) = (sentinel.clone(), places.clone().try_acquire_owned());
         tokio::spawn(async move {
             // Whatever ends a connection concerns only its client.
             let _ = match place {
                 Ok(_place) => session::run(&sentinel, stream, id).await,
-                Err(_) => stream.write_all(b"-ERR max number of clients reached\r\n").await,
+                Err(_) => stream
+                    .write_all(b"-ERR max number of clients reached\r\n")
+                    .await
+                    .and(stream.flush().await),
             };
         });
     }

@@ -68,7 +68,7 @@ async fn sweep(
             new_ages.insert(entry, age);
             // A proxy that is only cut off from the dashboard still finishes its moves within a sweep.
             let is_live = dashboard.cluster.state().is_live(&transit.proxy_id);
-            if age < if is_live { dashboard.config.transit_timeout.0 } else { SWEEP_INTERVAL } {
+            if age < if is_live { dashboard.limits().transit_timeout } else { SWEEP_INTERVAL } {
                 continue;
             }
             let key = Blob(transit.source_key.clone());

@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_link::{Address, CallError, Connection, Credentials};
+use slotway_link::{Address, CallError, Connection, Credentials, Dialer};
 use slotway_protocol::Value;
 use slotway_topology::{Group, access};
 use tokio::sync::{Notify, watch};
@@ -39,6 +39,7 @@ const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
 
 /// The servers being monitored, and the way to connect to any server.
 pub(crate) struct Fleet {
+    pub dialer: Dialer,
     credentials: Option<Credentials>,
     connection_name: String,
     term: Term,
@@ -64,9 +65,15 @@ impl Drop for Monitor {
 }
 
 impl Fleet {
-    pub(crate) fn new(credentials: Option<Credentials>, cluster_id: &str, term: Term) -> Self {
+    pub(crate) fn new(
+        dialer: Dialer,
+        credentials: Option<Credentials>,
+        cluster_id: &str,
+        term: Term,
+    ) -> Self {
         Self {
             term,
+            dialer,
             credentials,
             connection_name: format!("{CONNECTION_NAME_PREFIX}{cluster_id}"),
             monitors: Mutex::default(),
@@ -79,7 +86,7 @@ impl Fleet {
     /// A new connection, authenticated and named, to a server on which no earlier leader has one any more.
     pub(crate) async fn connect(&self, address: &str) -> Result<Connection, CallError> {
         let address: Address = address.parse().map_err(io::Error::other)?;
-        let mut connection = Connection::connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
+        let mut connection = self.dialer.connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
         self.term.claim(&mut connection, &self.connection_name).await?;
         Ok(connection)
     }

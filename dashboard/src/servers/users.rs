@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use slotway_link::{CallError, Connection, Credentials};
+use slotway_link::{CallError, Connection, Credentials, Secret};
 use slotway_topology::Group;
 use slotway_topology::access::{self, Role};
 
@@ -40,7 +40,7 @@ pub(super) fn wanted(dashboard: &Dashboard, state: &State, group: Option<&Group>
 
 /// Derived from the servers' own password, so it is as secret as that is and need not be stored.
 pub(super) fn replica_credentials(dashboard: &Dashboard, state: &State, run_id: &str) -> Credentials {
-    let secret = dashboard.config.backend_password.as_deref().unwrap_or_default();
+    let secret = dashboard.config.backend_password.as_ref().map_or("", Secret::expose);
     let password = sha256_hex(format!("{secret}\n{}\n{run_id}", state.topology.cluster_id).as_bytes());
     Credentials { user: Some(format!("{REPLICA_PREFIX}{run_id}")), password }
 }

@@ -1,5 +1,6 @@
 //! The node's settings, under Redis's names. `settings` lists them; `file` reads and rewrites redis.conf.
 
+mod check;
 mod file;
 mod formats;
 mod rewrite;
@@ -9,6 +10,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 
+pub use check::{Checked, check_config};
 pub(crate) use file::{Startup, read};
 pub(crate) use settings::{Access, Setting, all, find};
 

@@ -79,7 +79,7 @@ fn auth(session: &mut Session, request: Request<'_>) -> Outcome {
 fn log_in(session: &mut Session, user: &[u8], password: &[u8]) -> Outcome {
     let expected = session.worker.config().password.as_ref();
     if user != DEFAULT_USER.as_bytes()
-        || expected.is_some_and(|expected| expected.as_bytes().ct_ne(password).into())
+        || expected.is_some_and(|expected| expected.expose().as_bytes().ct_ne(password).into())
     {
         return Err(Fault::new("WRONGPASS invalid username-password pair or user is disabled."));
     }

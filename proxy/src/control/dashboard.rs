@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use serde::Serialize;
-use slotway_link::{Address, Backoff, http};
+use slotway_link::{Address, Backoff, Tls, http};
 use slotway_topology::api::{self, Changed, Script, ScriptsRequest, SyncRequest, SyncResponse};
 use tokio::sync::Notify;
 
@@ -70,11 +70,11 @@ fn weight(script: &Script) -> usize {
 }
 
 impl Dashboard {
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &Config, tls: &Tls) -> Self {
         Self {
-            syncs: http::Client::new(config.dashboard.clone(), SYNC_TIMEOUT),
-            changes: http::Client::new(config.dashboard.clone(), CHANGE_TIMEOUT),
-            reports: http::Client::new(config.dashboard.clone(), REPORT_TIMEOUT),
+            syncs: tls.dashboard_client(config.dashboard.clone(), SYNC_TIMEOUT),
+            changes: tls.dashboard_client(config.dashboard.clone(), CHANGE_TIMEOUT),
+            reports: tls.dashboard_client(config.dashboard.clone(), REPORT_TIMEOUT),
             synced_at: ArcSwapOption::empty(),
             unreported: Mutex::default(),
             script_seen: Notify::new(),

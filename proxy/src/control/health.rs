@@ -20,7 +20,7 @@ const LOSS_MARGIN: Duration = Duration::from_secs(2);
 /// Runs until it is cancelled.
 pub(super) async fn watch(shared: &Shared) {
     shared.follower.first_topology().await;
-    let mut lookout = Lookout::new(Some(shared.identity.probe_credentials()));
+    let mut lookout = Lookout::new(shared.tls.backend.clone(), Some(shared.identity.probe_credentials()));
     let reporting = Lookout::keep_reporting(lookout.suspects(), |suspects| async move {
         shared.metrics.suspected_primaries.set(suspects.len() as i64);
         shared

@@ -33,6 +33,7 @@ mod process;
 mod proxy;
 mod relay;
 mod run;
+mod secret;
 mod server;
 mod wait;
 
@@ -49,6 +50,7 @@ pub use process::Process;
 pub use proxy::Proxy;
 pub use relay::Relay;
 pub use run::{Output, run, run_with_input};
+pub use secret::SecretFile;
 pub use server::{Backend, Server};
 pub use slotway_protocol::{Protocol, Value};
 pub use wait::{PATIENCE, wait_for, wait_until};

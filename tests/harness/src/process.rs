@@ -138,6 +138,11 @@ impl Process {
         self.wait_for_exit()
     }
 
+    /// Sends SIGHUP, without waiting for what it does.
+    pub fn hang_up(&self) {
+        self.signal(Signal::HUP);
+    }
+
     /// Stops it with SIGSTOP, and returns once it has stopped. Its sockets stay open.
     pub fn freeze(&self) {
         self.signal(Signal::STOP);

@@ -8,7 +8,7 @@ use axum::http::header::AUTHORIZATION;
 use axum::http::{Request, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use slotway_link::{Backoff, ClientTls, TlsFiles, http};
+use slotway_link::{Backoff, ClientTls, Secret, TlsFiles, http};
 use tokio::time::Instant;
 
 use crate::store::{EtcdLocation, StoreError, StoreResult};
@@ -20,7 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(8);
 const RETRY: Backoff = Backoff::new(Duration::from_millis(5), Duration::from_millis(200));
 const MAX_QUOTED_CHARACTERS: usize = 200;
 
-/// How to log in to etcd. It has no `Debug`, since it holds a password.
+/// How to log in to etcd.
 #[derive(Clone, Default)]
 #[non_exhaustive]
 pub struct EtcdAccess {
@@ -31,7 +31,7 @@ pub struct EtcdAccess {
     /// That certificate's key.
     pub key_file: Option<PathBuf>,
     pub user: Option<String>,
-    pub password: Option<String>,
+    pub password: Option<Secret>,
 }
 
 /// One etcd cluster, and the part of its keys that is ours.
@@ -60,7 +60,7 @@ impl Gateway {
     /// Checks the settings and reads the certificates. It does not call etcd.
     pub(crate) fn new(location: &EtcdLocation, access: EtcdAccess) -> Result<Self, String> {
         let login = match (access.user, access.password) {
-            (Some(name), Some(password)) => Some(json!({"name": name, "password": password})),
+            (Some(name), Some(password)) => Some(json!({"name": name, "password": password.expose()})),
             (None, None) => None,
             _ => return Err("etcd_user and etcd_password must be given together".into()),
         };

@@ -1,13 +1,17 @@
 //! TLS for both ends of a connection, from PEM files that can be read again while connections stay open.
 
+mod incoming;
+mod settings;
+
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
+use serde::Deserialize;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
-use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{
@@ -15,7 +19,10 @@ use tokio_rustls::rustls::{
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::{Address, DialError, Stream, dial};
+pub use incoming::Incoming;
+pub use settings::{Dialer, Tls, TlsSettings};
+
+use crate::{Address, DialError, Stream, dial, text};
 
 /// The PEM files of one end.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,9 +36,11 @@ pub struct TlsFiles {
 }
 
 /// What a server asks of its clients.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum ClientCertificates {
     /// No certificate is asked for.
+    #[default]
     Ignored,
     /// A client may go without, but a certificate that it shows must be valid.
     Optional,
@@ -46,45 +55,57 @@ pub struct InvalidTls(String);
 
 /// The dialling end. Clones share what was loaded.
 #[derive(Clone, Debug)]
-pub struct ClientTls {
-    files: TlsFiles,
-    config: Loaded<ClientConfig>,
-}
+pub struct ClientTls(Shared<ClientEnd>);
 
 /// The listening end. Clones share what was loaded.
 #[derive(Clone, Debug)]
-pub struct ServerTls {
+pub struct ServerTls(Shared<ServerEnd>);
+
+#[derive(Clone, Debug)]
+struct ClientEnd {
     files: TlsFiles,
-    clients: ClientCertificates,
-    config: Loaded<ServerConfig>,
+    config: Arc<ClientConfig>,
 }
 
 #[derive(Clone, Debug)]
-struct Loaded<T>(Arc<RwLock<Arc<T>>>);
+struct ServerEnd {
+    files: TlsFiles,
+    clients: ClientCertificates,
+    config: Arc<ServerConfig>,
+}
 
-impl<T> Loaded<T> {
-    fn new(config: T) -> Self {
-        Self(Arc::new(RwLock::new(Arc::new(config))))
+#[derive(Clone, Debug)]
+struct Shared<T>(Arc<RwLock<Arc<T>>>);
+
+impl<T> Shared<T> {
+    fn new(end: T) -> Self {
+        Self(Arc::new(RwLock::new(Arc::new(end))))
     }
 
     fn current(&self) -> Arc<T> {
         self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    fn replace(&self, config: T) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(config);
+    fn adopt(&self, other: &Self) {
+        let end = other.current();
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = end;
     }
 }
 
 impl ClientTls {
     /// Reads the files. The certificate and its key are optional.
     pub fn load(files: TlsFiles) -> Result<Self, InvalidTls> {
-        Ok(Self { config: Loaded::new(files.client_config()?), files })
+        Ok(Self(Shared::new(ClientEnd { config: files.client_config()?.into(), files })))
     }
 
     /// Reads the files again, for new connections. If that fails, what was loaded before stays in force.
     pub fn reload(&self) -> Result<(), InvalidTls> {
-        self.files.client_config().map(|config| self.config.replace(config))
+        Self::load(self.0.current().files.clone()).map(|new| self.0.adopt(&new.0))
+    }
+
+    /// What is in force, for a caller that drives the session itself.
+    pub fn config(&self) -> Arc<ClientConfig> {
+        self.0.current().config.clone()
     }
 
     /// [`dial`], then the handshake, all within `timeout`. The server's certificate must name the host.
@@ -93,7 +114,7 @@ impl ClientTls {
         let name = ServerName::try_from(address.host().to_owned());
         let name = name.map_err(|error| DialError::Tls(io::Error::other(error)))?;
         let socket = dial(address, timeout).await?.into_plain().map_err(DialError::Tls)?;
-        let handshake = TlsConnector::from(self.config.current()).connect(name, socket);
+        let handshake = TlsConnector::from(self.config()).connect(name, socket);
         let session = timeout_at(deadline, handshake).await.map_err(|_| DialError::TimedOut)?;
         Ok(Stream::encrypted(session.map_err(DialError::Tls)?.into()))
     }
@@ -102,18 +123,24 @@ impl ClientTls {
 impl ServerTls {
     /// Reads the files. The authorities are needed unless clients' certificates are ignored.
     pub fn load(files: TlsFiles, clients: ClientCertificates) -> Result<Self, InvalidTls> {
-        Ok(Self { config: Loaded::new(files.server_config(clients)?), files, clients })
+        Ok(Self(Shared::new(ServerEnd { config: files.server_config(clients)?.into(), files, clients })))
     }
 
     /// Reads the files again, for new connections. If that fails, what was loaded before stays in force.
     pub fn reload(&self) -> Result<(), InvalidTls> {
-        self.files.server_config(self.clients).map(|config| self.config.replace(config))
+        let old = self.0.current();
+        Self::load(old.files.clone(), old.clients).map(|new| self.0.adopt(&new.0))
+    }
+
+    /// What is in force, for a caller that drives the session itself.
+    pub fn config(&self) -> Arc<ServerConfig> {
+        self.0.current().config.clone()
     }
 
     /// Shakes hands on a stream that a listener accepted. Call it in the connection's own task, on the thread
     /// that will serve it, so that a slow client delays nobody else.
     pub async fn accept(&self, stream: Stream, patience: Duration) -> io::Result<Stream> {
-        let handshake = TlsAcceptor::from(self.config.current()).accept(stream.into_plain()?);
+        let handshake = TlsAcceptor::from(self.config()).accept(stream.into_plain()?);
         Ok(Stream::encrypted(timeout(patience, handshake).await??.into()))
     }
 }
@@ -121,6 +148,11 @@ impl ServerTls {
 type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
 impl TlsFiles {
+    /// The files that three settings name.
+    pub fn new(ca: &Option<PathBuf>, certificate: &Option<PathBuf>, key: &Option<PathBuf>) -> Self {
+        Self { ca: ca.clone(), certificate: certificate.clone(), key: key.clone() }
+    }
+
     fn client_config(&self) -> Result<ClientConfig, InvalidTls> {
         let roots = self.ca.as_deref().map_or_else(system_authorities, authorities)?;
         let builder = versions(ClientConfig::builder_with_provider(provider())).with_root_certificates(roots);
@@ -157,7 +189,10 @@ impl TlsFiles {
             (Some(certificate), Some(key)) => {
                 let chain = certificates(certificate)?;
                 let what = "private key that is not encrypted";
-                Ok(Some((chain, PrivateKeyDer::from_pem_file(key).map_err(unreadable(key, what))?)))
+                Ok(Some((
+                    chain,
+                    PrivateKeyDer::from_pem_slice(&pem_text(key)?).map_err(|_| lacking(key, what))?,
+                )))
             }
             (None, None) => Ok(None),
             _ => Err(InvalidTls("a certificate and its key must be given together".into())),
@@ -180,9 +215,8 @@ fn versions<S: ConfigSide>(builder: ConfigBuilder<S, WantsVersions>) -> ConfigBu
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, InvalidTls> {
-    let found: Result<Vec<_>, _> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
-    let found = found.and_then(|all| if all.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(all) });
-    found.map_err(unreadable(path, "certificate"))
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem_text(path)?).collect();
+    found.ok().filter(|all| !all.is_empty()).ok_or_else(|| lacking(path, "certificate"))
 }
 
 fn authorities(path: &Path) -> Result<RootCertStore, InvalidTls> {
@@ -202,11 +236,13 @@ fn system_authorities() -> Result<RootCertStore, InvalidTls> {
     Ok(roots)
 }
 
-fn unreadable(path: &Path, what: &str) -> impl Fn(pem::Error) -> InvalidTls {
-    move |error| match error {
-        pem::Error::Io(error) => faulty(path, error),
-        _ => faulty(path, format_args!("it holds no {what}, in PEM form")),
-    }
+fn pem_text(path: &Path) -> Result<Vec<u8>, InvalidTls> {
+    let bytes = text::read_bytes(path).map_err(|error| faulty(path, error))?;
+    text::to_utf8(&bytes).map(Into::into).map_err(|error| faulty(path, error))
+}
+
+fn lacking(path: &Path, what: &str) -> InvalidTls {
+    faulty(path, format_args!("it holds no {what}, in PEM form"))
 }
 
 fn faulty(path: &Path, cause: impl std::fmt::Display) -> InvalidTls {
