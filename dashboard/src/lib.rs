@@ -16,6 +16,7 @@ mod fences;
 mod front;
 mod holds;
 mod http;
+mod insight;
 mod instance;
 mod leadership;
 mod migration;
@@ -74,6 +75,7 @@ struct Dashboard {
     fleet: Fleet,
     failover: Failover,
     jobs: migration::Jobs,
+    insight: insight::Insight,
     /// Held by changes that examine the servers before they commit, so that none sees another half done.
     admin_turn: tokio::sync::Mutex<()>,
 }
@@ -100,6 +102,7 @@ impl Dashboard {
             presence: Presence::default(),
             failover: Failover::default(),
             jobs: migration::Jobs::default(),
+            insight: insight::Insight::default(),
             admin_turn: tokio::sync::Mutex::default(),
             configs: instance.configs.clone(),
             config,
@@ -117,6 +120,7 @@ async fn lead(dashboard: Arc<Dashboard>) {
         () = dashboard.events.keep_saving() => {}
         () = failover::run(&dashboard) => {}
         () = front::run(&dashboard) => {}
+        () = insight::run(&dashboard) => {}
         () = migration::run(&dashboard) => {}
         () = proxies::sweep(&dashboard) => {}
         () = pause::expire(&dashboard) => {}

@@ -67,6 +67,9 @@ pub(crate) async fn sync(
         dashboard.cluster.commit(|state| register(state, &registration)).await?;
         record(dashboard, Kind::ProxyLive, &registration.proxy, "is live");
     }
+    if let Some(load) = request.load {
+        dashboard.insight.receive(proxy_id, load);
+    }
     fences::readmit(dashboard, proxy_id).await?;
     if known.is_none() || request.known_epoch == 0 {
         dashboard.fleet.settle().await;

@@ -3,6 +3,7 @@
 mod colocate;
 mod events;
 mod groups;
+mod insight;
 mod inspect;
 mod jobs;
 mod progress;
@@ -35,6 +36,12 @@ pub enum Command {
     Fix(inspect::FixArguments),
     /// Show a key's slot, rule and group
     Locate(inspect::LocateArguments),
+    /// Show the commands that the servers found slow
+    Slowlog(insight::SlowLogArguments),
+    /// Show the keys that get the most requests
+    Hotkeys(insight::HotKeysArguments),
+    /// Look for the keys that take the most memory, gently and on replicas where there are any
+    Bigkeys(insight::BigKeysArguments),
     /// Add, change, drain or remove a group
     Group(groups::GroupArguments),
     /// Add a replica to a group or remove one
@@ -61,6 +68,9 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Fix(arguments) => inspect::fix(arguments).await,
         Command::Events(arguments) => events::run(arguments).await,
         Command::Locate(arguments) => inspect::locate(arguments).await,
+        Command::Slowlog(arguments) => insight::slow_log(arguments).await,
+        Command::Hotkeys(arguments) => insight::hot_keys(arguments).await,
+        Command::Bigkeys(arguments) => insight::big_keys(arguments).await,
         Command::Group(arguments) => groups::group(arguments).await,
         Command::Replica(arguments) => roles::replica(arguments).await,
         Command::Failover(arguments) => roles::failover(arguments).await,

@@ -31,7 +31,8 @@ pub(super) fn record(registry: &Registry, dashboard: &Dashboard) -> prometheus::
             .set(jobs.iter().filter(|job| job.state == state).count() as i64);
     }
     for (name, help, value) in PART_GAUGES {
-        let gauge = gauge(registry, name, help, &["job", "source"])?;
+        // Prometheus keeps the label `job` for itself.
+        let gauge = gauge(registry, name, help, &["job_id", "source"])?;
         for (job, part) in jobs.iter().flat_map(|job| job.parts.iter().map(|part| (job.id.to_string(), part)))
         {
             gauge.with_label_values(&[&job, &part.source]).set(value(part) as i64);

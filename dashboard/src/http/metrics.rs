@@ -2,11 +2,27 @@
 
 use std::sync::atomic::Ordering;
 
-use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 use slotway_topology::api::{ServerState, Status};
 
 use crate::admin::status::status;
-use crate::{Dashboard, failover};
+use crate::{Dashboard, failover, insight};
+
+const SERVER_LABELS: &[&str] = &["group", "server"];
+
+/// A metric's name, its help and the field of INFO that it repeats.
+type InfoMetric = (&'static str, &'static str, &'static str);
+
+const INFO_GAUGES: [InfoMetric; 2] = [
+    ("slotway_server_max_memory_bytes", "The server's maxmemory, where 0 is no limit.", "maxmemory"),
+    ("slotway_server_clients", "Connections to the server.", "connected_clients"),
+];
+const INFO_COUNTERS: [InfoMetric; 4] = [
+    ("slotway_server_commands_total", "Commands that the server has run.", "total_commands_processed"),
+    ("slotway_server_evicted_keys_total", "Keys that it evicted at maxmemory.", "evicted_keys"),
+    ("slotway_server_keyspace_hits_total", "Look-ups that found their key.", "keyspace_hits"),
+    ("slotway_server_keyspace_misses_total", "Look-ups that did not.", "keyspace_misses"),
+];
 
 pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     let registry = Registry::new();
@@ -30,6 +46,7 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     returned.inc_by(dashboard.fleet.transits_returned.load(Ordering::Relaxed));
     registry.register(Box::new(returned))?;
     record_groups(&registry, &status)?;
+    record_servers(&registry, dashboard, &status)?;
     record_failovers(&registry, dashboard)?;
     super::job_metrics::record(&registry, dashboard)?;
     TextEncoder::new().encode_to_string(&registry.gather())
@@ -37,10 +54,12 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
 
 fn record_groups(registry: &Registry, status: &Status) -> prometheus::Result<()> {
     let slots = gauge(registry, "slotway_group_slots", "Slots that the group owns.", &["group"])?;
+    let replicas = gauge(registry, "slotway_group_replicas", "Replicas that the group lists.", &["group"])?;
     for group in &status.groups {
         slots.with_label_values(&[&group.name]).set(group.slot_count() as i64);
+        replicas.with_label_values(&[&group.name]).set(group.replicas.len() as i64);
     }
-    let per_server = |name, help| gauge(registry, name, help, &["group", "server"]);
+    let per_server = |name, help| gauge(registry, name, help, SERVER_LABELS);
     let up = per_server("slotway_server_up", "1 if the server answers and, as a replica, is in sync.")?;
     let primary = per_server("slotway_server_primary", "1 for a primary and 0 for a replica.")?;
     let keys = per_server("slotway_server_keys", "Keys in all databases.")?;
@@ -58,6 +77,38 @@ fn record_groups(registry: &Registry, status: &Status) -> prometheus::Result<()>
         }
     }
     Ok(())
+}
+
+/// A server that does not answer has none of these, so that an old figure is not taken for a current one.
+fn record_servers(registry: &Registry, dashboard: &Dashboard, status: &Status) -> prometheus::Result<()> {
+    let servers = status.groups.iter().flat_map(|group| group.servers().map(move |address| (group, address)));
+    let servers: Vec<_> =
+        servers.map(|(group, address)| (group, address, dashboard.fleet.observation(address))).collect();
+    let values = |field| {
+        servers.iter().filter_map(move |(group, address, seen)| {
+            Some(([&group.name, *address], seen.ready_info()?.number(field)?))
+        })
+    };
+    for (name, help, field) in INFO_GAUGES {
+        let gauge = gauge(registry, name, help, SERVER_LABELS)?;
+        values(field).for_each(|(labels, value)| gauge.with_label_values(&labels).set(value as i64));
+    }
+    for (name, help, field) in INFO_COUNTERS {
+        let counter = IntCounterVec::new(Opts::new(name, help), SERVER_LABELS)?;
+        values(field).for_each(|(labels, value)| counter.with_label_values(&labels).inc_by(value));
+        registry.register(Box::new(counter))?;
+    }
+    let help = "How much of its primary's stream the replica lacks.";
+    let lag_bytes = gauge(registry, "slotway_replica_lag_bytes", help, SERVER_LABELS)?;
+    let help = "For how long its primary has had something that the replica lacks.";
+    let lag_seconds = GaugeVec::new(Opts::new("slotway_replica_lag_seconds", help), SERVER_LABELS)?;
+    for (group, address, _) in &servers {
+        if let Some(lag) = insight::lag(dashboard, group, address) {
+            lag_bytes.with_label_values(&[&group.name, address]).set(lag.bytes as i64);
+            lag_seconds.with_label_values(&[&group.name, address]).set(lag.ms as f64 / 1000.0);
+        }
+    }
+    registry.register(Box::new(lag_seconds))
 }
 
 fn record_failovers(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result<()> {

@@ -13,13 +13,13 @@ use super::table::{Route, delete, get, patch, post, put};
 use crate::admin::{check, colocation, fix, groups, removal, roles, status};
 use crate::error::ApiResult;
 use crate::migration::{control, start};
-use crate::{Dashboard, failover, pause, proxies, scripts, settings};
+use crate::{Dashboard, failover, insight, pause, proxies, scripts, settings};
 
 type App = State<Arc<Dashboard>>;
 type Routes = Vec<Route<Dashboard>>;
 
 pub(super) fn table() -> Routes {
-    let sections = [reading_routes, group_routes, role_routes, job_routes, proxy_routes];
+    let sections = [reading_routes, insight_routes, group_routes, role_routes, job_routes, proxy_routes];
     sections.into_iter().flat_map(|section| section()).collect()
 }
 
@@ -37,6 +37,19 @@ fn reading_routes() -> Routes {
         get(api::EVENTS_ROUTE, Read, "List the event history, or wait for the next event", events),
         post(api::LOCATE_ROUTE, Read, "Find a key's slot, rule and group", locate).routine(),
         get(api::COLOCATION_ROUTE, Read, "List the colocation rules", rules),
+    ]
+}
+
+fn insight_routes() -> Routes {
+    let traffic = async |app: App, Query(query)| Json(insight::traffic(&app, query));
+    let hot_keys = async |app: App| Json(insight::hot_keys(&app));
+    let slow_log = async |app: App, Query(query)| Json(insight::slow_log::read(&app, query).await);
+    let big_keys = async |app: App, Query(query)| insight::big_keys::advance(&app, query).await.map(Json);
+    vec![
+        get(api::TRAFFIC_ROUTE, Read, "Show throughput, latency, errors and replication lag", traffic),
+        get(api::HOT_KEYS_ROUTE, Read, "List the keys that get the most requests", hot_keys),
+        get(api::SLOW_LOG_ROUTE, Read, "List the commands that the servers found slow", slow_log),
+        get(api::BIG_KEYS_ROUTE, Read, "Scan for a second, and list the largest keys so far", big_keys),
     ]
 }
 

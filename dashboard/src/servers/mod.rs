@@ -35,7 +35,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// Limits the wait for a server that answers, but slowly.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Followed by the cluster's id, this names the dashboard's connections in CLIENT LIST.
-const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
+pub(crate) const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
 
 /// The servers being monitored, and the way to connect to any server.
 pub(crate) struct Fleet {

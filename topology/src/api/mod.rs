@@ -3,6 +3,7 @@
 mod admin;
 mod events;
 mod failover;
+mod insight;
 mod jobs;
 mod load;
 mod proxy;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use admin::*;
 pub use events::*;
 pub use failover::*;
+pub use insight::*;
 pub use jobs::*;
 pub use load::*;
 pub use proxy::*;
