@@ -9,6 +9,7 @@ mod health;
 mod job_metrics;
 mod metrics;
 mod openapi;
+mod page;
 mod parts;
 mod routes;
 mod server;
@@ -33,7 +34,7 @@ use parts::error_response;
 pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) {
     let to_leader = async |app: State<Arc<Instance>>, request| dispatch::dispatch(&app, request).await;
     let router = table::router(health::table())
-        // The web page's files, which need no login and are no part of the API, are merged in here.
+        .merge(page::router())
         .method_not_allowed_fallback(wrong_method)
         .fallback(to_leader)
         .with_state(instance.clone());
