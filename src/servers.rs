@@ -136,6 +136,15 @@ pub struct DashboardArguments {
     /// Holds the data servers' password
     #[arg(long, value_name = "FILE")]
     backend_password_file: Option<PathBuf>,
+    /// The authorities that vouch for the source of a rediss:// import [default: the system's]
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    import_ca_file: Option<PathBuf>,
+    /// The certificate to show to it
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    import_cert_file: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE", help_heading = "TLS")]
+    import_key_file: Option<PathBuf>,
     #[command(flatten)]
     #[serde(flatten)]
     common: Common,

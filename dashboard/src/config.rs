@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 use slotway_link::units::Duration;
-use slotway_link::{Address, ClientCertificates, Credentials, Secret, Tls, TlsFiles, TlsSettings};
+use slotway_link::{Address, ClientCertificates, ClientTls, Credentials, Secret, Tls, TlsFiles, TlsSettings};
 use slotway_topology::api::SYNC_HOLD_MS;
 
 use crate::events::webhook::Webhook;
@@ -39,6 +39,9 @@ const RELOADABLE: &[&str] = &[
     "proxy_timeout",
     "proxy_expiry",
     "transit_timeout",
+    "import_ca_file",
+    "import_cert_file",
+    "import_key_file",
 ];
 
 /// The keys of the dashboard's configuration file.
@@ -119,6 +122,12 @@ pub struct Config {
     pub dashboard_cert_file: Option<PathBuf>,
     /// That certificate's key.
     pub dashboard_key_file: Option<PathBuf>,
+    /// The authorities that vouch for the source of a `rediss` import.
+    pub import_ca_file: Option<PathBuf>,
+    /// The certificate that is shown to it.
+    pub import_cert_file: Option<PathBuf>,
+    /// That certificate's key.
+    pub import_key_file: Option<PathBuf>,
 }
 
 /// The settings that a reload changes, as they are at one moment.
@@ -174,6 +183,9 @@ impl Default for Config {
             dashboard_ca_file: None,
             dashboard_cert_file: None,
             dashboard_key_file: None,
+            import_ca_file: None,
+            import_cert_file: None,
+            import_key_file: None,
         }
     }
 }
@@ -185,6 +197,9 @@ impl Config {
             Gateway::new(&etcd, self.etcd_access())?;
         }
         self.webhook()?;
+        if self.import_tls() != TlsFiles::default() {
+            ClientTls::load(self.import_tls()).map_err(|error| error.to_string())?;
+        }
         Tls::load(&self.tls()).map(drop).map_err(|error| error.to_string())
     }
 
@@ -251,6 +266,10 @@ impl Config {
             None | Some("") => Err("the dashboard needs a folder for its state: pass --store DIR".into()),
             Some(store) => store.parse(),
         }
+    }
+
+    pub(crate) fn import_tls(&self) -> TlsFiles {
+        TlsFiles::new(&self.import_ca_file, &self.import_cert_file, &self.import_key_file)
     }
 
     pub(crate) fn limits(&self) -> Limits {

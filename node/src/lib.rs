@@ -27,6 +27,7 @@ mod reply;
 mod script;
 mod server;
 mod system;
+mod tls;
 mod tracking;
 mod transaction;
 mod value;

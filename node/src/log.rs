@@ -5,9 +5,11 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU8, Ordering};
 
+use slotway_link::log::Format;
 use tracing::subscriber::DefaultGuard;
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
+use tracing_subscriber::layer::SubscriberExt;
 
 static THRESHOLD: AtomicU8 = AtomicU8::new(Verbosity::Notice as u8);
 
@@ -78,17 +80,12 @@ impl MakeWriter<'_> for Destination {
 }
 
 /// Logs this thread's events for as long as the guard lives. An empty `path` means standard output.
-pub(crate) fn start(path: &str) -> Result<DefaultGuard, String> {
+pub(crate) fn start(path: &str, format: Format) -> Result<DefaultGuard, String> {
     let file = (!path.is_empty()).then(|| PathBuf::from(path));
     if let Some(file) = &file {
         append_to(file).map_err(|error| format!("cannot open the log file {path}: {error}"))?;
     }
-    let subscriber = tracing_subscriber::fmt()
-        .with_max_level(Level::TRACE)
-        .with_target(false)
-        .log_internal_errors(false)
-        .with_ansi(file.is_none() && io::stdout().is_terminal())
-        .with_writer(Destination(file))
-        .finish();
+    let is_coloured = file.is_none() && io::stdout().is_terminal();
+    let subscriber = tracing_subscriber::registry().with(format.layer(Destination(file), is_coloured));
     Ok(tracing::subscriber::set_default(subscriber))
 }

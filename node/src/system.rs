@@ -3,12 +3,13 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::{AtomicI32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use std::time::Duration;
 
 use rustix::process::Pid;
 
 static STOP_SIGNAL: AtomicI32 = AtomicI32::new(0);
+static HAS_HUNG_UP: AtomicBool = AtomicBool::new(false);
 
 /// A signal that asks the server to stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,8 +22,12 @@ extern "C" fn note_stop_signal(signal: libc::c_int) {
     STOP_SIGNAL.store(signal, Ordering::Relaxed);
 }
 
+extern "C" fn note_hangup(_: libc::c_int) {
+    HAS_HUNG_UP.store(true, Ordering::Relaxed);
+}
+
 fn set_handler(signal: libc::c_int, handler: libc::sighandler_t) {
-    // SAFETY: the handler is SIG_IGN, SIG_DFL or `note_stop_signal`, which only stores to an atomic.
+    // SAFETY: the handler is SIG_IGN, SIG_DFL or one of those above, which only store to an atomic.
     unsafe { libc::signal(signal, handler) };
 }
 
@@ -30,8 +35,9 @@ pub(crate) fn catch_signals() {
     for signal in [libc::SIGINT, libc::SIGTERM] {
         set_handler(signal, note_stop_signal as extern "C" fn(libc::c_int) as libc::sighandler_t);
     }
+    set_handler(libc::SIGHUP, note_hangup as extern "C" fn(libc::c_int) as libc::sighandler_t);
     // A file size limit is then a write error like any full disk.
-    for signal in [libc::SIGHUP, libc::SIGPIPE, libc::SIGXFSZ] {
+    for signal in [libc::SIGPIPE, libc::SIGXFSZ] {
         set_handler(signal, libc::SIG_IGN);
     }
 }
@@ -43,6 +49,11 @@ pub(crate) fn take_stop_signal() -> Option<StopSignal> {
         _ if STOP_SIGNAL.swap(0, Ordering::Relaxed) == libc::SIGINT => Some(StopSignal::Interrupt),
         _ => Some(StopSignal::Terminate),
     }
+}
+
+/// Whether SIGHUP arrived since the last call.
+pub(crate) fn take_hangup() -> bool {
+    HAS_HUNG_UP.swap(false, Ordering::Relaxed)
 }
 
 /// Puts back a signal that cannot be acted on yet.

@@ -4,11 +4,12 @@ mod counter;
 mod worker;
 
 use std::cell::{Cell, RefCell};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::ensure;
-use slotway_link::{Address, Credentials, StopSignals, units};
+use slotway_link::{Address, ClientTls, Credentials, Dialer, Secret, StopSignals, TlsFiles, units};
 use slotway_topology::api::{self, Status};
 use tokio::task::{JoinSet, LocalSet};
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
@@ -35,9 +36,24 @@ pub struct Arguments {
     /// How many counters each connection has. They are deleted at the end
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..=10_000))]
     keys: u16,
-    /// The user as which to log in. A password goes in SLOTWAY_VERIFY_PASSWORD
+    /// The user as which to log in
     #[arg(long, value_name = "USER")]
     user: Option<String>,
+    /// Holds the password, unless SLOTWAY_VERIFY_PASSWORD does
+    #[arg(long, value_name = "FILE", env = "SLOTWAY_VERIFY_PASSWORD_FILE")]
+    password_file: Option<PathBuf>,
+    /// Dial the proxies with TLS. Each of the next three flags implies it
+    #[arg(long)]
+    tls: bool,
+    /// The authorities that vouch for the proxies [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    tls_ca_file: Option<PathBuf>,
+    /// The certificate to show to the proxies
+    #[arg(long, value_name = "FILE", requires = "tls_key_file")]
+    tls_cert_file: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, value_name = "FILE", requires = "tls_cert_file")]
+    tls_key_file: Option<PathBuf>,
     #[command(flatten)]
     target: Target,
 }
@@ -45,6 +61,7 @@ pub struct Arguments {
 /// What the connections share.
 struct Run {
     proxies: Vec<Address>,
+    dialer: Dialer,
     credentials: Option<Credentials>,
     is_ending: Cell<bool>,
     /// Since the last report.
@@ -90,10 +107,18 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         proxies = status.proxies.iter().map(|live| live.proxy.address.parse()).collect::<Result<_, _>>()?;
         ensure!(!proxies.is_empty(), "no proxy is live: start one, or name it with --proxy");
     }
-    let password = std::env::var(PASSWORD_VARIABLE).ok().filter(|password| !password.is_empty());
-    ensure!(arguments.user.is_none() || password.is_some(), "--user needs a password in {PASSWORD_VARIABLE}");
+    let password = Secret::from_file_or_variable(arguments.password_file.as_deref(), PASSWORD_VARIABLE);
+    let password = password.map_err(anyhow::Error::msg)?.map(|password| password.expose().to_owned());
+    ensure!(
+        arguments.user.is_none() || password.is_some(),
+        "--user needs a password in {PASSWORD_VARIABLE} or --password-file"
+    );
     let credentials = password.map(|password| Credentials { user: arguments.user, password });
-    let run = Rc::new(Run { proxies, credentials, is_ending: Cell::new(false), tally: RefCell::default() });
+    let files = TlsFiles::new(&arguments.tls_ca_file, &arguments.tls_cert_file, &arguments.tls_key_file);
+    let has_tls = arguments.tls || files != TlsFiles::default();
+    let dialer = if has_tls { ClientTls::load(files)?.into() } else { Dialer::default() };
+    let run =
+        Rc::new(Run { proxies, dialer, credentials, is_ending: Cell::new(false), tally: RefCell::default() });
     let (local, mut workers, stem) =
         (LocalSet::new(), JoinSet::new(), format!("slotway-verify:{:016x}", fastrand::u64(..)));
     for number in 0..usize::from(arguments.clients) {

@@ -94,6 +94,6 @@ impl Worker {
     async fn connect(&mut self) -> Result<Connection, CallError> {
         let proxy = &self.run.proxies[self.position % self.run.proxies.len()];
         self.position += 1;
-        Connection::connect(proxy, self.run.credentials.as_ref(), CALL_TIMEOUT).await
+        self.run.dialer.connect(proxy, self.run.credentials.as_ref(), CALL_TIMEOUT).await
     }
 }

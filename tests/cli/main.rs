@@ -2,4 +2,5 @@
 
 mod admin;
 mod config;
+mod reload;
 mod up;

@@ -114,7 +114,9 @@ fn a_rewritten_file_restores_the_settings_here_and_in_redis() {
 fn what_cannot_be_honoured_stops_start_up_with_its_place() {
     let server = Server::unstarted(Backend::Node);
     let cases = [
-        ("tls-port 6380", "plain text"),
+        ("bind-source-addr 127.0.0.1", "cannot choose the address"),
+        ("port = 7000", "no = between"),
+        ("hz 10 # often", "a line of its own"),
         ("cluster-enabled yes", "Redis Cluster"),
         ("rename-command FLUSHALL ''", "ACL"),
         ("loadmodule x.so", "cannot load modules"),

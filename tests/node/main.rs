@@ -16,4 +16,5 @@ mod promotion;
 mod replication;
 mod snapshots;
 mod support;
+mod tls;
 mod transactions;

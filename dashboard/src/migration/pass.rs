@@ -30,7 +30,12 @@ pub(super) enum Place {
 
 impl Source {
     /// The sources of the part of `work` whose source is named `part`, or else of all its parts.
-    pub(super) async fn all(work: &Work, part: Option<&str>, topology: &Topology) -> Outcome<Vec<Self>> {
+    pub(super) async fn all(
+        dashboard: &Dashboard,
+        work: &Work,
+        part: Option<&str>,
+        topology: &Topology,
+    ) -> Outcome<Vec<Self>> {
         let current = &topology.colocation;
         let select = |group: &Group| match work {
             Work::Slots(moves) => {
@@ -46,7 +51,7 @@ impl Source {
             _ => Some(Selection::to_owners(topology, current, Some(group.id))),
         };
         if let Work::Import(import) = work {
-            return import::sources(&import.origin, topology).await;
+            return import::sources(dashboard, &import.origin, topology).await;
         }
         let source =
             |group: &Group| Some(Self { selection: select(group)?, place: Place::Group(group.clone()) });
@@ -56,7 +61,7 @@ impl Source {
     pub(super) fn endpoint<'a>(&'a self, dashboard: &'a Dashboard) -> Endpoint<'a> {
         match &self.place {
             Place::Group(group) => Endpoint::Primary(dashboard, group),
-            Place::Outside(origin) => Endpoint::Outside(origin),
+            Place::Outside(origin) => Endpoint::Outside(dashboard, origin),
         }
     }
 
@@ -78,7 +83,8 @@ pub(super) struct Pass<'a> {
 /// Brings `slots` to where the job wants them.
 pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet) -> Outcome<()> {
     let part = attempt.part;
-    let mut sources = Source::all(part.work, Some(part.source), &attempt.state.topology).await?;
+    let mut sources =
+        Source::all(part.dashboard, part.work, Some(part.source), &attempt.state.topology).await?;
     sources.iter_mut().for_each(|source| source.selection.exclude(&SlotSet::all().without(&slots)));
     let backlog_bytes = (BACKLOG_BYTES / sources.len().max(1)).max(MIN_BACKLOG_BYTES);
     let mirrors = sources.iter().map(|source| {

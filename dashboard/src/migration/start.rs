@@ -175,7 +175,7 @@ async fn examine(
     mut census: Vec<(String, Survey)>,
     is_dry_run: bool,
 ) -> ApiResult<(Vec<Transfer>, bool)> {
-    let sources = Source::all(work, None, topology).await?;
+    let sources = Source::all(dashboard, work, None, topology).await?;
     if let Work::Import(import) = work {
         import::examine(dashboard, topology, import, &sources, is_dry_run).await?;
     }

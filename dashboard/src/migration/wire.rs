@@ -28,7 +28,7 @@ const NAMES_PER_PAGE: &[u8] = b"2000";
 #[derive(Clone, Copy)]
 pub(crate) enum Endpoint<'a> {
     Primary(&'a Dashboard, &'a Group),
-    Outside(&'a Origin),
+    Outside(&'a Dashboard, &'a Origin),
 }
 
 impl Endpoint<'_> {
@@ -37,7 +37,10 @@ impl Endpoint<'_> {
             Self::Primary(dashboard, group) => {
                 (format!("{} ({})", group.name, group.primary), dashboard.fleet.connect(&group.primary).await)
             }
-            Self::Outside(origin) => (origin.address.to_string(), origin.connect(IO_TIMEOUT).await),
+            Self::Outside(dashboard, origin) => {
+                let files = dashboard.configs.borrow().import_tls();
+                (origin.address.to_string(), origin.connect(files, IO_TIMEOUT).await)
+            }
         };
         let (stream, input) = connection.map_err(Setback::from_server(&name))?.into_parts();
         Ok(Wire {

@@ -1,6 +1,7 @@
 //! The state of each connection.
 
 mod describe;
+mod encrypted;
 mod output;
 mod socket;
 
@@ -10,6 +11,7 @@ use std::ops::{Index, IndexMut};
 use slotway_protocol::RequestScanner;
 use slotway_protocol::command::Command;
 
+pub(crate) use encrypted::Encrypted;
 pub(crate) use output::OutputQueue;
 pub(crate) use socket::{Addresses, Socket};
 

@@ -8,6 +8,7 @@ use super::prelude::*;
 use super::{infallible, ok};
 use crate::config::{self, Access, Config, Setting};
 use crate::server::Server;
+use crate::tls::Tls;
 
 const HELP: &str = "\
 GET <pattern> [<pattern> ...]
@@ -96,6 +97,11 @@ fn set(context: &mut Context, request: Request, reply: &mut Reply) -> Outcome {
     for (setting, value) in settings.iter().zip(request.args().skip(3).step_by(2)) {
         setting.set(&mut config, value).map_err(|reason| failure(setting.name.as_bytes(), &reason))?;
     }
+    // As in Redis, naming a file again reads it again.
+    let names_tls = settings.iter().find(|setting| setting.name.starts_with("tls-"));
+    let load =
+        |setting: &&Setting| Tls::load(&config).map_err(|reason| failure(setting.name.as_bytes(), &reason));
+    let tls = names_tls.map(load).transpose()?;
     let server = &mut *context.server;
     let old = std::mem::replace(&mut server.config, config);
     if let Err((name, reason)) = server.apply_fallible_settings(&old) {
@@ -104,6 +110,9 @@ fn set(context: &mut Context, request: Request, reply: &mut Reply) -> Outcome {
             tracing::warn!("cannot restore the settings after a failed CONFIG SET: {reason}");
         }
         return Err(failure(name.as_bytes(), &reason));
+    }
+    if let Some(tls) = tls {
+        server.tls = tls;
     }
     if settings.iter().any(|setting| setting.name == "requirepass") {
         server.apply_required_password();
@@ -133,9 +142,13 @@ impl Server {
             self.config.directory =
                 directory.map_err(|error| ("dir", error.to_string()))?.display().to_string();
         }
-        if (&self.config.bind, self.config.port) != (&old.bind, old.port) {
-            self.listen_on_tcp()
-                .map_err(|reason| (if self.config.port == old.port { "bind" } else { "port" }, reason))?;
+        let changes = [
+            ("port", self.config.port != old.port),
+            ("tls-port", self.config.tls.port != old.tls.port),
+            ("bind", self.config.bind != old.bind),
+        ];
+        if let Some((name, _)) = changes.into_iter().find(|(_, has_changed)| *has_changed) {
+            self.listen_on_tcp().map_err(|reason| (name, reason))?;
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ use slotway_protocol::encode;
 use super::ok;
 use super::prelude::*;
 use crate::config::HostAndPort;
+use crate::tls::Outbound;
 use crate::{rdb, replication};
 
 pub(super) fn handler(id: CommandId) -> Option<Handler> {
@@ -67,6 +68,7 @@ fn migrate(context: &mut Context, request: Request, reply: &mut Reply) -> Outcom
     }
     let target = HostAndPort::parse(request.arg(1), request.arg(2)).ok_or(Error::NOT_INTEGER)?;
     let socket = replication::dial(&target, Duration::from_millis(timeout_ms))
+        .and_then(|socket| Outbound::new(socket, &target.host, context.server.tls.migration.as_ref()))
         .map_err(|_| Error::fixed("IOERR error or timeout connecting to the client"))?;
     let mut connection = BufReader::new(socket);
     // Answered before any key is sent, so that none can land in the wrong database.

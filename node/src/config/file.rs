@@ -6,6 +6,7 @@ use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
+use slotway_link::text;
 use slotway_protocol::{glob, inline};
 
 use super::{Config, all, find};
@@ -83,8 +84,9 @@ fn option_words(option: &[u8]) -> Result<Vec<Vec<u8>>, String> {
 
 /// The lines of a configuration file, each with its words; a comment has none.
 pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = (&[u8], Option<Vec<Vec<u8>>>)> {
-    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
-    text.strip_suffix(b"\n").unwrap_or(text).split(|&byte| byte == b'\n').map(|line| {
+    // A file with only carriage returns would otherwise be one line, and most likely one comment.
+    let ending = if text.contains(&b'\n') { b'\n' } else { b'\r' };
+    text.strip_suffix(&[ending]).unwrap_or(text).split(move |&byte| byte == ending).map(|line| {
         (
             line,
             if line.trim_ascii_start().starts_with(b"#") {
@@ -98,14 +100,13 @@ pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = (&[u8], Option<Vec<Vec<
 
 impl Reader {
     fn read_file(&mut self, path: &Path, depth: usize) -> Result<(), String> {
-        let text = std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        let text =
+            text::read_bytes(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
         self.read_text(&path.display().to_string(), &text, depth)
     }
 
     fn read_text(&mut self, source: &str, text: &[u8], depth: usize) -> Result<(), String> {
-        if text.starts_with(b"\xff\xfe") || text.starts_with(b"\xfe\xff") {
-            return Err(format!("{source} is UTF-16 text; save it as UTF-8"));
-        }
+        let text = &text::to_utf8(text).map_err(|error| format!("cannot read {source}: {error}"))?;
         for (index, (_, words)) in lines(text).enumerate() {
             // The rest of the line is not repeated, since it may hold a password.
             let place = format!("{source}, line {}", index + 1);
@@ -143,7 +144,14 @@ impl Reader {
         let setting = find(name).ok_or_else(|| unknown(&String::from_utf8_lossy(name)))?;
         let is_save = setting.name == "save";
         if (values.len() > 1 && !setting.is_list) || (values.is_empty() && !is_save) {
-            return Err("wrong number of arguments".to_owned());
+            let hint = match values {
+                [first, ..] if first == b"=" => "; redis.conf has no = between a name and its value",
+                _ if values.iter().any(|word| word.starts_with(b"#")) => {
+                    "; a comment needs a line of its own"
+                }
+                _ => "",
+            };
+            return Err(format!("wrong number of arguments{hint}"));
         }
         let mut text = values.join(&b' ');
         if is_save && std::mem::replace(&mut self.has_save_points, true) && !text.is_empty() {

@@ -10,6 +10,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 
+use slotway_link::ClientCertificates;
+
 pub use check::{Checked, check_config};
 pub(crate) use file::{Startup, read};
 pub(crate) use settings::{Access, Setting, all, find};
@@ -79,6 +81,21 @@ impl fmt::Display for HostAndPort {
     }
 }
 
+/// The `tls-*` settings. A file that is not given is empty.
+#[derive(Clone, Default)]
+pub(crate) struct TlsConfig {
+    pub port: u16,
+    pub cert_file: String,
+    pub key_file: String,
+    pub client_cert_file: String,
+    pub client_key_file: String,
+    pub ca_file: String,
+    pub clients: ClientCertificates,
+    pub protocols: String,
+    pub replicates: bool,
+    pub migrates: bool,
+}
+
 /// The value of every setting. The table in `settings` gives each field's name, range and default.
 #[derive(Clone, Default)]
 pub(crate) struct Config {
@@ -99,12 +116,14 @@ pub(crate) struct Config {
     /// Indexed by [`crate::client::Class`].
     pub output_limits: [OutputLimit; 3],
     pub client_memory_limit: ClientMemoryLimit,
+    pub tls: TlsConfig,
 
     pub daemonize: bool,
     pub disables_huge_pages: bool,
     pub supervised: &'static str,
     pub pid_file: String,
     pub log_file: String,
+    pub log_format: slotway_link::log::Format,
     pub verbosity: Verbosity,
     pub hz: u64,
     pub shutdown_timeout_seconds: u64,

@@ -47,6 +47,7 @@ impl Server {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             read => read?,
         };
+        let old = slotway_link::text::to_utf8(&old)?;
         let (mut text, mut written, mut is_signed) = (Vec::new(), BTreeSet::new(), false);
         for (line, words) in file::lines(&old) {
             is_signed |= line == SIGNATURE;

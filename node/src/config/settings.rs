@@ -2,6 +2,9 @@
 
 use std::sync::LazyLock;
 
+use slotway_link::ClientCertificates;
+use slotway_link::log::Format as LogFormat;
+
 use super::formats::*;
 use super::{Config, Permission, SyncPolicy};
 use crate::keyspace::Policy;
@@ -16,6 +19,14 @@ const SYNC_POLICIES: &[(&str, SyncPolicy)] =
     &[("everysec", SyncPolicy::EverySecond), ("always", SyncPolicy::Always), ("no", SyncPolicy::Never)];
 const SUPERVISORS: &[(&str, &str)] =
     &[("upstart", "upstart"), ("systemd", "systemd"), ("auto", "auto"), ("no", "no")];
+const CLIENT_CERTIFICATES: &[(&str, ClientCertificates)] = &[
+    ("no", ClientCertificates::Ignored),
+    ("yes", ClientCertificates::Required),
+    ("optional", ClientCertificates::Optional),
+];
+/// `legacy` is Valkey's name for its text.
+const LOG_FORMATS: &[(&str, LogFormat)] =
+    &[("text", LogFormat::Text), ("json", LogFormat::Json), ("legacy", LogFormat::Text)];
 const CHANNEL_DEFAULTS: &[(&str, bool)] = &[("allchannels", true), ("resetchannels", false)];
 
 /// When a setting may change.
@@ -133,12 +144,24 @@ fn honoured() -> impl Iterator<Item = Setting> {
             output_limits: OutputLimits;
         "maxmemory-clients" = "0", Mutable, client_memory_limit: ClientMemory;
 
+        "tls-port" = "0", Mutable, tls.port: Integer(0, 65535);
+        "tls-cert-file" = "", Mutable, tls.cert_file: Text;
+        "tls-key-file" = "", Mutable, tls.key_file: Text;
+        "tls-client-cert-file" = "", Mutable, tls.client_cert_file: Text;
+        "tls-client-key-file" = "", Mutable, tls.client_key_file: Text;
+        "tls-ca-cert-file" = "", Mutable, tls.ca_file: Text;
+        "tls-auth-clients" = "yes", Mutable, tls.clients: Choice(CLIENT_CERTIFICATES);
+        "tls-protocols" = "", Mutable, tls.protocols: Text;
+        "tls-replication" = "no", Mutable, tls.replicates: YesNo;
+        "tls-cluster" = "no", Mutable, tls.migrates: YesNo;
+
         "daemonize" = "no", Fixed, daemonize: YesNo;
         "disable-thp" = "yes", Fixed, disables_huge_pages: YesNo;
         "supervised" = "no", Fixed, supervised: Choice(SUPERVISORS);
         "pidfile" = "", Fixed, pid_file: Text;
         "logfile" = "", Fixed, log_file: Text;
         "loglevel" = "notice", Mutable, verbosity: Choice(Verbosity::NAMES);
+        "log-format" = "text", Fixed, log_format: Choice(LOG_FORMATS);
         "hz" = "10", Mutable, hz: Integer(0, INT);
         "shutdown-timeout" = "10", Mutable, shutdown_timeout_seconds: Integer(0, INT);
         "shutdown-on-sigint" = "default", Mutable, shutdown_on_interrupt: OnSignal;
@@ -226,8 +249,6 @@ const UNSUPPORTED: &[(&str, &str, &str)] = &[
         "no",
         "a node does not speak the Redis Cluster bus; Slotway's proxies do the sharding",
     ),
-    ("tls-port", "0", "the node does not serve TLS, and would be reachable in plain text only"),
-    ("tls-replication", "no", "the node does not replicate over TLS, and would send the data in plain text"),
     ("bind-source-addr", "", "the node cannot choose the address that it connects from"),
     ("socket-mark-id", "0", "the node cannot mark its sockets for a firewall"),
     ("propagation-error-behavior", "ignore", "a replica logs and counts a failed command, but does not stop"),
@@ -250,9 +271,8 @@ const INERT: &str = "\
     lazyfree-lazy-user-flush=no list-compress-depth=0 locale-collate= lua-replicate-commands=yes \
     rdb-save-incremental-fsync=yes rdbchecksum=yes repl-disable-tcp-nodelay=no repl-diskless-load=disabled \
     replica-lazy-flush=no server_cpulist= set-proc-title=yes syslog-enabled=no syslog-facility=local0 \
-    syslog-ident=redis tls-ca-cert-dir= tls-ca-cert-file= tls-cert-file= tls-ciphers= tls-ciphersuites= \
-    tls-client-cert-file= tls-client-key-file= tls-client-key-file-pass= tls-cluster=no tls-dh-params-file= \
-    tls-key-file= tls-key-file-pass= tls-prefer-server-ciphers=no tls-protocols= tls-session-cache-size=20480 \
+    syslog-ident=redis tls-ca-cert-dir= tls-ciphers= tls-ciphersuites= tls-client-key-file-pass= \
+    tls-dh-params-file= tls-key-file-pass= tls-prefer-server-ciphers=no tls-session-cache-size=20480 \
     tls-session-cache-timeout=300 tls-session-caching=yes";
 
 /// More of them, which take any words.
@@ -263,7 +283,6 @@ const INERT_LISTS: &[(&str, &str)] = &[
     ("oom-score-adj-values", "0 200 800"),
     ("proc-title-template", "{title} {listen-addr} {server-mode}"),
     ("sanitize-dump-payload", "no"),
-    ("tls-auth-clients", "yes"),
 ];
 
 static SETTINGS: LazyLock<Vec<Setting>> = LazyLock::new(|| {

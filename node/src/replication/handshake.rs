@@ -11,11 +11,13 @@ use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
 use mio::Waker;
+use slotway_link::ClientTls;
 use slotway_protocol::encode;
 
 use super::{ID_DIGITS, parse_id};
 use crate::config::{Config, HostAndPort};
 use crate::persistence::files::Temporary;
+use crate::tls::Outbound;
 use crate::{background, log, rdb};
 
 const LINE_BYTES_MAX: u64 = 4096;
@@ -26,6 +28,7 @@ const READ_BUFFER_BYTES: usize = 128 * 1024;
 pub(super) struct Plan {
     pub primary: HostAndPort,
     pub config: Config,
+    pub tls: Option<ClientTls>,
     /// The history and offset that we hold.
     pub position: Option<(String, u64)>,
     /// Ask it to become the primary first.
@@ -48,7 +51,7 @@ pub(super) enum Start {
 /// A connection on which the stream comes next.
 pub(super) struct Established {
     pub start: Start,
-    pub socket: TcpStream,
+    pub socket: Outbound,
     /// The part of the stream that was read with the handshake.
     pub received: Vec<u8>,
 }
@@ -134,7 +137,7 @@ pub(crate) fn dial(address: &HostAndPort, timeout: Duration) -> io::Result<TcpSt
     Ok(socket)
 }
 
-fn connect(plan: &Plan, progress: &Progress) -> io::Result<TcpStream> {
+fn connect(plan: &Plan, progress: &Progress) -> io::Result<Outbound> {
     let socket = dial(&plan.primary, Duration::from_secs(plan.config.replication_timeout_seconds))?;
     let mut shared = progress.socket.lock().unwrap_or_else(PoisonError::into_inner);
     if progress.is_cancelled.load(Relaxed) {
@@ -142,10 +145,10 @@ fn connect(plan: &Plan, progress: &Progress) -> io::Result<TcpStream> {
     }
     *shared = Some(socket.try_clone()?);
     progress.is_connected.store(true, Relaxed);
-    Ok(socket)
+    Outbound::new(socket, &plan.primary.host, plan.tls.as_ref())
 }
 
-fn introduce(input: &mut BufReader<TcpStream>, config: &Config) -> io::Result<()> {
+fn introduce(input: &mut BufReader<Outbound>, config: &Config) -> io::Result<()> {
     let pong = call(input, &["PING"])?;
     if !["+", "-NOAUTH", "-NOPERM"].iter().any(|start| pong.starts_with(start)) {
         return Err(refusal("PING", &pong));
@@ -158,7 +161,8 @@ fn introduce(input: &mut BufReader<TcpStream>, config: &Config) -> io::Result<()
         }
     }
     // A primary that refuses these can still replicate.
-    let port = if config.announced_port == 0 { config.port } else { config.announced_port };
+    let tls_port = if config.tls.replicates { config.tls.port } else { 0 };
+    let port = [config.announced_port, tls_port].into_iter().find(|port| *port != 0).unwrap_or(config.port);
     call(input, &["REPLCONF", "listening-port", &port.to_string()])?;
     if !config.announced_host.is_empty() {
         call(input, &["REPLCONF", "ip-address", &config.announced_host])?;
@@ -170,7 +174,7 @@ fn refusal(command: &str, answer: &str) -> io::Error {
     io::Error::other(format!("it answered {command} with: {}", log::printable(answer)))
 }
 
-fn call<A: AsRef<[u8]>>(input: &mut BufReader<TcpStream>, args: &[A]) -> io::Result<String> {
+fn call<A: AsRef<[u8]>>(input: &mut BufReader<Outbound>, args: &[A]) -> io::Result<String> {
     let mut request = Vec::new();
     encode::command(&mut request, args);
     input.get_mut().write_all(&request)?;
@@ -211,7 +215,7 @@ impl<R: Read, W: Write> Read for Recorder<'_, R, W> {
 }
 
 /// Receives the snapshot into its file, and returns whatever was read past its end.
-fn download(input: &mut BufReader<TcpStream>, plan: &Plan, progress: &Progress) -> io::Result<Vec<u8>> {
+fn download(input: &mut BufReader<Outbound>, plan: &Plan, progress: &Progress) -> io::Result<Vec<u8>> {
     let header = read_line(input)?;
     let mark = header.strip_prefix("$EOF:").filter(|mark| mark.len() == ID_DIGITS);
     let announced_bytes = header.strip_prefix('$').and_then(|length| length.parse::<u64>().ok());

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::net::TcpStream;
 use std::sync::atomic::Ordering::Relaxed;
 
 use slotway_protocol::encode;
@@ -10,7 +9,7 @@ use tracing::{info, warn};
 
 use super::ID_DIGITS;
 use super::handshake::{Attempt, Established, Plan, Progress, Start};
-use crate::client::{Client, ClientKey, Input, Role, Socket};
+use crate::client::{Client, ClientKey, Input, Role, Scheduling, Socket};
 use crate::config::HostAndPort;
 use crate::error::Error;
 use crate::persistence::Source;
@@ -30,7 +29,7 @@ const DEMOTED: Error = Error::fixed(
 enum State {
     Down { retry_at_ms: u64 },
     Connecting(Attempt),
-    Loading { socket: TcpStream, greeted_ms: u64 },
+    Loading { socket: Socket, greeted_ms: u64 },
     Up(ClientKey),
 }
 
@@ -150,6 +149,7 @@ impl Server {
         let plan = Plan {
             primary,
             config: self.config.clone(),
+            tls: self.tls.replication.clone(),
             position: replication.backlog.is_some().then(|| (replication.id.clone(), replication.offset)),
             is_failover: replication.failover.is_some(),
             snapshot: Temporary::beside(&std::path::absolute(self.snapshot_path())?),
@@ -172,9 +172,9 @@ impl Server {
     }
 
     /// Brings the data to where the stream starts, and begins to read it.
-    fn take_over(&mut self, Established { start, mut socket, received }: Established) -> io::Result<()> {
+    fn take_over(&mut self, Established { start, socket, received }: Established) -> io::Result<()> {
         self.end_failover();
-        socket.set_nonblocking(true)?;
+        let mut socket = socket.into_socket()?;
         match start {
             Start::Resumed { id } => {
                 info!("resumed replication at offset {}", self.replication.offset);
@@ -193,13 +193,13 @@ impl Server {
                 socket = kept;
             }
         }
-        let socket = Socket::Tcp(mio::net::TcpStream::from_std(socket));
         let client = Client {
             addresses: socket.addresses()?,
             role: Role::Primary,
             authenticated: true,
             db: self.replication.stream_db.unwrap_or(0),
             input: Input { bytes: received, ..Input::default() },
+            scheduling: Scheduling { readable: true, ..Scheduling::default() },
             ..Client::default()
         };
         let key = self.add_client(socket, client)?;
@@ -251,7 +251,7 @@ impl Server {
             && self.clock.read() / 1000 >= *greeted_ms + KEEPALIVE_MS
         {
             *greeted_ms = self.clock.uptime_ms();
-            let _ = socket.write(b"\n");
+            let _ = socket.write(b"\n").and_then(|_| socket.flush());
         }
     }
 

@@ -1,7 +1,7 @@
 //! The primary's side: admits replicas, and keeps track of them.
 
 use std::collections::VecDeque;
-use std::io;
+use std::io::{self, Write};
 use std::mem::take;
 
 use tracing::{info, warn};
@@ -174,7 +174,8 @@ impl Server {
             return false;
         };
         let (client, unsent_bytes) = (&mut self.clients[key], replica.snapshot.len());
-        let written = replica.snapshot.write_to(client.socket.as_mut().expect("a replica has a socket"));
+        let socket = client.socket.as_mut().expect("a replica has a socket");
+        let written = replica.snapshot.write_to(socket).and_then(|()| socket.flush());
         let sent_bytes = (unsent_bytes - replica.snapshot.len()) as u64;
         self.stats.output_bytes += sent_bytes;
         self.stats.replication_output_bytes += sent_bytes;

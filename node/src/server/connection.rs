@@ -51,7 +51,7 @@ impl Server {
         input.make_room(READ_BYTES);
         let room_bytes = input.bytes.capacity() - input.bytes.len();
         let client = &mut self.clients[key];
-        let Some(socket) = &client.socket else { return false };
+        let Some(socket) = &mut client.socket else { return false };
         match socket.read_into(&mut input.bytes) {
             Ok(0) => return false,
             Ok(read_bytes) => {
@@ -295,7 +295,7 @@ fn write_output(client: &mut Client) -> io::Result<()> {
     let (Some(socket), newest) = (&mut client.socket, &mut client.reply.bytes) else { return Ok(()) };
     if !client.queued.is_empty() || newest.is_empty() {
         client.queued.push(take(newest));
-        return client.queued.write_to(socket);
+        return client.queued.write_to(socket).and_then(|()| socket.flush());
     }
     let written_bytes = socket.write(newest)?;
     if written_bytes == newest.len() {
@@ -304,5 +304,5 @@ fn write_output(client: &mut Client) -> io::Result<()> {
         client.queued.push(take(newest));
         client.queued.advance(written_bytes);
     }
-    Ok(())
+    socket.flush()
 }

@@ -3,10 +3,11 @@
 use tracing::{debug, info};
 
 use super::Server;
-use crate::client::{Class, Client, Role};
+use crate::client::{Class, Client, Role, Socket};
 
 /// A client idle for this long gives back its reply buffer.
 const BUFFER_IDLE_SECONDS: u64 = 2;
+const HANDSHAKE_TIMEOUT_SECONDS: u64 = 10;
 /// The clients are walked this often, however many ticks there are.
 const SECOND_MS: u64 = 1000;
 
@@ -25,6 +26,9 @@ impl Server {
         self.limit_client_memory();
         self.background.release_memory_if_use_has_fallen();
         self.start_due_child();
+        if crate::system::take_hangup() {
+            self.reload_certificates();
+        }
         if now_ms >= self.reactor.next_second_ms {
             self.reactor.next_second_ms = now_ms + SECOND_MS;
             self.tend_clients();
@@ -47,6 +51,11 @@ impl Server {
                 && !waits
             {
                 debug!("closing {}: it is idle", client.addresses.peer);
+                self.close_client(key);
+            } else if client.socket.as_ref().is_some_and(Socket::is_shaking_hands)
+                && self.clock.seconds_since(client.created_ms) > HANDSHAKE_TIMEOUT_SECONDS
+            {
+                debug!("closing {}: its TLS handshake is taking too long", client.addresses.peer);
                 self.close_client(key);
             } else if client.output_bytes() > 0 {
                 self.check_output_limit(key);

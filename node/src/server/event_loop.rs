@@ -7,7 +7,7 @@ use std::time::Duration;
 use mio::{Events, Poll};
 
 use super::{CHILD_TOKEN, LISTENER_TOKEN, Server, WAKE_TOKEN};
-use crate::client::{ClientKey, Role};
+use crate::client::{ClientKey, Role, Socket};
 
 const EVENTS_PER_POLL: usize = 1024;
 
@@ -160,7 +160,9 @@ impl Server {
                 LISTENER_TOKEN => self.listeners.have_waiting_clients = true,
                 mio::Token(index) => {
                     let Some(client) = self.clients.get_mut(ClientKey(index)) else { continue };
-                    let has_output = client.output_bytes() > 0 || client.role == Role::Replica;
+                    let has_output = client.output_bytes() > 0
+                        || client.role == Role::Replica
+                        || client.socket.as_ref().is_some_and(Socket::has_unsent);
                     let scheduling = &mut client.scheduling;
                     scheduling.hung_up |= event.is_read_closed() || event.is_error();
                     scheduling.readable |= event.is_readable() || scheduling.hung_up;

@@ -70,6 +70,7 @@ pub(crate) struct Server {
     pub diagnostics: Diagnostics,
     pub stats: Stats,
     pub background: Background,
+    pub tls: crate::tls::Tls,
     pub run_id: String,
     pub waker: Arc<Waker>,
     pub pause: pause::Pause,

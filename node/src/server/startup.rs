@@ -19,6 +19,7 @@ use crate::keyspace::Database;
 use crate::memory::{self, Thread};
 use crate::persistence::Snapshots;
 use crate::replication::Replication;
+use crate::tls::Tls;
 use crate::{REDIS_VERSION, log, system};
 
 /// Descriptors kept back from clients, for listeners, files and the link to a primary.
@@ -36,7 +37,7 @@ pub(crate) fn run(args: Vec<OsString>) -> Result<(), String> {
         system::daemonize().map_err(|error| format!("cannot run in the background: {error}"))?;
     }
     config.verbosity.apply();
-    let _log = log::start(&config.log_file)?;
+    let _log = log::start(&config.log_file, config.log_format)?;
     system::catch_signals();
     info!("slotway node {} is starting, compatible with Redis {REDIS_VERSION}", env!("CARGO_PKG_VERSION"));
     notices.iter().for_each(|notice| info!("{notice}"));
@@ -85,6 +86,7 @@ impl Server {
             diagnostics: Default::default(),
             stats: Stats::default(),
             background: Background::start()?,
+            tls: Default::default(),
             run_id: system::random_hex(40),
             waker: Arc::new(Waker::new(reactor.poll.registry(), WAKE_TOKEN)?),
             pause: Default::default(),
@@ -105,6 +107,7 @@ impl Server {
         }
         self.diagnostics.configure(&self.config);
         self.load_users(users)?;
+        self.tls = Tls::load(&self.config)?;
         self.listen()?;
         let pid_file = &self.config.pid_file;
         if !pid_file.is_empty()
@@ -117,7 +120,9 @@ impl Server {
             self.follow(primary);
         }
         self.load_from_disk()?;
-        info!("Ready to accept connections on {} port {}", self.config.bind, self.config.port);
+        let ports = [("port", self.config.port), ("TLS port", self.config.tls.port)];
+        let open = ports.iter().filter(|(_, port)| *port != 0).map(|(kind, port)| format!(" {kind} {port}"));
+        info!("Ready to accept connections on {}{}", self.config.bind, open.collect::<String>());
         if let Some(path) = supervisor_socket(&self.config)
             && let Err(error) = UnixDatagram::unbound().and_then(|socket| socket.send_to(b"READY=1\n", path))
         {

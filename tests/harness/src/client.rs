@@ -8,13 +8,14 @@ use std::time::Duration;
 use slotway_protocol::{Protocol, ReplyScanner, Value, encode};
 
 use crate::expected::assert_answer;
+use crate::tls::{Trust, Wire};
 use crate::{Any, Expected, PATIENCE, ToCommand, show_command, wait_until};
 
 const READ_BYTES: usize = 64 * 1024;
 
 /// One connection. Commands are lines (`"SET k 'a b'"`), arrays (`["GET", &key]`) or [`args!`](crate::args).
 pub struct Client {
-    stream: TcpStream,
+    stream: Wire,
     input: Vec<u8>,
     /// How much of `input` has been handed out.
     taken: usize,
@@ -32,11 +33,22 @@ impl Client {
 
     /// [`Self::connect`] that may fail.
     pub fn try_connect(address: &str) -> io::Result<Self> {
-        let stream = TcpStream::connect(address)?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
-        Ok(Self { stream, input: Vec::new(), taken: 0, scanner: ReplyScanner::default(), pushes: [].into() })
+        Wire::connect(address, None).map(Self::over)
+    }
+
+    /// [`Self::connect`] with TLS.
+    #[track_caller]
+    pub fn connect_tls(address: &str, trust: &Trust) -> Self {
+        Self::try_connect_tls(address, trust).unwrap_or_else(|error| panic!("no TLS with {address}: {error}"))
+    }
+
+    /// [`Self::connect_tls`] that may fail. A server's objection to the client shows only at the first call.
+    pub fn try_connect_tls(address: &str, trust: &Trust) -> io::Result<Self> {
+        Wire::connect(address, Some(trust)).map(Self::over)
+    }
+
+    fn over(stream: Wire) -> Self {
+        Self { stream, input: Vec::new(), taken: 0, scanner: ReplyScanner::default(), pushes: [].into() }
     }
 
     /// Switches to RESP3.
@@ -180,10 +192,10 @@ impl Client {
     #[track_caller]
     pub fn expect_silence(&mut self, duration: Duration) {
         assert_eq!(self.pushes.front(), None, "expected silence");
-        self.stream.set_read_timeout(Some(duration)).expect("setting a timeout");
+        self.stream.socket.set_read_timeout(Some(duration)).expect("setting a timeout");
         let outcome = self.try_read();
         assert!(outcome.as_ref().is_err_and(is_timeout), "expected silence, got {outcome:?}");
-        self.stream.set_read_timeout(Some(PATIENCE)).expect("setting a timeout");
+        self.stream.socket.set_read_timeout(Some(PATIENCE)).expect("setting a timeout");
     }
 
     /// Asserts that the server closes the connection with nothing more to say.
@@ -211,7 +223,7 @@ impl Client {
 
     /// The socket, to shut down, to clone for another thread or to give other timeouts.
     pub fn stream(&self) -> &TcpStream {
-        &self.stream
+        &self.stream.socket
     }
 
     fn try_reply(&mut self) -> io::Result<Value> {

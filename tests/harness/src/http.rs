@@ -1,9 +1,8 @@
 //! A small HTTP client, for the API, the health checks and the metrics.
 
 use std::io::{self, Read, Write};
-use std::net::TcpStream;
 
-use crate::PATIENCE;
+use crate::tls::{Trust, Wire};
 
 /// A whole response.
 #[derive(Debug)]
@@ -66,14 +65,28 @@ pub fn request(
     headers: &[&str],
     body: &str,
 ) -> io::Result<Response> {
+    exchange(Wire::connect(address, None)?, address, method, path, headers, body)
+}
+
+/// GETs `path` over HTTPS.
+pub fn get_tls(address: &str, path: &str, trust: &Trust) -> io::Result<Response> {
+    exchange(Wire::connect(address, Some(trust))?, address, "GET", path, &[], "")
+}
+
+fn exchange(
+    mut stream: Wire,
+    address: &str,
+    method: &str,
+    path: &str,
+    headers: &[&str],
+    body: &str,
+) -> io::Result<Response> {
     // An HTTP/1.0 response is never chunked, and ends with the connection.
     let mut request = format!("{method} {path} HTTP/1.0\r\nContent-Length: {}\r\n", body.len());
     if !headers.iter().any(|header| header.starts_with("Host:")) {
         request += &format!("Host: {address}\r\n");
     }
     request.extend(headers.iter().flat_map(|header| [header, "\r\n"]).chain(["\r\n", body]));
-    let mut stream = TcpStream::connect(address)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
     stream.write_all(request.as_bytes())?;
     let mut bytes = Vec::new();
     stream.read_to_end(&mut bytes)?;

@@ -35,6 +35,7 @@ mod relay;
 mod run;
 mod secret;
 mod server;
+mod tls;
 mod wait;
 
 pub use certificates::{Authority, Identity};
@@ -53,6 +54,7 @@ pub use run::{Output, run, run_with_input};
 pub use secret::SecretFile;
 pub use server::{Backend, Server};
 pub use slotway_protocol::{Protocol, Value};
+pub use tls::Trust;
 pub use wait::{PATIENCE, wait_for, wait_until};
 
 /// Makes the tests `NAME::redis` and `NAME::node` from each `fn NAME(backend: Backend)`.

@@ -11,7 +11,7 @@ use crate::migration::wire::{Endpoint, Wire};
 
 /// Loads the origin's libraries on every group. One that differs there is a conflict, unless `replace`.
 pub(super) async fn copy(attempt: &Attempt<'_>, origin: &Origin, replace: bool) -> Outcome<()> {
-    let wanted = libraries(&mut Endpoint::Outside(origin).connect().await?).await?;
+    let wanted = libraries(&mut Endpoint::Outside(attempt.part.dashboard, origin).connect().await?).await?;
     for group in attempt.groups.iter().filter(|_| !wanted.is_empty()) {
         let mut wire = Endpoint::Primary(attempt.part.dashboard, group).connect().await?;
         let present = libraries(&mut wire).await?;

@@ -28,16 +28,21 @@ use super::selection::{Databases, Selection};
 use super::setback::{Outcome, Setback};
 use super::target::{Batch, Target};
 use super::wire::{Endpoint, Scan};
+use crate::Dashboard;
 
 /// The pause between rounds of following, in which changes to the same key add up to one.
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(20);
 const FOLLOWING: Mode = Mode::CatchUp { alone: true };
 
 /// The origin itself or, if it is part of a Redis Cluster, each of that cluster's primaries.
-pub(super) async fn sources(origin: &Origin, topology: &Topology) -> Outcome<Vec<Source>> {
+pub(super) async fn sources(
+    dashboard: &Dashboard,
+    origin: &Origin,
+    topology: &Topology,
+) -> Outcome<Vec<Source>> {
     let scope = origin.database.map(Scope::Database);
     let selection = Selection::to_owners(topology, &topology.colocation, None).in_scope(scope.as_ref());
-    let mut wire = Endpoint::Outside(origin).connect().await?;
+    let mut wire = Endpoint::Outside(dashboard, origin).connect().await?;
     if wire.info("cluster").await?.field("cluster_enabled") != Some("1") {
         return Ok(vec![Source { place: Place::Outside(origin.clone()), selection }]);
     }

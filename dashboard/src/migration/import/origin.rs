@@ -1,12 +1,13 @@
 //! The Redis that an import copies from.
 
 use std::fmt;
+use std::io;
 use std::str::FromStr;
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
-use slotway_link::{Address, CallError, ClientTls, Connection, Credentials, TlsFiles, dial};
+use slotway_link::{Address, CallError, ClientTls, Connection, Credentials, DialError, Dialer, TlsFiles};
 use slotway_topology::DATABASE_COUNT;
 
 const DEFAULT_PORT: u16 = 6379;
@@ -23,16 +24,19 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
-    pub(crate) async fn connect(&self, timeout: Duration) -> Result<Connection, CallError> {
+    /// `files` are for a `rediss` source. They are read each time, and so are never out of date.
+    pub(crate) async fn connect(&self, files: TlsFiles, timeout: Duration) -> Result<Connection, CallError> {
         let credentials =
             self.password.clone().map(|password| Credentials { user: self.user.clone(), password });
-        let stream = if self.uses_tls {
-            let tls = ClientTls::load(TlsFiles::default()).map_err(std::io::Error::other)?;
-            tls.dial(&self.address, timeout).await?
-        } else {
-            dial(&self.address, timeout).await?
-        };
-        Connection::over(stream, credentials.as_ref(), timeout).await
+        let tls = self.uses_tls.then(|| ClientTls::load(files)).transpose().map_err(io::Error::other)?;
+        let dialer = tls.map_or_else(Dialer::default, Dialer::from);
+        dialer.connect(&self.address, credentials.as_ref(), timeout).await.map_err(|error| match error {
+            CallError::Dial(DialError::Tls(cause)) => {
+                let advice = format!("{cause} (see the dashboard's import_ca_file and import_cert_file)");
+                DialError::Tls(io::Error::other(advice)).into()
+            }
+            other => other,
+        })
     }
 
     /// Another server of the same Redis Cluster.

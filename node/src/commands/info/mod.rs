@@ -85,7 +85,7 @@ fn server(server: &Server, fields: &mut Fields) {
     fields.add("process_id", std::process::id());
     fields.add("process_supervised", config.supervised);
     fields.add("run_id", &server.run_id);
-    fields.add("tcp_port", config.port);
+    fields.add("tcp_port", if config.port == 0 { config.tls.port } else { config.port });
     fields.add("server_time_usec", server.clock.unix_us());
     fields.add("uptime_in_seconds", uptime_seconds);
     fields.add("uptime_in_days", uptime_seconds / 86_400);
