@@ -27,6 +27,7 @@ mod sentinel;
 mod servers;
 mod settings;
 mod store;
+mod users;
 
 use std::collections::HashMap;
 use std::io;

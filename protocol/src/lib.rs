@@ -3,6 +3,7 @@
 //! Nothing here does I/O. The scanners find where a request or a reply ends, so that it can be forwarded
 //! as the bytes it arrived in; [`Value`] is the decoded form for paths where speed does not matter.
 
+pub mod acl;
 pub mod command;
 pub mod encode;
 pub mod glob;

@@ -4,6 +4,7 @@
 //! thread. `client::dispatch` forwards what it can at once; everything else waits for the client's earlier
 //! requests and runs as an ordinary async function under `commands::execute`.
 
+mod acl;
 mod admin;
 mod backend;
 mod buffer;

@@ -5,11 +5,13 @@ use std::time::{Duration, Instant, SystemTime};
 use slotway_protocol::slot::SLOT_COUNT;
 use slotway_topology::{Group, SlotTable, Topology};
 
+use crate::acl::Accounts;
 use crate::fault::Fault;
 
 /// One epoch's topology, shared by all threads and never changed.
 pub struct Routes {
     pub topology: Topology,
+    pub accounts: Accounts,
     /// The groups to which this proxy has stopped writing by its own judgement.
     pub cut_off: Vec<u16>,
     /// Since when the same slots have been held and the same groups cut off.
@@ -46,7 +48,9 @@ impl Routes {
             before.filter(|before| before.topology.holds == topology.holds && before.cut_off == cut_off);
         let lacks_coverage = topology.require_full_coverage
             && topology.groups.iter().any(|group| group.down && !group.slots.is_empty());
+        let same_users = before.filter(|before| before.topology.users == topology.users);
         Self {
+            accounts: same_users.map_or_else(|| Accounts::new(&topology), |before| before.accounts.clone()),
             barred_since: unchanged.map_or_else(Instant::now, |before| before.barred_since),
             replica_reads: topology.groups.iter().any(|group| group.replica_reads),
             owners: topology.slot_table(),

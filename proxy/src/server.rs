@@ -130,6 +130,7 @@ fn start_workers(config: Config, tls: Tls, identity: Identity) -> io::Result<Arc
         tls,
         identity,
         started: Instant::now(),
+        gate: Default::default(),
         routes: ArcSwap::from_pointee(Routes::new(Topology::default(), Vec::new(), None)),
         metrics: Metrics::new(),
         follower: Follower::default(),

@@ -10,6 +10,7 @@ use slotway_link::{Address, Credentials, Tls};
 use slotway_topology::access::{Role, user_name};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::acl::Gate;
 use crate::config::Config;
 use crate::control::{Dashboard, Follower, Replicas};
 use crate::metrics::Metrics;
@@ -45,6 +46,7 @@ pub struct Shared {
     pub started: Instant,
     /// The newest topology. Workers take their own reference when told that it changed.
     pub routes: ArcSwap<Routes>,
+    pub gate: Gate,
     pub metrics: Metrics,
     pub dashboard: Dashboard,
     pub follower: Follower,
@@ -73,6 +75,13 @@ impl Shared {
             answers.extend(receiver.await);
         }
         answers
+    }
+
+    /// Whether a client can get in without knowing a password, by the newest topology. Before the first one,
+    /// that is so unless the `password` setting is given.
+    #[allow(dead_code)]
+    pub fn admits_without_password(&self) -> bool {
+        self.routes.load().accounts.admit_without_password(self.config.password.is_some())
     }
 
     /// A number that this process has not used before.

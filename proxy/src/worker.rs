@@ -123,6 +123,7 @@ impl Worker {
         {
             self.clients.borrow().values().for_each(|client| client.writes.doubt(was.id));
         }
+        crate::acl::follow(self, &old, &new);
         self.backends.follow(&old, &new);
 
         // Slots move only once they are drained or this proxy is fenced. In the second case what it has

@@ -7,6 +7,7 @@ mod resharding;
 mod run;
 mod shape;
 mod side;
+mod users;
 
 use slotway_harness::{Backend, Cluster, Server};
 use slotway_workload::{Layout, Options, RULE_PREFIX, Version};

@@ -83,7 +83,7 @@ impl Trial<'_> {
     }
 }
 
-fn seeds() -> RangeInclusive<u64> {
+pub fn seeds() -> RangeInclusive<u64> {
     let Ok(text) = env::var("SLOTWAY_TEST_SEED") else { return DEFAULT_SEED..=DEFAULT_SEED };
     let (first, last) = text.split_once('-').unwrap_or((&text, &text));
     let number = |text: &str| text.parse().expect("SLOTWAY_TEST_SEED is a number or FIRST-LAST");

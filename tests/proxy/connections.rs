@@ -138,7 +138,7 @@ fn what_would_undermine_the_cluster_is_refused_from_scripts_too(backend: Backend
         "MODULE LOAD x",
         "CONFIG SET dir .",
         "CONFIG REWRITE",
-        "ACL LIST",
+        "ACL SAVE",
         "SYNC",
     ] {
         client.expect(line, Error("is not available through Slotway: "));

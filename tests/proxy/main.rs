@@ -17,6 +17,8 @@ mod scripts;
 mod spread;
 mod tracking;
 mod transactions;
+mod user_scripts;
+mod users;
 
 use slotway_harness::{Client, Cluster, Value, wait_until};
 
@@ -28,6 +30,14 @@ fn wait_for_blocked(client: &mut Client, count: usize) {
 /// A metric of the cluster's first proxy.
 fn metric(cluster: &Cluster, series: &str) -> f64 {
     cluster.proxy().get("/metrics").metric(&format!("slotway_proxy_{series}"))
+}
+
+/// Creates a user whose password is `secret`, and returns a connection that is logged in as it.
+fn user(cluster: &Cluster, name: &str, rules: &str) -> Client {
+    cluster.client().ok(format!("ACL SETUSER {name} reset on >secret {rules}"));
+    let mut client = cluster.client();
+    client.ok(["AUTH", name, "secret"]);
+    client
 }
 
 /// The strings in an aggregate reply.

@@ -3,11 +3,22 @@
 //! The dashboard creates them at run time and never saves them, so a restarted server admits no proxy until
 //! the dashboard has looked at it. The servers enforce the rules, which is what keeps a script from running
 //! a command that the proxy would refuse.
+//!
+//! Only a server sees what a script does. So for each of the cluster's [users](crate::users) that may run
+//! scripts, a proxy has *script users* with that user's rules. Around a restricted client's script it logs in
+//! three times on the connection that it always uses: as its *powerless* user, as the script user, and afterwards
+//! as itself again. A failed AUTH leaves a connection as it was, so if the script user is missing the script
+//! runs with no permission rather than with the proxy's.
 
 /// Starts the name of every user that Slotway creates.
 pub const USER_PREFIX: &str = "slotway-";
 
+/// What a proxy itself sends while it is logged in as a script user or as its powerless user. Scripts cannot
+/// call the first two, and ECHO shows nothing.
+pub const PASSING_RULES: [&str; 3] = ["+auth", "+client|caching", "+echo"];
+
 const MAX_PROXY_ID_BYTES: usize = 64;
+const POWERLESS: &str = "powerless";
 
 /// What a connection may do. A proxy has one user for each role, all with the same secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,11 +40,13 @@ const COMMON_RULES: &str = "&* +@all -@admin -acl -cluster -migrate -restore-ask
     +client|setname +client|getname +client|info +client|reply +client|unblock";
 const CONTROL_RULES: &str = "~* +flushall +flushdb +swapdb +dbsize +randomkey \
     +config|get +config|resetstat +module|list +slowlog +latency +monitor +role \
-    +lastsave +save +bgsave +bgrewriteaof +acl|cat +acl|genpass";
+    +lastsave +save +bgsave +bgrewriteaof +acl|cat +acl|genpass +acl|log";
 
 impl Role {
     /// Every role.
     pub const ALL: [Self; 3] = [Self::Data, Self::Control, Self::Keyless];
+    /// Those that run scripts.
+    pub const SCRIPTING: [Self; 2] = [Self::Data, Self::Keyless];
 
     /// The role's arguments to ACL SETUSER, for a user that starts with no permission.
     pub fn rules(self) -> impl Iterator<Item = &'static str> {
@@ -59,10 +72,39 @@ pub fn user_name(proxy_id: &str, role: Role) -> String {
     format!("{USER_PREFIX}{proxy_id}-{}", role.name())
 }
 
+/// The user that a proxy passes through on its way to a script user.
+pub fn powerless_user_name(proxy_id: &str) -> String {
+    format!("{USER_PREFIX}{proxy_id}-{POWERLESS}")
+}
+
+/// The user as which a proxy runs, in `role`, the scripts of the cluster's user `user_id`.
+pub fn script_user_name(proxy_id: &str, role: Role, user_id: u64) -> String {
+    format!("{}.{user_id}", user_name(proxy_id, role))
+}
+
+/// What one of a proxy's users is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Powerless,
+    Role(Role),
+    Scripts { role: Role, user_id: u64 },
+}
+
+/// The proxy that `user` belongs to and what it is for, if it is a proxy's user.
+pub fn parse_user_name(user: &str) -> Option<(&str, Purpose)> {
+    let (proxy_id, rest) = user.strip_prefix(USER_PREFIX)?.rsplit_once('-')?;
+    let role = |name: &str| Role::ALL.into_iter().find(|role| role.name() == name);
+    let purpose = match rest.split_once('.') {
+        Some((name, user_id)) => Purpose::Scripts { role: role(name)?, user_id: user_id.parse().ok()? },
+        None if rest == POWERLESS => Purpose::Powerless,
+        None => Purpose::Role(role(rest)?),
+    };
+    is_proxy_id(proxy_id).then_some((proxy_id, purpose))
+}
+
 /// The proxy that `user` belongs to, if it is a proxy's user.
 pub fn proxy_of_user(user: &str) -> Option<&str> {
-    let (proxy_id, role) = user.strip_prefix(USER_PREFIX)?.rsplit_once('-')?;
-    (is_proxy_id(proxy_id) && Role::ALL.iter().any(|known| known.name() == role)).then_some(proxy_id)
+    parse_user_name(user).map(|(proxy_id, _)| proxy_id)
 }
 
 /// Whether `id` can name a proxy: 1 to 64 ASCII letters and digits. It becomes part of user and key names.
@@ -79,7 +121,11 @@ mod tests {
         for role in Role::ALL {
             assert_eq!(proxy_of_user(&user_name("a1", role)), Some("a1"));
         }
-        for foreign in ["default", "slotway-admin", "slotway-a1-admin", "slotway--data"] {
+        assert_eq!(parse_user_name(&powerless_user_name("a1")), Some(("a1", Purpose::Powerless)));
+        let purpose = Purpose::Scripts { role: Role::Keyless, user_id: 7 };
+        assert_eq!(parse_user_name(&script_user_name("a1", Role::Keyless, 7)), Some(("a1", purpose)));
+        for foreign in ["default", "slotway-a1-data.x", "slotway-admin", "slotway-a1-admin", "slotway--data"]
+        {
             assert_eq!(proxy_of_user(foreign), None);
         }
     }

@@ -46,6 +46,9 @@ pub struct Topology {
     pub down_after_ms: u64,
     /// The live proxies, in order of id.
     pub proxies: Vec<Proxy>,
+    /// The users as which clients log in, in order of name.
+    #[serde(default)]
+    pub users: Vec<crate::users::User>,
 }
 
 /// A primary, its replicas and the slots they hold.

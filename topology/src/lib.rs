@@ -9,6 +9,7 @@ pub mod ledger;
 pub mod plan;
 pub mod settings;
 pub mod transit;
+pub mod users;
 
 mod blob;
 mod cluster;

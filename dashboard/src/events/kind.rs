@@ -57,6 +57,10 @@ kinds! {
     JobEnded = "-job",
     CutOver = "+cut-over",
 
+    // Clients' users.
+    UserSet = "+user",
+    UserRemoved = "-user",
+
     // Proxies.
     Fenced = "+fence",
     Readmitted = "-fence",

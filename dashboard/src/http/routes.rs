@@ -13,19 +13,20 @@ use super::table::{Route, delete, get, patch, post, put};
 use crate::admin::{check, colocation, fix, groups, removal, roles, status};
 use crate::error::ApiResult;
 use crate::migration::{control, start};
-use crate::{Dashboard, failover, insight, pause, proxies, scripts, settings};
+use crate::{Dashboard, failover, insight, pause, proxies, scripts, settings, users};
 
 type App = State<Arc<Dashboard>>;
 type Routes = Vec<Route<Dashboard>>;
 
 pub(super) fn table() -> Routes {
-    let sections = [reading_routes, insight_routes, group_routes, role_routes, job_routes, proxy_routes];
+    let sections =
+        [reading_routes, insight_routes, group_routes, role_routes, job_routes, user_routes, proxy_routes];
     sections.into_iter().flat_map(|section| section()).collect()
 }
 
 fn reading_routes() -> Routes {
     let status = async |app: App| Json(status::status(&app));
-    let topology = async |app: App| Json(app.cluster.state().topology.clone());
+    let topology = async |app: App| Json(app.cluster.state().topology.without_password_hashes());
     let check = async |app: App| Json(check::check(&app).await);
     let events = async |app: App, Query(query)| Json(app.events.list(query).await);
     let locate = async |app: App, Body(body)| status::locate(&app.cluster.state().topology, body).map(Json);
@@ -94,6 +95,15 @@ fn job_routes() -> Routes {
         post(api::JOBS_ROUTE, Admin, "Plan a move of data, and start its job", start),
         get(api::JOB_ROUTE, Read, "Show a job, or wait for its state to change", show),
         patch(api::JOB_ROUTE, Admin, "Steer a job", change),
+    ]
+}
+
+fn user_routes() -> Routes {
+    let set = async |app: App, Body(body)| changed(users::set(&app, body).await);
+    let remove = async |app: App, Body(body)| users::remove(&app, body).await.map(Json);
+    vec![
+        put(api::USERS_ROUTE, Proxy, "Create or change a user of the proxies", set).secret(),
+        post(api::USERS_REMOVE_ROUTE, Proxy, "Remove users of the proxies", remove),
     ]
 }
 

@@ -7,6 +7,7 @@ pub(crate) mod keys;
 mod monitor;
 mod observation;
 mod reconcile;
+mod script_rules;
 mod users;
 
 use std::collections::{HashMap, HashSet};

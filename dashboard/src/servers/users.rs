@@ -2,12 +2,15 @@
 //!
 //! They are never saved, so a server that restarts admits none of them until the dashboard has looked at it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
 
 use slotway_link::{CallError, Connection, Credentials, Secret};
 use slotway_topology::Group;
-use slotway_topology::access::{self, Role};
+use slotway_topology::access::{self, Purpose, Role};
+use slotway_topology::users::User;
 
+use super::script_rules::Repertoire;
 use super::strings;
 use crate::cluster::State;
 use crate::failover::policy::Record;
@@ -17,23 +20,61 @@ use crate::{Dashboard, sha256_hex};
 const REPLICA_PREFIX: &str = "slotway-replica-";
 const REPLICA_RULES: [&str; 3] = ["+psync", "+replconf", "+ping"];
 const RUN_ID_BYTES: usize = 40;
+/// Keeps each call short enough for its timeout.
+const USERS_PER_CALL: usize = 32;
+/// A connection that clients share is a script user for as long as a script takes to arrive, and deleting the
+/// user would close it. So the user first has no permission for this long.
+const SCRIPT_USER_GRACE: Duration = Duration::from_secs(10);
 
-/// Users by name, each with the hash of its password and, if it is a proxy's, its role.
-pub(super) type Wanted = BTreeMap<String, (String, Option<Role>)>;
+/// Users by name, each with the hash of its password.
+pub(super) type Wanted<'a> = BTreeMap<String, (String, Kind<'a>)>;
 
-/// Slotway's users on one run of a server, each with the hash of its password if this session set it.
-pub(super) struct Users(BTreeMap<String, String>);
+#[derive(Clone, Copy)]
+pub(super) enum Kind<'a> {
+    Powerless,
+    Scripts(Role, &'a User),
+    Proxy(Role),
+    Replica,
+}
+
+/// What this session has done to a user.
+#[derive(PartialEq)]
+enum Known {
+    Nothing,
+    /// It has the password with this hash, and for a script user the rules of this revision.
+    Set(String, u64),
+    Disabled(Instant),
+}
+
+/// Slotway's users on one run of a server.
+pub(super) struct Users {
+    known: BTreeMap<String, Known>,
+    /// Fetched when the first script user is needed.
+    repertoire: Option<Repertoire>,
+}
 
 /// The users that a server should have if it is open. A server that is about to join has no group yet.
-pub(super) fn wanted(dashboard: &Dashboard, state: &State, group: Option<&Group>, record: &Record) -> Wanted {
+pub(super) fn wanted<'a>(
+    dashboard: &Dashboard,
+    state: &'a State,
+    group: Option<&Group>,
+    record: &Record,
+) -> Wanted<'a> {
     let admitted =
         state.registrations.iter().filter(|(id, _)| group.is_none_or(|group| !state.is_fenced(id, group.id)));
     let proxies = admitted.flat_map(|(id, registration)| {
-        Role::ALL.map(|role| (access::user_name(id, role), (registration.secret_sha256.clone(), Some(role))))
+        let roles = Role::ALL.map(|role| (access::user_name(id, role), Kind::Proxy(role)));
+        let scripts = state.topology.users.iter().filter(|user| user.runs_scripts).flat_map(|user| {
+            Role::SCRIPTING
+                .map(|role| (access::script_user_name(id, role, user.id), Kind::Scripts(role, user)))
+        });
+        let all =
+            roles.into_iter().chain([(access::powerless_user_name(id), Kind::Powerless)]).chain(scripts);
+        all.map(|(name, kind)| (name, (registration.secret_sha256.clone(), kind)))
     });
     let replicas = record.replicating_runs().map(|run_id| {
         let Credentials { user, password } = replica_credentials(dashboard, state, run_id);
-        (user.unwrap_or_default(), (sha256_hex(password.as_bytes()), None))
+        (user.unwrap_or_default(), (sha256_hex(password.as_bytes()), Kind::Replica))
     });
     proxies.chain(replicas).collect()
 }
@@ -49,72 +90,143 @@ fn run_of_user(user: &str) -> Option<&str> {
     user.strip_prefix(REPLICA_PREFIX).filter(|run_id| run_id.len() == RUN_ID_BYTES)
 }
 
+/// The order in which users are created. They are removed in the opposite one, so that a proxy that can log in
+/// always has its powerless user, without which a script would run with the proxy's own permissions.
+fn rank(name: &str) -> u8 {
+    match access::parse_user_name(name) {
+        Some((_, Purpose::Powerless)) => 0,
+        Some((_, Purpose::Scripts { .. })) => 1,
+        Some((_, Purpose::Role(_))) | None => 2,
+    }
+}
+
 impl Users {
     pub(super) async fn list(connection: &mut Connection) -> Result<Self, CallError> {
         let reply = connection.call(&["ACL", "USERS"]).await?;
         let names = strings(&reply).filter_map(|name| str::from_utf8(name).ok());
         let ours = names.filter(|name| access::proxy_of_user(name).or(run_of_user(name)).is_some());
-        Ok(Self(ours.map(|name| (name.to_owned(), String::new())).collect()))
+        Ok(Self { known: ours.map(|name| (name.to_owned(), Known::Nothing)).collect(), repertoire: None })
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.known.is_empty()
     }
 
     /// The ids of the proxies that have a user.
     pub(super) fn proxies(&self) -> Vec<String> {
-        self.0.keys().filter_map(|name| access::proxy_of_user(name)).map(str::to_owned).collect()
+        let ids: BTreeSet<_> = self.known.keys().filter_map(|name| access::proxy_of_user(name)).collect();
+        ids.into_iter().map(str::to_owned).collect()
     }
 
     /// The runs of replicas that have a user.
     pub(super) fn replicas(&self) -> BTreeSet<String> {
-        self.0.keys().filter_map(|name| run_of_user(name)).map(str::to_owned).collect()
+        self.known.keys().filter_map(|name| run_of_user(name)).map(str::to_owned).collect()
     }
 
     /// Removes the others, so that none of their commands runs after this returns. DELUSER alone would close
     /// their connections only some time later. Returns whether there were any.
+    ///
+    /// A connection can change from one of its proxy's users to another, but only to one that is still on, and
+    /// each user's connections are closed after it is turned off. So none slips through.
     pub(super) async fn keep_only(
         &mut self,
         connection: &mut Connection,
-        wanted: &Wanted,
+        wanted: &Wanted<'_>,
     ) -> Result<bool, CallError> {
-        let unwanted: Vec<_> = self.0.keys().filter(|name| !wanted.contains_key(*name)).cloned().collect();
-        let steps = unwanted.iter().flat_map(|name| {
-            [
-                vec!["ACL", "SETUSER", name, "off"],
-                vec!["CLIENT", "KILL", "USER", name],
-                vec!["ACL", "DELUSER", name],
-            ]
-        });
-        run_all(connection, &steps.collect::<Vec<_>>()).await?;
-        self.0.retain(|name, _| wanted.contains_key(name));
+        let (mut unwanted, mut retiring) = (Vec::new(), Vec::new());
+        for (name, known) in self.known.iter().filter(|(name, _)| !wanted.contains_key(*name)) {
+            let is_admitted = |proxy_id| wanted.contains_key(&access::powerless_user_name(proxy_id));
+            match known {
+                _ if !access::proxy_of_user(name).is_some_and(is_admitted) => unwanted.push(name.clone()),
+                Known::Disabled(since) if since.elapsed() >= SCRIPT_USER_GRACE => unwanted.push(name.clone()),
+                Known::Disabled(_) => {}
+                Known::Nothing | Known::Set(..) => retiring.push(name.clone()),
+            }
+        }
+        unwanted.sort_by_key(|name| std::cmp::Reverse(rank(name)));
+        for names in unwanted.chunks(USERS_PER_CALL) {
+            let steps = names.iter().flat_map(|name| {
+                [
+                    vec!["ACL", "SETUSER", name, "off"],
+                    vec!["CLIENT", "KILL", "USER", name],
+                    vec!["ACL", "DELUSER", name],
+                ]
+            });
+            run_all(connection, &steps.collect::<Vec<_>>()).await?;
+            names.iter().for_each(|name| drop(self.known.remove(name)));
+        }
+        for names in retiring.chunks(USERS_PER_CALL) {
+            let disable = |name: &String| {
+                let (hash, _) = &wanted[&access::powerless_user_name(access::proxy_of_user(name)?)];
+                Some([set_user(name, hash), access::PASSING_RULES.map(Vec::from).into()].concat())
+            };
+            run_all(connection, &Vec::from_iter(names.iter().filter_map(disable))).await?;
+            self.known.extend(names.iter().map(|name| (name.clone(), Known::Disabled(Instant::now()))));
+        }
         Ok(!unwanted.is_empty())
     }
 
-    /// Creates those that are missing, and returns whether there were any.
+    /// Creates those that are missing or out of date, and returns whether there were any.
     pub(super) async fn add(
         &mut self,
         connection: &mut Connection,
-        wanted: &Wanted,
+        wanted: &Wanted<'_>,
     ) -> Result<bool, CallError> {
-        let missing: Vec<_> =
-            wanted.iter().filter(|(name, (hash, _))| self.0.get(*name) != Some(hash)).collect();
+        let goal = |(hash, kind): &(String, Kind<'_>)| {
+            Known::Set(hash.clone(), if let Kind::Scripts(_, user) = kind { user.revision } else { 0 })
+        };
+        let mut missing: Vec<_> =
+            wanted.iter().filter(|(name, want)| self.known.get(*name) != Some(&goal(want))).collect();
+        missing.sort_by_key(|(name, _)| rank(name));
+        let (mut script_rules, mut refusal) = (HashMap::new(), Ok(()));
+        let stages = missing.chunk_by(|(one, _), (other, _)| rank(one) == rank(other));
+        for users in stages.flat_map(|stage| stage.chunks(USERS_PER_CALL)) {
+            let outcome = self.set(connection, users, &mut script_rules).await;
+            match outcome {
+                Ok(()) => self.known.extend(users.iter().map(|(name, want)| (name.to_string(), goal(want)))),
+                // Without its script users a proxy can still serve everything else.
+                Err(CallError::Reply(_)) if matches!(users[0].1.1, Kind::Scripts(..)) => refusal = outcome,
+                Err(error) => return Err(error),
+            }
+        }
+        refusal.map(|()| !missing.is_empty())
+    }
+
+    /// `script_rules` keeps those of each user and role, which are the same for every proxy.
+    async fn set(
+        &mut self,
+        connection: &mut Connection,
+        users: &[(&String, &(String, Kind<'_>))],
+        script_rules: &mut HashMap<(u64, Role), Vec<Vec<u8>>>,
+    ) -> Result<(), CallError> {
         let mut commands = Vec::new();
-        for (name, (hash, role)) in &missing {
-            let mut command =
-                ["ACL", "SETUSER", name, "reset", "on", &format!("#{hash}")].map(String::from).to_vec();
-            match role {
-                Some(role) => command.extend(role.rules().map(String::from)),
-                None => command.extend(REPLICA_RULES.map(String::from)),
+        for (name, (hash, kind)) in users {
+            let mut command = set_user(name, hash);
+            match *kind {
+                Kind::Powerless => command.extend(access::PASSING_RULES.map(Vec::from)),
+                Kind::Proxy(role) => command.extend(role.rules().map(Vec::from)),
+                Kind::Replica => command.extend(REPLICA_RULES.map(Vec::from)),
+                Kind::Scripts(role, user) => {
+                    let repertoire = match &self.repertoire {
+                        Some(repertoire) => repertoire,
+                        None => self.repertoire.insert(Repertoire::fetch(connection).await?),
+                    };
+                    let rules =
+                        script_rules.entry((user.id, role)).or_insert_with(|| repertoire.rules(user, role));
+                    command.extend_from_slice(rules);
+                }
             }
             commands.push(command);
             // Listed before it exists, so that a user which a failure left behind is removed in its turn.
-            self.0.insert(name.to_string(), String::new());
+            self.known.insert(name.to_string(), Known::Nothing);
         }
-        run_all(connection, &commands).await?;
-        self.0.extend(missing.iter().map(|(name, (hash, _))| (name.to_string(), hash.clone())));
-        Ok(!missing.is_empty())
+        run_all(connection, &commands).await
     }
+}
+
+/// The start of a command that gives a user this password and no permission.
+fn set_user(name: &str, hash: &str) -> Vec<Vec<u8>> {
+    ["ACL", "SETUSER", name, "reset", "on", &format!("#{hash}")].map(Vec::from).into()
 }
 
 async fn run_all<A: AsRef<[u8]>>(connection: &mut Connection, commands: &[Vec<A>]) -> Result<(), CallError> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 
-use super::{DEFAULT_USER, User};
+use super::{DEFAULT_USER, User, VOCABULARY};
 use crate::persistence::files;
 use crate::server::Server;
 
@@ -35,7 +35,8 @@ impl Server {
             return Err(format!("the user name '{shown}' has a space or a zero byte"));
         }
         let mut user = User::new(name, self.config.acl_allows_all_channels);
-        user.apply_all(rules).map_err(|error| format!("user '{shown}': {}", error.without_secrets()))?;
+        user.apply_all(rules, &VOCABULARY)
+            .map_err(|error| format!("user '{shown}': {}", error.without_secrets()))?;
         match declared.insert(name.to_vec(), user) {
             Some(_) => Err(format!("Duplicate user '{shown}' found")),
             None => Ok(()),

@@ -1,22 +1,18 @@
 //! Users and what they may do.
 
 mod file;
-mod log;
-mod selector;
-mod user;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use slotway_protocol::Request;
+pub(crate) use slotway_protocol::acl::{DEFAULT_USER, Refused, User, key_flags};
+use slotway_protocol::acl::{Denial, DenialLog, LogSubject, Vocabulary};
 use slotway_protocol::command::Command;
 
-pub(crate) use log::DenialLog;
-pub(crate) use selector::{Selector, key_flags};
-pub(crate) use user::User;
-
 use crate::client::ClientKey;
+use crate::commands::NEWEST_VERSION;
 use crate::context::Origin;
 use crate::error::{Error, Outcome};
 use crate::pubsub::Scope;
@@ -25,44 +21,8 @@ use crate::server::Server;
 /// A user is changed in place, so its connections feel a change at their next command.
 pub(crate) type SharedUser = Rc<RefCell<User>>;
 
-pub(crate) const DEFAULT_USER: &[u8] = b"default";
-
-/// What was refused. When several selectors refuse, the greatest is reported.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Refused {
-    Command,
-    Key,
-    Login,
-    Channel,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Denial {
-    pub refused: Refused,
-    /// The argument at fault.
-    pub position: usize,
-}
-
-impl Denial {
-    /// Names the key or channel only if `verbose`.
-    pub fn explain(self, user: &[u8], command: &Command, request: &Request<'_>, verbose: bool) -> Vec<u8> {
-        let noun = if self.refused == Refused::Key { "key" } else { "channel" };
-        let (verb, object, noun) = match self.refused {
-            Refused::Command => ("run", command.name.as_bytes(), "command"),
-            _ if verbose => ("access", request.arg(self.position), noun),
-            _ => return format!("No permissions to access a {noun}").into_bytes(),
-        };
-        [
-            b"User ",
-            user,
-            format!(" has no permissions to {verb} the '").as_bytes(),
-            object,
-            b"' ",
-            noun.as_bytes(),
-        ]
-        .concat()
-    }
-}
+/// The commands of the Redis that we follow.
+pub(crate) const VOCABULARY: Vocabulary<'_> = Vocabulary { newest: NEWEST_VERSION, ..Vocabulary::TABLE };
 
 pub(crate) struct Acl {
     pub users: BTreeMap<Vec<u8>, SharedUser>,
@@ -103,13 +63,21 @@ impl Server {
         origin: Origin,
     ) -> Vec<u8> {
         let user = self.clients[key].user.as_ref().expect("only a user can be refused").borrow().name.clone();
-        let object = if denial.refused == Refused::Command {
-            command.name.as_bytes()
-        } else {
-            request.arg(denial.position)
-        };
+        let object = denial.object(command.name.as_bytes(), request);
         self.log_denial(key, denial.refused, origin, object, &user);
-        denial.explain(&user, command, request, false)
+        denial.explain(&user, object, false)
+    }
+
+    fn log_denial(&mut self, key: ClientKey, refused: Refused, origin: Origin, object: &[u8], user: &[u8]) {
+        self.stats.acl_denials[refused as usize] += 1;
+        let context = match origin {
+            Origin::Direct | Origin::Retry => "toplevel",
+            Origin::Transaction => "multi",
+            Origin::Script => "lua",
+        };
+        let subject = LogSubject::new(refused, context, object, user);
+        let client = self.clients[key].describe(&self.clock);
+        self.acl.log.record(subject, client, self.clock.now_ms, self.config.acl_log_length);
     }
 
     pub fn log_in(&mut self, key: ClientKey, name: &[u8], password: &[u8], origin: Origin) -> Outcome {
@@ -168,6 +136,6 @@ impl Server {
         let password = &self.config.required_password;
         let rule = if password.is_empty() { b"nopass".to_vec() } else { [b">", &password[..]].concat() };
         let mut user = self.acl.default_user.borrow_mut();
-        user.apply_all(&[&b"resetpass"[..], &rule]).expect("these rules are always valid");
+        user.apply_all(&[&b"resetpass"[..], &rule], &VOCABULARY).expect("these rules are always valid");
     }
 }

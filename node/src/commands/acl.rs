@@ -1,11 +1,11 @@
 //! The ACL command.
 
-use slotway_protocol::OwnedRequest;
 use slotway_protocol::command::Categories;
+use slotway_protocol::{OwnedRequest, Value};
 
 use super::prelude::*;
 use super::{infallible, ok};
-use crate::acl::{DEFAULT_USER, Selector, User};
+use crate::acl::{DEFAULT_USER, User, VOCABULARY};
 use crate::system;
 
 const HELP: &str = "\
@@ -64,33 +64,33 @@ fn set_user(context: &mut Context, request: Request, reply: &mut Reply) -> Outco
         .get(name)
         .map_or_else(|| User::new(name, all_channels), |user| user.borrow().clone());
     user.starts_with_all_channels = all_channels;
-    user.apply_all(&Vec::from_iter(request.args().skip(3)))
+    user.apply_all(&Vec::from_iter(request.args().skip(3)), &VOCABULARY)
         .map_err(|error| Error::quoting("ERR ", &error.message(), ""))?;
     server.store_user(user);
     ok(reply)
 }
 
-fn describe_selector(selector: &Selector, reply: &mut Reply) {
-    reply.named("commands").bulk(selector.command_rules().join(&b' '));
-    reply.named("keys").bulk(selector.key_rules().join(&b' '));
-    reply.named("channels").bulk(selector.channel_rules().join(&b' '));
+/// Writes the description of a user or of a log entry.
+fn write(value: &Value, reply: &mut Reply) {
+    match value {
+        Value::Array(items) => reply.array(items.len()),
+        Value::Set(items) => reply.set(items.len()),
+        Value::Map(pairs) => reply.map(pairs.len()),
+        Value::Integer(number) => reply.integer(*number),
+        Value::Double(text) => reply.double(String::from_utf8_lossy(text).parse().unwrap_or_default()),
+        other => reply.bulk_or_null(other.as_bytes()),
+    }
+    match value {
+        Value::Map(pairs) => {
+            pairs.iter().flat_map(|(name, item)| [name, item]).for_each(|it| write(it, reply))
+        }
+        other => other.as_array().unwrap_or_default().iter().for_each(|item| write(item, reply)),
+    }
 }
 
 fn get_user(context: &mut Context, request: Request, reply: &mut Reply) -> Outcome {
-    let Some(user) = context.server.acl.users.get(request.arg(2)).map(|user| user.borrow()) else {
-        reply.null();
-        return Ok(());
-    };
-    reply.map(6);
-    reply.named("flags").set(user.flags().len());
-    user.flags().into_iter().for_each(|flag| reply.bulk(flag));
-    reply.named("passwords").bulks(&user.password_hashes);
-    describe_selector(&user.root, reply);
-    reply.named("selectors").array(user.selectors.len());
-    for selector in &user.selectors {
-        reply.map(3);
-        describe_selector(selector, reply);
-    }
+    let user = context.server.acl.users.get(request.arg(2));
+    write(&user.map_or(Value::Null, |user| user.borrow().describe()), reply);
     Ok(())
 }
 
@@ -139,7 +139,9 @@ fn dry_run(context: &mut Context, request: Request, reply: &mut Reply) -> Outcom
         })?;
     match user.borrow().check(command, &tried.view()) {
         Ok(()) => reply.ok(),
-        Err(denial) => reply.bulk(denial.explain(name, command, &tried.view(), true)),
+        Err(denial) => {
+            reply.bulk(denial.explain(name, denial.object(command.name.as_bytes(), &tried.view()), true))
+        }
     }
     Ok(())
 }
@@ -162,7 +164,8 @@ fn log(context: &mut Context, request: Request, reply: &mut Reply) -> Outcome {
         return ok(reply);
     }
     let count = argument.map_or(Ok(10), parse::integer)?;
-    context.server.acl.log.report(count.max(0) as usize, context.now_ms(), reply);
+    let entries = context.server.acl.log.entries().take(count.max(0) as usize);
+    write(&Value::Array(entries.map(|entry| entry.describe(context.now_ms())).collect()), reply);
     Ok(())
 }
 

@@ -28,7 +28,7 @@ use crate::error::{Error, Outcome};
 use crate::reply::Reply;
 
 /// Commands that came with a later Redis are unknown here.
-const NEWEST_VERSION: (u8, u8) = (7, 2);
+pub(crate) const NEWEST_VERSION: (u8, u8) = (7, 2);
 
 /// Runs a command whose arity has been checked.
 pub(crate) type Handler = fn(&mut Context<'_>, Request<'_>, &mut Reply) -> Outcome;
@@ -70,11 +70,7 @@ pub(crate) fn known() -> impl Iterator<Item = &'static Command> {
 
 /// The command called `name` or `container|name`.
 pub(crate) fn named(name: &[u8]) -> Option<&'static Command> {
-    let mut parts = name.splitn(2, |&byte| byte == b'|');
-    let container = command::lookup(parts.next()?).filter(|command| is_known(command))?;
-    parts
-        .next()
-        .map_or(Some(container), |name| container.subcommand(name).filter(|command| is_known(command)))
+    crate::acl::VOCABULARY.named(name)
 }
 
 /// Handlers by [`CommandId`].

@@ -396,16 +396,16 @@ table! {
     Server {
         Acl "acl" (-2) (6, 0) Proxy [] [] [] {
             AclCat "acl|cat" (-2) (6, 0) AnyGroup [NOSCRIPT LOADING STALE] [] [];
-            AclDeluser "acl|deluser" (-3) (6, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
-            AclDryrun "acl|dryrun" (-4) (7, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
+            AclDeluser "acl|deluser" (-3) (6, 0) Proxy [ADMIN NOSCRIPT LOADING STALE] [] [];
+            AclDryrun "acl|dryrun" (-4) (7, 0) Proxy [ADMIN NOSCRIPT LOADING STALE] [] [];
             AclGenpass "acl|genpass" (-2) (6, 0) AnyGroup [NOSCRIPT LOADING STALE] [] [];
-            AclGetuser "acl|getuser" (3) (6, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
+            AclGetuser "acl|getuser" (3) (6, 0) Proxy [ADMIN NOSCRIPT LOADING STALE] [] [];
             AclHelp "acl|help" (2) (6, 0) Proxy [LOADING STALE] [] [];
-            AclList "acl|list" (2) (6, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
+            AclList "acl|list" (2) (6, 0) Proxy [ADMIN NOSCRIPT LOADING STALE] [] [];
             AclLoad "acl|load" (2) (6, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
-            AclLog "acl|log" (-2) (6, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
+            AclLog "acl|log" (-2) (6, 0) Proxy [ADMIN NOSCRIPT LOADING STALE] [] [];
             AclSave "acl|save" (2) (6, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
-            AclSetuser "acl|setuser" (-3) (6, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
+            AclSetuser "acl|setuser" (-3) (6, 0) Proxy [ADMIN NOSCRIPT LOADING STALE] [] [];
             AclUsers "acl|users" (2) (6, 0) Proxy [ADMIN NOSCRIPT LOADING STALE] [] [];
             AclWhoami "acl|whoami" (2) (6, 0) Proxy [NOSCRIPT LOADING STALE] [] [];
         };

@@ -42,9 +42,14 @@ impl Guard {
     /// Looks for the echo in `rest`, which follows what was scanned as one `reply`.
     pub fn boundary(&self, reply: &[u8], rest: &[u8]) -> Boundary {
         if !reply::is_error(reply) {
-            // An error inside EXEC's reply can announce a string that swallows the echo and more.
+            // The echo itself comes first if a reply is missing. An error inside EXEC's reply can announce a
+            // string that swallows the echo and more.
             return match rest.starts_with(&self.echo) {
-                true if reply[0] != b'*' || memmem::find(reply, &self.echo).is_none() => Boundary::After(0),
+                true if reply != self.echo
+                    && (reply[0] != b'*' || memmem::find(reply, &self.echo).is_none()) =>
+                {
+                    Boundary::After(0)
+                }
                 false if self.echo.starts_with(rest) => Boundary::NotYet,
                 _ => Boundary::Lost,
             };
@@ -77,6 +82,7 @@ mod tests {
         assert_eq!(after(b":1\r\n", b""), Boundary::After(0));
         assert_eq!(after(b"-ERR a\r\n", b"$99\r\nb\r\n"), Boundary::After(8));
         assert_eq!(after(b"*1\r\n-ERR a\r\n", b"+b\r\n"), Boundary::Lost);
+        assert_eq!(after(&guard.echo, b""), Boundary::Lost);
         assert_eq!(after(b"-BUSY a\r\n", b"-BUSY a\r\n"), Boundary::Lost);
         assert_eq!(guard.boundary(b":1\r\n", &guard.echo[..5]), Boundary::NotYet);
         assert_eq!(guard.boundary(b"-ERR a\r\n", b"b\r\n"), Boundary::NotYet);

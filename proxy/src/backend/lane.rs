@@ -55,6 +55,9 @@ pub trait Observer {
     /// Takes `message` and returns true, unless it is the reply to a request.
     fn notice(&self, lane: &Lane, message: &[u8]) -> bool;
 
+    /// The topology has changed, and with it perhaps the users.
+    fn followed(&self) {}
+
     /// Messages may have been missed.
     fn missed(&self) {}
 }
@@ -177,6 +180,11 @@ impl Lane {
         self.enqueue(pieces, Waiter::new(sink, effect, skipped));
     }
 
+    /// [`Self::send`] for a script whose `skipped` requests log in as another user.
+    pub fn send_confined(&self, pieces: &[&[u8]], skipped: u32, effect: Effect, sink: Sink) {
+        self.enqueue(pieces, Waiter::confined(sink, effect, skipped));
+    }
+
     #[inline]
     fn enqueue(&self, pieces: &[&[u8]], waiter: Waiter) {
         if self.is_down() || (self.lacks_copies.get() && waiter.effect.writes()) {
@@ -244,6 +252,10 @@ impl Lane {
     /// Whether no request awaits a reply.
     pub fn is_idle(&self) -> bool {
         self.queue.borrow().is_empty()
+    }
+
+    pub fn role(&self) -> Role {
+        self.spec.role
     }
 
     pub fn is_observed(&self) -> bool {

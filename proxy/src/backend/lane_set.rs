@@ -98,7 +98,9 @@ impl LaneSet {
 
     pub(super) fn follow(&self, routes: &Routes, keys_moved: bool) {
         self.cover(routes);
-        if let Some(observer) = self.observer.as_ref().filter(|_| keys_moved) {
+        let Some(observer) = &self.observer else { return };
+        observer.followed();
+        if keys_moved {
             observer.missed();
         }
     }

@@ -97,12 +97,28 @@ pub struct Waiter {
     /// How many replies come before the one that is wanted.
     skipped: u32,
     resends: u8,
+    /// Whether the skipped replies are to AUTHs, after which a script runs.
+    logs_in: bool,
 }
 
 impl Waiter {
     #[inline]
     pub fn new(sink: Sink, effect: Effect, skipped: u32) -> Self {
-        Self { sink, effect, length: 0, guard_bytes: 0, skipped, resends: 0 }
+        Self { sink, effect, length: 0, guard_bytes: 0, skipped, resends: 0, logs_in: false }
+    }
+
+    /// For a script that follows `skipped` requests which confine it to its user's rules.
+    pub fn confined(sink: Sink, effect: Effect, skipped: u32) -> Self {
+        Self { logs_in: true, ..Self::new(sink, effect, skipped) }
+    }
+
+    /// Whether `reply`, after `skipped` others, is the one that is wanted.
+    ///
+    /// From 7.2 Redis does not answer a failed AUTH at all if earlier replies are still unsent. The script is then
+    /// refused, which none of the requests before it can be.
+    #[inline]
+    fn wants(&self, reply: &[u8], skipped: u32) -> bool {
+        skipped == self.skipped || (self.logs_in && reply.starts_with(b"-NOPERM "))
     }
 }
 
@@ -162,10 +178,10 @@ impl Queue {
         }
     }
 
-    /// Whether an echo follows the next reply.
+    /// Whether an echo follows `reply`, which is the next.
     #[inline]
-    pub fn next_is_guarded(&self) -> bool {
-        let is_due = |first: &Waiter| first.guard_bytes > 0 && self.skipped == first.skipped;
+    pub fn next_is_guarded(&self, reply: &[u8]) -> bool {
+        let is_due = |first: &Waiter| first.guard_bytes > 0 && first.wants(reply, self.skipped);
         self.waiters.front().is_some_and(is_due) && self.next_effect().is_some()
     }
 
@@ -253,7 +269,7 @@ impl Queue {
     }
 
     fn answer_several(&mut self, reply: &[u8]) -> Answered {
-        if self.skipped < self.waiters[0].skipped {
+        if !self.waiters[0].wants(reply, self.skipped) {
             self.skipped += 1;
             if self.skipped_error.is_none() && reply::is_error(reply) {
                 self.skipped_error = Some(Fault::from_reply(reply));

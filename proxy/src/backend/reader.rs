@@ -96,7 +96,7 @@ impl Framer {
                 },
             };
             let (reply, after) = rest.split_at(length);
-            if !lane.queue.borrow().next_is_guarded() {
+            if !lane.queue.borrow().next_is_guarded(reply) {
                 take(reply)?;
                 rest = after;
             } else if let Some(used) = take_guarded(lane, reply, after, take)? {

@@ -10,12 +10,11 @@ use slotway_protocol::{OwnedRequest, Request, RequestLimits, RequestScanner};
 
 use super::Session;
 use crate::backend::{Effect, Lane, Sink};
-use crate::commands;
 use crate::control::FreshReplicas;
 use crate::fault::{Fault, flatten};
 use crate::placement::{self, Placement};
 use crate::routes::Routes;
-use crate::transaction;
+use crate::{acl, commands, transaction};
 
 /// No further request starts while this much output waits for a client, or a quarter of its limit.
 const OUTPUT_PAUSE_BYTES: usize = 8 << 20;
@@ -62,6 +61,8 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
     let limits = RequestLimits { unauthenticated: !session.authenticated, ..RequestLimits::REDIS };
     let pause_bytes = OUTPUT_PAUSE_BYTES.min(client.limit_bytes.get() / 4);
     let restricted = session.is_restricted();
+    // The one test that a client pays for if its user may do everything.
+    let is_checked = restricted || client.login.account().is_limited;
     client.active_at.set(worker.now_seconds());
     if client.replies.borrow().pending() == 0 {
         session.in_flight = InFlight::Reads;
@@ -96,7 +97,9 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
             worker.count_request(command.id);
             client.last_command.set(Some(command));
         }
-        let started = !restricted
+        let may_start =
+            || !restricted && resolved.map_or(true, |command| acl::passes(session, command, &request));
+        let started = (!is_checked || may_start())
             && match resolved {
                 Ok(command) => start(session, &batch, command, &request),
                 Err(Rejection::UnknownCommand) => start_foreign(session, &batch, &request),
@@ -151,8 +154,8 @@ fn start_keyed(
     if commands::may_block(command, request) {
         return false;
     }
-    if command.route == Route::Script && session.worker.scripts.is_new(command, request) {
-        return false;
+    if command.route == Route::Script {
+        return start_script(session, batch, command, request, effect);
     }
     match session.place(batch.routes, command, request) {
         Ok(Placement::Group(group)) => {
@@ -166,15 +169,43 @@ fn start_keyed(
     }
 }
 
+fn start_script(
+    session: &mut Session,
+    batch: &Batch<'_>,
+    command: &Command,
+    request: &Request<'_>,
+    effect: Effect,
+) -> bool {
+    if session.worker.scripts.is_new(command, request) {
+        return false;
+    }
+    let Ok(Placement::Group(group)) = session.place(batch.routes, command, request) else { return false };
+    let lane = session.lanes.lane(group);
+    // A client's own lane has no guard, so nothing may follow a confined script until all of it is answered.
+    if lane.is_observed() && session.client.login.account().is_limited {
+        return false;
+    }
+    reserve(session, &lane, effect)
+        .map(|sink| session.send_script(&lane, request.bytes(), effect, sink, Sink::Nobody))
+        .is_some()
+}
+
 /// Sends a request whose reply goes straight to the client, unless it has to wait.
 #[inline]
 fn forward(session: &mut Session, lane: &Lane, bytes: &[u8], skipped: u32, effect: Effect) -> bool {
+    let Some(sink) = reserve(session, lane, effect) else { return false };
+    session.send(lane, bytes, skipped, effect, sink);
+    true
+}
+
+/// Takes the next place in the client's order of replies, unless the request has to wait.
+#[inline]
+fn reserve(session: &mut Session, lane: &Lane, effect: Effect) -> Option<Sink> {
     if !lane.has_room() || (effect.writes() && !note_write(session, lane.group)) {
-        return false;
+        return None;
     }
     let ticket = session.client.replies.borrow_mut().reserve();
-    session.send(lane, bytes, skipped, effect, Sink::Client(session.client.clone(), ticket));
-    true
+    Some(Sink::Client(session.client.clone(), ticket))
 }
 
 /// Returns false if the write could overtake the client's reads on a replica.

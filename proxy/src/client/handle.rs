@@ -12,6 +12,7 @@ use slotway_protocol::command::Command;
 use super::laggards::Lag;
 use super::replies::{Replies, Ticket};
 use super::writes::Writes;
+use crate::acl::Login;
 use crate::buffer::Buffer;
 use crate::memory::{self, SMALL_CLIENT_BYTES};
 use crate::worker::Worker;
@@ -83,6 +84,7 @@ pub struct Client {
     pub local: SocketAddr,
     pub port: Port,
     pub worker: Rc<Worker>,
+    pub login: Login,
     pub profile: RefCell<Profile>,
     pub writes: Writes,
     /// By [`Worker::now_seconds`].
@@ -119,6 +121,7 @@ impl Client {
             local,
             port,
             worker: worker.clone(),
+            login: Login::new(worker),
             profile: RefCell::default(),
             writes: Writes::default(),
             created_at: worker.now_seconds(),

@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use super::dispatch::InFlight;
 use super::{Client, Port};
+use crate::acl;
 use crate::backend::{Backends, Borrowed, Effect, Lane, LaneSet, Sink, Spec};
 use crate::commands::{Monitor, Subscriptions, Tracking};
 use crate::fault::{self, Fault, Outcome, Reply, build};
@@ -64,7 +65,7 @@ impl Session {
             monitor: None,
             in_flight: InFlight::default(),
         };
-        session.set_authenticated(session.worker.config().password.is_none());
+        acl::log_out(&mut session);
         session
     }
 
@@ -136,6 +137,39 @@ impl Session {
         match self.caching.filter(|_| lane.is_observed()) {
             None => lane.send(&[bytes], skipped, effect, sink),
             Some(caching) => lane.send(&[caching, bytes], skipped + 1, effect, sink),
+        }
+    }
+
+    /// [`Self::send`] for a script, which its server is made to run under the rules of the client's user. If it
+    /// is restricted, `left` gets the reply to the AUTH that ends that.
+    pub fn send_script(&self, lane: &Lane, bytes: &[u8], effect: Effect, sink: Sink, left: Sink) {
+        let Some(confinement) = acl::confinement(self, lane.role()) else {
+            return self.send(lane, bytes, 0, effect, sink);
+        };
+        if effect.writes() {
+            self.client.writes.note(lane.group);
+        }
+        let ([powerless, confined], caching) =
+            (&confinement.enter, self.caching.filter(|_| lane.is_observed()));
+        let pieces = [powerless, confined, caching.unwrap_or_default(), bytes];
+        lane.send_confined(&pieces, 2 + u32::from(caching.is_some()), effect, sink);
+        // A lane that sends the script on another connection sends this too, since it is a read and is younger.
+        // It is guarded because a failed AUTH may get no reply, and must not take the next request's.
+        lane.send(&[&confinement.leave], 0, Effect::ReadScript, left);
+    }
+
+    /// Sends a script now; the future only waits for the reply, and until the connection is its own user again.
+    pub fn call_script(
+        &self,
+        lane: &Lane,
+        bytes: &[u8],
+        effect: Effect,
+    ) -> impl Future<Output = Outcome> + use<> {
+        let ((sender, receiver), (left, has_left)) = (oneshot::channel(), oneshot::channel());
+        self.send_script(lane, bytes, effect, Sink::Call(sender), Sink::Call(left));
+        async {
+            let _ = has_left.await;
+            receiver.await.expect("a lane answers or fails every request")
         }
     }
 

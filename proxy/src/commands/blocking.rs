@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::blocked::{Blocked, interrupted_reply, until};
 use super::{arguments, keyed};
+use crate::acl;
 use crate::backend::Effect;
 use crate::client::{Session, Unblock};
 use crate::fault::{Fault, Outcome, build, checked, request};
@@ -127,6 +128,7 @@ impl Wait<'_> {
             if let Some(how) = session.client.interruption().or(timed_out.then_some(Unblock::Timeout)) {
                 return interrupted_reply(how, Ok(session.null_array()));
             }
+            acl::authorize(session, command, &request)?;
             let reply = match session.place(&routes, command, &request)? {
                 Placement::Group(group) => {
                     waiter = None;
@@ -153,6 +155,7 @@ impl Wait<'_> {
         let disturbed = |routes: &Routes| {
             placement::slots(&lease, session.spec.database, command, &request)
                 .any(|slot| routes.disturbs(&lease, slot))
+                || !acl::passes(session, command, &request)
         };
         let stop = async {
             tokio::select! {

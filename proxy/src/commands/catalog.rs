@@ -4,11 +4,13 @@
 use std::cell::RefCell;
 
 use hashbrown::{HashMap, HashSet};
-use slotway_protocol::command::{Command, Rejection, Route, arity_accepts};
+use slotway_protocol::acl::ForeignCommand;
+use slotway_protocol::command::{Categories, Command, Rejection, Route, arity_accepts};
 use slotway_protocol::{Request, Value, encode, reply};
 
 use super::blocked::{Blocked, interrupted_reply};
 use super::{groups, refusals};
+use crate::acl;
 use crate::backend::{Effect, Version};
 use crate::client::Session;
 use crate::fault::{self, Fault, Outcome, build, request};
@@ -33,6 +35,7 @@ struct Description {
     effect: Effect,
     blocking: bool,
     admin: bool,
+    categories: Categories,
     /// The first key, the last and the step between, unless only the server can find them.
     keys: Option<(usize, i64, usize)>,
 }
@@ -41,7 +44,8 @@ struct Description {
 pub struct ForeignCall {
     pub effect: Effect,
     blocking: bool,
-    keys: Vec<Vec<u8>>,
+    categories: Categories,
+    pub keys: Vec<Vec<u8>>,
 }
 
 impl Catalog {
@@ -94,11 +98,15 @@ impl Description {
             effect: if has("readonly") { Effect::Read } else { Effect::Script },
             blocking: has("blocking"),
             admin: has("admin"),
+            categories: ForeignCommand::categories_in(entry),
             keys: (!has("movablekeys") && !has_subcommands).then_some(fixed),
         })
     }
 
-    fn fixed_keys<'a>(&self, request: &Request<'a>) -> Option<impl Iterator<Item = &'a [u8]> + use<'a>> {
+    fn fixed_keys<'a>(
+        &self,
+        request: &Request<'a>,
+    ) -> Option<impl Iterator<Item = &'a [u8]> + Clone + use<'a>> {
         let (first, last, step) = self.keys?;
         let end = if last < 0 { request.len() as i64 + last + 1 } else { last + 1 };
         Some(request.args().take(if first == 0 { 0 } else { end.max(0) as usize }).skip(first).step_by(step))
@@ -106,21 +114,26 @@ impl Description {
 }
 
 async fn describe(session: &Session, name: &[u8], request: Request<'_>) -> Result<Description, Fault> {
+    find(session, name).await?.ok_or_else(|| Fault::new(Rejection::UnknownCommand.message(&request)))
+}
+
+/// Whether the servers have a command of this name, which our table lacks.
+pub async fn is_foreign(session: &Session, name: &[u8]) -> Result<bool, Fault> {
+    Ok(find(session, name).await?.is_some())
+}
+
+async fn find(session: &Session, name: &[u8]) -> Result<Option<Description>, Fault> {
     let catalog = &session.worker.catalog;
     if let Some(known) = catalog.get(name) {
-        return Ok(known);
+        return Ok(Some(known));
     }
-    let unknown = || Fault::new(Rejection::UnknownCommand.message(&request));
     // A server would take `a|b` for a subcommand.
     if name.len() > MAX_NAME_BYTES || name.contains(&b'|') {
-        return Err(unknown());
+        return Ok(None);
     }
     let reply = fault::decode(&groups::ask_any(session, &request!("COMMAND", "INFO", name)).await?)?;
-    let description = reply
-        .as_array()
-        .and_then(|entries| Description::parse(entries.first()?.as_array()?))
-        .ok_or_else(unknown)?;
-    catalog.commands.borrow_mut().insert(name.to_ascii_lowercase(), description);
+    let description = reply.as_array().and_then(|entries| Description::parse(entries.first()?.as_array()?));
+    catalog.commands.borrow_mut().extend(description.map(|found| (name.to_ascii_lowercase(), found)));
     Ok(description)
 }
 
@@ -158,10 +171,25 @@ pub async fn describe_foreign(session: &Session, request: Request<'_>) -> Result
             keys.into_iter().filter_map(reply::string).map(Vec::from).collect()
         }
     };
-    Ok(ForeignCall { effect: description.effect, blocking: description.blocking, keys })
+    Ok(ForeignCall {
+        effect: description.effect,
+        blocking: description.blocking,
+        categories: description.categories,
+        keys,
+    })
 }
 
 impl ForeignCall {
+    /// The command as ACL rules see it.
+    pub fn command<'a>(&self, name: &'a [u8]) -> ForeignCommand<'a> {
+        ForeignCommand { name, categories: self.categories }
+    }
+
+    /// Refuses the request if the client's user may not send it.
+    pub fn authorize(&self, session: &Session, request: &Request<'_>) -> Result<(), Fault> {
+        acl::authorize_foreign(session, self.command(request.arg(0)), &self.keys)
+    }
+
     /// The one slot in which the request runs. Nothing is known of how to merge its replies, so its keys
     /// must share a slot, and without keys it would answer for one group as if that were all.
     pub fn locate<'a>(
@@ -192,9 +220,12 @@ pub fn route_known_foreign(
 ) -> Option<(u16, Effect)> {
     let description =
         session.worker.catalog.get(request.arg(0)).filter(|known| !known.blocking && !known.admin)?;
-    let keys = description
-        .fixed_keys(request)?
-        .map(|key| Located { key, slot: routes.slot(session.spec.database, key) });
+    let (keys, account) = (description.fixed_keys(request)?, session.client.login.account());
+    if account.is_limited {
+        let command = ForeignCommand { name: request.arg(0), categories: description.categories };
+        account.user.check_foreign(command, keys.clone()).ok()?;
+    }
+    let keys = keys.map(|key| Located { key, slot: routes.slot(session.spec.database, key) });
     let slot = one_slot(keys).ok()??.slot;
     let open = routes.barrier([slot], description.effect.writes()).is_none();
     Some((routes.owner(slot).ok().filter(|_| open)?, description.effect))
@@ -202,6 +233,7 @@ pub fn route_known_foreign(
 
 pub(super) async fn execute_foreign(session: &Session, request: Request<'_>) -> Outcome {
     let call = describe_foreign(session, request).await?;
+    call.authorize(session, &request)?;
     let slot = |routes: &Routes| call.locate(routes, session.spec.database, &request).map(|key| key.slot);
     let routes = session.lease_with_room(call.effect, |routes| slot(routes).into_iter().collect()).await?;
     let (slot, client) = (slot(&routes)?, &session.client);

@@ -7,7 +7,6 @@ use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::number::parse_i64;
 
 use super::arguments;
-use super::connection::DEFAULT_USER;
 use crate::client::{Client, Session, Unblock};
 use crate::fault::{Fault, Outcome, integer, ok};
 
@@ -26,6 +25,7 @@ struct Filter {
     kind: Option<Kind>,
     peer: Option<Vec<u8>>,
     local: Option<Vec<u8>>,
+    user: Option<Vec<u8>>,
     min_age_seconds: u64,
     except: Option<u64>,
 }
@@ -67,7 +67,7 @@ async fn kill(session: &mut Session, request: Request<'_>) -> Outcome {
     let filter = if by_address {
         Filter { peer: Some(request.arg(2).to_vec()), ..Filter::default() }
     } else {
-        kill_filter(request, own_id)?
+        kill_filter(session, request)?
     };
     // The killer itself is closed after its reply.
     session.quitting |= filter.matches(&session.client);
@@ -83,7 +83,8 @@ async fn kill(session: &mut Session, request: Request<'_>) -> Outcome {
     }
 }
 
-fn kill_filter(request: Request<'_>, own_id: u64) -> Result<Filter, Fault> {
+fn kill_filter(session: &Session, request: Request<'_>) -> Result<Filter, Fault> {
+    let own_id = session.client.id;
     let mut filter = Filter { except: Some(own_id), ..Filter::default() };
     for at in (2..request.len()).step_by(2) {
         let value = request.get(at + 1).ok_or_else(Fault::syntax)?;
@@ -98,7 +99,9 @@ fn kill_filter(request: Request<'_>, own_id: u64) -> Result<Filter, Fault> {
             b"type" => filter.kind = Some(kind(request, at + 1)?),
             b"addr" => filter.peer = Some(value.to_vec()),
             b"laddr" => filter.local = Some(value.to_vec()),
-            b"user" if value == DEFAULT_USER.as_bytes() => {}
+            b"user" if session.worker.routes().accounts.get(value).is_some() => {
+                filter.user = Some(value.to_vec())
+            }
             b"user" => return Err(Fault::quoting("ERR No such user '", value, "'")),
             b"skipme" => {
                 let skip = arguments::choice(request, at + 1, &[("yes", true), ("no", false)])
@@ -149,12 +152,13 @@ impl Filter {
             && self.kind.is_none_or(|wanted| wanted == kind)
             && self.peer.as_ref().is_none_or(|peer| client.peer.to_string().as_bytes() == peer)
             && self.local.as_ref().is_none_or(|local| client.local.to_string().as_bytes() == local)
+            && self.user.as_ref().is_none_or(|name| client.login.account().user.name == *name)
             && client.worker.now_seconds() - client.created_at >= self.min_age_seconds
     }
 }
 
 /// One line with the fields that clients' parsers expect. Those that describe Redis's own buffers are zero.
-fn describe(client: &Client) -> String {
+pub fn describe(client: &Client) -> String {
     let (profile, now, queued) = (client.profile.borrow(), client.worker.now_seconds(), client.queued.get());
     let flags = [
         ('O', profile.monitoring),
@@ -169,6 +173,7 @@ fn describe(client: &Client) -> String {
     ];
     let flags: String = flags.into_iter().filter(|(_, set)| *set).map(|(flag, _)| flag).collect();
     let [channels, patterns, shard_channels] = profile.subscriptions;
+    let user = String::from_utf8_lossy(&client.login.account().user.name).into_owned();
     let fields: [(&str, &dyn Display); _] = [
         ("id", &client.id),
         ("addr", &client.peer),
@@ -196,7 +201,7 @@ fn describe(client: &Client) -> String {
         ("tot-mem", &client.held_bytes()),
         ("events", &'r'),
         ("cmd", &client.last_command.get().map_or("NULL", |command| command.name)),
-        ("user", &DEFAULT_USER),
+        ("user", &user),
         ("redir", &profile.tracking_redirect.map_or(-1, |id| id as i64)),
         ("resp", &profile.protocol.number()),
         ("lib-name", &profile.library_name),

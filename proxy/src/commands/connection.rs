@@ -1,17 +1,16 @@
 //! Commands about the connection itself: logging in, choosing a protocol and a database, leaving.
 
+use slotway_protocol::acl::DEFAULT_USER;
 use slotway_protocol::command::{self, Command, CommandId, Route};
 use slotway_protocol::number::parse_i64;
 use slotway_protocol::{Protocol, Request, Value, encode};
-use subtle::ConstantTimeEq;
 
 use super::{arguments, groups, pubsub, tracking};
+use crate::acl::{self, log_in};
 use crate::backend::Spec;
 use crate::client::Session;
 use crate::fault::{self, Fault, Outcome, build, bulk, ok};
 use crate::transaction;
-
-pub const DEFAULT_USER: &str = "default";
 
 pub(super) async fn run(session: &mut Session, command: &Command, request: Request<'_>) -> Outcome {
     match command.id {
@@ -37,8 +36,6 @@ pub(super) async fn run(session: &mut Session, command: &Command, request: Reque
             Value::Integer(0),
             Value::Array(Vec::new()),
         ])),
-        CommandId::AclWhoami => bulk(DEFAULT_USER),
-        CommandId::AclUsers => Ok(build(|out| encode::command(out, &[DEFAULT_USER]))),
         id => unreachable!("{id:?} is not about the connection"),
     }
 }
@@ -66,25 +63,14 @@ pub(super) fn help(container: &str) -> Outcome {
 
 fn auth(session: &mut Session, request: Request<'_>) -> Outcome {
     match request.len() {
-        2 if session.worker.config().password.is_none() => Err(Fault::new(
+        2 if acl::needs_no_password(&session.worker) => Err(Fault::new(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        2 => log_in(session, DEFAULT_USER.as_bytes(), request.arg(1)),
+        2 => log_in(session, DEFAULT_USER, request.arg(1)),
         3 => log_in(session, request.arg(1), request.arg(2)),
         _ => Err(Fault::syntax()),
     }
-}
-
-fn log_in(session: &mut Session, user: &[u8], password: &[u8]) -> Outcome {
-    let expected = session.worker.config().password.as_ref();
-    if user != DEFAULT_USER.as_bytes()
-        || expected.is_some_and(|expected| expected.expose().as_bytes().ct_ne(password).into())
-    {
-        return Err(Fault::new("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    session.set_authenticated(true);
-    ok()
 }
 
 async fn hello(session: &mut Session, request: Request<'_>) -> Outcome {
@@ -143,7 +129,7 @@ async fn reset(session: &mut Session) -> Outcome {
     session.client.set_muted(false);
     session.set_spec(Spec::INITIAL);
     set_readonly(session, false);
-    session.set_authenticated(session.worker.config().password.is_none());
+    acl::log_out(session);
     let profile = &mut *session.client.profile.borrow_mut();
     (profile.name, profile.subscriptions, profile.monitoring, profile.no_evict) = Default::default();
     Ok(b"+RESET\r\n".to_vec())

@@ -29,8 +29,10 @@ use slotway_protocol::command::{self, Command, CommandId, Flags, Rejection, Rout
 use slotway_protocol::slot::key_slot;
 
 pub use self::blocking::may_block;
-pub use self::catalog::{Catalog, ForeignCall, describe_foreign, route_known_foreign};
+pub use self::catalog::{Catalog, ForeignCall, describe_foreign, is_foreign, route_known_foreign};
+pub use self::client_list::describe as describe_client;
 pub use self::client_options::is_reply_on;
+pub use self::groups::{ask_responsive, lowest_version};
 pub use self::invalidation::Invalidation;
 pub use self::monitor::Monitor;
 pub use self::pubsub::Subscriptions;
@@ -41,11 +43,15 @@ use crate::client::Session;
 use crate::fault::{Fault, Outcome, bulk};
 use crate::placement::{self, Placement};
 use crate::spread::{self, Attempt};
-use crate::transaction;
+use crate::{acl, transaction};
 
 /// Checks a request against the session's state as Redis does, then queues or executes it.
 pub async fn run(session: &mut Session, request: Request<'_>) -> Outcome {
     let resolved = command::resolve(&request);
+    if !session.authenticated {
+        // The default user may have lost its password since the client came.
+        acl::log_out(session);
+    }
     let outcome = match admit(session, resolved, request).await {
         Ok(Some(command)) if session.transaction.is_none() || !transaction::is_queued(command) => {
             execute(session, command, request).await
@@ -88,6 +94,15 @@ async fn admit(
     };
     if !session.authenticated && !command.flags.contains(Flags::NO_AUTH) {
         return Err(Fault::new("NOAUTH Authentication required."));
+    }
+    acl::authorize(session, command, &request)?;
+    if command.route == Route::Script {
+        acl::require_confinement(session).await?;
+    }
+    // Until the first topology it is not known who may do what, and these would reach the dashboard.
+    let administers = command.flags.contains(Flags::ADMIN) || command.id == CommandId::ScriptFlush;
+    if administers && session.worker.routes().topology.epoch == 0 {
+        session.worker.routes().owner(0)?;
     }
     if session.is_resp2_subscriber() {
         pubsub::check_allowed(command)?;
@@ -146,6 +161,7 @@ pub async fn execute(session: &mut Session, command: &'static Command, request: 
 
 /// Runs a command with keys once, without blocking.
 async fn keyed(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
+    acl::check_sort(session, command, &request)?;
     if session.worker.scripts.is_new(command, &request) {
         session.place(&session.worker.routes(), command, &request)?;
         share_script(session, request.arg(1)).await;
@@ -155,6 +171,9 @@ async fn keyed(session: &Session, command: &Command, request: Request<'_>) -> Ou
     match session.place(&routes, command, &request)? {
         Placement::Group(group) if may_block(command, &request) => {
             session.call_unblocked(group, request.bytes(), effect).await
+        }
+        Placement::Group(group) if command.route == Route::Script => {
+            session.call_script(&session.lanes.lane(group), request.bytes(), effect).await
         }
         Placement::Group(group) => session.call(group, request.bytes(), effect).await,
         Placement::Spread => spread::run(session, &routes, command, request, Attempt::First).await,
@@ -193,6 +212,7 @@ async fn in_proxy(session: &mut Session, command: &Command, request: Request<'_>
     match command.name.split_once('|') {
         Some(("cluster", _)) if !session.is_cluster_client() => Err(refusals::refuse(session, command)),
         Some((container, "help")) => connection::help(container),
+        Some(("acl", _)) => acl::run(session, command, request).await,
         Some(("cluster", _)) => cluster::run(session, command, request),
         Some(("client", "list" | "info" | "kill" | "unblock")) => {
             client_list::run(session, command, request).await

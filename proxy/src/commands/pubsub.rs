@@ -21,6 +21,7 @@ use crate::fault::{Fault, Outcome, Reply, build, request};
 /// The command that subscribes to each kind of name, in the order of `Profile::subscriptions`.
 const SUBSCRIBE: [&str; 3] = ["SUBSCRIBE", "PSUBSCRIBE", "SSUBSCRIBE"];
 const UNSUBSCRIBE: [&str; 3] = ["UNSUBSCRIBE", "PUNSUBSCRIBE", "SUNSUBSCRIBE"];
+const PATTERNS: usize = 1;
 const SHARD_CHANNELS: usize = 2;
 /// What a name costs beyond its bytes, as counted toward `subscriber_buffer_limit`.
 const NAME_OVERHEAD_BYTES: usize = 64;
@@ -67,8 +68,8 @@ pub(super) async fn change(session: &mut Session, command: &Command, request: Re
     let (kind, adding) = match command.id {
         CommandId::Subscribe => (0, true),
         CommandId::Unsubscribe => (0, false),
-        CommandId::Psubscribe => (1, true),
-        CommandId::Punsubscribe => (1, false),
+        CommandId::Psubscribe => (PATTERNS, true),
+        CommandId::Punsubscribe => (PATTERNS, false),
         CommandId::Ssubscribe => (SHARD_CHANNELS, true),
         _ => (SHARD_CHANNELS, false),
     };
@@ -187,6 +188,17 @@ impl Observer for Subscriber {
                 Effect::Read,
                 Sink::Nobody,
             );
+        }
+    }
+
+    /// As in Redis, a subscriber that is no longer allowed one of its channels is disconnected.
+    fn followed(&self) {
+        let (account, names) = (self.client.login.account(), self.names.borrow());
+        let is_forbidden = |(kind, names): (usize, &BTreeSet<Vec<u8>>)| {
+            names.iter().any(|name| !account.user.may_subscribe(name, kind == PATTERNS))
+        };
+        if account.is_limited && !self.ended.get() && names.iter().enumerate().any(is_forbidden) {
+            self.client.login.end(&self.client);
         }
     }
 

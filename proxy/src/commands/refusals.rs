@@ -17,7 +17,7 @@ pub fn refuse(session: &Session, command: &Command) -> Fault {
         }
         _ if container == Some("cluster") => "the dashboard manages slots and servers; see `slotway --help`",
         _ if container == Some("acl") => {
-            "clients log in to the proxy, with the password in its configuration"
+            "the dashboard stores each change to a user at once, so there is no file"
         }
         Replicaof | Slaveof | Failover => {
             "the dashboard decides each server's role; see `slotway failover --help`"
@@ -43,6 +43,7 @@ pub fn reason(fault: &Fault) -> Option<&'static str> {
         ("ERR unknown command", "unknown_command"),
         ("NOAUTH", "auth"),
         ("WRONGPASS", "auth"),
+        ("NOPERM", "acl"),
     ];
     let by_prefix =
         prefixes.into_iter().find(|(prefix, _)| cause.starts_with(prefix)).map(|(_, reason)| reason);

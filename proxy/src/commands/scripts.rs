@@ -140,9 +140,11 @@ pub(super) async fn run_keyless(
     effect: Effect,
 ) -> Outcome {
     let lane = session.lanes_as(Role::Keyless).lane(routes.owner(0)?);
-    let reply = session.call_on(&lane, request.bytes(), 0, effect).await?;
+    let reply = session.call_script(&lane, request.bytes(), effect).await?;
     let denials: [&[u8]; 2] = [b"can't access at least one of the keys", b"o permissions to access"];
-    if reply::is_error(&reply) && denials.iter().any(|denial| memmem::find(&reply, denial).is_some()) {
+    let mentions = |words: &[u8]| memmem::find(&reply, words).is_some();
+    let is_about_channel = mentions(b"access a channel") || mentions(b"' channel");
+    if reply::is_error(&reply) && denials.into_iter().any(mentions) && !is_about_channel {
         return Err(Fault::new(
             "CROSSSLOT the script used a key but declared none, so it could not be sent to that key's group. Pass its \
              keys in KEYS, or keep the database together with `slotway colocate add --db N`",

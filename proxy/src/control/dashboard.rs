@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use slotway_link::{Address, Backoff, Tls, http};
 use slotway_topology::api::{self, Changed, Script, ScriptsRequest, SyncRequest, SyncResponse};
 use tokio::sync::Notify;
@@ -96,6 +97,11 @@ impl Dashboard {
         answer(self.changes.put(route, body).await)
     }
 
+    /// Like [`Self::put`], for a change whose answer matters.
+    pub async fn post<T: DeserializeOwned>(&self, route: &str, body: &impl Serialize) -> Result<T, Fault> {
+        self.changes.post(route, body).await.map_err(fault)
+    }
+
     /// See [`Self::put`].
     pub async fn delete(&self, route: &str) -> Outcome {
         answer(self.changes.delete(route).await)
@@ -149,16 +155,17 @@ impl Dashboard {
 }
 
 fn answer(result: Result<Changed, http::Error>) -> Outcome {
-    match result {
-        Ok(_) => ok(),
-        Err(http::Error::Api { code, message, .. }) if code == api::code::SERVER_REFUSED => {
-            Err(Fault::new(message))
+    result.map_err(fault).and(ok())
+}
+
+fn fault(error: http::Error) -> Fault {
+    match error {
+        http::Error::Api { code, message, .. } if code == api::code::SERVER_REFUSED => Fault::new(message),
+        http::Error::Api { message, .. } => Fault::new(format!("ERR {message}")),
+        http::Error::Unreachable(_) => {
+            Fault::unavailable(format_args!("this command needs the dashboard: {error}"))
         }
-        Err(http::Error::Api { message, .. }) => Err(Fault::new(format!("ERR {message}"))),
-        Err(error @ http::Error::Unreachable(_)) => {
-            Err(Fault::unavailable(format_args!("this command needs the dashboard: {error}")))
-        }
-        Err(error) => Err(Fault::in_doubt(error)),
+        error => Fault::in_doubt(error),
     }
 }
 

@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use slotway_protocol::command::CommandId;
 use slotway_protocol::reply;
 
 use super::plan::{Answer, Part, Segment};
 use super::{Kind, MULTI, Queued, Watch, close, unwatch};
 use crate::backend::Effect;
 use crate::client::Session;
-use crate::commands;
 use crate::fault::{self, Fault, Outcome, Reply, build, checked, flatten, request};
 use crate::routes::Routes;
+use crate::{acl, commands};
 
 /// The open transaction as one request, if one group's reply to it can go straight to the client.
 pub fn as_one_part(session: &Session, routes: &Routes) -> Option<Part> {
@@ -19,7 +20,10 @@ pub fn as_one_part(session: &Session, routes: &Routes) -> Option<Part> {
     let queued = &transaction.queued;
     let barred = routes.has_barriers()
         && routes.barrier(queued.iter().flat_map(|queued| queued.slots(routes)), true).is_some();
-    if barred || new_scripts(session, queued).next().is_some() {
+    // The user's rules may have changed since a command was queued.
+    let passes = |queued: &Queued| matches!(queued.kind, Kind::Core(command) if acl::passes(session, command, &queued.request.view()));
+    let is_allowed = !session.client.login.account().is_limited || queued.iter().all(passes);
+    if barred || !is_allowed || new_scripts(session, queued).next().is_some() {
         return None;
     }
     let mut segment = Segment::plan(session, routes, queued, session.spec.database, None).ok()?;
@@ -36,10 +40,17 @@ fn new_scripts<'a>(session: &'a Session, queued: &'a [Queued]) -> impl Iterator<
 }
 
 pub async fn exec(session: &mut Session) -> Outcome {
-    let transaction = close(session).ok_or_else(|| Fault::new("ERR EXEC without MULTI"))?;
+    let mut transaction = close(session).ok_or_else(|| Fault::new("ERR EXEC without MULTI"))?;
     if transaction.failed {
         unwatch(session).await?;
         return Err(Fault::new("EXECABORT Transaction discarded because of previous errors."));
+    }
+    session.in_exec = true;
+    let reviewed = transaction.queued.iter_mut().try_for_each(|queued| review(session, queued));
+    session.in_exec = false;
+    if let Err(fault) = reviewed {
+        unwatch(session).await?;
+        return Err(fault.aborting_transaction());
     }
     for body in new_scripts(session, &transaction.queued) {
         commands::share_script(session, body).await;
@@ -51,6 +62,25 @@ pub async fn exec(session: &mut Session) -> Outcome {
     let outcome = run.all(session).await;
     session.in_exec = false;
     outcome
+}
+
+/// Puts its refusal in the place of a command that the user may not run now. A SELECT has no such place, as
+/// the commands after it were routed for its database, so it is the error.
+fn review(session: &Session, queued: &mut Queued) -> Result<(), Fault> {
+    let request = queued.request.view();
+    let checked = match &queued.kind {
+        Kind::Core(command) => acl::authorize(session, command, &request)
+            .map_err(|refusal| acl::recheck(&refusal))
+            .and_then(|()| acl::check_sort(session, command, &request)),
+        Kind::Foreign(call) => call.authorize(session, &request).map_err(|refusal| acl::recheck(&refusal)),
+        Kind::Forbidden(_) => Ok(()),
+    };
+    match (checked, &queued.kind) {
+        (Err(fault), Kind::Core(command)) if command.id == CommandId::Select => return Err(fault),
+        (Err(fault), _) => queued.kind = Kind::Forbidden(fault),
+        (Ok(()), _) => {}
+    }
+    Ok(())
 }
 
 struct Run<'a> {
@@ -169,8 +199,10 @@ impl Run<'_> {
 
     async fn run_next_by_itself(&mut self, session: &mut Session) {
         let next = &self.queued[self.replies.len()];
-        let Kind::Core(command) = next.kind else {
-            unreachable!("a foreign command always belongs to a part")
+        let command = match &next.kind {
+            Kind::Core(command) => *command,
+            Kind::Forbidden(fault) => return self.replies.push(fault.reply()),
+            Kind::Foreign(_) => unreachable!("a foreign command always belongs to a part"),
         };
         self.replies.push(match &self.stopped {
             Some(stopped) => stopped.clone(),

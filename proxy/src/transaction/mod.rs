@@ -45,6 +45,8 @@ struct Queued {
 enum Kind {
     Core(&'static Command),
     Foreign(ForeignCall),
+    /// When EXEC came, the client's user could not run it.
+    Forbidden(Fault),
 }
 
 impl Queued {
@@ -52,6 +54,7 @@ impl Queued {
         match &self.kind {
             Kind::Core(command) => Effect::of(command),
             Kind::Foreign(call) => call.effect,
+            Kind::Forbidden(_) => Effect::Read,
         }
     }
 
@@ -62,6 +65,7 @@ impl Queued {
             Kind::Foreign(call) => {
                 call.locate(routes, self.database, &request).iter().map(|key| key.slot).collect()
             }
+            Kind::Forbidden(_) => Vec::new(),
         }
     }
 }
@@ -156,6 +160,7 @@ pub fn queue(session: &mut Session, command: &'static Command, request: &Request
 /// Queues a command that is not in our table.
 pub async fn queue_foreign(session: &mut Session, request: Request<'_>) -> Outcome {
     let call = commands::describe_foreign(session, request).await?;
+    call.authorize(session, &request)?;
     let (routes, database) = (session.worker.snapshot(), open(session).database);
     let located = call.locate(&routes, database, &request)?;
     note_keys(session, std::iter::once(located), call.effect)?;

@@ -2,8 +2,10 @@
 
 use slotway_protocol::command::{Command, CommandId, Route};
 use slotway_protocol::slot::key_slot;
+use slotway_topology::access::Role;
 
 use super::{EXEC, Kind, MULTI, Queued};
+use crate::acl::{self, Confinement};
 use crate::backend::Effect;
 use crate::client::Session;
 use crate::fault::{Fault, request};
@@ -69,6 +71,7 @@ fn step(
                 routes.owner(call.locate(routes, queued.database, &request)?.slot)?,
             )));
         }
+        Kind::Forbidden(_) => return Ok(Some(Step::Afterwards)),
     };
     if command.route == Route::Publish {
         return Ok(Some(Step::Publish(routes.owner(key_slot(request.arg(1)))?)));
@@ -127,7 +130,14 @@ impl Segment {
         for (step, queued) in steps.into_iter().zip(queued) {
             let request = queued.request.view();
             let answer = match step {
-                Step::Group(group) => Answer::Part(segment.add(group, database, queued, request.bytes())),
+                Step::Group(group) => {
+                    let is_script =
+                        matches!(queued.kind, Kind::Core(command) if command.route == Route::Script);
+                    Answer::Part(match is_script.then(|| acl::confinement(session, Role::Data)).flatten() {
+                        Some(confinement) => segment.add_confined(group, database, queued, &confinement),
+                        None => segment.add(group, database, queued, request.bytes()),
+                    })
+                }
                 Step::Publish(group) if one_group => {
                     Answer::Part(segment.add(group, database, queued, request.bytes()))
                 }
@@ -179,6 +189,23 @@ impl Segment {
         part.select(queued.database);
         (part.effect, part.last) = (part.effect.and(queued.effect()), self.answers.len());
         (index, part.append(request))
+    }
+
+    /// Adds a script between the requests that put it under its user's rules.
+    fn add_confined(
+        &mut self,
+        group: u16,
+        database: u8,
+        queued: &Queued,
+        confinement: &Confinement,
+    ) -> Place {
+        let [powerless, confined] = &confinement.enter;
+        let (index, _) = self.add(group, database, queued, powerless);
+        let part = &mut self.parts[index];
+        part.append(confined);
+        let position = part.append(queued.request.view().bytes());
+        part.append(&confinement.leave);
+        (index, position)
     }
 }
 

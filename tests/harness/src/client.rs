@@ -145,6 +145,11 @@ impl Client {
         self.send_raw(encode_all(commands));
     }
 
+    /// [`Self::send_all`] on a connection that may break.
+    pub fn try_send_all(&mut self, commands: impl IntoIterator<Item: ToCommand>) -> io::Result<()> {
+        self.stream.write_all(&encode_all(commands))
+    }
+
     /// Sends bytes as they are.
     #[track_caller]
     pub fn send_raw(&mut self, bytes: impl AsRef<[u8]>) {

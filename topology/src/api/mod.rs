@@ -7,6 +7,7 @@ mod insight;
 mod jobs;
 mod load;
 mod proxy;
+mod users;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,7 @@ pub use insight::*;
 pub use jobs::*;
 pub use load::*;
 pub use proxy::*;
+pub use users::*;
 
 /// `GET` answers the OpenAPI document that describes every route.
 pub const OPENAPI_ROUTE: &str = "/api/v1/openapi.json";

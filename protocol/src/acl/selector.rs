@@ -1,10 +1,8 @@
 //! One set of permissions: commands, and the keys and channels they may be given.
 
-use slotway_protocol::command::{Categories, Command, CommandId, Flags, Group, KeyFlags};
-use slotway_protocol::{Request, glob};
-
-use super::{Denial, Refused};
-use crate::commands;
+use super::{Denial, Refused, Vocabulary, has_no_spaces};
+use crate::command::{self, Categories, Command, CommandId, Flags, Group, KeyFlags};
+use crate::{Request, glob};
 
 pub(super) const SYNTAX: &str = "Syntax error";
 const UNKNOWN_NAME: &str = "Unknown command or category name in ACL";
@@ -16,13 +14,14 @@ struct KeyPattern {
     writes: bool,
 }
 
+/// A request is allowed if one selector allows its command, all its keys and all its channels.
 #[derive(Clone)]
-pub(crate) struct Selector {
+pub struct Selector {
     commands: [bool; CommandId::COUNT],
     /// Commands that are allowed only with this first argument.
     first_arguments: Vec<(CommandId, Vec<u8>)>,
     /// The command rules since the last `+@all` or `-@all`, which is the first.
-    command_rules: Vec<String>,
+    command_rules: Vec<Vec<u8>>,
     all_keys: bool,
     keys: Vec<KeyPattern>,
     all_channels: bool,
@@ -30,7 +29,7 @@ pub(crate) struct Selector {
 }
 
 /// What `request` does to a key whose specification says `declared`, for commands where that depends on options.
-pub(crate) fn key_flags(command: &Command, request: &Request<'_>, declared: KeyFlags) -> KeyFlags {
+pub fn key_flags(command: &Command, request: &Request<'_>, declared: KeyFlags) -> KeyFlags {
     let mentions = |first: usize, word: &str| (first..request.len()).any(|at| request.arg_is(at, word));
     let read_and_write = KeyFlags::RW.with(KeyFlags::ACCESS).with(KeyFlags::UPDATE);
     match command.id {
@@ -42,16 +41,12 @@ pub(crate) fn key_flags(command: &Command, request: &Request<'_>, declared: KeyF
     }
 }
 
-fn is_plain(pattern: &[u8]) -> bool {
-    !pattern.iter().any(|&byte| byte == 0 || byte == 0x0b || byte.is_ascii_whitespace())
-}
-
 impl Selector {
-    pub fn new(all_channels: bool) -> Self {
+    pub(super) fn new(all_channels: bool) -> Self {
         Self {
             commands: [false; CommandId::COUNT],
             first_arguments: Vec::new(),
-            command_rules: vec!["-@all".to_owned()],
+            command_rules: vec![b"-@all".to_vec()],
             all_keys: false,
             keys: Vec::new(),
             all_channels,
@@ -59,7 +54,7 @@ impl Selector {
         }
     }
 
-    pub fn apply(&mut self, rule: &[u8]) -> Result<(), &'static str> {
+    pub(super) fn apply(&mut self, rule: &[u8], vocabulary: &Vocabulary<'_>) -> Result<(), &'static str> {
         match &*rule.to_ascii_lowercase() {
             word @ (b"allkeys" | b"~*" | b"resetkeys") => {
                 (self.all_keys, self.keys) = (word != b"resetkeys", Vec::new())
@@ -71,7 +66,9 @@ impl Selector {
             b"nocommands" | b"-@all" => self.set_all_commands(false),
             [b'~' | b'%', ..] => return self.add_key_pattern(rule),
             [b'&', ..] => return self.add_channel_pattern(&rule[1..]),
-            [sign @ (b'+' | b'-'), name @ ..] => return self.apply_command_rule(*sign == b'+', name),
+            [sign @ (b'+' | b'-'), name @ ..] => {
+                return self.apply_command_rule(*sign == b'+', name, vocabulary);
+            }
             _ => return Err(SYNTAX),
         }
         Ok(())
@@ -80,7 +77,7 @@ impl Selector {
     fn set_all_commands(&mut self, allowed: bool) {
         self.commands.fill(allowed);
         self.first_arguments.clear();
-        self.command_rules = vec![if allowed { "+@all" } else { "-@all" }.to_owned()];
+        self.command_rules = vec![if allowed { b"+@all" } else { b"-@all" }.to_vec()];
     }
 
     fn add_key_pattern(&mut self, rule: &[u8]) -> Result<(), &'static str> {
@@ -93,7 +90,8 @@ impl Selector {
         let tilde = rule.iter().position(|&byte| byte == b'~').ok_or(SYNTAX)?;
         let access = if tilde == 0 { b"RW".to_vec() } else { rule[1..tilde].to_ascii_uppercase() };
         let pattern = &rule[tilde + 1..];
-        if access.is_empty() || !access.iter().all(|letter| b"RW".contains(letter)) || !is_plain(pattern) {
+        if access.is_empty() || !access.iter().all(|letter| b"RW".contains(letter)) || !has_no_spaces(pattern)
+        {
             return Err(SYNTAX);
         }
         let (reads, writes) = (access.contains(&b'R'), access.contains(&b'W'));
@@ -111,7 +109,7 @@ impl Selector {
                         have any effect. Try 'resetchannels' to start with an empty list of channels",
             );
         }
-        if !is_plain(pattern) {
+        if !has_no_spaces(pattern) {
             return Err(SYNTAX);
         }
         if !self.channels.iter().any(|known| known == pattern) {
@@ -120,25 +118,33 @@ impl Selector {
         Ok(())
     }
 
-    fn apply_command_rule(&mut self, allowed: bool, name: &[u8]) -> Result<(), &'static str> {
+    fn apply_command_rule(
+        &mut self,
+        allowed: bool,
+        name: &[u8],
+        vocabulary: &Vocabulary<'_>,
+    ) -> Result<(), &'static str> {
         if let Some(category) = name.strip_prefix(b"@") {
             let category = Categories::from_name(category).ok_or(UNKNOWN_NAME)?;
-            for command in commands::known().filter(|command| command.categories.contains(category)) {
+            for command in command::all().filter(|command| command.categories.contains(category)) {
                 self.set_command(command, allowed);
             }
-        } else if let Some(command) = commands::named(name) {
+        } else if let Some(command) = vocabulary.named(name) {
             std::iter::once(command)
                 .chain(command.subcommands)
                 .for_each(|command| self.set_command(command, allowed));
-        } else {
-            self.allow_first_argument(name, allowed)?;
+        } else if name.contains(&b'|')
+            || name.is_empty()
+            || !has_no_spaces(name)
+            || !(vocabulary.is_foreign)(name)
+        {
+            self.allow_first_argument(name, allowed, vocabulary)?;
         }
-        let name = String::from_utf8_lossy(name);
-        let is_superseded = |rule: &str| {
-            rule.strip_prefix(&*name).is_some_and(|rest| rest.is_empty() || rest.starts_with('|'))
+        let is_superseded = |rule: &[u8]| {
+            rule.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with(b"|"))
         };
         self.command_rules.retain(|rule| !is_superseded(&rule[1..]));
-        self.command_rules.push(format!("{}{name}", if allowed { '+' } else { '-' }));
+        self.command_rules.push([if allowed { b"+" } else { b"-" }, name].concat());
         Ok(())
     }
 
@@ -147,13 +153,18 @@ impl Selector {
         self.first_arguments.retain(|(id, _)| *id != command.id);
     }
 
-    fn allow_first_argument(&mut self, name: &[u8], allowed: bool) -> Result<(), &'static str> {
+    fn allow_first_argument(
+        &mut self,
+        name: &[u8],
+        allowed: bool,
+        vocabulary: &Vocabulary<'_>,
+    ) -> Result<(), &'static str> {
         let bar = name.iter().rposition(|&byte| byte == b'|').filter(|_| allowed).ok_or(UNKNOWN_NAME)?;
-        let (command, argument) = (commands::named(&name[..bar]).ok_or(UNKNOWN_NAME)?, &name[bar + 1..]);
+        let (command, argument) = (vocabulary.named(&name[..bar]).ok_or(UNKNOWN_NAME)?, &name[bar + 1..]);
         if command.name.contains('|') {
             return Err("Allowing first-arg of a subcommand is not supported");
         }
-        if argument.is_empty() || !is_plain(argument) {
+        if argument.is_empty() || !has_no_spaces(argument) {
             return Err(SYNTAX);
         }
         if !command.subcommands.is_empty() {
@@ -164,9 +175,9 @@ impl Selector {
     }
 
     #[inline]
-    pub fn check(&self, command: &Command, request: &Request<'_>) -> Result<(), Denial> {
+    pub(super) fn check(&self, command: &Command, request: &Request<'_>) -> Result<(), Denial> {
         if !self.commands[command.id as usize] && !self.makes_exception(command, request) {
-            return Err(Denial { refused: Refused::Command, position: 0 });
+            return Err(Denial::COMMAND);
         }
         if !self.all_keys {
             self.check_keys(command, request)?;
@@ -191,13 +202,17 @@ impl Selector {
             let flags = key_flags(command, request, declared);
             let reads = flags.contains(KeyFlags::ACCESS);
             let writes = flags.intersects(KeyFlags::INSERT.with(KeyFlags::DELETE).with(KeyFlags::UPDATE));
-            let mut sufficient =
-                self.keys.iter().filter(|key| (key.reads || !reads) && (key.writes || !writes));
-            if !sufficient.any(|key| glob::matches(&key.pattern, request.arg(position))) {
+            if !self.allows_key(request.arg(position), reads, writes) {
                 return Err(Denial { refused: Refused::Key, position });
             }
         }
         Ok(())
+    }
+
+    #[inline]
+    pub(super) fn allows_key(&self, name: &[u8], reads: bool, writes: bool) -> bool {
+        let mut sufficient = self.keys.iter().filter(|key| (key.reads || !reads) && (key.writes || !writes));
+        self.all_keys || sufficient.any(|key| glob::matches(&key.pattern, name))
     }
 
     fn check_channels(&self, command: &Command, request: &Request<'_>) -> Result<(), Denial> {
@@ -222,37 +237,57 @@ impl Selector {
                 .any(|ours| if is_pattern { ours == name } else { glob::matches(ours, name) })
     }
 
-    pub fn reads_all_keys_with(&self, command: &Command) -> bool {
+    /// Whether `command` is allowed with any arguments, keys and channels aside.
+    pub fn allows_command(&self, command: &Command) -> bool {
         self.commands[command.id as usize]
-            && (self.all_keys || self.keys.iter().any(|key| key.reads && key.pattern == b"*"))
     }
 
-    pub fn command_rules(&self) -> Vec<Vec<u8>> {
-        self.command_rules.iter().map(|rule| rule.clone().into_bytes()).collect()
+    /// The first arguments with which `command` is allowed even if it otherwise is not.
+    pub fn first_arguments(&self, command: &Command) -> impl Iterator<Item = &[u8]> {
+        self.first_arguments.iter().filter(|(id, _)| *id == command.id).map(|(_, argument)| &argument[..])
     }
 
+    pub fn reads_all_keys(&self) -> bool {
+        self.all_keys || self.keys.iter().any(|key| key.reads && key.pattern == b"*")
+    }
+
+    /// Whether some keys may only be read, or only be written.
+    pub(super) fn has_one_way_keys(&self) -> bool {
+        self.keys.iter().any(|key| key.reads != key.writes)
+    }
+
+    pub(super) fn allows_everything(&self) -> bool {
+        self.all_keys && self.all_channels && self.command_rules == [b"+@all"]
+    }
+
+    pub(super) fn command_rules(&self) -> &[Vec<u8>] {
+        &self.command_rules
+    }
+
+    /// Rules that would rebuild the key patterns.
     pub fn key_rules(&self) -> Vec<Vec<u8>> {
-        let rule = |key: &KeyPattern| {
-            let access: &[u8] = if key.reads && key.writes {
-                b"~"
-            } else if key.reads {
-                b"%R~"
-            } else {
-                b"%W~"
+        let rule = |(index, key): (usize, &KeyPattern)| {
+            let access: &[u8] = match (key.reads, key.writes) {
+                // No pattern may follow `~*`.
+                (true, true) if key.pattern == b"*" && index + 1 < self.keys.len() => b"%RW~",
+                (true, true) => b"~",
+                (true, false) => b"%R~",
+                (false, _) => b"%W~",
             };
             [access, &key.pattern].concat()
         };
-        if self.all_keys { vec![b"~*".to_vec()] } else { self.keys.iter().map(rule).collect() }
+        if self.all_keys { vec![b"~*".to_vec()] } else { self.keys.iter().enumerate().map(rule).collect() }
     }
 
+    /// Rules that would rebuild the channel patterns.
     pub fn channel_rules(&self) -> Vec<Vec<u8>> {
         let rule = |pattern: &Vec<u8>| [b"&", &pattern[..]].concat();
         if self.all_channels { vec![b"&*".to_vec()] } else { self.channels.iter().map(rule).collect() }
     }
 
     /// Rules that would rebuild this selector.
-    pub fn rules(&self) -> Vec<Vec<u8>> {
+    pub(super) fn rules(&self) -> Vec<Vec<u8>> {
         let reset = if self.all_channels { Vec::new() } else { vec![b"resetchannels".to_vec()] };
-        [self.key_rules(), reset, self.channel_rules(), self.command_rules()].concat()
+        [self.key_rules(), reset, self.channel_rules(), self.command_rules.clone()].concat()
     }
 }
