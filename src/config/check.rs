@@ -77,7 +77,7 @@ pub fn run(Command::Check(arguments): Command) -> anyhow::Result<()> {
 }
 
 fn recognise(path: &Path) -> anyhow::Result<Server> {
-    if path.extension().is_some_and(|extension| extension == "conf") {
+    if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("conf")) {
         return Ok(Server::Node);
     }
     let entries = file::read(path)?;

@@ -65,6 +65,9 @@ pub async fn run(mut arguments: Arguments) -> anyhow::Result<()> {
     std::fs::create_dir_all(&arguments.dir).with_context(|| format!("cannot create {shown}"))?;
     arguments.dir = arguments.dir.canonicalize()?;
     let mut processes = Processes::new(&arguments.dir).await?;
+    for name in processes::withheld_variables() {
+        complain(format_args!("Ignoring {name}: this cluster stays on loopback, without logins or TLS."));
+    }
     let outcome = tokio::select! {
         Err(error) = supervise(&arguments, &mut processes) => Err(error),
         () = signals.received() => Ok(()),

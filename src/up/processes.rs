@@ -22,8 +22,18 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(120);
 const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 const LOG_LINES_SHOWN: usize = 5;
 
-/// Variables that are meant for a cluster of the user's own, and would break this one.
-const WITHHELD_VARIABLES: [&str; 3] = ["SLOTWAY_CONFIG", "SLOTWAY_BACKEND_USER", "SLOTWAY_BACKEND_PASSWORD"];
+/// A `SLOTWAY_*` variable with one of these words in its name is meant for a cluster of the user's own, and
+/// would lock the parts of this one out of each other.
+const WITHHELD_WORDS: [&str; 6] = ["CONFIG", "FILE", "PASSWORD", "TLS", "TOKEN", "USER"];
+
+/// The names of the variables that are set, and that no part is given.
+pub fn withheld_variables() -> Vec<String> {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    let is_withheld = |name: &String| {
+        name.starts_with("SLOTWAY_") && name.split('_').any(|word| WITHHELD_WORDS.contains(&word))
+    };
+    names.filter(is_withheld).collect()
+}
 
 /// What a part is, in the order of stopping: each kind needs the later ones until it has gone.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -102,7 +112,7 @@ impl Processes {
     pub fn start(&mut self, kind: Kind, name: &str, port: u16, mut command: Command) -> io::Result<()> {
         let log = self.folder.join("logs").join(format!("{name}.log"));
         let output = OpenOptions::new().create(true).append(true).open(&log)?;
-        for variable in WITHHELD_VARIABLES {
+        for variable in withheld_variables() {
             command.env_remove(variable);
         }
         command.stdin(self.lock.try_clone()?).stdout(output.try_clone()?).stderr(output);

@@ -139,6 +139,8 @@ fn files_read_alike_however_they_were_saved() {
     client.ok("CONFIG REWRITE");
     assert!(fs::read_to_string(folder.path().join("a.conf")).unwrap().starts_with("# Grüße"));
 
+    fs::write(folder.path().join("B.CONF"), b"# Gr\xfc\xdfe\nmasteruser j\xf6rg\n").unwrap();
+    check(&folder, "B.CONF").expect(0, "line 2 has typographic quotes or is not UTF-8");
     fs::write(folder.path().join("a.toml"), b"store = 'state'\n# Gr\xfc\xdfe\n").unwrap();
     check(&folder, "a.toml").expect(1, "line 2 is not UTF-8");
     fs::write(folder.path().join("a.toml"), "store = 'state'\n").unwrap();

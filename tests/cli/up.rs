@@ -177,3 +177,18 @@ fn what_stands_in_the_way_is_named() {
     std::fs::write(data("slotway-data/up.json"), r#"{"format": 2}"#).unwrap();
     run(&mut site.command("")).expect(1, "run a newer Slotway");
 }
+
+#[test]
+fn the_credentials_of_another_cluster_are_set_aside() {
+    let site = Site::new();
+    let mut command = site.command("--groups 1 --replicas 0");
+    command.env("SLOTWAY_PASSWORD", "hunter2").env("SLOTWAY_BACKEND_TLS", "true");
+    command.env("SLOTWAY_LOG_FORMAT", "json");
+    let up = Process::start("up", command);
+    up.wait_for_log(READY);
+    site.write_keys();
+    assert!(up.log().contains("Ignoring SLOTWAY_PASSWORD") && !up.log().contains("hunter2"));
+    let log = std::fs::read_to_string(site.folder.path().join("slotway-data/logs/proxy-1.log")).unwrap();
+    assert!(log.starts_with('{'), "{log}");
+    assert!(up.interrupt().success());
+}

@@ -28,6 +28,7 @@ struct Reader {
     config: Config,
     users: Vec<Vec<Vec<u8>>>,
     inert: BTreeSet<&'static str>,
+    notices: Vec<String>,
     /// The first `save` replaces the defaults, and later ones add to it.
     has_save_points: bool,
 }
@@ -38,6 +39,7 @@ pub(crate) fn read(args: Vec<OsString>) -> Result<Startup, String> {
         config: Config::with_defaults(),
         users: Vec::new(),
         inert: BTreeSet::new(),
+        notices: Vec::new(),
         has_save_points: false,
     };
     let mut args = args.into_iter().map(OsString::into_vec).peekable();
@@ -61,11 +63,12 @@ pub(crate) fn read(args: Vec<OsString>) -> Result<Startup, String> {
         words.extend(std::iter::from_fn(|| args.next_if(|next| !next.starts_with(b"--"))));
         reader.apply(&words, 0).map_err(|reason| format!("--{}: {reason}", words[0].escape_ascii()))?;
     }
-    let Reader { config, users, inert, .. } = reader;
+    let Reader { config, users, inert, mut notices, .. } = reader;
     let names = Vec::from_iter(inert).join(", ");
     let notice = (!names.is_empty())
         .then(|| format!("these settings do not apply to slotway node and have no effect: {names}"));
-    Ok(Startup { config, users, notices: Vec::from_iter(notice) })
+    notices.extend(notice);
+    Ok(Startup { config, users, notices })
 }
 
 /// The name in `--name`, and the value too if it came as `--name=value` or `"--name value"`.
@@ -107,11 +110,16 @@ impl Reader {
 
     fn read_text(&mut self, source: &str, text: &[u8], depth: usize) -> Result<(), String> {
         let text = &text::to_utf8(text).map_err(|error| format!("cannot read {source}: {error}"))?;
-        for (index, (_, words)) in lines(text).enumerate() {
+        for (index, (line, words)) in lines(text).enumerate() {
             // The rest of the line is not repeated, since it may hold a password.
             let place = format!("{source}, line {}", index + 1);
             let words = words.ok_or_else(|| format!("{place}: the quotes are unbalanced"))?;
             if let Some(name) = words.first() {
+                // Values are bytes, as in Redis, so these are no errors. But they are seldom what was meant.
+                if !str::from_utf8(line).is_ok_and(|line| !line.contains(['“', '”', '‘', '’'])) {
+                    let oddity = "has typographic quotes or is not UTF-8, and is taken byte for byte";
+                    self.notices.push(format!("{place} {oddity}"));
+                }
                 self.apply(&words, depth)
                     .map_err(|reason| format!("{place}: {}: {reason}", name.escape_ascii()))?;
             }
