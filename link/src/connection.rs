@@ -149,8 +149,11 @@ impl Connection {
             writer.flush().await
         };
         let exchange = async { tokio::try_join!(sending, replies) };
-        let ((), replies) =
-            tokio::time::timeout(self.timeout, exchange).await.map_err(|_| CallError::TimedOut)??;
+        let Ok(exchanged) = tokio::time::timeout(self.timeout, exchange).await else {
+            self.stream.discard_unsent_on_close();
+            return Err(CallError::TimedOut);
+        };
+        let ((), replies) = exchanged?;
         self.replies_owed = false;
         Ok(replies)
     }

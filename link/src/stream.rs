@@ -113,6 +113,13 @@ impl Stream {
         }
     }
 
+    /// Makes closing the stream throw away what the other end has not received. Otherwise the kernel goes on
+    /// sending it for minutes, and a request that was given up in a partition runs when the partition ends.
+    pub fn discard_unsent_on_close(&self) {
+        // This fails only on a socket that is already dead.
+        let _ = SockRef::from(self.socket()).set_linger(Some(Duration::ZERO));
+    }
+
     /// The address of the other end.
     pub fn peer_address(&self) -> io::Result<SocketAddr> {
         self.socket().peer_addr()

@@ -160,6 +160,11 @@ async fn serve(lane: &Rc<Lane>, link: Link) -> End {
         watchdog: Watchdog::new(lane.worker.config().backend_timeout),
     };
     let end = poll_fn(|context| pump.poll(context, lane)).await;
+    // A write that arrived later could land on a group that no longer owns its key. A blocked command is closed
+    // in the usual way, which unlike a reset is repeated until the server hears of it and stops popping.
+    if !lane.is_idle() && !lane.blocking.get() {
+        pump.main.stream.discard_unsent_on_close();
+    }
     connections.sub(count);
     lane.server_id.set(None);
     lane.losses.update(|losses| losses + 1);
