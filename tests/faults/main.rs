@@ -1,0 +1,114 @@
+//! Real processes under kills, freezes, partitions, migrations and failovers, with every operation checked.
+//! docs/guarantees.md says what is checked, and how to make the long run.
+
+mod checker;
+mod clients;
+mod history;
+mod nemesis;
+mod network;
+mod report;
+mod run;
+mod scenarios;
+mod schedule;
+mod site;
+mod watcher;
+
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{env, fs, process, thread};
+
+use slotway_harness::{Backend, on_both_backends};
+
+use crate::checker::Kind;
+use crate::clients::Keys;
+use crate::history::Action;
+use crate::nemesis::Nemesis;
+use crate::run::Run;
+use crate::site::Site;
+
+const SHORT_SEED: u64 = 1;
+const SHORT_FAULTS: u64 = 10;
+const LONG_FAULTS: u64 = 500;
+
+fn setting(name: &str, default: u64) -> u64 {
+    env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is a number")))
+}
+
+/// Where a run that fails leaves its history and its logs.
+fn evidence_folder() -> PathBuf {
+    let folder = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(format!("faults-{}", process::id()));
+    fs::create_dir_all(&folder).unwrap();
+    folder
+}
+
+fn fault_run(backend: Backend, durability: &str, default_faults: u64) {
+    network::isolated(|| {
+        let (seed, faults) =
+            (setting("SLOTWAY_TEST_SEED", SHORT_SEED), setting("SLOTWAY_TEST_FAULTS", default_faults));
+        eprintln!("{backend:?}, {durability}: SLOTWAY_TEST_SEED={seed} SLOTWAY_TEST_FAULTS={faults}");
+        let (site, is_async) = (Site::start(backend, durability), durability == "async");
+        let run =
+            Run::new(&site, if is_async { Keys::new("k").without_queues() } else { Keys::new("k") }, seed);
+        let (mut nemesis, mut healings) = (Nemesis::new(&run), Vec::<Duration>::new());
+        let progress =
+            || run.await_operations("progress", 50, |it| it.token().is_some() && it.is_acknowledged());
+        run.with_clients(|| {
+            progress();
+            for round in schedule::rounds(seed, faults as usize) {
+                for (fault, pause) in &round.faults {
+                    nemesis.inflict(fault);
+                    thread::sleep(*pause);
+                }
+                nemesis.relent();
+                healings.extend(round.then_heals.then(|| run.await_health()));
+            }
+            healings.push(run.await_health());
+            progress();
+        });
+        run.await_health();
+        healings.sort();
+        let (counts, status) = (nemesis.counts, run.watcher.latest());
+        eprintln!("faults in {:.0?}: {counts:?}", run.began.elapsed());
+        eprintln!(
+            "healing: median {:.1?}, longest {:.1?}",
+            healings[healings.len() / 2],
+            healings[healings.len() - 1]
+        );
+        let (moves, planned) = run.watcher.planned_changes();
+        let unplanned: u64 = status.groups.iter().map(|group| group.failovers).sum();
+        eprintln!("completed: {moves} cut-overs, {planned} planned failovers, {unplanned} unplanned");
+
+        let history = run.finish(&site.proxies[0]);
+        let verdict = report::judge(&history, if is_async { &[Kind::Lost, Kind::Stale] } else { &[] });
+        let is_append = |action: &Action| matches!(action, Action::Append(_));
+        let appends = history.operations.iter().filter(|it| it.is_acknowledged() && is_append(&it.action));
+        let lost = verdict
+            .anomalies
+            .iter()
+            .filter_map(|it| it.operation.as_ref())
+            .filter(|it| is_append(&it.action));
+        eprintln!("acknowledged appends: {}, of which lost: {}", appends.count(), lost.count());
+    });
+}
+
+fn a_short_run_loses_nothing(backend: Backend) {
+    fault_run(backend, "replicated", SHORT_FAULTS);
+}
+on_both_backends!(a_short_run_loses_nothing);
+
+macro_rules! long_runs {
+    ($($name:ident: $backend:ident, $durability:literal;)*) => {$(
+        #[test]
+        #[ignore = "takes a quarter of an hour: scripts/fault-run"]
+        fn $name() {
+            fault_run(Backend::$backend, $durability, LONG_FAULTS);
+        }
+    )*};
+}
+
+long_runs! {
+    long_replicated_redis: Redis, "replicated";
+    long_replicated_node: Node, "replicated";
+    long_async_redis: Redis, "async";
+    long_async_node: Node, "async";
+}

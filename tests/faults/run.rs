@@ -1,0 +1,203 @@
+//! One run: clients at work while something is done to the cluster, then healing, then the last reads.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant, SystemTime};
+use std::{fmt, thread};
+
+use slotway_harness::{Client, PATIENCE, Value, wait_for, wait_until};
+use slotway_topology::api::{self, CheckReport, ServerState};
+use slotway_topology::transit::JOURNAL_KEY;
+
+use crate::clients::{Keys, Recorder};
+use crate::history::{History, Operation};
+use crate::site::{DASHBOARDS, PROXIES, Part, Site};
+use crate::watcher::Watcher;
+
+/// Client `n` uses proxy `n % PROXIES`.
+pub const CLIENTS: usize = 8;
+const LOOK_INTERVAL: Duration = Duration::from_millis(150);
+
+pub struct Run<'a> {
+    pub site: &'a Site,
+    pub keys: Keys,
+    pub watcher: Watcher<'a>,
+    pub began: Instant,
+    seed: u64,
+    operations: Mutex<Vec<Operation>>,
+}
+
+/// Stops the threads however the run ends.
+struct StopOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+impl<'a> Run<'a> {
+    pub fn new(site: &'a Site, keys: Keys, seed: u64) -> Self {
+        let began = Instant::now();
+        let run = Self {
+            site,
+            keys,
+            watcher: Watcher::new(site, began),
+            began,
+            seed,
+            operations: Mutex::default(),
+        };
+        run.await_health();
+        run
+    }
+
+    /// Prints a line with the history's time and the logs'.
+    pub fn say(&self, text: fmt::Arguments<'_>) {
+        eprintln!(
+            "{:8.3} {} {text}",
+            self.began.elapsed().as_secs_f64(),
+            humantime::format_rfc3339_millis(SystemTime::now())
+        );
+    }
+
+    /// Keeps the clients and the watcher going while `script` runs.
+    pub fn with_clients<T>(&self, script: impl FnOnce() -> T) -> T {
+        let stop = &AtomicBool::new(false);
+        thread::scope(|scope| {
+            let _stop = StopOnDrop(stop);
+            scope.spawn(|| {
+                while !stop.load(Ordering::Relaxed) {
+                    self.watcher.look();
+                    thread::sleep(LOOK_INTERVAL);
+                }
+            });
+            for id in 0..CLIENTS {
+                let proxy = self.site.proxies[id % PROXIES].address();
+                let mut recorder = Recorder::new(id, proxy, &self.keys, self.began, self.seed);
+                scope.spawn(move || {
+                    let mut shared = 0;
+                    while !stop.load(Ordering::Relaxed) {
+                        recorder.step();
+                        self.operations.lock().unwrap().extend_from_slice(&recorder.operations[shared..]);
+                        shared = recorder.operations.len();
+                    }
+                });
+            }
+            script()
+        })
+    }
+
+    /// Waits until `count` operations that begin from now on are `wanted`.
+    #[track_caller]
+    pub fn await_operations(&self, what: &str, count: usize, wanted: impl Fn(&Operation) -> bool) {
+        let now = self.began.elapsed();
+        wait_until(what, || self.count_since(now, &wanted) >= count);
+    }
+
+    /// How many operations that began since `time` are `wanted`.
+    pub fn count_since(&self, time: Duration, wanted: impl Fn(&Operation) -> bool) -> usize {
+        self.operations.lock().unwrap().iter().filter(|it| it.time.start >= time && wanted(it)).count()
+    }
+
+    /// Waits until the cluster has put everything right by itself, and returns how long that took.
+    #[track_caller]
+    pub fn await_health(&self) -> Duration {
+        let started = Instant::now();
+        while let Err(ailment) = self.health() {
+            assert!(started.elapsed() < 2 * PATIENCE, "the cluster does not heal: {ailment}");
+            thread::sleep(LOOK_INTERVAL);
+        }
+        started.elapsed()
+    }
+
+    fn health(&self) -> Result<(), String> {
+        if let Some(part) = self.site.parts().find(|part| !part.process.is_running()) {
+            panic!("{} has ended by itself", part.name);
+        }
+        let status = self.watcher.look().ok_or("no dashboard leads")?;
+        let is_whole = status.servers.iter().all(|server| server.state == ServerState::Up)
+            && status.health.iter().all(|health| !health.in_progress)
+            && status.groups.iter().all(|group| !group.down)
+            && status.dashboards.len() == DASHBOARDS
+            && status.proxies.len() == PROXIES
+            && status.proxies.iter().all(|proxy| proxy.applied_epoch == status.epoch);
+        if !is_whole {
+            return Err(serde_json::to_string(&status).unwrap());
+        }
+        let topology: slotway_topology::Topology =
+            self.watcher.get(api::TOPOLOGY_ROUTE).ok_or("no topology")?;
+        if topology.is_moving_keys || !topology.holds.is_empty() {
+            return Err(format!(
+                "work is unfinished: {:?}",
+                self.watcher.get::<serde_json::Value>(api::JOBS_ROUTE)
+            ));
+        }
+        let report: CheckReport = self.watcher.get(api::CHECK_ROUTE).ok_or("no answer to check")?;
+        if !report.faults.is_empty() {
+            return Err(format!("{:?}", report.faults));
+        }
+        // Every proxy writes to every group.
+        for proxy in &self.site.proxies {
+            let mut client = Client::try_connect(&proxy.address()).map_err(|error| error.to_string())?;
+            let command =
+                [vec!["DEL".to_owned()], (0..64).map(|key| format!("absent:{key}")).collect()].concat();
+            match client.try_call(command) {
+                Ok(Value::Integer(0)) => {}
+                other => return Err(format!("{} answers {other:?}", proxy.name)),
+            }
+        }
+        Ok(())
+    }
+
+    /// The operations until now, in which only reads can be judged.
+    pub fn so_far(&self) -> History {
+        History {
+            operations: self.operations.lock().unwrap().clone(),
+            healed_at: Duration::MAX,
+            ..History::default()
+        }
+    }
+
+    /// Reads everything through `proxy`, once the clients have stopped.
+    pub fn finish(self, proxy: &Part) -> History {
+        let (keys, mut earlier) = (&self.keys, None);
+        // A proxy that died may have left an element in transit, which the dashboard has yet to give back.
+        let lists = wait_for("the lists to be at rest", || {
+            let lists = self.read_lists(proxy).filter(|_| self.has_nothing_in_transit());
+            lists.clone().filter(|_| std::mem::replace(&mut earlier, lists.clone()) == lists)
+        });
+        let (healed_at, mut reader) =
+            (self.began.elapsed(), Recorder::new(CLIENTS, proxy.address(), keys, self.began, 0));
+        wait_until("the last reads", || {
+            reader.operations.clear();
+            reader.read(&Vec::from_iter(&keys.counters), &Vec::from_iter(&keys.registers));
+            !reader.operations.is_empty() && reader.operations.iter().all(Operation::is_acknowledged)
+        });
+        wait_for("a last status", || self.watcher.look());
+        History {
+            operations: [self.operations.lock().unwrap().clone(), reader.operations].concat(),
+            healed_at,
+            lists,
+            twins: keys.twins.clone(),
+            conveyors: keys.conveyors.clone(),
+            upheavals: self.watcher.upheavals(&keys.all()),
+        }
+    }
+
+    fn read_lists(&self, proxy: &Part) -> Option<BTreeMap<String, Vec<String>>> {
+        let mut client = Client::try_connect(&proxy.address()).ok()?;
+        let read = |key: &String| {
+            let reply = client.try_call(["LRANGE", key, "0", "-1"]).ok()?;
+            let elements = reply.as_array()?.iter().map(|element| element.as_str().unwrap().to_owned());
+            Some((key.clone(), elements.collect()))
+        };
+        self.keys.lists().map(read).collect()
+    }
+
+    fn has_nothing_in_transit(&self) -> bool {
+        let is_clear =
+            |address: &str| Client::connect(address).call([&b"EXISTS"[..], JOURNAL_KEY]) == Value::Integer(0);
+        self.watcher.look().is_some_and(|status| status.groups.iter().all(|group| is_clear(&group.primary)))
+    }
+}

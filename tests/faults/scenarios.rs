@@ -1,0 +1,147 @@
+//! Faults that are arranged rather than drawn.
+
+use slotway_harness::{Backend, Client, Error, Null, http, wait_until};
+use slotway_protocol::slot::key_slot;
+
+use crate::checker::{Kind, check};
+use crate::clients::Keys;
+use crate::history::{Action, Operation};
+use crate::network::{Cut, isolated};
+use crate::report::judge;
+use crate::run::Run;
+use crate::site::{GROUPS, PROXIES, Part, Site};
+
+/// The first proxy is the one that is cut off.
+fn is_from_first_proxy(operation: &Operation) -> bool {
+    operation.client.is_multiple_of(PROXIES)
+}
+
+/// Tells whether an operation's key is in the first group now.
+fn first_group(run: &Run) -> impl Fn(&Operation) -> bool + use<> {
+    let slots = run.watcher.latest().groups.remove(0).slots;
+    move |it| slots.iter().any(|range| range.slots().contains(&key_slot(it.key.as_bytes())))
+}
+
+/// Keeps a busy machine from causing a failover that the scenario has no place for.
+fn forbid_failovers(site: &Site) {
+    (1..=GROUPS).for_each(|group| site.insist(format!("group set g{group} --down-after 600s")));
+}
+
+fn is_append(operation: &Operation) -> bool {
+    matches!(operation.action, Action::Append(_))
+}
+
+/// Moves the first group's slots while a proxy hears nothing from the dashboards. With the fence that is
+/// harmless. Then the test does it again, and gives the proxy its users back as only an operator could.
+#[test]
+fn without_the_fence_the_checker_finds_lost_writes_and_stale_reads() {
+    isolated(|| {
+        let site = Site::start(Backend::Redis, "replicated");
+        let deafen =
+            Cut::both_ways(vec![site.proxies[0].ip()], site.dashboards.iter().map(Part::ip).collect());
+        let move_slots =
+            |slots: &str, group: &str| site.insist(format!("move --slots {slots} --to {group} --yes"));
+        forbid_failovers(&site);
+
+        let run = Run::new(&site, Keys::new("fenced"), 1);
+        let (slots, has_moved) = (run.watcher.latest().groups[0].slots[0], first_group(&run));
+        let slots = format!("{}-{}", slots.slots().start(), slots.slots().end());
+        let is_misrouted = |it: &Operation| is_from_first_proxy(it) && has_moved(it);
+        run.with_clients(|| {
+            site.network.set_cuts(&deafen);
+            move_slots(&slots, "g2");
+            run.await_operations("the fence to refuse", 10, |it| is_misrouted(it) && it.is_refused());
+            site.network.set_cuts(&[]);
+            run.await_health();
+            move_slots(&slots, "g1");
+        });
+        judge(&run.finish(&site.proxies[1]), &[]);
+
+        let run = Run::new(&site, Keys::new("unfenced").without_queues(), 1);
+        let mut source = Client::connect(&run.watcher.latest().groups[0].primary);
+        let users = source.call("ACL LIST");
+        run.with_clients(|| {
+            run.await_operations("writes", 20, |it| has_moved(it) && it.is_acknowledged());
+            site.network.set_cuts(&deafen);
+            move_slots(&slots, "g2");
+            let (since, users) = (run.began.elapsed(), users.as_array().unwrap());
+            wait_until("the old owner to be used", || {
+                // Again and again, since a new leader would put the fence back.
+                for line in users.iter().filter_map(|line| line.as_str()?.strip_prefix("user slotway-")) {
+                    source.call(format!("ACL SETUSER slotway-{line}"));
+                }
+                run.count_since(since, |it| is_misrouted(it) && is_append(it) && it.is_acknowledged()) > 0
+                    && check(&run.so_far()).counts().contains_key(&Kind::Stale)
+            });
+        });
+        let found = judge(&run.finish(&site.proxies[1]), &[Kind::Lost, Kind::Stale]).counts();
+        assert_eq!(Vec::from_iter(found.into_keys()), [Kind::Lost, Kind::Stale]);
+    });
+}
+
+/// A primary and a proxy are cut off together, so nobody can fence them. The proxy has to stop by itself.
+#[test]
+fn with_async_a_partition_loses_writes_only_until_the_proxy_stops() {
+    isolated(|| {
+        let site = Site::start(Backend::Redis, "async");
+        forbid_failovers(&site);
+        let run = Run::new(&site, Keys::new("async").without_queues(), 1);
+        let (group, is_in_group) = (run.watcher.latest().groups.remove(0), first_group(&run));
+        let is_stranded = |it: &Operation| is_from_first_proxy(it) && is_in_group(it) && is_append(it);
+        let (cut_at, stopped_at) = run.with_clients(|| {
+            run.await_operations("writes", 10, |it| is_stranded(it) && it.is_acknowledged());
+            // The proxy still reaches the other groups, so that its clients are not held up by them.
+            let (minority, proxy) = (vec![site.part_at(&group.primary).ip()], &site.proxies[0]);
+            let majority = site.others(&[minority[0], proxy.ip()]);
+            let deafen = Cut::both_ways(vec![proxy.ip()], site.dashboards.iter().map(Part::ip).collect());
+            site.insist("group set g1 --down-after 1s");
+            site.network.set_cuts(&[Cut::both_ways(minority, majority), deafen].concat());
+            let cut_at = run.began.elapsed();
+            let metrics = || http::get(&proxy.second_address(), "/metrics");
+            wait_until("the proxy to stop", || metrics().metric("slotway_proxy_cut_off_groups") >= 1.0);
+            wait_until("the failover", || run.watcher.latest().groups[0].primary != group.primary);
+            site.insist("group set g1 --down-after 600s");
+            run.await_operations("a refusal", 1, |it| is_stranded(it) && it.is_refused());
+            let stopped_at = run.began.elapsed();
+            run.await_operations("more refusals", 5, |it| is_stranded(it) && it.is_refused());
+            site.network.set_cuts(&[]);
+            run.await_health();
+            (cut_at, stopped_at)
+        });
+        let verdict = judge(&run.finish(&site.proxies[1]), &[Kind::Lost, Kind::Stale]);
+        let lost = verdict.anomalies.iter().filter(|anomaly| anomaly.kind == Kind::Lost);
+        let lost = Vec::from_iter(
+            lost.filter_map(|anomaly| anomaly.operation.as_ref()).filter(|it| is_stranded(it)),
+        );
+        let last = lost.iter().map(|it| it.time.start).max().expect("writes are lost until the proxy stops");
+        eprintln!(
+            "{} appends were lost, the last {:.1?} after the cut",
+            lost.len(),
+            last.saturating_sub(cut_at)
+        );
+        assert!(last < stopped_at, "a write was lost after the proxy had stopped");
+    });
+}
+
+/// The proxy has given the write up, so it acknowledges the hold and is not fenced.
+#[test]
+fn a_write_that_was_given_up_does_not_arrive_after_its_slot_has_moved() {
+    isolated(|| {
+        let site = Site::start(Backend::Redis, "async");
+        forbid_failovers(&site);
+        let run = Run::new(&site, Keys::new("late"), 1);
+        let (slot, proxy) = (key_slot(b"late"), &site.proxies[0]);
+        let mut groups = run.watcher.latest().groups;
+        groups.sort_by_key(|group| group.slots.iter().any(|range| range.slots().contains(&slot)));
+        let (source, target) = (site.part_at(&groups[GROUPS - 1].primary), &groups[0].name);
+
+        let mut client = Client::connect(&proxy.address());
+        client.eventually("GET late", Null);
+        site.network.set_cuts(&[Cut { from: vec![proxy.ip()], to: vec![source.ip()] }]);
+        client.expect("SET late v", Error("outcome unknown"));
+        site.insist(format!("move --slots {slot}-{slot} --to {target} --yes"));
+        site.network.set_cuts(&[]);
+        wait_until("the proxy's host to have nothing left to send", || !proxy.has_lingering_sockets());
+        Client::connect(&source.address()).expect("GET late", Null);
+    });
+}
