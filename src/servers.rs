@@ -206,6 +206,15 @@ pub struct ProxyArguments {
     /// The most that all buffers may hold; past it the largest client is dropped [default: 4gb]
     #[arg(long, value_name = "SIZE")]
     total_buffer_limit: Option<Size>,
+    /// Replace the proxy that runs on the same address, keeping its ports and its clients
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    takeover: Option<bool>,
+    /// How long a stopping proxy still takes new clients after it has left discovery [default: 0s]
+    #[arg(long, value_name = "DURATION")]
+    shutdown_delay: Option<Duration>,
+    /// How long a stopping proxy waits for clients to finish what they have begun [default: 10s]
+    #[arg(long, value_name = "DURATION")]
+    shutdown_timeout: Option<Duration>,
     #[command(flatten)]
     #[serde(flatten)]
     common: Common,

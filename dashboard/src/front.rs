@@ -52,10 +52,18 @@ async fn is_sound(dashboard: &Dashboard, tripwire: &mut Option<Stream>) -> bool 
     !is_dead
 }
 
+/// Chooses another proxy if the one at `address` is the choice.
+pub(crate) async fn avoid(dashboard: &Dashboard, address: &str) -> ApiResult<()> {
+    if dashboard.cluster.state().front_proxy.as_deref() == Some(address) {
+        choose_another(dashboard).await?;
+    }
+    Ok(())
+}
+
 /// Takes a live proxy that does not refuse connections. If there is none, the choice stays as it is.
 async fn choose_another(dashboard: &Dashboard) -> ApiResult<()> {
     let state = dashboard.cluster.state();
-    let live = state.topology.proxies.iter().map(|proxy| &proxy.address);
+    let live = state.topology.proxies.iter().filter(|proxy| !proxy.is_leaving).map(|proxy| &proxy.address);
     let others = live.filter(|address| state.front_proxy.as_ref() != Some(address));
     let answers = join_all(others.map(async |address| (knock(address).await.err(), address))).await;
     let usable = answers.into_iter().filter(|(error, _)| !matches!(error, Some(DialError::Refused)));

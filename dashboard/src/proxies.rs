@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use crate::cluster::{Registration, State};
 use crate::error::{ApiError, ApiResult};
 use crate::events::Kind;
-use crate::{Dashboard, fences, servers, sha256_hex};
+use crate::{Dashboard, fences, front, servers, sha256_hex};
 
 const MAX_REGISTRATIONS: usize = 1024;
 const MAX_TEXT_BYTES: usize = 256;
@@ -64,8 +64,14 @@ pub(crate) async fn sync(
     let heard = Heard { applied_epoch: applied_epoch.unwrap_or(0), silence: Duration::ZERO };
     dashboard.presence.update(proxy_id, |entry| *entry = heard);
     if known != Some(&registration) || !state.is_live(proxy_id) {
+        // Before the proxy hears that it may go, so that its Sentinel clients find another at once.
+        if request.is_leaving {
+            front::avoid(dashboard, &registration.proxy.address).await?;
+        }
         dashboard.cluster.commit(|state| register(state, &registration)).await?;
-        record(dashboard, Kind::ProxyLive, &registration.proxy, "is live");
+        if !request.is_leaving {
+            record(dashboard, Kind::ProxyLive, &registration.proxy, "is live");
+        }
     }
     if let Some(load) = request.load {
         dashboard.insight.receive(proxy_id, load);
@@ -99,6 +105,7 @@ fn registration(proxy_id: &str, peer: IpAddr, request: &SyncRequest) -> ApiResul
             id: proxy_id.to_owned(),
             address: reachable(&request.address)?,
             cluster_address: request.cluster_address.as_ref().map(reachable).transpose()?,
+            is_leaving: request.is_leaving,
         },
         admin_address: request.admin_address.as_ref().map(reachable).transpose()?,
         version: request.version.clone(),

@@ -55,7 +55,7 @@ impl Address {
     }
 
     /// Looks the host up. The result is never empty.
-    pub(crate) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+    pub async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
         let found: Vec<_> = tokio::net::lookup_host((self.host(), self.port)).await?.collect();
         if found.is_empty() { Err(io::Error::other("the name has no address")) } else { Ok(found) }
     }

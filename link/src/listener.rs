@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpSocket};
@@ -43,7 +44,19 @@ fn bind(address: SocketAddr) -> io::Result<Listener> {
     Ok(Listener { local_address: socket.local_addr()?, socket })
 }
 
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
 impl Listener {
+    /// Goes on with a socket that another process listens on.
+    pub fn inherit(socket: OwnedFd) -> io::Result<Self> {
+        let socket = TcpListener::from_std(socket.into())?;
+        Ok(Self { local_address: socket.local_addr()?, socket })
+    }
+
     /// The address that was bound.
     pub fn local_address(&self) -> SocketAddr {
         self.local_address

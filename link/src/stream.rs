@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -42,7 +43,7 @@ macro_rules! poll {
     };
 }
 
-/// A [`Stream`] that belongs to no runtime, on its way to another thread.
+/// A [`Stream`] that belongs to no runtime, on its way to another thread or process.
 #[derive(Debug)]
 pub struct DetachedStream(std::net::TcpStream);
 
@@ -120,6 +121,12 @@ impl Stream {
         let _ = SockRef::from(self.socket()).set_linger(Some(Duration::ZERO));
     }
 
+    /// Whether it speaks TLS.
+    #[inline]
+    pub fn is_encrypted(&self) -> bool {
+        matches!(self.0, Transport::Tls(_))
+    }
+
     /// The address of the other end.
     pub fn peer_address(&self) -> io::Result<SocketAddr> {
         self.socket().peer_addr()
@@ -133,6 +140,18 @@ impl Stream {
     /// Takes the stream out of its runtime. This must come before any TLS handshake.
     pub fn detach(self) -> io::Result<DetachedStream> {
         self.into_plain()?.into_std().map(DetachedStream)
+    }
+}
+
+impl From<OwnedFd> for DetachedStream {
+    fn from(socket: OwnedFd) -> Self {
+        Self(socket.into())
+    }
+}
+
+impl AsFd for DetachedStream {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

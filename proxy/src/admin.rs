@@ -9,7 +9,7 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use slotway_link::{Incoming, Listener};
 
-use crate::memory;
+use crate::metrics;
 use crate::shared::Shared;
 
 pub async fn serve(shared: Arc<Shared>, listener: Listener) {
@@ -26,6 +26,9 @@ pub async fn serve(shared: Arc<Shared>, listener: Listener) {
 
 /// A proxy is ready once it can route. It stays so while the dashboard is down.
 async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, String) {
+    if *shared.is_leaving.borrow() {
+        return (StatusCode::SERVICE_UNAVAILABLE, "this proxy is stopping\n".into());
+    }
     let routable = shared.ask_all(|worker| worker.routes().owner(0)).await;
     match routable.into_iter().find_map(Result::err) {
         None => (StatusCode::OK, "ready\n".into()),
@@ -34,7 +37,5 @@ async fn ready(State(shared): State<Arc<Shared>>) -> (StatusCode, String) {
 }
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
-    shared.ask_all(|worker| worker.publish_metrics()).await;
-    shared.metrics.buffer_bytes.set(memory::held_bytes() as i64);
-    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], shared.metrics.render())
+    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics::render(&shared).await)
 }

@@ -23,6 +23,8 @@ const RELOADABLE: &[&str] = &[
     "subscriber_buffer_limit",
     "total_buffer_limit",
     "allow_unprotected",
+    "shutdown_delay",
+    "shutdown_timeout",
 ];
 
 /// A proxy's settings.
@@ -60,6 +62,12 @@ pub struct Config {
     pub subscriber_buffer_limit: Size,
     /// The most that all buffers may hold together. Past it, the client that holds most is dropped.
     pub total_buffer_limit: Size,
+    /// Whether to replace a proxy that runs on the same address, keeping its ports and its clients.
+    pub takeover: bool,
+    /// How long new clients are still served after a stopping proxy has left discovery.
+    pub shutdown_delay: Duration,
+    /// How long a stopping proxy waits for its clients to finish what they have begun.
+    pub shutdown_timeout: Duration,
     /// The certificate of this server's ports. With it, they all speak only TLS.
     pub tls_cert_file: Option<PathBuf>,
     /// That certificate's key.
@@ -113,6 +121,9 @@ impl Default for Config {
             client_buffer_limit: Size(1 << 30),
             subscriber_buffer_limit: Size(32 << 20),
             total_buffer_limit: Size(4 << 30),
+            takeover: false,
+            shutdown_delay: Duration::from_secs(0),
+            shutdown_timeout: Duration::from_secs(10),
             tls_cert_file: None,
             tls_key_file: None,
             tls_ca_file: None,

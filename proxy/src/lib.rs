@@ -17,6 +17,7 @@ mod leases;
 mod memory;
 mod metrics;
 mod placement;
+mod restart;
 mod routes;
 mod server;
 mod shared;

@@ -8,20 +8,20 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use slotway_link::{Address, Listener, StopSignals, Tls, listen};
+use slotway_link::{Address, Listener, StopSignals, Tls};
 use slotway_topology::Topology;
-use tokio::io::AsyncWriteExt;
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use crate::admin;
-use crate::client::{self, Port};
+use crate::client::{self, Arrival, Port};
 use crate::config::Config;
 use crate::control::{self, Dashboard, Follower, Replicas};
 use crate::metrics::Metrics;
+use crate::restart::{self, Inheritance, Offer};
 use crate::routes::Routes;
-use crate::shared::{Identity, Job, Shared};
+use crate::shared::{Identity, Shared};
 use crate::worker::Worker;
 
 const MAILBOX_JOBS: usize = 16 * 1024;
@@ -30,8 +30,6 @@ const MAILBOX_JOBS: usize = 16 * 1024;
 const TASKS_PER_POLL: u32 = 4096;
 /// Clients that connect while the first topology is on its way wait in the backlog, for this long at most.
 const FIRST_TOPOLOGY_WAIT: Duration = Duration::from_secs(2);
-const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
-const SHUTDOWN_POLL: Duration = Duration::from_millis(10);
 
 /// Why a proxy could not start.
 #[derive(Debug, thiserror::Error)]
@@ -58,9 +56,13 @@ async fn serve(mut configs: watch::Receiver<Config>) -> Result<(), Error> {
     let tls = Tls::load(&config.tls()).map_err(|error| Error::Config(error.to_string()))?;
     tokio::spawn(tls.clone().follow(configs.clone(), Config::tls));
     let mut stop = StopSignals::new()?;
-    let plain = listen(&config.listen).await?;
-    let cluster = listen_if_set(&config.cluster_listen).await?;
-    let admin = listen_if_set(&config.admin_listen).await?;
+    let mut inheritance =
+        if config.takeover { Inheritance::claim(&config.listen).await? } else { Inheritance::default() };
+    let plain = inheritance.listen(&config.listen).await?;
+    let cluster = listen_if_set(&mut inheritance, &config.cluster_listen).await?;
+    let admin = listen_if_set(&mut inheritance, &config.admin_listen).await?;
+    let (rendezvous, mut predecessor) = inheritance.into_parts();
+    let offer = Offer::new(plain.local_address(), rendezvous, cluster.iter().chain(&admin).chain([&plain]))?;
     let identity = Identity {
         id: random_hex::<8>()?,
         secret: random_hex::<32>()?,
@@ -71,20 +73,37 @@ async fn serve(mut configs: watch::Receiver<Config>) -> Result<(), Error> {
     let shared = start_workers(config, tls, identity)?;
     let (id, threads) = (&shared.identity.id, shared.mailboxes.len());
     tracing::info!(address = %plain.local_address(), id, threads, "proxy listening");
-
-    if let Some(listener) = admin {
-        tokio::spawn(admin::serve(shared.clone(), listener));
-    }
+    tokio::spawn(follow_configs(shared.clone(), configs));
     let following = tokio::spawn(control::run(shared.clone()));
-    let mut acceptors = JoinSet::new();
-    acceptors.spawn(accept(shared.clone(), plain, Port::Plain));
-    if let Some(listener) = cluster {
-        acceptors.spawn(accept(shared.clone(), listener, Port::Cluster));
-    }
-    stop.received().await;
 
+    let (mut acceptors, mut admin_port) = (JoinSet::new(), JoinSet::new());
+    let until_replaced = async {
+        if let Some(predecessor) = &mut predecessor {
+            predecessor.outlast(&shared).await;
+        }
+        admin.map(|listener| admin_port.spawn(admin::serve(shared.clone(), listener)));
+        cluster.map(|listener| acceptors.spawn(accept(shared.clone(), listener, Port::Cluster)));
+        acceptors.spawn(accept(shared.clone(), plain, Port::Plain));
+        if let Some(predecessor) = predecessor {
+            predecessor.relieve(&shared).await;
+        }
+        offer.taken().await
+    };
+    let successor = tokio::select! {
+        successor = until_replaced => Some(successor),
+        () = stop.received() => None,
+    };
+    drop(offer);
+
+    tracing::info!(is_replaced = successor.is_some(), "proxy stopping");
+    if successor.is_some() {
+        admin_port.shutdown().await;
+    } else {
+        restart::leave_discovery(&shared).await;
+        tokio::time::sleep(shared.config().shutdown_delay.0).await;
+    }
     acceptors.shutdown().await;
-    retire_clients(&shared).await;
+    restart::release_clients(&shared, successor).await;
     // Withdrawing removes this proxy's users from the servers, so it comes last.
     following.abort();
     shared.dashboard.withdraw(id).await;
@@ -92,10 +111,20 @@ async fn serve(mut configs: watch::Receiver<Config>) -> Result<(), Error> {
     Ok(())
 }
 
-async fn listen_if_set(address: &Option<Address>) -> io::Result<Option<Listener>> {
+async fn listen_if_set(
+    inheritance: &mut Inheritance,
+    address: &Option<Address>,
+) -> io::Result<Option<Listener>> {
     match address {
-        Some(address) => listen(address).await.map(Some),
+        Some(address) => inheritance.listen(address).await.map(Some),
         None => Ok(None),
+    }
+}
+
+async fn follow_configs(shared: Arc<Shared>, mut configs: watch::Receiver<Config>) {
+    while configs.changed().await.is_ok() {
+        shared.settings.store(Arc::new(configs.borrow_and_update().clone()));
+        shared.ask_all(|worker| worker.follow_config()).await;
     }
 }
 
@@ -126,7 +155,8 @@ fn start_workers(config: Config, tls: Tls, identity: Identity) -> io::Result<Arc
     let (mailboxes, receivers): (_, Vec<_>) = (0..threads).map(|_| mpsc::channel(MAILBOX_JOBS)).unzip();
     let shared = Arc::new(Shared {
         dashboard: Dashboard::new(&config, &tls),
-        config,
+        settings: ArcSwap::from_pointee(config),
+        is_leaving: watch::Sender::new(false),
         tls,
         identity,
         started: Instant::now(),
@@ -161,31 +191,10 @@ fn start_workers(config: Config, tls: Tls, identity: Identity) -> io::Result<Arc
 
 async fn accept(shared: Arc<Shared>, listener: Listener, port: Port) {
     let _ = tokio::time::timeout(FIRST_TOPOLOGY_WAIT, shared.follower.first_topology()).await;
-    let metrics = &shared.metrics;
     for mailbox in shared.mailboxes.iter().cycle() {
+        // Room comes first, so that a client that was accepted is not lost when this task is stopped.
+        let Ok(room) = mailbox.reserve().await else { return };
         let (stream, peer) = listener.accept_detached().await;
-        if metrics.clients.get() as usize >= shared.config.max_clients {
-            metrics.rejected_clients.inc();
-            if let Ok(mut stream) = stream.attach() {
-                // A new socket's buffer is empty, so this does not wait for the client.
-                let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
-            }
-            continue;
-        }
-        metrics.accepted_clients.inc();
-        metrics.clients.inc();
-        let job: Job = Box::new(move |worker| client::spawn(worker, stream, peer, port));
-        if mailbox.send(job).await.is_err() {
-            return;
-        }
-    }
-}
-
-/// Lets each client have the replies to what it has already sent, then closes it.
-async fn retire_clients(shared: &Shared) {
-    shared.ask_all(|worker| worker.clients().iter().for_each(|client| client.retire())).await;
-    let deadline = Instant::now() + SHUTDOWN_GRACE;
-    while shared.metrics.clients.get() > 0 && Instant::now() < deadline {
-        tokio::time::sleep(SHUTDOWN_POLL).await;
+        client::assign(&shared, room, Arrival::New(stream, peer, port));
     }
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use slotway_link::{Address, Credentials, Tls};
 use slotway_topology::access::{Role, user_name};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::acl::Gate;
 use crate::config::Config;
@@ -40,13 +40,16 @@ impl Identity {
 }
 
 pub struct Shared {
-    pub config: Config,
+    /// The newest settings. Workers take their own copy when told that they changed.
+    pub settings: ArcSwap<Config>,
     pub tls: Tls,
     pub identity: Identity,
     pub started: Instant,
     /// The newest topology. Workers take their own reference when told that it changed.
     pub routes: ArcSwap<Routes>,
     pub gate: Gate,
+    /// Whether the proxy is stopping, and wants no new clients.
+    pub is_leaving: watch::Sender<bool>,
     pub metrics: Metrics,
     pub dashboard: Dashboard,
     pub follower: Follower,
@@ -56,6 +59,10 @@ pub struct Shared {
 }
 
 impl Shared {
+    pub fn config(&self) -> Arc<Config> {
+        self.settings.load_full()
+    }
+
     /// Runs `question` on every worker's thread and gathers the answers.
     pub async fn ask_all<T: Send + 'static>(
         &self,
@@ -75,13 +82,6 @@ impl Shared {
             answers.extend(receiver.await);
         }
         answers
-    }
-
-    /// Whether a client can get in without knowing a password, by the newest topology. Before the first one,
-    /// that is so unless the `password` setting is given.
-    #[allow(dead_code)]
-    pub fn admits_without_password(&self) -> bool {
-        self.routes.load().accounts.admit_without_password(self.config.password.is_some())
     }
 
     /// A number that this process has not used before.

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use slotway_protocol::command::{self, CommandId};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinHandle;
 
@@ -17,6 +16,8 @@ use crate::commands::{Catalog, SeenScripts};
 use crate::config::Config;
 use crate::leases::Leases;
 use crate::memory;
+use crate::metrics::{HotKeys, Tally};
+use crate::restart::Parcel;
 use crate::routes::Routes;
 use crate::shared::{Job, Shared};
 use crate::spread::{KeyWaits, Splitter};
@@ -34,9 +35,14 @@ pub struct Worker {
     pub catalog: Catalog,
     pub scripts: SeenScripts,
     pub key_waits: KeyWaits,
+    pub tally: Tally,
+    pub hot_keys: HotKeys,
     pub splitter: RefCell<Splitter>,
     /// Where reads land when their connection has nothing left over.
     pub scratch: RefCell<Buffer>,
+    config: RefCell<Rc<Config>>,
+    is_leaving: Cell<bool>,
+    successor: RefCell<Option<mpsc::Sender<Parcel>>>,
     routes: RefCell<Arc<Routes>>,
     routes_changed: Notify,
     /// How many topologies still wait for earlier work to end.
@@ -44,8 +50,6 @@ pub struct Worker {
     clients: RefCell<HashMap<u64, Rc<Client>>>,
     /// Counts sweeps: a clock in seconds that costs nothing to read.
     sweeps: Cell<u64>,
-    /// Requests since they were last added to the shared metrics.
-    requests: Box<[Cell<u64>; CommandId::COUNT]>,
 }
 
 impl Worker {
@@ -53,6 +57,9 @@ impl Worker {
     pub async fn run(shared: Arc<Shared>, index: usize, mut mailbox: mpsc::Receiver<Job>) {
         let worker = Rc::new(Self {
             routes: RefCell::new(shared.routes.load_full()),
+            config: RefCell::new(Rc::new(Config::clone(&shared.config()))),
+            is_leaving: Cell::new(false),
+            successor: RefCell::new(None),
             shared,
             index,
             backends: Backends::default(),
@@ -61,13 +68,14 @@ impl Worker {
             catalog: Catalog::default(),
             scripts: SeenScripts::default(),
             key_waits: KeyWaits::default(),
+            tally: Tally::default(),
+            hot_keys: HotKeys::default(),
             splitter: RefCell::default(),
             scratch: RefCell::default(),
             routes_changed: Notify::new(),
             draining: Cell::new(0),
             clients: RefCell::default(),
             sweeps: Cell::new(0),
-            requests: Box::new([const { Cell::new(0) }; CommandId::COUNT]),
         });
         let flusher = worker.clone();
         tokio::task::spawn_local(async move { flusher.laggards.run().await });
@@ -78,8 +86,32 @@ impl Worker {
     }
 
     #[inline]
-    pub fn config(&self) -> &Config {
-        &self.shared.config
+    pub fn config(&self) -> Rc<Config> {
+        self.config.borrow().clone()
+    }
+
+    /// Switches to the newest settings.
+    pub fn follow_config(&self) {
+        self.config.replace(Rc::new(Config::clone(&self.shared.config())));
+        for client in self.clients() {
+            client.follow_config();
+        }
+    }
+
+    /// Has each client depart at its next quiet moment, to `successor` if it can.
+    pub fn leave(&self, successor: Option<mpsc::Sender<Parcel>>) {
+        self.is_leaving.set(true);
+        self.successor.replace(successor);
+        self.clients.borrow().values().for_each(|client| client.wake());
+    }
+
+    #[inline]
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving.get()
+    }
+
+    pub fn successor(&self) -> Option<mpsc::Sender<Parcel>> {
+        self.successor.borrow().clone()
     }
 
     /// The routes for a stretch of work that does not await.
@@ -172,20 +204,6 @@ impl Worker {
         self.sweeps.get()
     }
 
-    #[inline]
-    pub fn count_request(&self, id: CommandId) {
-        self.requests[id as usize].update(|count| count + 1);
-    }
-
-    /// Adds this thread's counts to the shared metrics.
-    pub fn publish_metrics(&self) {
-        for (command, count) in
-            command::all().zip(self.requests.iter().map(Cell::take)).filter(|(_, count)| *count > 0)
-        {
-            self.shared.metrics.requests.with_label_values(&[command.name]).inc_by(count);
-        }
-    }
-
     /// Frees the capacity that buffers keep for their next burst.
     pub fn release_spare_memory(&self) {
         self.backends.shrink(true);
@@ -198,6 +216,7 @@ impl Worker {
         loop {
             interval.tick().await;
             self.sweeps.update(|sweeps| sweeps + 1);
+            self.hot_keys.advance();
             // Once, when a client has just been idle for a whole interval.
             let rested = |client: &&Rc<Client>| self.now_seconds() - client.active_at.get() == 2;
             self.clients.borrow().values().filter(rested).for_each(|client| client.shrink());

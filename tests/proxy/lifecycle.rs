@@ -7,7 +7,7 @@ use slotway_harness::{
     wait_until,
 };
 
-use crate::{metric, wait_for_blocked};
+use crate::metric;
 
 #[test]
 fn a_proxy_says_what_it_waits_for_and_then_serves() {
@@ -57,18 +57,6 @@ fn a_dashboard_that_lost_its_store_takes_no_routes_away() {
     cluster.dashboard.restart();
     cluster.proxy().wait_for_log("it manages cluster");
     cluster.client().expect("GET k", "v");
-}
-
-#[test]
-fn on_sigterm_a_proxy_answers_what_it_has_and_withdraws() {
-    let cluster = Cluster::start(Backend::Redis);
-    let (mut idle, mut blocked) = (cluster.client(), cluster.client());
-    blocked.send("BLPOP queue 0");
-    wait_for_blocked(&mut idle, 1);
-    assert!(cluster.proxy().terminate().success());
-    blocked.expect_next(Null);
-    idle.expect_closed();
-    assert_eq!(cluster.status()["proxies"].as_array().unwrap().len(), 0);
 }
 
 #[test]

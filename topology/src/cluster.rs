@@ -122,6 +122,9 @@ pub struct Proxy {
     pub address: String,
     /// Where cluster-aware clients connect, if the proxy serves them.
     pub cluster_address: Option<String>,
+    /// It is stopping. It still acknowledges changes, but is not named to clients.
+    #[serde(default)]
+    pub is_leaving: bool,
 }
 
 /// The rule that a topology breaks.

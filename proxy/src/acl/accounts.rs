@@ -69,31 +69,4 @@ impl Accounts {
     pub(super) fn are_same(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
-
-    /// Whether a client can get in without knowing a password, on a proxy that has a `password` setting or not:
-    /// as `default`, or by naming another user that is `on` and `nopass`.
-    pub fn admit_without_password(&self, has_password_setting: bool) -> bool {
-        let is_guarded = |user: &User| has_password_setting && user.name == DEFAULT_USER;
-        self.all().any(|account| account.user.admits_anyone() && !is_guarded(&account.user))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use slotway_protocol::acl::Vocabulary;
-
-    use super::*;
-
-    #[test]
-    fn any_enabled_user_without_a_password_leaves_the_door_open() {
-        let mut topology = Topology { epoch: 1, ..Topology::default() };
-        let mut after = |name: &str, rules: [&str; 2]| {
-            topology.set_user(name.as_bytes(), &rules.map(Into::into), &Vocabulary::TABLE).unwrap();
-            [false, true].map(|has_setting| Accounts::new(&topology).admit_without_password(has_setting))
-        };
-        assert_eq!(after("app", ["on", ">secret"]), [true, false]);
-        assert_eq!(after("default", ["off", "nopass"]), [false, false]);
-        assert_eq!(after("app", ["on", "nopass"]), [true, true]);
-        assert_eq!(after("app", ["off", "nopass"]), [false, false]);
-    }
 }

@@ -53,6 +53,16 @@ pub fn log_out(session: &mut Session) {
     session.client.login.account.replace(account);
 }
 
+/// Logs a connection in as it was on the proxy that handed it over, unless that user is gone.
+pub fn resume(session: &mut Session, name: &[u8], account_id: u64) -> bool {
+    let account =
+        session.worker.routes().accounts.get(name).filter(|account| account.id == account_id).cloned();
+    let Some(account) = account else { return false };
+    session.client.login.account.replace(account);
+    session.set_authenticated(true);
+    true
+}
+
 /// AUTH. After a failure the connection keeps the user that it had.
 pub fn log_in(session: &mut Session, name: &[u8], password: &[u8]) -> Outcome {
     let worker = session.worker.clone();

@@ -17,7 +17,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 pub use accounts::{Account, Accounts};
 pub use checks::{authorize, authorize_foreign, check_sort, passes, recheck};
 pub use commands::run;
-pub use login::{Login, follow, log_in, log_out, needs_no_password};
+pub use login::{Login, follow, log_in, log_out, needs_no_password, resume};
 pub use scripts::{Confinement, confinement, require_confinement};
 
 /// What the threads share about refusals. No request that is allowed takes these locks, AUTH aside.

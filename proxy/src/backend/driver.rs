@@ -16,6 +16,7 @@ use super::handshake::{self, Link, Unready};
 use super::lane::{Interruption, Lane};
 use super::queue::{Answered, Effect, Sink};
 use super::reader::Reader;
+use super::stopwatch::Stopwatch;
 use crate::fault::Fault;
 
 const REDIAL: Backoff = Backoff::new(Duration::from_millis(5), Duration::from_millis(500));
@@ -158,6 +159,7 @@ async fn serve(lane: &Rc<Lane>, link: Link) -> End {
         main: Reader::new(link.main),
         side: link.side.map(Reader::new),
         watchdog: Watchdog::new(lane.worker.config().backend_timeout),
+        stopwatch: Stopwatch::default(),
     };
     let end = poll_fn(|context| pump.poll(context, lane)).await;
     // A write that arrived later could land on a group that no longer owns its key. A blocked command is closed
@@ -178,10 +180,12 @@ struct Pump {
     main: Reader,
     side: Option<Reader>,
     watchdog: Watchdog,
+    stopwatch: Stopwatch,
 }
 
 impl Pump {
     fn poll(&mut self, context: &mut Context<'_>, lane: &Rc<Lane>) -> Poll<End> {
+        lane.worker.tally.tick();
         // Reading comes first: if the server has closed an idle connection, nothing is sent into it and
         // nothing is left in doubt.
         let mut progressed = self.main.read(context, lane, |reply| answer(lane, reply));
@@ -196,6 +200,7 @@ impl Pump {
             }
             self.watchdog.progressed |= progressed;
             self.watchdog.poll(context, lane)?;
+            self.stopwatch.update(lane);
             self.write(context, lane)
         });
         if let Err(end) = outcome {
@@ -224,7 +229,10 @@ impl Pump {
             let Poll::Ready(written) = written else { break };
             self.watchdog.progressed |= queue.mark_written(written.map_err(broken)?);
         }
-        Ok(())
+        match Pin::new(&mut self.main.stream).poll_flush(context) {
+            Poll::Ready(Err(error)) => Err(broken(error)),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -238,8 +246,11 @@ fn answer(lane: &Rc<Lane>, reply: &[u8]) -> Result<(), End> {
     if notice(lane, reply) {
         return Ok(());
     }
-    if reply[0] == b'-' && is_unfit(lane, reply) {
-        return Err(End::Unfit(Fault::from_reply(reply).cause()));
+    if reply[0] == b'-' {
+        if is_unfit(lane, reply) {
+            return Err(End::Unfit(Fault::from_reply(reply).cause()));
+        }
+        lane.worker.tally.group_refused(lane.group);
     }
     let answered = lane.queue.borrow_mut().answer(reply);
     match answered {

@@ -91,7 +91,8 @@ async fn log_in(lane: &Lane, address: &Address, spec: Spec) -> Result<(Connectio
         false => Unready::Failed(address.clone(), error),
     };
     let (identity, timeout) = (&lane.worker.shared.identity, lane.worker.config().connect_timeout.0);
-    let mut connection = Connection::connect(address, None, timeout).await.map_err(failed)?;
+    let mut connection =
+        lane.worker.shared.tls.backend.connect(address, None, timeout).await.map_err(failed)?;
 
     let (protocol, database) = (spec.protocol.number().to_string(), spec.database.to_string());
     let user = user_name(&identity.id, spec.role);

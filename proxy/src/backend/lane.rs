@@ -346,6 +346,7 @@ impl Lane {
                 .with_label_values(&[&self.group_name(), outcome])
                 .inc();
         }
+        self.worker.tally.tick();
         sink.fail(fault);
     }
 }

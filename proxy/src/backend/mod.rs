@@ -15,6 +15,7 @@ mod ownership;
 mod pool;
 mod queue;
 mod reader;
+mod stopwatch;
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};

@@ -135,6 +135,8 @@ pub struct Queue {
     /// Whether writes have been queued since the last [`Self::seal`].
     new_writes: bool,
     confirmation: Option<Box<Confirmation>>,
+    /// Since the last [`Self::take_answered`].
+    answered: usize,
 }
 
 /// What came of a reply.
@@ -162,6 +164,18 @@ impl Queue {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.waiters.is_empty() && self.confirmation.is_none()
+    }
+
+    /// How many requests await their replies.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.waiters.len()
+    }
+
+    /// How many requests were answered since this was last called.
+    #[inline]
+    pub fn take_answered(&mut self) -> usize {
+        std::mem::take(&mut self.answered)
     }
 
     #[inline]
@@ -255,6 +269,7 @@ impl Queue {
         let Some(waiter) = self.waiters.pop_front_if(|waiter| waiter.length <= self.written) else {
             return Answered::Unasked;
         };
+        self.answered += 1;
         self.written -= waiter.length;
         self.requests.consume(waiter.length);
         match &mut self.confirmation {

@@ -1,38 +1,22 @@
 //! The task that serves one client.
 
 use std::future::poll_fn;
-use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Once;
 use std::task::{Context, Poll};
 
-use slotway_link::{DetachedStream, units};
-use slotway_protocol::{OwnedRequest, RequestScanner};
+use slotway_link::{Stream, units};
+use slotway_protocol::{OwnedRequest, Request, RequestScanner};
+use tokio::sync::mpsc;
 
 use super::dispatch::{Stop, dispatch};
 use super::wire::{Input, MAX_READS, Wire};
-use super::{Client, Port, Session};
+use super::{Client, Passport, Session};
 use crate::commands;
 use crate::fault::{Fault, flatten};
-use crate::worker::Worker;
+use crate::restart::Parcel;
 
-/// Serves a client that the acceptor has already counted.
-pub fn spawn(worker: &Rc<Worker>, stream: DetachedStream, peer: SocketAddr, port: Port) {
-    let worker = worker.clone();
-    tokio::task::spawn_local(async move {
-        if let Ok((local, stream)) = stream.attach().and_then(|stream| Ok((stream.local_address()?, stream)))
-        {
-            let client = Rc::new(Client::new(&worker, peer, local, port));
-            worker.add_client(client.clone());
-            let (wire, session) = (Wire::new(stream, client.clone()), Session::new(client.clone()));
-            Connection { wire, scanner: RequestScanner::default(), session, starved: true }.serve().await;
-            client.close();
-            worker.remove_client(client.id);
-        }
-        worker.shared.metrics.clients.dec();
-    });
-}
-
-struct Connection {
+pub(super) struct Connection {
     wire: Wire,
     scanner: RequestScanner,
     session: Session,
@@ -40,17 +24,43 @@ struct Connection {
     starved: bool,
 }
 
+/// What a connection does next.
+enum Step {
+    Forward,
+    RunAlone(OwnedRequest),
+    /// The proxy is stopping, and this is a good moment.
+    Depart,
+    End,
+}
+
 impl Connection {
-    async fn serve(&mut self) {
-        let client = self.session.client.clone();
-        while let Some(request) = in_turns(&client, |context| self.poll_requests(context)).await {
-            // Boxed, so that an idle client does not carry the state of every command it might run.
-            Box::pin(self.run_alone(&client, request)).await;
+    pub(super) fn new(stream: Stream, client: Rc<Client>) -> Box<Self> {
+        let (wire, session) = (Wire::new(stream, client.clone()), Session::new(client));
+        Box::new(Self { wire, scanner: RequestScanner::default(), session, starved: true })
+    }
+
+    /// See [`Session::resume`].
+    pub(super) fn resume(&mut self, passport: Passport, input: &[u8]) -> bool {
+        self.wire.unread(input);
+        self.starved = false;
+        self.session.resume(passport)
+    }
+
+    pub(super) async fn serve(mut self: Box<Self>) {
+        let (client, mut step) = (self.session.client.clone(), Step::Forward);
+        loop {
+            // The rarer steps are boxed, so that an idle client does not carry their state.
+            step = match step {
+                Step::Forward => in_turns(&client, |context| self.poll_requests(context)).await,
+                Step::RunAlone(request) => Box::pin(self.run_alone(&client, request)).await,
+                Step::Depart => return Box::pin(self.depart(&client)).await,
+                Step::End => return,
+            };
         }
     }
 
     /// Forwards requests until one has to run alone, or until the connection is over.
-    fn poll_requests(&mut self, context: &mut Context<'_>) -> Poll<Option<OwnedRequest>> {
+    fn poll_requests(&mut self, context: &mut Context<'_>) -> Poll<Step> {
         if self.session.client.shrink_requested.take() {
             self.wire.shrink();
             self.scanner.shrink();
@@ -58,10 +68,10 @@ impl Connection {
         let outcome = self.poll_rounds(context);
         self.wire.set_held_elsewhere(self.scanner.allocated_bytes());
         self.wire.account();
-        if self.session.client.is_closed() { Poll::Ready(None) } else { outcome }
+        if self.session.client.is_closed() { Poll::Ready(Step::End) } else { outcome }
     }
 
-    fn poll_rounds(&mut self, context: &mut Context<'_>) -> Poll<Option<OwnedRequest>> {
+    fn poll_rounds(&mut self, context: &mut Context<'_>) -> Poll<Step> {
         for _ in 0..MAX_READS {
             self.wire.flush(context, self.starved);
             let Self { wire, scanner, session, starved } = self;
@@ -79,10 +89,14 @@ impl Connection {
             }
             *starved = matches!(stop, Stop::Starved);
 
-            let client = &session.client;
+            if self.session.worker.is_leaving() && self.may_depart(&stop) {
+                return Poll::Ready(Step::Depart);
+            }
+            let Self { wire, scanner, session: Session { client, .. }, .. } = self;
             client.wake_at_pending.set(0);
             match stop {
-                Stop::Alone(request) => return Poll::Ready(Some(request)),
+                Stop::Alone(request) if is_http(&request.view()) => return Poll::Ready(self.drop_http()),
+                Stop::Alone(request) => return Poll::Ready(Step::RunAlone(request)),
                 Stop::Invalid(fault) => self.refuse(fault),
                 Stop::Starved if scanner.needed_bytes() > client.limit_bytes.get() => {
                     let limit = units::Size(client.limit_bytes.get());
@@ -92,10 +106,8 @@ impl Connection {
                 }
                 Stop::Starved if input == Input::Arrived => {}
                 Stop::Starved => {
-                    let replies = client.replies.borrow();
-                    let finished =
-                        input == Input::Ended && replies.pending() == 0 && replies.output.is_empty();
-                    return if finished { Poll::Ready(None) } else { Poll::Pending };
+                    let finished = input == Input::Ended && wire.owes_nothing();
+                    return if finished { Poll::Ready(Step::End) } else { Poll::Pending };
                 }
                 Stop::Window | Stop::Output => {
                     wire.flush(context, false);
@@ -121,6 +133,53 @@ impl Connection {
         self.finish();
     }
 
+    /// A web page can make a browser send a request here, with commands as its body.
+    #[cold]
+    fn drop_http(&self) -> Step {
+        static WARNING: Once = Once::new();
+        let client = &self.session.client;
+        WARNING.call_once(
+            || tracing::warn!(client = %client.peer, "dropped an HTTP request; no more are logged"),
+        );
+        client.worker.shared.metrics.protocol_errors.inc();
+        Step::End
+    }
+
+    /// Where this client goes when the proxy stops, unless it has to be closed.
+    fn successor(&self) -> Option<mpsc::Sender<Parcel>> {
+        self.session.worker.successor().filter(|_| self.wire.is_portable() && self.session.is_portable())
+    }
+
+    #[cold]
+    fn may_depart(&self, stop: &Stop) -> bool {
+        match stop {
+            Stop::Alone(_) | Stop::Invalid(_) => false,
+            _ if self.successor().is_some() => true,
+            _ => self.starved && self.session.is_at_rest() && self.wire.is_between_requests(),
+        }
+    }
+
+    /// Starts no more requests. Once the others are answered, the client is handed over or closed.
+    async fn depart(mut self: Box<Self>, client: &Client) {
+        client.wake_at_pending.set(0);
+        in_turns(client, |context| {
+            self.wire.flush(context, true);
+            self.wire.read_ahead(context);
+            self.wire.account();
+            if client.is_closed() || self.wire.owes_nothing() { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+        match self.successor() {
+            _ if client.is_closed() => {}
+            None => self.wire.close_gently().await,
+            Some(successor) => {
+                if let Ok((stream, input)) = self.wire.into_parts() {
+                    let _ = successor.send(Parcel { stream, passport: self.session.passport(), input }).await;
+                }
+            }
+        }
+    }
+
     fn finish(&mut self) {
         self.wire.stop_reading();
         (self.scanner, self.starved) = (RequestScanner::default(), true);
@@ -129,7 +188,7 @@ impl Connection {
     /// Runs a request once the client's earlier ones are answered, and before any later one starts.
     ///
     /// The command is never cancelled, even if the client goes: it may be half-way between two groups.
-    async fn run_alone(&mut self, client: &Rc<Client>, request: OwnedRequest) {
+    async fn run_alone(&mut self, client: &Rc<Client>, request: OwnedRequest) -> Step {
         let Self { wire, session, .. } = self;
         wire.set_held_elsewhere(request.allocated_bytes());
         let mut tend = |context: &mut Context<'_>| {
@@ -146,7 +205,7 @@ impl Connection {
         })
         .await;
         if client.is_closed() {
-            return;
+            return Step::End;
         }
 
         client.defer_pushes();
@@ -167,15 +226,27 @@ impl Connection {
             })
             .await
         };
+        client.worker.tally.tick();
+        if let Some(rest) = client.unfinished.take().filter(|_| self.successor().is_some()) {
+            self.wire.unread(&rest);
+            self.session.skip_next_reply = skipped;
+            return Step::Depart;
+        }
         // CLIENT REPLY ON is answered even when it is the command to be skipped.
         if !skipped || commands::is_reply_on(&request.view()) {
             client.answer(&reply);
         }
         client.release_pushes();
-        if session.quitting {
+        if self.session.quitting {
             self.finish();
         }
+        Step::Forward
     }
+}
+
+/// As in Redis: every browser's request has a `Host` header before its body.
+fn is_http(request: &Request<'_>) -> bool {
+    request.arg_is(0, "post") || request.arg_is(0, "host:")
 }
 
 /// Polls `turn`, with the client able to wake this task between turns.

@@ -64,6 +64,7 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
     // The one test that a client pays for if its user may do everything.
     let is_checked = restricted || client.login.account().is_limited;
     client.active_at.set(worker.now_seconds());
+    worker.tally.tick();
     if client.replies.borrow().pending() == 0 {
         session.in_flight = InFlight::Reads;
     }
@@ -93,9 +94,12 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
             continue;
         }
         let resolved = command::resolve(&request);
+        client.replies.borrow_mut().stamp = worker.tally.begin(resolved.ok().map(|command| command.id));
         if let Ok(command) = resolved {
-            worker.count_request(command.id);
             client.last_command.set(Some(command));
+            if worker.hot_keys.is_due() && !restricted {
+                sample_keys(session, command, &request);
+            }
         }
         let may_start =
             || !restricted && resolved.map_or(true, |command| acl::passes(session, command, &request));
@@ -135,6 +139,12 @@ fn start(session: &mut Session, batch: &Batch<'_>, command: &'static Command, re
         session.finish_command(Some(command));
     }
     started
+}
+
+#[cold]
+fn sample_keys(session: &Session, command: &Command, request: &Request<'_>) {
+    let keys = command.keys(request).map(|position| request.arg(position));
+    session.worker.hot_keys.record(session.spec.database, command.keys(request).count(), keys);
 }
 
 #[cold]

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
+use serde::{Deserialize, Serialize};
 use slotway_protocol::Protocol;
 use slotway_protocol::command::Command;
 
@@ -19,6 +20,8 @@ use crate::worker::Worker;
 
 /// Output this long is written without waiting for the rest of its batch.
 pub(super) const FLUSH_BYTES: usize = 64 * 1024;
+/// All that may wait for a client that has not given the password.
+pub(super) const UNAUTHENTICATED_LIMIT_BYTES: usize = 256 * 1024;
 /// The bounds on how many of a client's requests may await their replies.
 const MIN_WINDOW: usize = 4;
 const FIRST_WINDOW: usize = 256;
@@ -27,7 +30,8 @@ const MAX_WINDOW: usize = 4096;
 const WINDOW_BYTES: usize = 8 << 20;
 
 /// Which listener a client came through.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Port {
     Plain,
     Cluster,
@@ -96,6 +100,8 @@ pub struct Client {
     /// Requests that were read and not yet passed on.
     pub input_bytes: Cell<usize>,
     pub limit_bytes: Cell<usize>,
+    /// The request with which a wait that was cut short by the proxy's stopping can go on elsewhere.
+    pub unfinished: Cell<Option<Box<[u8]>>>,
     pub(super) replies: RefCell<Replies>,
     pub(super) lag: Lag,
     pub(super) window: Cell<usize>,
@@ -114,9 +120,9 @@ pub struct Client {
 }
 
 impl Client {
-    pub(super) fn new(worker: &Rc<Worker>, peer: SocketAddr, local: SocketAddr, port: Port) -> Self {
+    pub(super) fn new(worker: &Rc<Worker>, id: u64, peer: SocketAddr, local: SocketAddr, port: Port) -> Self {
         Self {
-            id: worker.shared.next_serial(),
+            id,
             peer,
             local,
             port,
@@ -130,6 +136,7 @@ impl Client {
             queued: Cell::new(None),
             input_bytes: Cell::new(0),
             limit_bytes: Cell::new(worker.config().client_limit_bytes()),
+            unfinished: Cell::new(None),
             replies: RefCell::default(),
             lag: Lag::default(),
             window: Cell::new(FIRST_WINDOW),
@@ -155,7 +162,7 @@ impl Client {
             let bytes = WINDOW_BYTES.min(self.limit_bytes.get() / 4);
             self.window.update(|window| window.min(bytes / reply.len()).max(MIN_WINDOW));
         }
-        self.replies.borrow_mut().deliver(ticket, reply);
+        self.replies.borrow_mut().deliver(ticket, reply, &self.worker.tally);
         self.review_output();
     }
 
@@ -172,7 +179,7 @@ impl Client {
         }
         match &mut *self.deferred.borrow_mut() {
             Some(deferred) => deferred.extend(message),
-            None => self.replies.borrow_mut().push_message(message),
+            None => self.replies.borrow_mut().push_message(message, &self.worker.tally),
         }
         self.active_at.set(self.worker.now_seconds());
         if self.output_bytes() > self.worker.config().subscriber_buffer_limit.0 {
@@ -189,6 +196,13 @@ impl Client {
     pub fn release_pushes(self: &Rc<Self>) {
         if let Some(deferred) = self.deferred.take().filter(|deferred| !deferred.is_empty()) {
             self.push(deferred.as_slice());
+        }
+    }
+
+    /// The limit on a client that has not logged in is its own, and lower than any setting.
+    pub fn follow_config(&self) {
+        if self.limit_bytes.get() != UNAUTHENTICATED_LIMIT_BYTES {
+            self.limit_bytes.set(self.worker.config().client_limit_bytes());
         }
     }
 
@@ -312,6 +326,11 @@ impl Client {
         poll_fn(|_| self.interruption().map_or(Poll::Pending, Poll::Ready)).await
     }
 
+    /// Waits until the proxy is stopping. Only the client's own task may call it.
+    pub async fn proxy_leaves(&self) {
+        poll_fn(|_| if self.worker.is_leaving() { Poll::Ready(()) } else { Poll::Pending }).await;
+    }
+
     /// Frees the spare capacity of the client's buffers, some now and the rest when its task runs.
     pub fn shrink(&self) {
         self.replies.borrow_mut().shrink();
@@ -320,7 +339,7 @@ impl Client {
     }
 
     #[inline]
-    pub(super) fn wake(&self) {
+    pub fn wake(&self) {
         if let Some(waker) = self.waker.take() {
             waker.wake();
         }

@@ -2,7 +2,10 @@
 
 use std::collections::VecDeque;
 
+use slotway_protocol::reply::is_error;
+
 use crate::buffer::{Buffer, ByteQueue};
+use crate::metrics::{Stamp, Tally};
 use crate::spread::Merge;
 
 /// A reply this long that arrives early gets its own allocation, which the output then takes over.
@@ -23,7 +26,7 @@ impl Ticket {
 }
 
 enum Entry {
-    Waiting,
+    Waiting(Stamp),
     /// Arrived before its turn, and lies in `Replies::early`.
     Early {
         start: usize,
@@ -31,7 +34,7 @@ enum Entry {
     },
     Large(Box<Buffer>),
     /// Makes one reply of the entries that follow it.
-    Merge(Box<Merge>),
+    Merge(Box<Merge>, Stamp),
 }
 
 #[derive(Default)]
@@ -40,6 +43,8 @@ pub struct Replies {
     pub output: ByteQueue,
     /// After CLIENT REPLY OFF. It changes only while no reply is pending.
     pub muted: bool,
+    /// Of the request that is being started. The next place that is reserved takes it.
+    pub stamp: Stamp,
     pending: VecDeque<Entry>,
     /// The ticket of the first pending entry.
     first: u32,
@@ -64,31 +69,34 @@ impl Replies {
     /// Takes the next place in the order.
     #[inline]
     pub fn reserve(&mut self) -> Ticket {
-        self.pending.push_back(Entry::Waiting);
+        self.pending.push_back(Entry::Waiting(std::mem::take(&mut self.stamp)));
         Ticket(self.first).plus(self.pending.len() - 1)
     }
 
     /// Takes a place for each of the parts that `merge` makes one reply of, and returns the first.
     pub fn reserve_merged(&mut self, merge: Merge) -> Ticket {
         let (parts, first) = (merge.parts(), self.pending.len() + 1);
-        self.pending.push_back(Entry::Merge(Box::new(merge)));
-        self.pending.resize_with(first + parts, || Entry::Waiting);
+        self.pending.push_back(Entry::Merge(Box::new(merge), std::mem::take(&mut self.stamp)));
+        self.pending.resize_with(first + parts, || Entry::Waiting(Stamp::NONE));
         Ticket(self.first).plus(first)
     }
 
     /// Adds a message that answers no request. It goes behind the pending replies, since an invalidation
     /// must not overtake the value that it invalidates.
-    pub fn push_message(&mut self, message: &[u8]) {
+    pub fn push_message(&mut self, message: &[u8], tally: &Tally) {
         if self.muted || self.pending.is_empty() {
             return self.output.push(message);
         }
-        let ticket = self.reserve();
-        self.deliver(ticket, message);
+        self.pending.push_back(Entry::Waiting(Stamp::NONE));
+        self.deliver(Ticket(self.first).plus(self.pending.len() - 1), message, tally);
     }
 
     #[inline]
-    pub fn deliver(&mut self, ticket: Ticket, reply: &[u8]) {
+    pub fn deliver(&mut self, ticket: Ticket, reply: &[u8], tally: &Tally) {
         let index = ticket.0.wrapping_sub(self.first) as usize;
+        if let Entry::Waiting(stamp) = self.pending[index] {
+            tally.finish(stamp, is_error(reply));
+        }
         if index == 0 {
             self.advance(1);
             if !self.muted {
@@ -102,8 +110,8 @@ impl Replies {
             self.pending[index] = Entry::Large(Box::new(Buffer::from_slice(reply)));
             self.large_bytes += reply.len();
         }
-        if !matches!(self.pending.front(), None | Some(Entry::Waiting)) {
-            self.release();
+        if !matches!(self.pending.front(), None | Some(Entry::Waiting(_))) {
+            self.release(tally);
         }
     }
 
@@ -120,11 +128,11 @@ impl Replies {
     }
 
     /// Moves every reply whose turn has come to the output.
-    fn release(&mut self) {
+    fn release(&mut self, tally: &Tally) {
         loop {
             let released = match self.pending.front_mut() {
-                None | Some(Entry::Waiting) => break,
-                Some(Entry::Merge(_)) => match self.release_merge() {
+                None | Some(Entry::Waiting(_)) => break,
+                Some(Entry::Merge(..)) => match self.release_merge(tally) {
                     Some(count) => count,
                     None => break,
                 },
@@ -149,16 +157,17 @@ impl Replies {
     }
 
     /// Returns how many entries the merge at the front covered, if all its parts have arrived.
-    fn release_merge(&mut self) -> Option<usize> {
-        let Some(Entry::Merge(merge)) = self.pending.front() else { return None };
+    fn release_merge(&mut self, tally: &Tally) -> Option<usize> {
+        let Some(Entry::Merge(merge, stamp)) = self.pending.front() else { return None };
         let parts = self.pending.range(1..=merge.parts()).map(|entry| match entry {
             Entry::Early { start, length } => Some(&self.early.as_slice()[*start..start + length]),
             Entry::Large(reply) => Some(reply.as_slice()),
-            Entry::Waiting | Entry::Merge(_) => None,
+            Entry::Waiting(_) | Entry::Merge(..) => None,
         });
         if parts.clone().any(|part| part.is_none()) {
             return None;
         }
+        tally.finish(*stamp, parts.clone().flatten().any(is_error));
         if !self.muted {
             self.output.append_with(|out| merge.apply(parts.flatten(), out));
         }
@@ -190,7 +199,7 @@ mod tests {
 
     #[test]
     fn replies_leave_in_request_order_and_dead_bytes_do_not_pile_up() {
-        let mut random = fastrand::Rng::with_seed(2);
+        let (mut random, tally) = (fastrand::Rng::with_seed(2), Tally::default());
         let mut replies = Replies { first: u32::MAX - 100, ..Replies::default() };
         let (mut owed, mut expected, mut received) = (Vec::new(), Vec::new(), Vec::new());
         for number in 0..5000 {
@@ -199,7 +208,7 @@ mod tests {
             owed.push((replies.reserve(), reply));
             while owed.len() > if number < 4999 { 8 } else { 0 } {
                 let (ticket, reply) = owed.swap_remove(random.usize(..owed.len()));
-                replies.deliver(ticket, &reply);
+                replies.deliver(ticket, &reply, &tally);
             }
             while !replies.output.is_empty() {
                 received.extend_from_slice(replies.output.front());

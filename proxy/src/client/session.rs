@@ -8,6 +8,7 @@ use slotway_topology::access::Role;
 use tokio::sync::oneshot;
 
 use super::dispatch::InFlight;
+use super::handle::UNAUTHENTICATED_LIMIT_BYTES;
 use super::{Client, Port};
 use crate::acl;
 use crate::backend::{Backends, Borrowed, Effect, Lane, LaneSet, Sink, Spec};
@@ -18,9 +19,6 @@ use crate::placement::{self, Placement};
 use crate::routes::Routes;
 use crate::transaction::{Transaction, Watch, wrap};
 use crate::worker::Worker;
-
-/// All that may wait for a client that has not given the password.
-const UNAUTHENTICATED_LIMIT_BYTES: usize = 256 * 1024;
 
 pub struct Session {
     pub worker: Rc<Worker>,

@@ -1,11 +1,14 @@
 //! A client's socket, and the bytes read from it that are not yet requests in flight.
 
+use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
-use slotway_link::Stream;
-use tokio::io::AsyncWrite;
+use slotway_link::{DetachedStream, Stream};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
 
 use super::Client;
 use super::handle::FLUSH_BYTES;
@@ -14,6 +17,9 @@ use crate::memory::{Charge, SMALL_CLIENT_BYTES};
 
 /// Reads in one turn, before other tasks get theirs.
 pub(super) const MAX_READS: usize = 8;
+/// How long a closing connection waits for the client's next bytes, and for its last.
+const LINGER_SILENCE: Duration = Duration::from_millis(100);
+const LINGER_LIMIT: Duration = Duration::from_secs(1);
 
 pub struct Wire {
     stream: Stream,
@@ -93,7 +99,7 @@ impl Wire {
         self.classify(read)
     }
 
-    fn classify(&mut self, read: Poll<std::io::Result<bool>>) -> Input {
+    fn classify(&mut self, read: Poll<io::Result<bool>>) -> Input {
         match read {
             Poll::Pending => Input::NotYet,
             Poll::Ready(Ok(true)) => Input::Arrived,
@@ -137,7 +143,7 @@ impl Wire {
     #[inline]
     pub fn flush(&mut self, context: &mut Context<'_>, complete: bool) {
         let mut replies = self.client.replies.borrow_mut();
-        if replies.output.is_empty() {
+        if replies.output.is_empty() && !self.write_blocked {
             return;
         }
         let due = (complete && replies.pending() == 0)
@@ -159,11 +165,57 @@ impl Wire {
                 }
             }
         }
+        if self.stream.is_encrypted() && !self.write_failed {
+            match Pin::new(&mut self.stream).poll_flush(context) {
+                Poll::Ready(flushed) => self.write_failed = flushed.is_err(),
+                Poll::Pending => self.write_blocked = true,
+            }
+        }
         // As in Redis, requests that were read still run although nobody will see their replies.
         if self.write_failed {
             replies.output = ByteQueue::default();
             self.client.mark_gone();
         }
+    }
+
+    /// Whether every request that was started has had its reply written.
+    pub fn owes_nothing(&self) -> bool {
+        let replies = self.client.replies.borrow();
+        replies.pending() == 0 && replies.output.is_empty() && !self.write_blocked
+    }
+
+    pub fn is_between_requests(&self) -> bool {
+        self.input.is_empty() && self.backlog.is_empty()
+    }
+
+    /// Whether another process could go on with the socket.
+    pub fn is_portable(&self) -> bool {
+        !self.stream.is_encrypted() && !self.ended && !self.write_failed
+    }
+
+    /// Puts `bytes` before the input.
+    pub fn unread(&mut self, bytes: &[u8]) {
+        self.input = Buffer::from_slice(&[bytes, self.input.as_slice()].concat());
+    }
+
+    /// The socket, and what was read from it and not started.
+    pub fn into_parts(mut self) -> io::Result<(DetachedStream, Vec<u8>)> {
+        let mut input = self.input.as_slice().to_vec();
+        while !self.backlog.is_empty() {
+            input.extend_from_slice(self.backlog.front());
+            self.backlog.consume(self.backlog.front().len());
+        }
+        Ok((self.stream.detach()?, input))
+    }
+
+    /// Closing a socket with unread requests would reset it, and discard the replies still on their way.
+    pub async fn close_gently(mut self) {
+        let discard_input = async {
+            let mut discarded = vec![0; 4096];
+            let _ = self.stream.shutdown().await;
+            while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, self.stream.read(&mut discarded)).await {}
+        };
+        let _ = timeout(LINGER_LIMIT, discard_input).await;
     }
 
     pub fn set_held_elsewhere(&mut self, bytes: usize) {

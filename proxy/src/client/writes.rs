@@ -2,7 +2,9 @@
 
 use std::cell::{Cell, RefCell};
 
-#[derive(Default)]
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Writes {
     /// A bit for each group id.
     groups: RefCell<Vec<u64>>,
@@ -17,6 +19,11 @@ impl Writes {
             groups.resize(word + 1, 0);
         }
         groups[word] |= 1 << (group % 64);
+    }
+
+    pub fn replace(&self, other: Self) {
+        self.groups.swap(&other.groups);
+        self.in_doubt.set(other.in_doubt.get());
     }
 
     pub fn includes(&self, group: u16) -> bool {

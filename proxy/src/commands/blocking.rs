@@ -128,6 +128,10 @@ impl Wait<'_> {
             if let Some(how) = session.client.interruption().or(timed_out.then_some(Unblock::Timeout)) {
                 return interrupted_reply(how, Ok(session.null_array()));
             }
+            if session.worker.is_leaving() {
+                session.client.unfinished.set(Some(self.with_time_left().into()));
+                return Ok(session.null_array());
+            }
             acl::authorize(session, command, &request)?;
             let reply = match session.place(&routes, command, &request)? {
                 Placement::Group(group) => {
@@ -160,6 +164,7 @@ impl Wait<'_> {
         let stop = async {
             tokio::select! {
                 _ = session.client.interrupted() => {}
+                () = session.client.proxy_leaves() => {}
                 () = session.worker.routes_until(disturbed) => {}
             }
         };
@@ -207,6 +212,7 @@ impl Wait<'_> {
             tokio::select! {
                 () = waiter.changed() => {}
                 _ = session.client.interrupted() => {}
+                () = session.client.proxy_leaves() => {}
                 () = session.worker.routes_changed(&routes) => {}
                 () = until(self.deadline) => {}
                 () = sleep(LOOK_INTERVAL) => {}

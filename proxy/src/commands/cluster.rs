@@ -32,9 +32,11 @@ fn nodes(session: &Session, routes: &Routes) -> Vec<Node> {
         .topology
         .proxies
         .iter()
+        .filter(|proxy| !proxy.is_leaving)
         .filter_map(|proxy| Some((&proxy.id, proxy.cluster_address.as_ref()?.parse().ok()?)));
-    // This proxy is alive whatever the dashboard last heard.
-    let myself = identity.cluster_address.clone().map(|address| (&identity.id, address));
+    // This proxy is alive whatever the dashboard last heard. One that is stopping names itself only if it is alone.
+    let is_named = !*session.worker.shared.is_leaving.borrow() || listed.clone().next().is_none();
+    let myself = identity.cluster_address.clone().filter(|_| is_named).map(|address| (&identity.id, address));
     let mut proxies: Vec<(&String, Address)> = myself.into_iter().chain(listed).collect();
     proxies.sort_by(|one, other| one.1.cmp(&other.1));
     proxies.dedup_by(|later, earlier| later.1 == earlier.1);

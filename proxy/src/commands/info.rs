@@ -158,10 +158,9 @@ async fn clients(session: &Session) -> Fields {
 /// The servers' connections and commands are largely Slotway's own, so those counts are the proxy's.
 async fn stats(session: &Session, mut merged: Fields) -> Fields {
     let shared = &session.worker.shared;
-    shared.ask_all(|worker| worker.publish_metrics()).await;
     let mut own = fields![
         "total_connections_received": shared.metrics.accepted_clients.get(),
-        "total_commands_processed": metrics::total(&shared.metrics.requests),
+        "total_commands_processed": metrics::traffic(shared).await.total().requests,
         "rejected_connections": shared.metrics.rejected_clients.get(),
     ];
     merged.retain(|(name, _)| own.iter().all(|(replaced, _)| replaced != name));

@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 
 use crate::config::Config;
 use crate::fault::{Fault, Outcome, ok};
+use crate::metrics;
 use crate::shared::Shared;
 
 const SYNC_TIMEOUT: Duration = Duration::from_millis(3 * api::SYNC_HOLD_MS);
@@ -20,6 +21,7 @@ const SYNC_TIMEOUT: Duration = Duration::from_millis(3 * api::SYNC_HOLD_MS);
 const SETTLE_WAIT: Duration = Duration::from_millis(10);
 /// A dashboard answers every sync within its hold, so one that has not for this long is lost.
 const TOUCH_TIMEOUT: Duration = Duration::from_millis(2 * api::SYNC_HOLD_MS);
+const LOAD_INTERVAL: Duration = Duration::from_millis(api::SYNC_HOLD_MS / 2);
 const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(15);
 const WITHDRAW_TIMEOUT: Duration = Duration::from_secs(1);
@@ -36,6 +38,8 @@ pub struct Dashboard {
     reports: http::Client,
     /// When the latest sync succeeded. `None` if it failed.
     synced_at: ArcSwapOption<Instant>,
+    /// Goes with the next sync.
+    load: ArcSwapOption<api::Load>,
     unreported: Mutex<Unreported>,
     script_seen: Notify,
 }
@@ -77,13 +81,14 @@ impl Dashboard {
             changes: tls.dashboard_client(config.dashboard.clone(), CHANGE_TIMEOUT),
             reports: tls.dashboard_client(config.dashboard.clone(), REPORT_TIMEOUT),
             synced_at: ArcSwapOption::empty(),
+            load: ArcSwapOption::empty(),
             unreported: Mutex::default(),
             script_seen: Notify::new(),
         }
     }
 
     /// Whether the topology in use was confirmed or delivered a moment ago.
-    pub(super) fn is_in_touch(&self) -> bool {
+    pub fn is_in_touch(&self) -> bool {
         self.synced_at.load().as_ref().is_some_and(|at| at.elapsed() < TOUCH_TIMEOUT)
     }
 
@@ -169,6 +174,14 @@ fn fault(error: http::Error) -> Fault {
     }
 }
 
+/// Apart from [`follow`], so that an acknowledgement never waits for the counting.
+pub(super) async fn measure_load(shared: &Shared) {
+    loop {
+        tokio::time::sleep(LOAD_INTERVAL).await;
+        shared.dashboard.load.store(Some(Arc::new(metrics::load(shared).await)));
+    }
+}
+
 /// Registers, then keeps one request open for the next topology. Each request acknowledges the last.
 pub(super) async fn follow(shared: &Shared) {
     let identity = &shared.identity;
@@ -182,14 +195,19 @@ pub(super) async fn follow(shared: &Shared) {
         known_epoch: 0,
         applied_epoch: 0,
         load: None,
+        is_leaving: false,
     };
     let (mut backoff, mut last_complaint) = (RETRY, None);
+    let mut is_leaving = shared.is_leaving.subscribe();
     let mut applied = shared.follower.applied.subscribe();
     loop {
         request.applied_epoch = *applied.borrow_and_update();
+        request.is_leaving = *is_leaving.borrow_and_update();
+        request.load = shared.dashboard.load.swap(None).map(Arc::unwrap_or_clone);
         let response = tokio::select! {
             response = shared.dashboard.syncs.post::<SyncResponse>(&path, &request) => response,
             _ = applied.changed() => continue,
+            _ = is_leaving.changed() => continue,
         };
         shared.metrics.dashboard_up.set(i64::from(response.is_ok()));
         let outcome = match response {

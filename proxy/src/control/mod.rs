@@ -17,6 +17,7 @@ use crate::shared::Shared;
 pub async fn run(shared: Arc<Shared>) {
     tokio::join!(
         dashboard::follow(&shared),
+        dashboard::measure_load(&shared),
         shared.follower.settle(),
         shared.dashboard.report_scripts(),
         health::watch(&shared),

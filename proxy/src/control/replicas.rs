@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
-use slotway_link::{Connection, Credentials, Info};
+use slotway_link::{Connection, Credentials, Dialer, Info};
 use slotway_topology::Group;
 
 use crate::shared::Shared;
@@ -61,7 +61,9 @@ pub(super) async fn watch(shared: &Shared) {
         let wanted = |group: &&Group| !group.replicas.is_empty() && (requested || group.replica_reads);
         let rounds = routes.topology.groups.iter().filter(wanted).map(|group| {
             let (mut watch, credentials) = (watches.remove(&group.id).unwrap_or_default(), &credentials);
-            async move { ((group.id, watch.round(group, credentials).await), (group.id, watch)) }
+            async move {
+                ((group.id, watch.round(group, &shared.tls.backend, credentials).await), (group.id, watch))
+            }
         });
         let fresh: FreshReplicas;
         (fresh, watches) = join_all(rounds).await.into_iter().unzip();
@@ -70,13 +72,20 @@ pub(super) async fn watch(shared: &Shared) {
 }
 
 impl GroupWatch {
-    async fn round(&mut self, group: &Group, credentials: &Credentials) -> Vec<(Arc<str>, Instant)> {
+    async fn round(
+        &mut self,
+        group: &Group,
+        dialer: &Dialer,
+        credentials: &Credentials,
+    ) -> Vec<(Arc<str>, Instant)> {
         let asked_at = Instant::now();
         let probes = group.servers().map(|address| {
             let (connection, is_primary) = (self.connections.remove(address), *address == group.primary);
             async move {
-                let answer =
-                    tokio::time::timeout(PROBE_TIMEOUT, probe(address, connection, credentials, is_primary));
+                let answer = tokio::time::timeout(
+                    PROBE_TIMEOUT,
+                    probe(address, connection, dialer, credentials, is_primary),
+                );
                 answer.await.ok().flatten().map(|answer| (address, answer))
             }
         });
@@ -115,12 +124,13 @@ impl GroupWatch {
 async fn probe(
     address: &str,
     connection: Option<Connection>,
+    dialer: &Dialer,
     credentials: &Credentials,
     is_primary: bool,
 ) -> Option<(Connection, Option<Position>)> {
     let mut connection = match connection {
         Some(connection) => connection,
-        None => Connection::connect(&address.parse().ok()?, Some(credentials), PROBE_TIMEOUT).await.ok()?,
+        None => dialer.connect(&address.parse().ok()?, Some(credentials), PROBE_TIMEOUT).await.ok()?,
     };
     let info = Info::new(connection.call(&["INFO", "replication"]).await.ok()?.as_bytes()?);
     let field = |name| info.field(name);

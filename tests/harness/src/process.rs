@@ -128,8 +128,13 @@ impl Process {
 
     /// Sends SIGTERM and waits for the exit.
     pub fn terminate(&self) -> ExitStatus {
-        self.signal(Signal::TERM);
+        self.ask_to_stop();
         self.wait_for_exit()
+    }
+
+    /// Sends SIGTERM.
+    pub fn ask_to_stop(&self) {
+        self.signal(Signal::TERM);
     }
 
     /// Sends SIGINT, as Ctrl-C does, and waits for the exit.

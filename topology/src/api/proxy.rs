@@ -50,6 +50,9 @@ pub struct SyncRequest {
     pub known_epoch: u64,
     /// The epoch that all of the proxy's threads follow, or 0.
     pub applied_epoch: u64,
+    /// Whether the proxy is stopping, so that clients should be sent elsewhere.
+    #[serde(default)]
+    pub is_leaving: bool,
     /// Sent about once a second.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub load: Option<super::Load>,

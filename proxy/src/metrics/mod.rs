@@ -1,23 +1,35 @@
 //! The proxy's Prometheus metrics. Labels come from fixed sets or from the topology, never from clients.
 
+mod families;
+mod hot_keys;
+mod tally;
+
+pub use hot_keys::HotKeys;
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+use slotway_topology::api::Load;
+pub use tally::{Stamp, Tally, Traffic};
 
+use crate::memory;
+use crate::shared::Shared;
+
+const PREFIX: &str = "slotway_proxy";
+
+/// What happens too seldom to need a [`Tally`].
 pub struct Metrics {
     registry: Registry,
-    /// Workers count on their own and add to this when asked.
-    pub requests: IntCounterVec,
     pub spread_commands: IntCounterVec,
     pub refused_commands: IntCounterVec,
     pub held_requests: IntCounter,
     pub protocol_errors: IntCounter,
+    pub tls_failures: IntCounter,
     pub backend_failures: IntCounterVec,
     pub backend_connections: IntGauge,
     pub clients: IntGauge,
     pub accepted_clients: IntCounter,
     pub rejected_clients: IntCounter,
     pub evicted_clients: IntCounterVec,
-    pub buffer_bytes: IntGauge,
+    buffer_bytes: IntGauge,
     pub epoch: IntGauge,
     pub dashboard_up: IntGauge,
     pub suspected_primaries: IntGauge,
@@ -26,13 +38,12 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new() -> Self {
-        let registry = Registry::new_custom(Some("slotway_proxy".into()), None).expect("the prefix is valid");
+        let registry = Registry::new_custom(Some(PREFIX.into()), None).expect("the prefix is valid");
         let counter = |name, help| register(&registry, IntCounter::new(name, help));
         let gauge = |name, help| register(&registry, IntGauge::new(name, help));
         let counters =
             |name, help, labels| register(&registry, IntCounterVec::new(Opts::new(name, help), labels));
         Self {
-            requests: counters("requests_total", "Requests received, by command.", &["command"]),
             spread_commands: counters(
                 "spread_commands_total",
                 "Commands that took several steps across groups.",
@@ -48,6 +59,7 @@ impl Metrics {
                 "Requests that waited for a slot to be handed over.",
             ),
             protocol_errors: counter("protocol_errors_total", "Clients closed for sending what is not RESP."),
+            tls_failures: counter("tls_handshake_failures_total", "Clients whose TLS handshake failed."),
             backend_failures: counters(
                 "backend_failures_total",
                 "Requests that got no reply from their group, by whether they may have run.",
@@ -76,21 +88,33 @@ impl Metrics {
             registry,
         }
     }
-
-    /// The text exposition format.
-    pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.registry.gather()).expect("writing to a string cannot fail")
-    }
 }
 
-/// The sum over all labels.
-pub fn total(counters: &IntCounterVec) -> u64 {
-    let families = counters.collect();
-    families
-        .iter()
-        .flat_map(|family| family.get_metric())
-        .map(|metric| metric.get_counter().get_value() as u64)
-        .sum()
+/// What all threads have counted.
+pub async fn traffic(shared: &Shared) -> Traffic {
+    shared.ask_all(|worker| worker.tally.traffic()).await.into_iter().fold(Traffic::default(), Traffic::add)
+}
+
+/// Every metric, in the text exposition format.
+pub async fn render(shared: &Shared) -> String {
+    let mut families = families::of(&traffic(shared).await, &shared.routes.load());
+    shared.metrics.buffer_bytes.set(memory::held_bytes() as i64);
+    families.extend(shared.metrics.registry.gather());
+    TextEncoder::new().encode_to_string(&families).expect("every family has a metric")
+}
+
+/// The summary that the dashboard gets.
+pub async fn load(shared: &Shared) -> Load {
+    let total = traffic(shared).await.total();
+    Load {
+        uptime_ms: shared.started.elapsed().as_millis() as u64,
+        requests: total.requests,
+        errors: total.errors,
+        latency_counts: total.buckets.into(),
+        clients: shared.metrics.clients.get() as u64,
+        buffer_bytes: memory::held_bytes() as u64,
+        hot_keys: hot_keys::merge(shared.ask_all(|worker| worker.hot_keys.busiest()).await.into_iter()),
+    }
 }
 
 fn register<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {

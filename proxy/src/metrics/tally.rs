@@ -1,0 +1,198 @@
+//! Counts and times every request, in memory that only one thread touches.
+//!
+//! The clock is read once for each batch of requests or replies, so timing a request costs a subtraction.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use slotway_protocol::command::CommandId;
+use slotway_topology::api::LATENCY_BOUNDS_US;
+
+pub const BUCKETS: usize = LATENCY_BOUNDS_US.len() + 1;
+/// The commands of the table, and then one row for all others.
+const ROWS: usize = CommandId::COUNT + 1;
+const ROW_BITS: u32 = 16;
+
+/// Which command a request was and when it was read, in one word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp(u64);
+
+impl Stamp {
+    /// For what answers no request, or only a part of one.
+    pub const NONE: Self = Self(u64::MAX);
+
+    #[inline]
+    fn row(self) -> usize {
+        usize::from(self.0 as u16)
+    }
+}
+
+impl Default for Stamp {
+    fn default() -> Self {
+        Self::NONE
+    }
+}
+
+/// The requests of one command or one group.
+#[derive(Clone, Debug, Default)]
+pub struct Series {
+    pub requests: u64,
+    pub errors: u64,
+    pub total_us: u64,
+    /// Not cumulative.
+    pub buckets: [u64; BUCKETS],
+}
+
+impl Series {
+    #[inline]
+    fn observe(&mut self, bucket: usize, elapsed_us: u64, count: u64) {
+        self.buckets[bucket] += count;
+        self.total_us += elapsed_us * count;
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.requests += other.requests;
+        self.errors += other.errors;
+        self.total_us += other.total_us;
+        self.buckets.iter_mut().zip(other.buckets).for_each(|(own, more)| *own += more);
+    }
+}
+
+/// The series that are not empty, since the proxy started.
+#[derive(Default)]
+pub struct Traffic {
+    /// By [`CommandId`]. Commands that are not in the table come after the last.
+    pub commands: BTreeMap<usize, Series>,
+    /// By group id.
+    pub groups: BTreeMap<usize, Series>,
+}
+
+impl Traffic {
+    pub fn add(mut self, other: Self) -> Self {
+        for (own, more) in [(&mut self.commands, other.commands), (&mut self.groups, other.groups)] {
+            more.into_iter().for_each(|(row, series)| own.entry(row).or_default().add(&series));
+        }
+        self
+    }
+
+    /// All commands as one.
+    pub fn total(&self) -> Series {
+        let mut total = Series::default();
+        self.commands.values().for_each(|series| total.add(series));
+        total
+    }
+}
+
+pub struct Tally {
+    started: Instant,
+    now_us: Cell<u64>,
+    /// The last duration that was looked up, and its bucket. A pipeline's requests all take the same time.
+    last_bucket: Cell<(u64, usize)>,
+    commands: RefCell<Box<[Series; ROWS]>>,
+    groups: RefCell<Vec<Series>>,
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self {
+            started: Instant::now(),
+            now_us: Cell::new(0),
+            last_bucket: Cell::new((0, 0)),
+            commands: RefCell::new(vec![Series::default(); ROWS].try_into().expect("it has ROWS rows")),
+            groups: RefCell::default(),
+        }
+    }
+}
+
+impl Tally {
+    /// Reads the clock. What is counted until the next call happened at this time.
+    #[inline]
+    pub fn tick(&self) -> u64 {
+        let elapsed = self.started.elapsed();
+        self.now_us.set(elapsed.as_secs() * 1_000_000 + u64::from(elapsed.subsec_micros()));
+        self.now_us.get()
+    }
+
+    /// The time of the last [`Self::tick`].
+    #[inline]
+    pub fn now_us(&self) -> u64 {
+        self.now_us.get()
+    }
+
+    /// Counts a request that has been read.
+    #[inline]
+    pub fn begin(&self, command: Option<CommandId>) -> Stamp {
+        let row = command.map_or(CommandId::COUNT, |id| id as usize);
+        self.commands.borrow_mut()[row].requests += 1;
+        Stamp(self.now_us.get() << ROW_BITS | row as u64)
+    }
+
+    /// Counts a reply that is ready.
+    #[inline]
+    pub fn finish(&self, stamp: Stamp, failed: bool) {
+        if let Some(series) = self.commands.borrow_mut().get_mut(stamp.row()) {
+            let elapsed_us = self.now_us.get().saturating_sub(stamp.0 >> ROW_BITS);
+            series.observe(self.bucket(elapsed_us), elapsed_us, 1);
+            series.errors += u64::from(failed);
+        }
+    }
+
+    /// Counts the replies to requests that were sent to `group` together.
+    pub fn group_answered(&self, group: u16, sent_at_us: u64, count: u64) {
+        let elapsed_us = self.now_us.get().saturating_sub(sent_at_us);
+        self.with_group(group, |series| {
+            series.requests += count;
+            series.observe(self.bucket(elapsed_us), elapsed_us, count);
+        });
+    }
+
+    #[cold]
+    pub fn group_refused(&self, group: u16) {
+        self.with_group(group, |series| series.errors += 1);
+    }
+
+    fn with_group(&self, group: u16, change: impl FnOnce(&mut Series)) {
+        let (mut groups, index) = (self.groups.borrow_mut(), usize::from(group));
+        if groups.len() <= index {
+            groups.resize_with(index + 1, Series::default);
+        }
+        change(&mut groups[index]);
+    }
+
+    #[inline]
+    fn bucket(&self, elapsed_us: u64) -> usize {
+        if self.last_bucket.get().0 != elapsed_us {
+            self.last_bucket
+                .set((elapsed_us, LATENCY_BOUNDS_US.partition_point(|&bound| bound < elapsed_us)));
+        }
+        self.last_bucket.get().1
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        let used = |all: &[Series]| {
+            all.iter().cloned().enumerate().filter(|(_, series)| series.requests > 0).collect()
+        };
+        Traffic { commands: used(&**self.commands.borrow()), groups: used(&self.groups.borrow()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_duration_falls_into_the_first_bucket_that_holds_it() {
+        let tally = Tally::default();
+        for (elapsed_us, failed) in [(0, false), (100, false), (101, true), (1 << 40, false)] {
+            tally.now_us.set(5);
+            let stamp = tally.begin(Some(CommandId::Get));
+            tally.now_us.set(5 + elapsed_us);
+            tally.finish(stamp, failed);
+            tally.finish(Stamp::NONE, true);
+        }
+        let total = tally.traffic().total();
+        assert_eq!((total.requests, total.errors, total.total_us), (4, 1, 201 + (1 << 40)));
+        assert_eq!((total.buckets[0], total.buckets[1], total.buckets[BUCKETS - 1]), (2, 1, 1));
+    }
+}
