@@ -3,10 +3,9 @@
 import subprocess
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 from ..failover.systems import Processes, call, free_port, wait_until
-from ..node.server import Connection
+from ..node.server import Connection, peak_resident_bytes
 
 VALUE = "x" * 100
 KEYS_PER_COMMAND = 1000
@@ -53,8 +52,7 @@ class Slotway(Processes):
                 connection.call(*command, *(word for n in numbers for word in (f"key:{n}", VALUE)))
 
     def peak_dashboard_mebibytes(self) -> float:
-        status = Path(f"/proc/{self.dashboard.pid}/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+        return peak_resident_bytes(self.dashboard.pid) / 2**20
 
 
 class RedisCluster(Processes):

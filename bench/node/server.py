@@ -90,6 +90,13 @@ class Server:
     def resident_bytes(self) -> int:
         return int(Path(f"/proc/{self.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE")
 
+    def peak_resident_bytes(self) -> int:
+        return peak_resident_bytes(self.pid)
+
+
+def peak_resident_bytes(pid: int) -> int:
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
+
 
 @contextmanager
 def running(program: Program) -> Iterator[Server]:

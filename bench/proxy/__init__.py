@@ -1,0 +1,1 @@
+"""The proxy beside twemproxy and HAProxy."""

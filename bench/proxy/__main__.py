@@ -1,0 +1,59 @@
+"""Measures a Slotway proxy beside twemproxy and HAProxy, and prints the figures as Markdown."""
+
+import argparse
+import os
+import resource
+import shutil
+import subprocess
+
+from ..failover.systems import RELEASE_BUILD
+from . import cost, growth, latency, memory, paths
+from .rig import Setup
+
+PARTS = {
+    "cost": cost.measure,
+    "latency": latency.measure,
+    "memory": memory.measure,
+    "paths": paths.measure,
+    "growth": growth.measure,
+}
+# Each program with its Debian package.
+PROGRAMS = {
+    "redis-benchmark": "redis-tools",
+    "nutcracker": "nutcracker",
+    "haproxy": "haproxy",
+    "openssl": "openssl",
+}
+EPILOG = (
+    "$SLOTWAY names the binary to measure, with slotway-load beside it. Without it, both are built first."
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python3 -m bench.proxy", description=__doc__, epilog=EPILOG)
+    parser.add_argument("--only", choices=PARTS, action="append", help="a part to run (default: all)")
+    parser.add_argument("--rounds", type=int, default=3, help="runs behind each median (default: 3)")
+    parser.add_argument("--redis", default="redis-server", help="the Redis to run")
+    arguments = parser.parse_args()
+    cores = sorted(os.sched_getaffinity(0))
+    if len(cores) < 2:
+        parser.error("two cores are needed: one for the proxy, and one for its clients and servers")
+    if arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    os.environ["PATH"] += ":/usr/sbin"
+    if missing := [package for program, package in PROGRAMS.items() if not shutil.which(program)]:
+        parser.error(f"install these Debian packages, or their equivalents: {' '.join(missing)}")
+    slotway = os.path.abspath(os.environ.get("SLOTWAY", RELEASE_BUILD))
+    if "SLOTWAY" not in os.environ:
+        build = ["cargo", "build", "--release", "--package", "slotway", "--package", "slotway-load"]
+        subprocess.run(build, cwd=RELEASE_BUILD.parents[2], check=True)
+
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 1 << 16), most_files))
+    os.sched_setaffinity(0, [cores[1]])
+    setup = Setup(slotway, f"{slotway}-load", arguments.redis, cores[0], cores[1], arguments.rounds)
+    for part in arguments.only or PARTS:
+        PARTS[part](setup)
+
+
+main()
