@@ -11,7 +11,7 @@ mod verify;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use slotway_node::MeteredAllocator;
 
 #[global_allocator]
@@ -52,12 +52,21 @@ enum Command {
     Store(store::Command),
     /// Count through a proxy, and show each second's reads, writes, errors and lost writes
     Verify(verify::Arguments),
+    /// Print the script that lets a shell complete these commands
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     #[command(name = up::watchdog::COMMAND, hide = true)]
     Watchdog(up::watchdog::Arguments),
 }
 
 fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
+    let matches = admin::help::with_examples(Arguments::command()).get_matches();
+    if wants_json(&matches) {
+        output::use_json();
+    }
+    let outcome = match Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command {
         Command::Up(arguments) => block_on(up::run(arguments)),
         Command::Proxy(arguments) => servers::proxy(*arguments),
         Command::Dashboard(arguments) => servers::dashboard(*arguments),
@@ -66,11 +75,17 @@ fn main() -> ExitCode {
         Command::Config(command) => config::check::run(command),
         Command::Store(command) => block_on(store::run(command)),
         Command::Verify(arguments) => block_on(verify::run(arguments)),
+        Command::Completions { shell } => admin::help::completions(shell, Arguments::command()),
         Command::Watchdog(arguments) => block_on(up::watchdog::run(arguments)),
     };
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let Err(error) = outcome.map_err(admin::with_remedy) else { return ExitCode::SUCCESS };
     output::complain(format_args!("error: {error:#}"));
     if admin::is_wrong_usage(&error) { ExitCode::from(USAGE_STATUS) } else { ExitCode::FAILURE }
+}
+
+fn wants_json(matches: &ArgMatches) -> bool {
+    matches!(matches.try_get_one("json"), Ok(Some(true)))
+        || matches.subcommand().is_some_and(|(_, inner)| wants_json(inner))
 }
 
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {

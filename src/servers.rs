@@ -145,6 +145,36 @@ pub struct DashboardArguments {
     /// That certificate's key
     #[arg(long, value_name = "FILE", help_heading = "TLS")]
     import_key_file: Option<PathBuf>,
+    /// Holds the password of the account `admin`, and makes a login necessary
+    #[arg(long, value_name = "FILE", help_heading = "Access")]
+    admin_password_file: Option<PathBuf>,
+    /// Holds a token with the admin role, and makes a login necessary
+    #[arg(long, value_name = "FILE", help_heading = "Access")]
+    admin_token_file: Option<PathBuf>,
+    /// Holds a token with the read-only role
+    #[arg(long, value_name = "FILE", help_heading = "Access")]
+    read_only_token_file: Option<PathBuf>,
+    /// Holds a token with the proxy role
+    #[arg(long, value_name = "FILE", help_heading = "Access")]
+    proxy_token_file: Option<PathBuf>,
+    /// Holds what clients of the Sentinel port must give to AUTH
+    #[arg(long, value_name = "FILE", help_heading = "Access")]
+    sentinel_password_file: Option<PathBuf>,
+    /// How long a login lasts [default: 12h]
+    #[arg(long, value_name = "DURATION", help_heading = "Access")]
+    session_lifetime: Option<Duration>,
+    /// The names in the dashboard's URLs, besides IP addresses, localhost and its own; *.example.com takes many
+    #[arg(long, value_name = "NAME[,NAME]", help_heading = "Access", value_delimiter = ',')]
+    allowed_hosts: Option<Vec<String>>,
+    /// Listen beyond loopback although callers need neither a login nor a certificate
+    #[arg(long, value_name = "BOOL", help_heading = "Access", num_args = 0..=1, default_missing_value = "true")]
+    allow_unprotected: Option<bool>,
+    /// How long a request's head may take to arrive, and then its body [default: 30s]
+    #[arg(long, value_name = "DURATION", help_heading = "Access")]
+    http_read_timeout: Option<Duration>,
+    /// How many HTTP connections may be open [default: 4096]
+    #[arg(long, value_name = "N", help_heading = "Access")]
+    max_http_connections: Option<std::num::NonZeroU32>,
     #[command(flatten)]
     #[serde(flatten)]
     common: Common,
@@ -164,6 +194,9 @@ pub struct ProxyArguments {
     /// The dashboards, tried in turn [default: http://127.0.0.1:18080]
     #[arg(long, value_name = "URL[,URL]", value_delimiter = ',')]
     dashboard: Option<Vec<slotway_link::http::Url>>,
+    /// Holds the token to send to the dashboards
+    #[arg(long, value_name = "FILE")]
+    dashboard_token_file: Option<PathBuf>,
     /// How many threads serve clients [default: one for each core]
     #[arg(long, value_name = "N")]
     threads: Option<std::num::NonZeroUsize>,

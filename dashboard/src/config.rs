@@ -21,6 +21,14 @@ const MIN_PROXY_TIMEOUT: Duration = Duration::from_millis(2 * SYNC_HOLD_MS);
 const MIN_DOWN_AFTER: Duration = Duration::from_millis(200);
 const MAX_DOWN_AFTER: Duration = Duration::from_secs(24 * 3600);
 
+/// A cookie's lifetime is in whole seconds.
+const MIN_SESSION_LIFETIME: Duration = Duration::from_secs(1);
+
+fn is_host_pattern(pattern: &str) -> bool {
+    pattern == "*"
+        || format!("{}:0", pattern.strip_prefix("*.").unwrap_or(pattern)).parse::<Address>().is_ok()
+}
+
 /// Applies to the dashboard's value and to a group's.
 pub(crate) fn check_down_after(down_after: Duration) -> Result<(), String> {
     if !(MIN_DOWN_AFTER..=MAX_DOWN_AFTER).contains(&down_after) {
@@ -42,6 +50,7 @@ const RELOADABLE: &[&str] = &[
     "import_ca_file",
     "import_cert_file",
     "import_key_file",
+    "allowed_hosts",
 ];
 
 /// The keys of the dashboard's configuration file.
@@ -57,6 +66,20 @@ pub struct Config {
     pub http_read_timeout: Duration,
     /// How many HTTP connections may be open.
     pub max_http_connections: NonZeroU32,
+    /// The names under which the HTTP port may be called, besides IP addresses, `localhost` and its own.
+    pub allowed_hosts: Vec<String>,
+    /// The password of the account `admin`.
+    pub admin_password: Option<Secret>,
+    /// A token with the admin role.
+    pub admin_token: Option<Secret>,
+    /// A token with the read-only role.
+    pub read_only_token: Option<Secret>,
+    /// A token with the proxy role.
+    pub proxy_token: Option<Secret>,
+    /// How long a login lasts.
+    pub session_lifetime: Duration,
+    /// Whether to listen beyond loopback although callers need neither a login nor a certificate.
+    pub allow_unprotected: bool,
     /// The folder or the etcd URL that holds the cluster's state. It has no default.
     pub store: Option<String>,
     /// A leader that etcd has not heard from for this long is replaced.
@@ -75,6 +98,8 @@ pub struct Config {
     pub etcd_password: Option<Secret>,
     /// Where Sentinel's protocol is served.
     pub sentinel_listen: Option<Address>,
+    /// What clients of the Sentinel port must give to AUTH.
+    pub sentinel_password: Option<Secret>,
     /// The name that stands for a live proxy on the Sentinel port.
     pub cluster_name: String,
     /// Where each event is posted. Such a URL often holds a token.
@@ -150,6 +175,13 @@ impl Default for Config {
             advertise: None,
             http_read_timeout: Duration::from_secs(30),
             max_http_connections: NonZeroU32::new(4096).expect("it is not zero"),
+            allowed_hosts: Vec::new(),
+            admin_password: None,
+            admin_token: None,
+            read_only_token: None,
+            proxy_token: None,
+            session_lifetime: Duration::from_secs(12 * 3600),
+            allow_unprotected: false,
             store: None,
             leader_lease: Duration::from_secs(5),
             etcd_history: Duration::from_secs(3600),
@@ -159,6 +191,7 @@ impl Default for Config {
             etcd_user: None,
             etcd_password: None,
             sentinel_listen: None,
+            sentinel_password: None,
             cluster_name: "slotway".into(),
             webhook_url: None,
             webhook_ca_file: None,
@@ -205,7 +238,9 @@ impl Config {
 
     /// Whether a dashboard that runs with these settings can take on the value that `key` has in `new`.
     pub fn can_reload(&self, new: &Self, key: &str) -> bool {
-        RELOADABLE.contains(&key) || self.tls().can_reload(&new.tls(), key)
+        RELOADABLE.contains(&key)
+            || self.can_reload_secret(new, key)
+            || self.tls().can_reload(&new.tls(), key)
     }
 
     pub(crate) fn tls(&self) -> TlsSettings {
@@ -262,6 +297,15 @@ impl Config {
         if self.has_peers() && is_every_interface(self.advertise.as_ref().unwrap_or(&self.listen)) {
             return Err("other dashboards need an address at which to reach this one: set advertise".into());
         }
+        if self.session_lifetime < MIN_SESSION_LIFETIME {
+            return Err(format!("session_lifetime must be at least {MIN_SESSION_LIFETIME}"));
+        }
+        if let Some(pattern) = self.allowed_hosts.iter().find(|pattern| !is_host_pattern(pattern)) {
+            return Err(format!(
+                "allowed_hosts has {pattern:?}: write a name without scheme or port, *.example.com or *"
+            ));
+        }
+        self.validate_credentials()?;
         match self.store.as_deref() {
             None | Some("") => Err("the dashboard needs a folder for its state: pass --store DIR".into()),
             Some(store) => store.parse(),

@@ -9,10 +9,8 @@ use crate::StoreError;
 pub(crate) enum ApiError {
     #[error("{0}")]
     Invalid(String),
-    #[allow(dead_code)]
     #[error("{0}")]
     Unauthorized(String),
-    #[allow(dead_code)]
     #[error("{0}")]
     Forbidden(String),
     #[error("{0}")]
@@ -23,6 +21,8 @@ pub(crate) enum ApiError {
     ServerRefused(String),
     #[error("{0}")]
     Unavailable(String),
+    #[error("too many logins have failed: try again in {} s", .0.as_secs() + 1)]
+    TooManyAttempts(std::time::Duration),
 }
 
 pub(crate) type ApiResult<T> = Result<T, ApiError>;

@@ -5,17 +5,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use slotway_link::{Address, Listener, StopSignals, Tls, listen};
+use slotway_link::{Address, Listener, Secret, StopSignals, Tls, listen};
 use slotway_topology::api::Member;
 use tokio::sync::watch;
 
+use crate::auth::{self, Guard};
 use crate::events::webhook::Deliveries;
 use crate::leadership::{self, Candidate, Role, Tenure, Term};
 use crate::store::{FolderStore, Gateway, Location};
-use crate::{Config, Error, cluster, events, http, sentinel, sha256_hex};
-
-/// The length of a Sentinel's id.
-const ID_DIGITS: usize = 40;
+use crate::{Config, Error, events, http, sentinel};
 
 /// What lasts as long as the process, whoever leads.
 pub(crate) struct Instance {
@@ -24,6 +22,7 @@ pub(crate) struct Instance {
     /// The settings since the latest reload, which differ only in what [`Config::can_reload`] allows.
     pub configs: watch::Receiver<Config>,
     pub tls: Tls,
+    pub guard: Arc<Guard>,
     /// How this dashboard describes itself to the others.
     pub member: Member,
     /// Every dashboard on the store when it was last read, the leader first.
@@ -69,8 +68,9 @@ async fn serve(config: Config, configs: watch::Receiver<Config>, store: Opened) 
         Some(address) => Some(listen(address).await?),
         None => None,
     };
-    let member = describe(&config, &listener, sentinel_listener.as_ref());
-    let instance = Arc::new(Instance::new(config, configs, tls, member));
+    let token = auth::random_token();
+    let member = describe(&config, &token, &listener, sentinel_listener.as_ref());
+    let instance = Arc::new(Instance::new(config, configs, tls, member, token.into()));
     if let Some(webhook) = webhook {
         let (instance, events) = (instance.clone(), instance.live_events.subscribe());
         tokio::spawn(async move { webhook.run(events, &instance.webhook).await });
@@ -122,9 +122,17 @@ async fn serve_ports(
 }
 
 impl Instance {
-    fn new(config: Config, configs: watch::Receiver<Config>, tls: Tls, member: Member) -> Self {
+    fn new(
+        config: Config,
+        configs: watch::Receiver<Config>,
+        tls: Tls,
+        member: Member,
+        token: Secret,
+    ) -> Self {
+        let members = watch::Sender::new(vec![member.clone()]);
         Self {
-            members: watch::Sender::new(vec![member.clone()]),
+            guard: Arc::new(Guard::new(token, configs.clone(), members.subscribe())),
+            members,
             role: watch::Sender::new(Role::Waiting("the store has not answered yet".into())),
             live_events: events::live(),
             terms_begun: AtomicU64::new(0),
@@ -138,7 +146,12 @@ impl Instance {
     }
 }
 
-fn describe(config: &Config, listener: &Listener, sentinel_listener: Option<&Listener>) -> Member {
+fn describe(
+    config: &Config,
+    token: &str,
+    listener: &Listener,
+    sentinel_listener: Option<&Listener>,
+) -> Member {
     let bound =
         |asked: &Address, listener: &Listener| Address::new(asked.host(), listener.local_address().port());
     let address = config.advertise.clone().unwrap_or_else(|| bound(&config.listen, listener));
@@ -146,7 +159,7 @@ fn describe(config: &Config, listener: &Listener, sentinel_listener: Option<&Lis
     let sentinel = sentinel
         .map(|(asked, listener)| bound(if is_every_interface(asked) { &address } else { asked }, listener));
     Member {
-        id: sha256_hex(cluster::random_id().as_bytes())[..ID_DIGITS].to_owned(),
+        id: auth::member_id(token),
         address: address.to_string(),
         sentinel_address: sentinel.map(String::from),
         version: env!("CARGO_PKG_VERSION").into(),

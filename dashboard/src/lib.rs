@@ -7,6 +7,7 @@
 //! take turns at all this (`leadership`).
 
 mod admin;
+mod auth;
 mod cluster;
 mod config;
 mod error;
@@ -70,6 +71,8 @@ struct Dashboard {
     term: Term,
     members: tokio::sync::watch::Receiver<Vec<slotway_topology::api::Member>>,
     events: Events,
+    keeper: auth::keyring::Keeper,
+    retries: http::Retries,
     cluster: Cluster,
     presence: Presence,
     scripts: Scripts,
@@ -93,6 +96,8 @@ impl Dashboard {
         let dashboard = Arc::new(Self {
             scripts: Scripts::open(store.clone(), state.topology.script_generation).await?,
             events: Events::open(store.clone(), instance.live_events.clone()).await?,
+            keeper: auth::keyring::Keeper::open(instance.guard.clone(), store.clone()).await?,
+            retries: http::Retries::open(store.clone()).await?,
             fleet: Fleet::new(
                 instance.tls.backend.clone(),
                 config.credentials(),

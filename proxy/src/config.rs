@@ -42,6 +42,8 @@ pub struct Config {
     pub announce_host: Option<String>,
     /// The dashboards, tried in turn.
     pub dashboard: Vec<Url>,
+    /// What is sent to the dashboards as a token.
+    pub dashboard_token: Option<Secret>,
     /// How many threads serve clients. By default, one for each core.
     pub threads: Option<NonZeroUsize>,
     /// What clients must give to AUTH.
@@ -110,6 +112,7 @@ impl Default for Config {
             admin_listen: None,
             announce_host: None,
             dashboard: vec![Url::from(Address::loopback(18080))],
+            dashboard_token: None,
             threads: None,
             password: None,
             allow_unprotected: false,

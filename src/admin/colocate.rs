@@ -26,11 +26,7 @@ enum Command {
     /// Remove a rule, and move the keys that then belong to another group
     Remove(RuleArguments),
     /// Show the rules, in the order in which they are tried
-    List {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
+    List,
 }
 
 #[derive(clap::Args)]
@@ -54,12 +50,16 @@ pub async fn run(Arguments { command, target }: Arguments) -> anyhow::Result<()>
         Command::Remove(rule) => {
             change(&target, |scope| Task::RemoveRule { scope }, rule, ("Removed", "Would remove")).await
         }
-        Command::List { json } => {
-            let rules: Vec<PlacedRule> = target.quick().get(api::COLOCATION_ROUTE).await?;
-            if json {
-                return output::json(&rules);
+        Command::List => {
+            let rules: Vec<PlacedRule> = target.quick()?.get(api::COLOCATION_ROUTE).await?;
+            if target.json {
+                return output::answer(&rules);
             }
-            show(&rules);
+            if rules.is_empty() {
+                say("There are no rules.")
+            } else {
+                show(&rules)
+            }
             Ok(())
         }
     }
@@ -75,7 +75,7 @@ async fn change(
     let scope = prefix.or(arguments.db.map(Scope::Database)).expect("clap requires one of the two");
     let launch = arguments.launch;
     if let (Some(rule), false) = (launch.run(target, task(scope)).await?.rule, launch.detach) {
-        let topology: Topology = target.quick().get(api::TOPOLOGY_ROUTE).await?;
+        let topology: Topology = target.quick()?.get(api::TOPOLOGY_ROUTE).await?;
         let owner = topology.group_of_slot(rule.slot).map(|group| format!(", on group {}", group.name));
         let verb = if launch.consent.dry_run { would } else { did };
         say(format_args!(

@@ -3,11 +3,11 @@
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
-use slotway_link::Backoff;
+use slotway_link::{Backoff, http};
 use slotway_topology::api::{Event, EventList, EventsQuery, MAX_EVENTS_WAIT_MS};
 
 use super::Target;
-use crate::output::complain;
+use crate::output::{self, complain};
 
 const RETRY: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
 
@@ -19,15 +19,12 @@ pub struct Arguments {
     /// Go on showing events as they happen, until Ctrl-C
     #[arg(long, short)]
     follow: bool,
-    /// Print each event as one line of JSON
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
     target: Target,
 }
 
-pub async fn run(Arguments { limit, follow, json, target }: Arguments) -> anyhow::Result<()> {
-    let client = target.quick();
+pub async fn run(Arguments { limit, follow, target }: Arguments) -> anyhow::Result<()> {
+    let (client, json) = (target.quick()?, target.json);
     // Even if none is to be shown, the latest tells where to follow from.
     let query = EventsQuery { limit: Some(limit.max(1)), ..EventsQuery::default() };
     let EventList { events } = client.get(&query.path()).await?;
@@ -43,6 +40,7 @@ pub async fn run(Arguments { limit, follow, json, target }: Arguments) -> anyhow
             Ok(EventList { events }) => {
                 (last_id, retry) = (events.last().map_or(last_id, |event| event.id), None)
             }
+            Err(error @ http::Error::Api { status: 401 | 403, .. }) => return Err(error.into()),
             Err(error) => {
                 if retry.is_none() {
                     complain(format_args!("waiting for the dashboard: {error}"));
@@ -56,16 +54,15 @@ pub async fn run(Arguments { limit, follow, json, target }: Arguments) -> anyhow
 /// It fails once the reader has gone away.
 fn show(events: &[Event], json: bool) -> io::Result<()> {
     for event in events {
-        let line = if json { serde_json::to_string(event)? } else { describe(event) };
-        writeln!(io::stdout(), "{line}")?;
+        if json { output::json_line(event)? } else { writeln!(io::stdout(), "{}", describe(event))? }
     }
     Ok(())
 }
 
-fn describe(Event { time_unix_ms, name, subject, text, actor, .. }: &Event) -> String {
+fn describe(Event { time_unix_ms, name, subject, text, actor, actor_address, .. }: &Event) -> String {
     let time =
         humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + Duration::from_millis(*time_unix_ms));
-    let actor = actor.as_ref().map(|actor| format!(" (by {actor})")).unwrap_or_default();
-    let line = format!("{time}  {name:18}  {subject}: {text}{actor}");
-    line.chars().map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.into() }).collect()
+    let actor = actor.as_ref().zip(actor_address.as_ref());
+    let actor = actor.map(|(name, address)| format!(" (by {name} from {address})")).unwrap_or_default();
+    output::plain(&format!("{time}  {name:18}  {subject}: {text}{actor}"))
 }

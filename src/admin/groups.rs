@@ -3,12 +3,14 @@
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use slotway_link::Address;
 use slotway_link::units::Duration;
-use slotway_topology::api::{self, AddGroupRequest, Changed, CreateRequest, GroupOptions, NewGroups, Task};
-use slotway_topology::{Durability, Group};
+use slotway_topology::api::{
+    self, AddGroupRequest, Changed, CreateRequest, GroupOptions, NewGroups, Status, Task,
+};
+use slotway_topology::{Durability, Group, SlotSet};
 
 use super::reshard::Launch;
 use super::{Consent, Target};
-use crate::output::{count, list, say, table};
+use crate::output::{answer, count, list, say, table};
 
 #[derive(clap::Args)]
 pub struct CreateArguments {
@@ -40,18 +42,22 @@ pub struct GroupArguments {
 
 #[derive(clap::Subcommand)]
 enum GroupCommand {
+    /// Show each group's servers, slots and options
+    List,
     /// Add a group, without slots, out of empty servers
     Add(AddArguments),
     /// Change a group's options
     Set(SetArguments),
     /// Set a group's weight to 0 and move its slots to the others
     Drain {
+        /// The group's name
         name: String,
         #[command(flatten)]
         launch: Launch,
     },
     /// Take a group that owns no slots out of the cluster; its servers keep running
     Remove {
+        /// The group's name
         name: String,
         #[command(flatten)]
         consent: Consent,
@@ -121,18 +127,19 @@ pub async fn create(arguments: CreateArguments) -> anyhow::Result<()> {
     let CreateArguments { servers, replicas, adopt, detach, consent, target } = arguments;
     let servers = servers.into_iter().map(String::from).collect();
     let request = CreateRequest { servers, replicas, adopt, dry_run: true, detach };
-    let client = target.patient();
+    let client = target.patient()?;
     let plan: NewGroups = client.post(api::CLUSTER_ROUTE, &request).await?;
     show(&plan.groups);
-    if !consent.dry_run {
-        consent.confirm()?;
-        report(&client.post(api::CLUSTER_ROUTE, &CreateRequest { dry_run: false, ..request }).await?);
+    if consent.dry_run {
+        return answer(&plan);
     }
-    Ok(())
+    consent.confirm()?;
+    report(&client.post(api::CLUSTER_ROUTE, &CreateRequest { dry_run: false, ..request }).await?)
 }
 
 pub async fn group(GroupArguments { command, target }: GroupArguments) -> anyhow::Result<()> {
     match command {
+        GroupCommand::List => list_all(&target).await,
         GroupCommand::Add(arguments) => add(arguments, &target).await,
         GroupCommand::Set(arguments) => set(arguments, &target).await,
         GroupCommand::Drain { name, launch } => {
@@ -151,24 +158,41 @@ async fn add(arguments: AddArguments, target: &Target) -> anyhow::Result<()> {
         dry_run: arguments.consent.dry_run,
         detach: arguments.detach,
     };
-    let added: NewGroups = target.patient().post(api::GROUPS_ROUTE, &request).await?;
+    let added: NewGroups = target.patient()?.post(api::GROUPS_ROUTE, &request).await?;
     show(&added.groups);
-    if !request.dry_run {
-        report(&added);
+    if request.dry_run {
+        return answer(&added);
     }
+    report(&added)?;
+    say("It has no slots yet: `slotway rebalance` gives it its share.");
+    Ok(())
+}
+
+async fn list_all(target: &Target) -> anyhow::Result<()> {
+    let Status { groups, .. } = target.quick()?.get(api::STATUS_ROUTE).await?;
+    if target.json {
+        return answer(&groups);
+    }
+    if groups.is_empty() {
+        say("There are no groups yet: run `slotway create`.");
+        return Ok(());
+    }
+    show(&groups);
+    say("");
+    show_all_options(&groups);
     Ok(())
 }
 
 /// A group without slots has no data and no clients, so there is nothing to ask.
 async fn remove(name: &str, consent: &Consent, target: &Target) -> anyhow::Result<()> {
     let path = format!("{}?dry_run={}", api::group_path(name), consent.dry_run);
-    let Changed { epoch } = target.patient().delete(&path).await?;
+    let Changed { epoch } = target.patient()?.delete(&path).await?;
     say(if consent.dry_run {
         format!("Would remove {name}.")
     } else {
         format!("Removed {name} in epoch {epoch}.")
     });
-    Ok(())
+    answer(&Changed { epoch })
 }
 
 async fn set(arguments: SetArguments, target: &Target) -> anyhow::Result<()> {
@@ -182,15 +206,14 @@ async fn set(arguments: SetArguments, target: &Target) -> anyhow::Result<()> {
         quorum: arguments.quorum,
         parallel_syncs: arguments.parallel_syncs,
     };
-    let group: Group = target.patient().patch(&api::group_path(&arguments.name), &options).await?;
-    show_options(&[group]);
-    Ok(())
+    let group: Group = target.patient()?.patch(&api::group_path(&arguments.name), &options).await?;
+    show_all_options(std::slice::from_ref(&group));
+    answer(&group)
 }
 
 pub(super) fn show(groups: &[Group]) {
-    let row = |group: &Group| {
-        [group.name.clone(), group.primary.clone(), list(&group.replicas), list(&group.slots)]
-    };
+    let row =
+        |group: &Group| [group.name.clone(), group.primary.clone(), list(&group.replicas), ranges(group)];
     table(["GROUP", "PRIMARY", "REPLICAS", "SLOTS"], groups.iter().map(row));
 }
 
@@ -204,7 +227,7 @@ pub(super) fn show_options(groups: &[Group]) {
             if group.replica_reads { "on" } else { "off" }.to_owned(),
             Duration::from_millis(group.max_replica_lag_ms).to_string(),
             group.slot_count().to_string(),
-            list(&group.slots),
+            ranges(group),
         ]
     };
     table(
@@ -213,6 +236,28 @@ pub(super) fn show_options(groups: &[Group]) {
     );
 }
 
-fn report(added: &NewGroups) {
+/// The options that `status` shows, and then those of failover.
+fn show_all_options(groups: &[Group]) {
+    show_options(groups);
+    say("");
+    let row = |group: &Group| {
+        let own = |value: Option<String>| value.unwrap_or_else(|| "default".into());
+        [
+            group.name.clone(),
+            own(group.down_after_ms.map(|silence| Duration::from_millis(silence).to_string())),
+            own(group.quorum.map(|quorum| quorum.to_string())),
+            group.parallel_syncs.to_string(),
+        ]
+    };
+    table(["GROUP", "DOWN AFTER", "QUORUM", "PARALLEL SYNCS"], groups.iter().map(row));
+}
+
+/// A group may own thousands of ranges, which only `--json` lists in full.
+fn ranges(group: &Group) -> String {
+    if group.slots.is_empty() { "-".into() } else { SlotSet::of(&group.slots).to_string() }
+}
+
+fn report(added: &NewGroups) -> anyhow::Result<()> {
     say(format_args!("Added {} in epoch {}.", count(added.groups.len(), "group", "groups"), added.epoch));
+    answer(added)
 }

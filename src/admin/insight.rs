@@ -1,7 +1,6 @@
 //! `slowlog`, `hotkeys` and `bigkeys`.
 
 use std::cmp::Reverse;
-use std::time::{Duration, SystemTime};
 
 use anyhow::ensure;
 use indicatif::{BinaryBytes, HumanCount, ProgressBar, ProgressStyle};
@@ -11,17 +10,11 @@ use slotway_topology::api::{self, BigKey, BigKeys, HotKeys, PlacedHotKey, SlowCo
 use super::Target;
 use crate::output::{self, complain, list, say, table};
 
-/// The last second of the year 9999, beyond which RFC 3339 cannot go.
-const MAX_UNIX_MS: u64 = 253_402_300_799_000;
-
 #[derive(clap::Args)]
 struct Listing {
     /// How many to show
     #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
     limit: usize,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -52,14 +45,14 @@ pub struct BigKeysArguments {
 }
 
 pub async fn slow_log(SlowLogArguments { slowest, listing }: SlowLogArguments) -> anyhow::Result<()> {
-    let mut log: SlowLog = listing.target.quick().get(api::SLOW_LOG_ROUTE).await?;
+    let mut log: SlowLog = listing.target.quick()?.get(api::SLOW_LOG_ROUTE).await?;
     if slowest {
         log.commands.sort_by_key(|command| Reverse(command.duration_us));
     }
     let is_empty = log.commands.is_empty();
     log.commands.truncate(listing.limit);
-    if listing.json {
-        output::json(&log)?;
+    if listing.target.json {
+        output::answer(&log)?;
     } else if is_empty {
         say("No command was slow. CONFIG SET slowlog-log-slower-than sets the threshold, in microseconds.");
     } else {
@@ -69,11 +62,10 @@ pub async fn slow_log(SlowLogArguments { slowest, listing }: SlowLogArguments) -
 }
 
 fn slow_row(command: &SlowCommand) -> [String; 5] {
-    let time = SystemTime::UNIX_EPOCH + Duration::from_millis(command.time_unix_ms.min(MAX_UNIX_MS));
     let mut words: Vec<_> = command.arguments.iter().map(word).collect();
     words.extend(command.internal.then(|| "(from the dashboard)".into()));
     [
-        humantime::format_rfc3339_seconds(time).to_string(),
+        output::time(command.time_unix_ms),
         format!("{:.1} ms", command.duration_us as f64 / 1000.0),
         command.group.clone(),
         command.server.clone(),
@@ -82,11 +74,11 @@ fn slow_row(command: &SlowCommand) -> [String; 5] {
 }
 
 pub async fn hot_keys(HotKeysArguments { listing }: HotKeysArguments) -> anyhow::Result<()> {
-    let mut hot: HotKeys = listing.target.quick().get(api::HOT_KEYS_ROUTE).await?;
+    let mut hot: HotKeys = listing.target.quick()?.get(api::HOT_KEYS_ROUTE).await?;
     let is_empty = hot.keys.is_empty();
     hot.keys.truncate(listing.limit);
-    if listing.json {
-        return output::json(&hot);
+    if listing.target.json {
+        return output::answer(&hot);
     }
     let total = HumanCount(hot.requests_per_second as u64);
     if is_empty {
@@ -108,7 +100,7 @@ pub async fn hot_keys(HotKeysArguments { listing }: HotKeysArguments) -> anyhow:
 }
 
 pub async fn big_keys(BigKeysArguments { sample, listing }: BigKeysArguments) -> anyhow::Result<()> {
-    let client = listing.target.patient();
+    let client = listing.target.patient()?;
     let path = |restart| format!("{}?restart={restart}&sample={sample}", api::BIG_KEYS_ROUTE);
     let style = ProgressStyle::with_template("[{bar:20}] {human_pos} of {human_len} keys")?;
     let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
@@ -120,8 +112,8 @@ pub async fn big_keys(BigKeysArguments { sample, listing }: BigKeysArguments) ->
     }
     bar.finish_and_clear();
     scan.keys.truncate(listing.limit);
-    if listing.json {
-        output::json(&scan)?;
+    if listing.target.json {
+        output::answer(&scan)?;
     } else {
         let row = |BigKey { database, key, group, kind, bytes, length }: &BigKey| {
             let (bytes, length) = (BinaryBytes(*bytes).to_string(), list(length.map(HumanCount)));

@@ -5,22 +5,13 @@ use std::os::unix::ffi::OsStringExt;
 
 use anyhow::ensure;
 use slotway_topology::api::{
-    self, CheckReport, GroupHealth, LocateRequest, Location, ProxyStatus, ServerStatus, Status, Task,
+    self, CheckReport, GroupHealth, Job, LocateRequest, Location, ProxyStatus, ServerStatus, Status, Task,
 };
 use slotway_topology::{Blob, DATABASE_COUNT};
 
 use super::reshard::Launch;
-use super::{Target, colocate, groups};
-use crate::output::{self, count, list, say, table};
-
-#[derive(clap::Args)]
-pub struct ReportArguments {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    target: Target,
-}
+use super::{Target, colocate, groups, jobs};
+use crate::output::{self, count, list, plain, say, table};
 
 #[derive(clap::Args)]
 pub struct FixArguments {
@@ -30,7 +21,7 @@ pub struct FixArguments {
     #[command(flatten)]
     launch: Launch,
     #[command(flatten)]
-    report: ReportArguments,
+    target: Target,
 }
 
 #[derive(clap::Args)]
@@ -41,18 +32,18 @@ pub struct LocateArguments {
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = database_parser())]
     db: u8,
     #[command(flatten)]
-    report: ReportArguments,
+    target: Target,
 }
 
 pub(super) fn database_parser() -> clap::builder::RangedI64ValueParser<u8> {
     clap::value_parser!(u8).range(0..DATABASE_COUNT as i64)
 }
 
-pub async fn status(arguments: ReportArguments) -> anyhow::Result<()> {
-    let client = arguments.target.quick();
+pub async fn status(target: Target) -> anyhow::Result<()> {
+    let client = target.quick()?;
     let status: Status = client.get(api::STATUS_ROUTE).await?;
-    if arguments.json {
-        return output::json(&status);
+    if target.json {
+        return output::answer(&status);
     }
     say(format_args!("Cluster {}, epoch {}\n", status.cluster_id, status.epoch));
     if status.groups.is_empty() {
@@ -75,8 +66,14 @@ pub async fn status(arguments: ReportArguments) -> anyhow::Result<()> {
     }
     if !status.settings.is_empty() {
         say("");
-        let rows = status.settings.into_iter().map(|(name, value)| [name, value.escape_debug().to_string()]);
+        let rows = status.settings.into_iter().map(|(name, value)| [name, value]);
         table(["SETTING", "VALUE"], rows);
+    }
+    let jobs: Vec<Job> = client.get(api::JOBS_ROUTE).await?;
+    let unfinished: Vec<_> = jobs.into_iter().filter(|job| !job.state.is_over()).collect();
+    if !unfinished.is_empty() {
+        say("");
+        jobs::show(&unfinished);
     }
     if let Some(pause) = status.pause {
         let what = if pause.writes_only { "Writes" } else { "Clients" };
@@ -122,7 +119,7 @@ fn show_dashboards(dashboards: &[api::Member]) {
 
 fn show_proxies(proxies: &[ProxyStatus]) {
     if proxies.is_empty() {
-        return say("No proxy is live.");
+        return say("No proxy is live: run `slotway proxy`.");
     }
     let row = |status: &ProxyStatus| {
         let ProxyStatus { proxy, admin_address, version, applied_epoch } = status;
@@ -137,12 +134,12 @@ fn show_proxies(proxies: &[ProxyStatus]) {
     table(["PROXY", "ADMIN", "VERSION", "EPOCH", "ID"], proxies.iter().map(row));
 }
 
-pub async fn check(arguments: ReportArguments) -> anyhow::Result<()> {
-    show_faults(&arguments, arguments.target.patient().get(api::CHECK_ROUTE).await?)
+pub async fn check(target: Target) -> anyhow::Result<()> {
+    show_faults(target.patient()?.get(api::CHECK_ROUTE).await?)
 }
 
-pub async fn fix(FixArguments { discard, launch, report: arguments }: FixArguments) -> anyhow::Result<()> {
-    let (client, is_dry_run) = (arguments.target.patient(), launch.consent.dry_run);
+pub async fn fix(FixArguments { discard, launch, target }: FixArguments) -> anyhow::Result<()> {
+    let (client, is_dry_run) = (target.patient()?, launch.consent.dry_run);
     let mut report: CheckReport = if is_dry_run {
         client.get(api::CHECK_ROUTE).await?
     } else {
@@ -155,29 +152,29 @@ pub async fn fix(FixArguments { discard, launch, report: arguments }: FixArgumen
                 "These stray keys will go to their owners. Where the name is taken, the stray is deleted:"
             }
         });
-        launch.run(&arguments.target, Task::Strays { discard }).await?;
+        launch.carry_out(&target, Task::Strays { discard }).await?;
         report = client.get(api::CHECK_ROUTE).await?;
     }
-    show_faults(&arguments, report)
+    show_faults(report)
 }
 
-fn show_faults(arguments: &ReportArguments, report: CheckReport) -> anyhow::Result<()> {
-    if arguments.json {
-        output::json(&report)?;
+fn show_faults(report: CheckReport) -> anyhow::Result<()> {
+    if output::is_json() {
+        output::answer(&report)?;
     } else if report.faults.is_empty() {
         say(format_args!("No fault in epoch {}.", report.epoch));
     } else {
-        report.faults.iter().for_each(|fault| say(format_args!("{}: {}", fault.kind, fault.message)));
+        report.faults.iter().for_each(|fault| say(format_args!("{}: {}", fault.kind, plain(&fault.message))));
     }
     ensure!(report.faults.is_empty(), "found {}", count(report.faults.len(), "fault", "faults"));
     Ok(())
 }
 
-pub async fn locate(LocateArguments { key, db, report }: LocateArguments) -> anyhow::Result<()> {
+pub async fn locate(LocateArguments { key, db, target }: LocateArguments) -> anyhow::Result<()> {
     let request = LocateRequest { key: Blob(key.into_vec()), database: db };
-    let location: Location = report.target.quick().post(api::LOCATE_ROUTE, &request).await?;
-    if report.json {
-        return output::json(&location);
+    let location: Location = target.quick()?.post(api::LOCATE_ROUTE, &request).await?;
+    if target.json {
+        return output::answer(&location);
     }
     let Location { slot, rule, group, primary } = location;
     table(["SLOT", "RULE", "GROUP", "PRIMARY"], [[slot.to_string(), list(rule), list(group), list(primary)]]);

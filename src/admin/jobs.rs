@@ -1,6 +1,7 @@
 //! `jobs`, and the commands that steer one.
 
-use slotway_topology::api::{self, Job, JobAction, JobChange, JobState};
+use indicatif::{BinaryBytes, HumanCount};
+use slotway_topology::api::{self, Job, JobAction, JobChange, JobState, RateLimit};
 
 use super::reshard::Limits;
 use super::{Target, progress};
@@ -10,21 +11,34 @@ use crate::output::{self, say, table};
 pub struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
-    /// Print the list as JSON
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
     target: Target,
 }
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Show the unfinished jobs and the latest that are over, as `jobs` alone does
+    List,
+    /// Show one job
+    Show {
+        /// The job's number
+        id: u64,
+    },
     /// Show a job's progress until it ends; exit 1 unless it is done
-    Watch { id: u64 },
+    Watch {
+        /// The job's number
+        id: u64,
+    },
     /// Stop copying for now; a cut-over that is under way is completed
-    Pause { id: u64 },
+    Pause {
+        /// The job's number
+        id: u64,
+    },
     /// Carry on with a job that is paused or has stopped
-    Resume { id: u64 },
+    Resume {
+        /// The job's number
+        id: u64,
+    },
     /// Remove the copies that have not been cut over; slots that have been stay where they are
     Cancel {
         #[command(flatten)]
@@ -44,6 +58,7 @@ enum Command {
     /// Change a job's rate limit
     #[command(mut_group("Limits", |group| group.required(true)))]
     Limit {
+        /// The job's number
         id: u64,
         #[command(flatten)]
         limits: Limits,
@@ -52,18 +67,27 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Ending {
+    /// The job's number
     id: u64,
     /// Return without waiting for the job to end
     #[arg(long)]
     detach: bool,
 }
 
-pub async fn run(Arguments { command, json, target }: Arguments) -> anyhow::Result<()> {
+pub async fn run(Arguments { command, target }: Arguments) -> anyhow::Result<()> {
     let act = |action| JobChange { action: Some(action), ..JobChange::default() };
     let (id, change, waits) = match command {
-        None => return list(&target, json).await,
+        None | Some(Command::List) => return list(&target).await,
+        Some(Command::Show { id }) => {
+            let job = target.quick()?.get(&api::job_path(id)).await?;
+            if !target.json {
+                show(std::slice::from_ref(&job));
+            }
+            return output::answer(&job);
+        }
         Some(Command::Watch { id }) => {
-            return progress::see_through(&target, target.quick().get(&api::job_path(id)).await?).await;
+            let job = target.quick()?.get(&api::job_path(id)).await?;
+            return output::answer(&progress::see_through(&target, job).await?);
         }
         Some(Command::Pause { id }) => (id, act(JobAction::Pause), false),
         Some(Command::Resume { id }) => (id, act(JobAction::Resume), false),
@@ -78,25 +102,39 @@ pub async fn run(Arguments { command, json, target }: Arguments) -> anyhow::Resu
             (id, JobChange { keys_per_second, bytes_per_second, ..JobChange::default() }, false)
         }
     };
-    let job: Job = target.patient().patch(&api::job_path(id), &change).await?;
+    let job: Job = target.patient()?.patch(&api::job_path(id), &change).await?;
     if !waits {
-        say(format_args!("Job {id} is {}.", job.state.name()));
-        return Ok(());
+        say(format_args!("Job {id} is {}{}.", job.state.name(), describe_limit(job.rate_limit)));
+        return output::answer(&job);
     }
     let wanted = if job.state == JobState::Cancelling { JobState::Cancelled } else { JobState::Done };
     let has_settled = |state| !matches!(state, JobState::Cancelling | JobState::Finishing);
-    progress::conclude(&progress::watch(&target, job, has_settled).await?, wanted)
+    let job = progress::watch(&target, job, has_settled).await?;
+    progress::conclude(&job, wanted)?;
+    output::answer(&job)
 }
 
-async fn list(target: &Target, json: bool) -> anyhow::Result<()> {
-    let jobs: Vec<Job> = target.quick().get(api::JOBS_ROUTE).await?;
-    if json {
-        return output::json(&jobs);
+fn describe_limit(RateLimit { keys_per_second, bytes_per_second }: RateLimit) -> String {
+    let keys = (keys_per_second > 0).then(|| format!("{} keys", HumanCount(keys_per_second)));
+    let bytes = (bytes_per_second > 0).then(|| BinaryBytes(bytes_per_second).to_string());
+    let limits: Vec<_> = keys.into_iter().chain(bytes).collect();
+    if limits.is_empty() { String::new() } else { format!(", limited to {} a second", limits.join(" and ")) }
+}
+
+async fn list(target: &Target) -> anyhow::Result<()> {
+    let jobs: Vec<Job> = target.quick()?.get(api::JOBS_ROUTE).await?;
+    if target.json {
+        return output::answer(&jobs);
     }
     if jobs.is_empty() {
         say("There are no jobs.");
-        return Ok(());
+    } else {
+        show(&jobs);
     }
+    Ok(())
+}
+
+pub(super) fn show(jobs: &[Job]) {
     let rows = jobs.iter().flat_map(|job| {
         job.parts.iter().enumerate().map(move |(index, part)| {
             let once = |text: &str| if index == 0 { text.to_owned() } else { String::new() };
@@ -112,7 +150,6 @@ async fn list(target: &Target, json: bool) -> anyhow::Result<()> {
     });
     table(["ID", "JOB", "STATE", "SOURCE", "PROGRESS"], rows);
     for (id, note) in jobs.iter().filter_map(|job| Some((job.id, job.note.as_ref()?))) {
-        say(format_args!("Job {id}: {note}"));
+        say(format_args!("Job {id}: {}", output::plain(note)));
     }
-    Ok(())
 }

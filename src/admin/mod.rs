@@ -1,6 +1,9 @@
 //! The admin commands. Each is a call or two to the dashboard's HTTP API.
 
+pub mod help;
+
 mod colocate;
+mod credentials;
 mod events;
 mod groups;
 mod insight;
@@ -9,27 +12,24 @@ mod jobs;
 mod progress;
 mod reshard;
 mod roles;
+mod target;
 
-use std::io::{self, Write};
-use std::time::Duration;
+use std::io::{self, IsTerminal, Write};
 
 use anyhow::ensure;
-use slotway_link::http::{self, Client, Url};
+use slotway_link::http;
 use slotway_topology::api::code;
 
-/// For requests that the dashboard answers from memory.
-const QUICK_TIMEOUT: Duration = Duration::from_secs(10);
-/// For requests that may read every key's name.
-const PATIENT_TIMEOUT: Duration = Duration::from_secs(3600);
+pub use target::{TOKEN_VARIABLE, Target, with_remedy};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Make the first groups out of empty servers
     Create(groups::CreateArguments),
     /// Show the groups, servers and proxies
-    Status(inspect::ReportArguments),
+    Status(Target),
     /// Look for faults in coverage, roles, proxies' epochs and keys; exit 1 if there is one
-    Check(inspect::ReportArguments),
+    Check(Target),
     /// Show what has happened to the cluster
     Events(events::Arguments),
     /// Put right roles, users, settings, scripts and stray keys; exit 1 if a fault remains
@@ -42,7 +42,7 @@ pub enum Command {
     Hotkeys(insight::HotKeysArguments),
     /// Look for the keys that take the most memory, gently and on replicas where there are any
     Bigkeys(insight::BigKeysArguments),
-    /// Add, change, drain or remove a group
+    /// List, add, change, drain or remove groups
     Group(groups::GroupArguments),
     /// Add a replica to a group or remove one
     Replica(roles::ReplicaArguments),
@@ -58,10 +58,16 @@ pub enum Command {
     Jobs(jobs::Arguments),
     /// Keep a key prefix or a database in one slot
     Colocate(colocate::Arguments),
+    /// Manage the accounts with which people log in to the dashboard
+    Account(credentials::AccountArguments),
+    /// Manage the tokens with which commands, proxies and other programs call the dashboard
+    Token(credentials::TokenArguments),
+    /// Show who the dashboard takes this command for; exit 1 if it is not let in
+    Whoami(Target),
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
-    let outcome = match command {
+    match command {
         Command::Create(arguments) => groups::create(arguments).await,
         Command::Status(arguments) => inspect::status(arguments).await,
         Command::Check(arguments) => inspect::check(arguments).await,
@@ -79,37 +85,15 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Import(arguments) => reshard::import(arguments).await,
         Command::Jobs(arguments) => jobs::run(arguments).await,
         Command::Colocate(arguments) => colocate::run(arguments).await,
-    };
-    outcome.map_err(|error| match error.downcast_ref() {
-        Some(http::Error::Unreachable(_)) => {
-            anyhow::anyhow!("{error}: start the dashboard, or name it with --dashboard or SLOTWAY_DASHBOARD")
-        }
-        _ => error,
-    })
+        Command::Account(arguments) => credentials::account(arguments).await,
+        Command::Token(arguments) => credentials::token(arguments).await,
+        Command::Whoami(target) => credentials::whoami(target).await,
+    }
 }
 
 /// Whether the dashboard found the arguments themselves wrong, whatever the state of the cluster.
 pub fn is_wrong_usage(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(http::Error::Api { code, .. }) if code == code::INVALID)
-}
-
-/// Which dashboard to call.
-#[derive(clap::Args)]
-pub struct Target {
-    /// The dashboard's URL, or several with commas between them
-    #[arg(long, global = true, value_name = "URL", value_delimiter = ',')]
-    #[arg(env = "SLOTWAY_DASHBOARD", default_value = "http://127.0.0.1:18080")]
-    dashboard: Vec<Url>,
-}
-
-impl Target {
-    pub fn quick(&self) -> Client {
-        Client::new(self.dashboard.clone(), QUICK_TIMEOUT)
-    }
-
-    fn patient(&self) -> Client {
-        Client::new(self.dashboard.clone(), PATIENT_TIMEOUT)
-    }
 }
 
 /// The flags of a command that has a plan.
@@ -132,6 +116,9 @@ impl Consent {
         write!(io::stderr(), "Go ahead? [y/N] ")?;
         let mut answer = String::new();
         io::stdin().read_line(&mut answer)?;
+        if !io::stdin().is_terminal() || !answer.ends_with('\n') {
+            writeln!(io::stderr())?;
+        }
         let agreed = matches!(answer.trim().to_lowercase().as_str(), "y" | "yes");
         ensure!(agreed, "not confirmed, so nothing was changed; --yes goes ahead without asking");
         Ok(())

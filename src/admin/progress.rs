@@ -17,9 +17,9 @@ const OUTAGE_PATIENCE: Duration = Duration::from_secs(120);
 const TEMPLATE: &str = "{prefix:>10} [{bar:20}] {wide_msg}";
 
 /// Waits for a job to end, and fails unless it is done.
-pub(super) async fn see_through(target: &Target, job: Job) -> anyhow::Result<()> {
+pub(super) async fn see_through(target: &Target, job: Job) -> anyhow::Result<Job> {
     let job = watch(target, job, |state| state.is_over() || state == JobState::Stopped).await?;
-    conclude(&job, JobState::Done)
+    conclude(&job, JobState::Done).map(|()| job)
 }
 
 /// Says how a job has ended, and fails unless that is as `wanted`.
@@ -53,7 +53,7 @@ pub(super) async fn watch(
     mut job: Job,
     is_final: fn(JobState) -> bool,
 ) -> anyhow::Result<Job> {
-    let (client, display) = (target.quick(), MultiProgress::new());
+    let (client, display) = (target.quick()?, MultiProgress::new());
     let style = ProgressStyle::with_template(TEMPLATE)?.progress_chars("=> ");
     let bar = |part: &JobPart| {
         display.add(ProgressBar::no_length().with_style(style.clone()).with_prefix(part.source.clone()))

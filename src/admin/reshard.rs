@@ -1,14 +1,19 @@
 //! `move`, `rebalance`, `group drain` and `import`: commands that show a plan and start a job.
 
+use std::path::PathBuf;
+
+use anyhow::anyhow;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{BinaryBytes, HumanCount};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use slotway_link::Secret;
 use slotway_link::units::Size;
 use slotway_topology::api::{self, JobRequest, JobStart, Measure, Plan, RateLimit, Task, Transfer};
 use slotway_topology::plan::Move;
 use slotway_topology::{SlotRange, SlotSet};
 
 use super::{Consent, Target, progress};
-use crate::output::{say, table};
+use crate::output::{self, complain, say, table};
 
 /// The flags of every command that starts a job.
 #[derive(clap::Args)]
@@ -76,9 +81,12 @@ pub struct RebalanceArguments {
 
 #[derive(clap::Args)]
 pub struct ImportArguments {
-    /// A Redis, or any server of a Redis Cluster: redis[s]://[[user]:password@]host[:port][/database]
+    /// A Redis, or any server of a Redis Cluster: redis[s]://[user@]host[:port][/database]
     #[arg(env = "SLOTWAY_IMPORT_URL", hide_env_values = true)]
     url: String,
+    /// Holds the source's password, unless that is in SLOTWAY_IMPORT_PASSWORD
+    #[arg(long, value_name = "FILE", env = "SLOTWAY_IMPORT_PASSWORD_FILE")]
+    password_file: Option<PathBuf>,
     /// Overwrite keys and libraries that the cluster has already
     #[arg(long)]
     replace: bool,
@@ -115,16 +123,37 @@ pub async fn rebalance(
     launch.run(&target, Task::Rebalance { by, threshold_percent: threshold }).await.map(drop)
 }
 
-pub async fn import(
-    ImportArguments { url, replace, once, launch, target }: ImportArguments,
-) -> anyhow::Result<()> {
+pub async fn import(arguments: ImportArguments) -> anyhow::Result<()> {
+    let ImportArguments { url, password_file, replace, once, launch, target } = arguments;
+    let password = Secret::from_file_or_variable(password_file.as_deref(), "SLOTWAY_IMPORT_PASSWORD");
+    let url = match password.map_err(|cause| anyhow!(cause))? {
+        Some(password) => with_password(&url, &password),
+        None => url,
+    };
+    if url.contains('@') && std::env::args_os().any(|argument| argument == *url) {
+        complain("warning: a password in the URL shows in the process list; use --password-file");
+    }
     launch.run(&target, Task::Import { url, replace, once }).await.map(drop)
 }
 
+/// Keeps the URL's user, if it names one.
+fn with_password(url: &str, password: &Secret) -> String {
+    let (scheme, rest) = url.split_once("://").unwrap_or(("redis", url));
+    let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
+    let user = login.split_once(':').map_or(login, |(user, _)| user);
+    format!("{scheme}://{user}:{}@{place}", utf8_percent_encode(password.expose(), NON_ALPHANUMERIC))
+}
+
 impl Launch {
-    /// Shows the plan, asks if it moves anything, starts the job and waits for it, all as the flags say.
+    /// [`Self::carry_out`] as the whole of a command, whose answer is the plan and the job.
     pub(super) async fn run(&self, target: &Target, task: Task) -> anyhow::Result<Plan> {
-        let client = target.patient();
+        let start = self.carry_out(target, task).await?;
+        output::answer(&start).map(|()| start.plan)
+    }
+
+    /// Shows the plan, asks if it moves anything, starts the job and waits for it, all as the flags say.
+    pub(super) async fn carry_out(&self, target: &Target, task: Task) -> anyhow::Result<JobStart> {
+        let client = target.patient()?;
         let rate_limit = RateLimit {
             keys_per_second: self.limits.key_rate_limit.unwrap_or(0),
             bytes_per_second: self.limits.bytes_per_second().unwrap_or(0),
@@ -140,7 +169,7 @@ impl Launch {
             (request.dry_run, request.agreed_moves) = (false, Some(moves(&start.plan)));
             start = client.post(api::JOBS_ROUTE, &request).await?;
         }
-        if let Some(job) = start.job {
+        if let Some(job) = &mut start.job {
             say(format_args!("Started job {}.", job.id));
             if matches!(request.task, Task::Import { once: false, .. }) {
                 say(format_args!(
@@ -149,10 +178,10 @@ impl Launch {
                 ));
             }
             if !self.detach {
-                progress::see_through(target, job).await?;
+                *job = progress::see_through(target, job.clone()).await?;
             }
         }
-        Ok(start.plan)
+        Ok(start)
     }
 }
 

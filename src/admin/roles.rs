@@ -5,7 +5,7 @@ use slotway_topology::Group;
 use slotway_topology::api::{self, Failover, FailoverRequest, ReplicaRequest};
 
 use super::{Consent, Target, groups};
-use crate::output::{count, say};
+use crate::output::{answer, count, say};
 
 #[derive(clap::Args)]
 pub struct FailoverArguments {
@@ -58,9 +58,10 @@ struct Replica {
 
 pub async fn failover(arguments: FailoverArguments) -> anyhow::Result<()> {
     let FailoverArguments { group, to, accept_data_loss, detach, consent, target } = arguments;
-    let (client, path) = (target.patient(), api::failover_path(&group));
+    let (client, path) = (target.patient()?, api::failover_path(&group));
     let request = FailoverRequest { to: to.map(String::from), accept_data_loss, dry_run: true, detach };
-    let Failover { from, to, keys, .. } = client.post(&path, &request).await?;
+    let plan: Failover = client.post(&path, &request).await?;
+    let Failover { from, to, keys, .. } = plan.clone();
     if accept_data_loss {
         say(format_args!(
             "{to}, which holds {}, will be the primary of {group}. Whatever it lacks is lost, even if a server \
@@ -73,14 +74,18 @@ pub async fn failover(arguments: FailoverArguments) -> anyhow::Result<()> {
         ));
     }
     if consent.dry_run {
-        return Ok(());
+        return answer(&plan);
     }
     consent.confirm()?;
     // The server that was agreed to, even if another has become the best meanwhile.
     let request = FailoverRequest { to: Some(to), dry_run: false, ..request };
-    let Failover { to, .. } = client.post(&path, &request).await?;
-    say(if detach { "The failover has begun.".into() } else { format!("{to} is the primary of {group}.") });
-    Ok(())
+    let made: Failover = client.post(&path, &request).await?;
+    say(if detach {
+        "The failover has begun.".into()
+    } else {
+        format!("{} is the primary of {group}.", made.to)
+    });
+    answer(&made)
 }
 
 /// Neither takes a role from a server that clients write to, nor deletes anything, so there is nothing to ask.
@@ -90,10 +95,10 @@ pub async fn replica(ReplicaArguments { command, target }: ReplicaArguments) -> 
         ReplicaCommand::Remove(replica) => (api::replicas_remove_path(&replica.group), "Removed", replica),
     };
     let request = ReplicaRequest { address: address.into(), dry_run: consent.dry_run, detach };
-    let group: Group = target.patient().post(&path, &request).await?;
-    groups::show(&[group]);
+    let group: Group = target.patient()?.post(&path, &request).await?;
+    groups::show(std::slice::from_ref(&group));
     if !consent.dry_run {
         say(format_args!("{verb} {}.", request.address));
     }
-    Ok(())
+    answer(&group)
 }

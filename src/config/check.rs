@@ -8,7 +8,7 @@ use toml::Value;
 
 use super::schema::Schema;
 use super::{Layers, ServerConfig, file};
-use crate::output::{json, say, table};
+use crate::output::{answer, say, table};
 
 const HIDDEN: &str = "(secret)";
 
@@ -65,7 +65,7 @@ pub fn run(Command::Check(arguments): Command) -> anyhow::Result<()> {
     };
     let (settings, notices) = checked.with_context(|| format!("a {name} would not start"))?;
     if arguments.json {
-        return json(&Report { server, settings, notices });
+        return answer(&Report { server, settings, notices });
     }
     if !settings.is_empty() {
         let rows = settings.into_iter().map(|row| [row.name, row.value.to_string(), row.from]);

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use anyhow::{anyhow, ensure};
 use slotway_link::http::{Client, Url};
 use slotway_link::{Address, Connection};
-use slotway_topology::api::{self, CreateRequest, NewGroups, ServerState, Status};
+use slotway_topology::api::{self, CreateRequest, NewGroups, ServerState, Session, Status};
 
+use super::access::Tokens;
 use super::layout::{Layout, store_folder};
 use super::ports::Ports;
 use super::processes::{Kind, Part, Processes};
@@ -24,6 +25,7 @@ const API_TIMEOUT: Duration = Duration::from_secs(60);
 /// Returns once clients can connect, having said how.
 pub(super) async fn cluster(arguments: &Arguments, processes: &mut Processes) -> anyhow::Result<()> {
     let folder = &arguments.dir;
+    let tokens = Tokens::from_variables()?;
     let mut layout = Layout::load(arguments)?;
     if layout.backend == Backend::Redis {
         require_redis_server()?;
@@ -38,8 +40,15 @@ pub(super) async fn cluster(arguments: &Arguments, processes: &mut Processes) ->
     let url = Url::from(Address::loopback(http_port));
     let mut dashboard = slotway("dashboard")?;
     dashboard.args(["--listen", &url.address.to_string(), "--store"]).arg(store_folder(folder));
+    tokens.give_to_dashboard(&mut dashboard);
     processes.start(Kind::Dashboard, "dashboard", http_port, dashboard)?;
-    let status = form_groups(&layout, &url, processes).await?;
+    let client = Client::new(vec![url.clone()], API_TIMEOUT).with_token(tokens.admin.clone());
+    let session = async || Ok(client.get::<Session>(api::SESSION_ROUTE).await?);
+    ensure!(
+        processes.wait_for("the dashboard", session).await?.role.is_some(),
+        "this cluster requires a login: put a token of your choice, of 16 characters or more, in SLOTWAY_TOKEN"
+    );
+    let status = form_groups(&layout, &client, processes).await?;
 
     for number in 0..arguments.proxies {
         let port = match number {
@@ -49,23 +58,27 @@ pub(super) async fn cluster(arguments: &Arguments, processes: &mut Processes) ->
         let mut proxy = slotway("proxy")?;
         proxy.args(["--listen", &Address::loopback(port).to_string(), "--dashboard", &url.to_string()]);
         proxy.args(["--admin-listen", &Address::loopback(ports.any().await?).to_string()]);
+        tokens.give_to_proxy(&mut proxy);
         let name = format!("proxy-{}", number + 1);
         processes.start(Kind::Proxy, &name, port, proxy)?;
         let is_ready = async || match answers(port, &["EXISTS", "ready"]).await {
-            Err(_) if !outages(&url).await?.is_empty() => answers(port, &["PING"]).await,
+            Err(_) if !outages(&client).await?.is_empty() => answers(port, &["PING"]).await,
             outcome => outcome,
         };
         processes.wait_for(&name, is_ready).await?;
     }
     announce(arguments, processes.parts(), &status, first_port, &url);
-    outages(&url).await?.into_iter().for_each(complain);
+    if tokens.admin.is_some() {
+        say("\nThe dashboard requires a login or a token: see `slotway account` and `slotway token`.");
+    }
+    outages(&client).await?.into_iter().for_each(complain);
     Ok(())
 }
 
 /// Groups whose servers came back without all their data. Ending such an outage takes a running dashboard,
 /// so it is no reason not to start.
-async fn outages(url: &Url) -> anyhow::Result<Vec<String>> {
-    let status: Status = Client::new(vec![url.clone()], API_TIMEOUT).get(api::STATUS_ROUTE).await?;
+async fn outages(client: &Client) -> anyhow::Result<Vec<String>> {
+    let status: Status = client.get(api::STATUS_ROUTE).await?;
     Ok(status
         .health
         .iter()
@@ -113,8 +126,7 @@ async fn answers(port: u16, command: &[&str]) -> anyhow::Result<()> {
 
 /// Creates the groups unless an earlier run did, and waits until this folder's servers are in sync. Servers
 /// that the user added are not waited for, since `up` does not start them.
-async fn form_groups(layout: &Layout, url: &Url, processes: &mut Processes) -> anyhow::Result<Status> {
-    let client = Client::new(vec![url.clone()], API_TIMEOUT);
+async fn form_groups(layout: &Layout, client: &Client, processes: &mut Processes) -> anyhow::Result<Status> {
     let status = async || Ok(client.get::<Status>(api::STATUS_ROUTE).await?);
     let ours: Vec<_> =
         layout.servers.iter().map(|server| Address::loopback(server.port).to_string()).collect();

@@ -2,6 +2,7 @@
 
 pub mod watchdog;
 
+mod access;
 mod launch;
 mod layout;
 mod ports;
@@ -65,8 +66,8 @@ pub async fn run(mut arguments: Arguments) -> anyhow::Result<()> {
     std::fs::create_dir_all(&arguments.dir).with_context(|| format!("cannot create {shown}"))?;
     arguments.dir = arguments.dir.canonicalize()?;
     let mut processes = Processes::new(&arguments.dir).await?;
-    for name in processes::withheld_variables() {
-        complain(format_args!("Ignoring {name}: this cluster stays on loopback, without logins or TLS."));
+    for name in processes::withheld_variables().iter().filter(|name| !access::reads(name)) {
+        complain(format_args!("Ignoring {name}: it is meant for a cluster other than this one."));
     }
     let outcome = tokio::select! {
         Err(error) = supervise(&arguments, &mut processes) => Err(error),

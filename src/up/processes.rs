@@ -26,7 +26,7 @@ const LOG_LINES_SHOWN: usize = 5;
 /// would lock the parts of this one out of each other.
 const WITHHELD_WORDS: [&str; 6] = ["CONFIG", "FILE", "PASSWORD", "TLS", "TOKEN", "USER"];
 
-/// The names of the variables that are set, and that no part is given.
+/// The names of the variables that are set, and that no part inherits.
 pub fn withheld_variables() -> Vec<String> {
     let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
     let is_withheld = |name: &String| {
@@ -113,7 +113,9 @@ impl Processes {
         let log = self.folder.join("logs").join(format!("{name}.log"));
         let output = OpenOptions::new().create(true).append(true).open(&log)?;
         for variable in withheld_variables() {
-            command.env_remove(variable);
+            if !command.get_envs().any(|(given, _)| given == &*variable) {
+                command.env_remove(variable);
+            }
         }
         command.stdin(self.lock.try_clone()?).stdout(output.try_clone()?).stderr(output);
         // Outside the terminal's process group, Ctrl-C reaches only `up`, which then stops them in order.

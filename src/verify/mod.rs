@@ -15,7 +15,7 @@ use tokio::task::{JoinSet, LocalSet};
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 use crate::admin::Target;
-use crate::output::{count, say};
+use crate::output::{self, count, say};
 use worker::Worker;
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -91,6 +91,13 @@ impl Tally {
 
     fn show(&self, label: &str) {
         let Self { reads, writes, errors, lost, extra, slowest, last_error } = self;
+        if output::is_json() {
+            let line = serde_json::json!({
+                "time": label, "reads": reads, "writes": writes, "errors": errors, "lost": lost, "extra": extra,
+                "slowest_ms": slowest.as_millis() as u64, "last_error": last_error,
+            });
+            return drop(output::json_line(&line));
+        }
         let cause =
             last_error.as_ref().map(|error| format!("  {}", error.escape_debug())).unwrap_or_default();
         let slowest = format!("{}ms", slowest.as_millis());
@@ -103,7 +110,7 @@ impl Tally {
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let mut proxies = arguments.proxy;
     if proxies.is_empty() {
-        let status: Status = arguments.target.quick().get(api::STATUS_ROUTE).await?;
+        let status: Status = arguments.target.quick()?.get(api::STATUS_ROUTE).await?;
         proxies = status.proxies.iter().map(|live| live.proxy.address.parse()).collect::<Result<_, _>>()?;
         ensure!(!proxies.is_empty(), "no proxy is live: start one, or name it with --proxy");
     }
@@ -147,7 +154,9 @@ async fn report(
     let mut ticks = interval_at(started + REPORT_INTERVAL, REPORT_INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let mut time_is_up = Box::pin(tokio::time::sleep(duration.map_or(Duration::MAX, |duration| duration.0)));
-    say("  TIME     READS    WRITES  ERRORS    LOST   EXTRA  SLOWEST");
+    if !output::is_json() {
+        say("  TIME     READS    WRITES  ERRORS    LOST   EXTRA  SLOWEST");
+    }
     while !workers.is_empty() {
         tokio::select! {
             _ = ticks.tick() => {

@@ -2,5 +2,7 @@
 
 mod admin;
 mod config;
+mod credentials;
+mod output;
 mod reload;
 mod up;

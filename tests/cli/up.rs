@@ -192,3 +192,26 @@ fn the_credentials_of_another_cluster_are_set_aside() {
     assert!(log.starts_with('{'), "{log}");
     assert!(up.interrupt().success());
 }
+
+#[test]
+fn a_token_protects_the_whole_cluster() {
+    const TOKEN: &str = "the-token-of-the-user";
+    let site = Site::new();
+    let mut command = site.command("--groups 1 --replicas 0");
+    command.env("SLOTWAY_TOKEN", TOKEN).env("SLOTWAY_ADMIN_PASSWORD", "long enough");
+    let up = Process::start("up", command);
+    up.wait_for_log(READY);
+    site.write_keys();
+    site.admin("status").expect(1, "requires a login");
+    let mut list = tools::slotway();
+    list.args(["account", "list", "--dashboard", &site.http_port.to_string()]);
+    run(list.env("SLOTWAY_TOKEN", TOKEN)).expect(0, "in the configuration");
+    assert!(!up.log().contains("Ignoring"));
+    let add = ["token", "add", "other", "--role", "admin", "--dashboard", &site.http_port.to_string()];
+    run(tools::slotway().args(add).env("SLOTWAY_TOKEN", TOKEN)).success();
+    let arguments =
+        run(tools::on_path("ps").args(["-o", "args=", "--ppid", &up.pid().to_string()])).success();
+    assert!(arguments.contains(" proxy ") && !(arguments + &up.log()).contains(TOKEN));
+    assert!(up.interrupt().success());
+    run(&mut site.command("")).expect(1, "this cluster requires a login");
+}

@@ -5,6 +5,9 @@ mod copy;
 mod etcd;
 mod events;
 mod leadership;
+mod login;
+#[path = "../dashboard/protected.rs"]
+mod protected;
 mod sentinel;
 mod support;
 mod verify;

@@ -4,9 +4,15 @@
 mod access;
 mod api;
 mod colocation;
+mod door;
 mod joining;
+mod login;
+mod openapi;
 mod presence;
+mod protected;
 mod repair;
+mod retries;
+mod roles;
 mod scripts;
 mod settings;
 mod store;

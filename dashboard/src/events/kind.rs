@@ -66,4 +66,14 @@ kinds! {
     Readmitted = "-fence",
     ProxyLive = "+proxy",
     ProxyGone = "-proxy",
+
+    // Credentials.
+    LoggedIn = "+login",
+    AccountSet = "+account",
+    AccountRemoved = "-account",
+    TokenAdded = "+token",
+    TokenRemoved = "-token",
+
+    // Any other change that was asked for.
+    Changed = "+change",
 }

@@ -1,5 +1,6 @@
 //! The event history: what happened to the cluster, for people, Sentinel clients and the webhook.
 
+mod actor;
 mod kind;
 mod pages;
 pub(crate) mod webhook;
@@ -12,6 +13,7 @@ use slotway_topology::api::{Event, EventList, EventsQuery, MAX_EVENTS_WAIT_MS, S
 use tokio::sync::{Mutex, broadcast, watch};
 use tokio::time::{sleep, timeout};
 
+pub(crate) use actor::{Actor, explain, on_behalf, unrecorded};
 pub(crate) use kind::Kind;
 
 use crate::now_unix_ms;
@@ -45,28 +47,28 @@ impl Events {
         Ok(Self { recent: watch::Sender::new(recent.collect()), pages: Mutex::new(pages), live })
     }
 
-    /// Logs an event, tells the listeners and has it stored shortly. It neither waits nor fails.
+    /// Logs an event, tells the listeners and has it stored shortly. It neither waits nor fails. Inside a
+    /// request for a change, the event names the caller.
     pub(crate) fn record(&self, kind: Kind, subject: Subject, text: impl Into<String>) {
-        self.record_by(None, kind, subject, text);
-    }
-
-    /// [`Self::record`], naming who asked.
-    pub(crate) fn record_by(
-        &self,
-        actor: Option<&str>,
-        kind: Kind,
-        subject: Subject,
-        text: impl Into<String>,
-    ) {
-        let shortened = |text: &str| text[..text.floor_char_boundary(MAX_TEXT_BYTES)].to_owned();
-        let (text, actor) = (shortened(&text.into()), actor.map(shortened));
-        tracing::info!(?text, actor, "{} {subject}", kind.name());
+        let mut text = text.into();
+        text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
+        let (actor, actor_address) =
+            actor::sign().map(|actor| (actor.name, actor.address.to_string())).unzip();
+        tracing::info!(?text, actor, actor_address, "{} {subject}", kind.name());
         self.recent.send_modify(|recent| {
             let time_unix_ms = now_unix_ms();
             // Following the clock keeps the next leader from reusing the ids of events that were announced
             // but not yet stored.
             let id = recent.back().map_or(0, |last| last.id + 1).max(time_unix_ms);
-            let event = Arc::new(Event { id, time_unix_ms, name: kind.name().into(), subject, text, actor });
+            let event = Arc::new(Event {
+                id,
+                time_unix_ms,
+                name: kind.name().into(),
+                subject,
+                text,
+                actor,
+                actor_address,
+            });
             if recent.len() == MAX_EVENTS {
                 recent.pop_front();
             }

@@ -24,7 +24,9 @@ pub(super) fn table() -> Vec<Route<Instance>> {
         get("/metrics", Read, "Give the metrics in Prometheus's text format", async |app: App| {
             Text(metrics(&app).expect("the metrics' names and labels are valid"))
         }),
-        get(api::OPENAPI_ROUTE, Public, "Give this document", async || Json(openapi::document())),
+        get(api::OPENAPI_ROUTE, Public, "Give this document", async || {
+            Json(openapi::document().as_object().expect("it is an object"))
+        }),
     ]
 }
 

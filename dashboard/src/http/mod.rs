@@ -1,18 +1,24 @@
 //! The HTTP server: how requests are read, run and answered.
 //!
-//! `server` accepts connections. A request is then answered by this dashboard itself (`health`) or taken to
-//! the leader (`dispatch`), whose routes are in `routes`. Both sets are tables (`table`), from which the
-//! OpenAPI document is made (`openapi`).
+//! `server` accepts connections and `door` reads each request. It is then answered by this dashboard itself
+//! (`health`) or taken to the leader (`dispatch`), whose routes are in `routes`. Both sets are tables (`table`),
+//! from which the OpenAPI document is made (`openapi`). Before each route, `gate` checks the caller's role.
 
 mod dispatch;
+mod door;
+mod explanations;
+mod gate;
 mod health;
 mod job_metrics;
+mod login;
 mod metrics;
 mod openapi;
 mod page;
 mod parts;
+mod retries;
 mod routes;
 mod server;
+mod site;
 mod table;
 
 use std::sync::Arc;
@@ -20,11 +26,13 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{Method, StatusCode, Uri};
+use axum::middleware::from_fn_with_state;
 use axum::response::Response;
 use slotway_link::{Incoming, Listener};
 use slotway_topology::api::{MAX_REQUEST_BYTES, code};
 
-pub(crate) use dispatch::call;
+pub(crate) use dispatch::{Asker, call};
+pub(crate) use retries::Retries;
 
 use crate::error::ApiError;
 use crate::{Dashboard, Instance};
@@ -33,17 +41,18 @@ use parts::error_response;
 /// Never returns.
 pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) {
     let to_leader = async |app: State<Arc<Instance>>, request| dispatch::dispatch(&app, request).await;
-    let router = table::router(health::table())
+    let router = table::router(health::table(), &instance, gate::own)
         .merge(page::router())
         .method_not_allowed_fallback(wrong_method)
         .fallback(to_leader)
+        .layer(from_fn_with_state(instance.clone(), door::receive))
         .with_state(instance.clone());
     server::run(&instance.config, Incoming::new(listener, instance.tls.server.clone()), router).await
 }
 
 /// The routes that only the leader answers.
 pub(crate) fn leader_router(dashboard: Arc<Dashboard>) -> Router {
-    table::router(routes::table())
+    table::router(routes::table(), &dashboard, gate::leading)
         .fallback(async |uri: Uri| ApiError::NotFound(format!("there is no route {}", uri.path())))
         .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))

@@ -5,9 +5,10 @@ use std::sync::LazyLock;
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
-use slotway_topology::api::ErrorResponse;
+use slotway_topology::api::{ErrorResponse, SESSION_COOKIE};
 
-use super::table::{Access, Effect, Entry};
+use super::retries::MAX_KEY_BYTES;
+use super::table::{Effect, Entry};
 use super::{health, routes};
 
 /// One route's part of the document, which its handler's types fill in.
@@ -77,7 +78,7 @@ fn generate() -> Value {
             "responses": {"Failure": {"description": "Why the request failed", "content": failure}},
             "securitySchemes": {
                 "token": {"type": "http", "scheme": "bearer"},
-                "session": {"type": "apiKey", "in": "cookie", "name": "slotway_session"},
+                "session": {"type": "apiKey", "in": "cookie", "name": SESSION_COOKIE},
             },
         },
     });
@@ -88,12 +89,7 @@ fn generate() -> Value {
 fn operation(entry: &Entry, answers: &mut SchemaGenerator) -> Value {
     let words = entry.path.trim_start_matches("/api/v1").split(|c: char| !c.is_ascii_alphanumeric());
     let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
-    let roles: &[&str] = match entry.access {
-        Access::Public => &[],
-        Access::Read => &["admin", "read-only"],
-        Access::Proxy => &["admin", "proxy"],
-        Access::Admin => &["admin"],
-    };
+    let roles = entry.access.roles();
     let security = roles.iter().flat_map(|role| [json!({"token": [role]}), json!({"session": [role]})]);
     let fields = json!({
         "operationId": format!("{}_{}", entry.method.as_str().to_lowercase(), words.join("_")),
@@ -111,11 +107,27 @@ fn operation(entry: &Entry, answers: &mut SchemaGenerator) -> Value {
             "name": "Idempotency-Key",
             "in": "header",
             "description": "A request that repeats this value gets the first one's answer and is not run again.",
-            "schema": {"type": "string", "minLength": 1, "maxLength": 255},
+            "schema": {"type": "string", "minLength": 1, "maxLength": MAX_KEY_BYTES},
         }));
     }
     operation.fields["parameters"] = operation.parameters.into();
     operation.fields
+}
+
+/// Where a route reads a field named `dry_run`.
+pub(super) struct DryRunPlaces {
+    pub query: bool,
+    pub body: bool,
+}
+
+pub(super) fn dry_run_places(entry: &Entry) -> DryRunPlaces {
+    let operation = &document()["paths"][entry.path][entry.method.as_str().to_lowercase()];
+    let mut parameters = operation["parameters"].as_array().into_iter().flatten();
+    let body = &operation["requestBody"]["content"]["application/json"]["schema"];
+    DryRunPlaces {
+        query: parameters.any(|parameter| parameter["name"] == "dry_run"),
+        body: !body["properties"]["dry_run"].is_null(),
+    }
 }
 
 /// Descriptions come from doc comments, whose links mean nothing outside rustdoc.

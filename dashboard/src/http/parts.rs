@@ -3,17 +3,18 @@
 
 use std::net::SocketAddr;
 
-use axum::Json;
 use axum::extract::{ConnectInfo, FromRequest, FromRequestParts, Path, Request, State};
-use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use slotway_topology::api::{ErrorDetail, ErrorResponse, code};
 
 use super::openapi::Operation;
+use crate::auth::Caller;
 use crate::error::{ApiError, ApiResult};
 
 /// An argument or the result of a handler.
@@ -22,6 +23,7 @@ pub(super) trait Part {
 }
 
 impl<S> Part for State<S> {}
+impl Part for Extension<Caller> {}
 impl Part for ConnectInfo<SocketAddr> {}
 
 impl<T: JsonSchema> Part for Json<T> {
@@ -113,11 +115,14 @@ impl IntoResponse for ApiError {
             Self::Conflict(_) => (StatusCode::CONFLICT, code::CONFLICT),
             Self::ServerRefused(_) => (StatusCode::UNPROCESSABLE_ENTITY, code::SERVER_REFUSED),
             Self::Unavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, code::UNAVAILABLE),
+            Self::TooManyAttempts(_) => (StatusCode::TOO_MANY_REQUESTS, code::TOO_MANY_ATTEMPTS),
         };
         let mut response = error_response(status, code, self.to_string());
-        if status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
+        response.headers_mut().extend(match self {
+            Self::Unauthorized(_) => Some((WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
+            Self::TooManyAttempts(wait) => Some((RETRY_AFTER, (wait.as_secs() + 1).into())),
+            _ => None,
+        });
         response
     }
 }

@@ -1,17 +1,19 @@
 //! The table of the routes that the leader answers.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::Json;
-use axum::extract::{ConnectInfo, State};
-use slotway_topology::api::{self, Changed};
+use axum::extract::State;
+use axum::{Extension, Json};
+use slotway_topology::api::{self, Changed, JobChange, JobRequest, PauseRequest, SettingsRequest};
 
+use super::explanations;
 use super::parts::{Body, Query, Segment};
 use super::table::Access::{Admin, Proxy, Read};
 use super::table::{Route, delete, get, patch, post, put};
 use crate::admin::{check, colocation, fix, groups, removal, roles, status};
+use crate::auth::Caller;
 use crate::error::ApiResult;
+use crate::events::explain;
 use crate::migration::{control, start};
 use crate::{Dashboard, failover, insight, pause, proxies, scripts, settings, users};
 
@@ -19,8 +21,16 @@ type App = State<Arc<Dashboard>>;
 type Routes = Vec<Route<Dashboard>>;
 
 pub(super) fn table() -> Routes {
-    let sections =
-        [reading_routes, insight_routes, group_routes, role_routes, job_routes, user_routes, proxy_routes];
+    let sections = [
+        reading_routes,
+        insight_routes,
+        group_routes,
+        role_routes,
+        job_routes,
+        user_routes,
+        proxy_routes,
+        super::login::routes,
+    ];
     sections.into_iter().flat_map(|section| section()).collect()
 }
 
@@ -87,9 +97,15 @@ fn role_routes() -> Routes {
 
 fn job_routes() -> Routes {
     let list = async |app: App| Json(control::list(&app));
-    let start = async |app: App, Body(body)| start::start(&app, body).await.map(Json);
+    let start = async |app: App, Body(body): Body<JobRequest>| {
+        explain(explanations::task(&body.task));
+        start::start(&app, body).await.map(Json)
+    };
     let show = async |app: App, Segment(id), Query(query)| control::show(&app, &id, query).await.map(Json);
-    let change = async |app: App, Segment(id), Body(body)| control::change(&app, &id, body).await.map(Json);
+    let change = async |app: App, Segment(id): Segment, Body(body): Body<JobChange>| {
+        explain(explanations::job_change(&id, body));
+        control::change(&app, &id, body).await.map(Json)
+    };
     vec![
         get(api::JOBS_ROUTE, Read, "List the jobs", list),
         post(api::JOBS_ROUTE, Admin, "Plan a move of data, and start its job", start),
@@ -108,15 +124,25 @@ fn user_routes() -> Routes {
 }
 
 fn proxy_routes() -> Routes {
-    let sync = async |app: App, Segment(id), peer: ConnectInfo<SocketAddr>, Body(body)| {
-        proxies::sync(&app, &id, peer.ip(), body).await.map(Json)
+    let sync = async |app: App, Segment(id): Segment, caller: Extension<Caller>, Body(body)| {
+        let answer = proxies::sync(&app, &id, caller.address, body).await?;
+        if caller.session.name.is_none() {
+            app.keeper.note_tokenless(id, &app.cluster.state());
+        }
+        ApiResult::Ok(Json(answer))
     };
     let withdraw = async |app: App, Segment(id)| changed(proxies::withdraw(&app, &id).await);
     let report = async |app: App, Body(body)| changed(failover::receive(&app, body));
-    let set = async |app: App, Body(body)| changed(settings::set(&app, body).await);
+    let set = async |app: App, Body(body): Body<SettingsRequest>| {
+        explain(explanations::settings(&body));
+        changed(settings::set(&app, body).await)
+    };
     let remember = async |app: App, Body(body)| changed(scripts::remember(&app, body).await);
     let flush = async |app: App| changed(scripts::flush(&app).await);
-    let start_pause = async |app: App, Body(body)| changed(pause::start(&app, body).await);
+    let start_pause = async |app: App, Body(body): Body<PauseRequest>| {
+        explain(explanations::pause(body));
+        changed(pause::start(&app, body).await)
+    };
     let end_pause = async |app: App| changed(pause::end(&app).await);
     vec![
         post(api::SYNC_ROUTE, Proxy, "Register a proxy, and wait for the next topology", sync).routine(),

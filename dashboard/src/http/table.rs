@@ -6,12 +6,17 @@
 use std::sync::Arc;
 
 use axum::Router;
+use axum::extract::Request;
 use axum::handler::Handler;
 use axum::http::Method;
+use axum::middleware::{Next, from_fn};
+use axum::response::Response;
 use axum::routing::{MethodRouter, on};
+use slotway_topology::api::Role;
 
 use super::openapi::Operation;
 use super::parts::Part;
+use crate::error::ApiResult;
 
 /// Who may call a route. An admin may call every one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +28,18 @@ pub(super) enum Access {
     /// The proxy role too.
     Proxy,
     Admin,
+}
+
+impl Access {
+    /// Who may call it. There is no role if none is needed.
+    pub(super) fn roles(self) -> &'static [Role] {
+        match self {
+            Self::Public => &[],
+            Self::Read => &[Role::Admin, Role::ReadOnly],
+            Self::Proxy => &[Role::Admin, Role::Proxy],
+            Self::Admin => &[Role::Admin],
+        }
+    }
 }
 
 /// What is kept of a request.
@@ -62,7 +79,6 @@ impl<S> Route<S> {
     }
 
     /// Marks a change whose body or answer may hold a password or a token.
-    #[allow(dead_code, reason = "for the routes of accounts and users")]
     pub(super) fn secret(mut self) -> Self {
         self.entry.effect = Effect::SecretChange;
         self
@@ -120,8 +136,19 @@ methods! {
     delete = DELETE,
 }
 
-pub(super) fn router<S: Send + Sync + 'static>(table: Vec<Route<S>>) -> Router<Arc<S>> {
-    table
-        .into_iter()
-        .fold(Router::new(), |router, Route { entry, handler }| router.route(entry.path, handler))
+/// Every handler is reached through `gate`.
+pub(super) fn router<S, R>(
+    table: Vec<Route<S>>,
+    state: &Arc<S>,
+    gate: fn(Arc<S>, Entry, Request, Next) -> R,
+) -> Router<Arc<S>>
+where
+    S: Send + Sync + 'static,
+    R: Future<Output = ApiResult<Response>> + Send + 'static,
+{
+    table.into_iter().fold(Router::new(), |router, Route { entry, handler }| {
+        let (path, state) = (entry.path, state.clone());
+        let gate = move |request: Request, next: Next| gate(state.clone(), entry.clone(), request, next);
+        router.route(path, handler.route_layer(from_fn(gate)))
+    })
 }

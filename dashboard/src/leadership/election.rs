@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use slotway_link::http::Client;
 use slotway_link::{Address, DialError, dial};
 use slotway_topology::Topology;
 use slotway_topology::api::{Member, TOPOLOGY_ROUTE};
@@ -14,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::term::Deadline;
 use super::{FAREWELL_TIMEOUT, Remote, Role, Tenure, Term};
+use crate::auth::keyring;
 use crate::store::etcd::seat::{self, Seat, Seated, Session};
 use crate::store::{EtcdStore, Gateway, StoreError, StoreResult, etcd};
 use crate::{Error, Instance, failover};
@@ -187,16 +189,23 @@ impl Candidate {
         self.instance.leaders_seen.fetch_add(1, Ordering::Relaxed);
         let remote = Arc::new(Remote::new(address.clone(), &self.instance.tls));
         self.instance.role.send_replace(Role::Following(remote.clone()));
-        let (topology, client) = (watch::Sender::default(), remote.client.sibling(LEADER_TIMEOUT));
+        let (topology, client) = (watch::Sender::default(), self.own_client(&remote));
         let member = &self.instance.member;
         let observing = failover::observe(&self.instance, &member.address, &client, topology.subscribe());
-        tokio::join!(self.watch_leader(seat, &remote, &topology), observing);
+        let store = EtcdStore::new(self.etcd.sibling(), None);
+        let copying = keyring::keep_copying(&self.instance.guard, &store);
+        tokio::join!(self.watch_leader(seat, &remote, &topology), observing, copying);
+    }
+
+    /// For this dashboard's own calls. What it passes on for others must not carry its token.
+    fn own_client(&self, remote: &Remote) -> Client {
+        remote.client.sibling(LEADER_TIMEOUT).with_token(Some(self.instance.guard.own_token.clone()))
     }
 
     /// A leader that has answered and now refuses connections is dead, and its lease need not be waited out.
     /// One that never answered may only be out of this dashboard's reach.
     async fn watch_leader(&self, seat: &Seat, remote: &Remote, topology: &watch::Sender<Arc<Topology>>) {
-        let (client, mut has_answered) = (remote.client.sibling(LEADER_TIMEOUT), false);
+        let (client, mut has_answered) = (self.own_client(remote), false);
         let is_refused =
             async || matches!(dial(&remote.address, LEADER_TIMEOUT).await, Err(DialError::Refused));
         loop {

@@ -11,7 +11,7 @@ use slotway_topology::api::{self, ErrorDetail, GroupOptions, Status};
 use super::Sentinel;
 use super::describe::{Master, REDIS_VERSION, masters, split};
 use crate::events::Kind;
-use crate::http;
+use crate::http::{self, Asker};
 
 /// A reply, or an error that starts with its code.
 pub(super) type Outcome = Result<Value, String>;
@@ -41,7 +41,12 @@ pub(super) fn wrong_arity(command: &str) -> String {
 }
 
 fn refusal(error: ErrorDetail) -> String {
-    format!("ERR {}", error.message)
+    match &*error.code {
+        api::code::UNAUTHORIZED => {
+            "NOPERM the dashboard requires a login, so this port makes changes only if it has a sentinel_password".into()
+        }
+        _ => format!("ERR {}", error.message),
+    }
 }
 
 fn find<'a>(status: &'a Status, name: &str) -> Result<Master<'a>, String> {
@@ -51,7 +56,7 @@ fn find<'a>(status: &'a Status, name: &str) -> Result<Master<'a>, String> {
 }
 
 /// `arguments` starts with the subcommand.
-pub(super) async fn sentinel(sentinel: &Sentinel, arguments: &[Vec<u8>]) -> Outcome {
+pub(super) async fn sentinel(sentinel: &Sentinel, asker: Asker, arguments: &[Vec<u8>]) -> Outcome {
     let words: Vec<_> = arguments.iter().map(|word| String::from_utf8_lossy(word)).collect();
     let (subcommand, words) =
         (words[0].to_lowercase(), words[1..].iter().map(|word| &**word).collect::<Vec<_>>());
@@ -68,9 +73,9 @@ pub(super) async fn sentinel(sentinel: &Sentinel, arguments: &[Vec<u8>]) -> Outc
             Err(_) => Value::NullArray,
         }),
         ("ckquorum", [name]) => check_quorum(sentinel, name).await,
-        ("failover", [name]) => fail_over(sentinel, group_name(&*status().await?, name)?).await,
+        ("failover", [name]) => fail_over(sentinel, asker, group_name(&*status().await?, name)?).await,
         ("set", [name, options @ ..]) if options.len() >= 2 => {
-            set(sentinel, group_name(&*status().await?, name)?, options).await
+            set(sentinel, asker, group_name(&*status().await?, name)?, options).await
         }
         ("reset", [pattern]) => Ok(reset(sentinel, &*status().await?, pattern)),
         ("myid", []) => Ok(Value::bulk(&sentinel.instance.member.id)),
@@ -106,9 +111,9 @@ async fn check_quorum(sentinel: &Sentinel, name: &str) -> Outcome {
     Ok(Value::Simple(verdict.into()))
 }
 
-async fn fail_over(sentinel: &Sentinel, name: &str) -> Outcome {
+async fn fail_over(sentinel: &Sentinel, asker: Asker, name: &str) -> Outcome {
     let request = json!(api::FailoverRequest { detach: true, ..Default::default() });
-    match http::call(&sentinel.instance, Method::POST, &api::failover_path(name), request).await {
+    match http::call(&sentinel.instance, asker, Method::POST, &api::failover_path(name), request).await {
         Ok(IgnoredAny) => Ok(ok()),
         Err(error) if error.code != api::code::CONFLICT => Err(refusal(error)),
         Err(error) if error.message.contains("in progress") => Err(format!("INPROG {}", error.message)),
@@ -120,7 +125,7 @@ async fn fail_over(sentinel: &Sentinel, name: &str) -> Outcome {
 }
 
 /// Either every option is set or none is.
-async fn set(sentinel: &Sentinel, name: &str, words: &[&str]) -> Outcome {
+async fn set(sentinel: &Sentinel, asker: Asker, name: &str, words: &[&str]) -> Outcome {
     fn positive<T: std::str::FromStr + Default + PartialOrd>(
         option: &str,
         value: &str,
@@ -142,7 +147,8 @@ async fn set(sentinel: &Sentinel, name: &str, words: &[&str]) -> Outcome {
             }
         }
     }
-    let changed = http::call(&sentinel.instance, Method::PATCH, &api::group_path(name), json!(options)).await;
+    let changed =
+        http::call(&sentinel.instance, asker, Method::PATCH, &api::group_path(name), json!(options)).await;
     changed.map(|IgnoredAny| ok()).map_err(refusal)
 }
 

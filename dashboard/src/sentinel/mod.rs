@@ -52,12 +52,12 @@ async fn accept(sentinel: &Arc<Sentinel>, listener: Listener) {
     let places = Arc::new(Semaphore::new(MAX_CLIENTS));
     let mut incoming = Incoming::new(listener, sentinel.instance.tls.server.clone());
     for id in 1.. {
-        let (mut stream, _) = incoming.next().await;
+        let (mut stream, peer) = incoming.next().await;
         let (sentinel, place) = (sentinel.clone(), places.clone().try_acquire_owned());
         tokio::spawn(async move {
             // Whatever ends a connection concerns only its client.
             let _ = match place {
-                Ok(_place) => session::run(&sentinel, stream, id).await,
+                Ok(_place) => session::run(&sentinel, stream, peer.ip(), id).await,
                 Err(_) => stream
                     .write_all(b"-ERR max number of clients reached\r\n")
                     .await
@@ -69,7 +69,7 @@ async fn accept(sentinel: &Arc<Sentinel>, listener: Listener) {
 
 impl Sentinel {
     async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ErrorDetail> {
-        http::call(&self.instance, Method::GET, path, Value::Null).await
+        http::call(&self.instance, http::Asker::OWN, Method::GET, path, Value::Null).await
     }
 
     /// The leader's status as it is now.

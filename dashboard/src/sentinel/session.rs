@@ -2,9 +2,10 @@
 
 use std::future::pending;
 use std::io;
+use std::net::IpAddr;
 use std::time::Duration;
 
-use slotway_link::Stream;
+use slotway_link::{Secret, Stream};
 use slotway_protocol::{Protocol, RequestLimits, RequestScanner, Value};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::broadcast::Receiver;
@@ -14,6 +15,8 @@ use super::commands::{self, Outcome, ok, wrong_arity};
 use super::describe::REDIS_VERSION;
 use super::subscriptions::Subscriptions;
 use super::{Message, Sentinel};
+use crate::auth::is_same_secret;
+use crate::http::Asker;
 
 const LIMITS: RequestLimits =
     RequestLimits { max_bulk_bytes: 1024, max_arguments: 128, unauthenticated: false };
@@ -25,6 +28,8 @@ struct Session<'a> {
     sentinel: &'a Sentinel,
     stream: Stream,
     id: i64,
+    /// It is trusted once it has given the password, and never if the port has none.
+    asker: Asker,
     protocol: Protocol,
     name: Option<Vec<u8>>,
     subscriptions: Subscriptions,
@@ -32,9 +37,11 @@ struct Session<'a> {
     messages: Option<Receiver<Message>>,
 }
 
-pub(super) async fn run(sentinel: &Sentinel, stream: Stream, id: i64) -> io::Result<()> {
+pub(super) async fn run(sentinel: &Sentinel, stream: Stream, address: IpAddr, id: i64) -> io::Result<()> {
     let (protocol, subscriptions) = Default::default();
-    let mut session = Session { sentinel, stream, id, protocol, name: None, subscriptions, messages: None };
+    let asker = Asker { address, is_trusted: false };
+    let mut session =
+        Session { sentinel, stream, id, asker, protocol, name: None, subscriptions, messages: None };
     let (mut scanner, mut input) = (RequestScanner::default(), Vec::new());
     loop {
         let words: Vec<_> = match scanner.scan(&input, &LIMITS) {
@@ -94,6 +101,9 @@ impl Session<'_> {
     async fn execute(&mut self, command: &str, arguments: &[Vec<u8>]) -> Vec<Value> {
         let only_listens = self.protocol == Protocol::Resp2 && self.subscriptions.count() > 0;
         let outcome = match (command, arguments) {
+            _ if self.must_log_in() && !matches!(command, "auth" | "hello") => {
+                Err("NOAUTH Authentication required.".into())
+            }
             ("subscribe" | "psubscribe", [_, ..]) | ("unsubscribe" | "punsubscribe", _) => {
                 let confirmations = self.subscriptions.change(command, arguments);
                 let messages = self.messages.take().unwrap_or_else(|| self.sentinel.messages.subscribe());
@@ -110,7 +120,8 @@ impl Session<'_> {
             ("ping", []) => Ok(Value::Simple(b"PONG".into())),
             ("ping", [text]) => Ok(Value::bulk(text)),
             ("hello", _) => self.hello(arguments),
-            ("auth", [user, _]) => authenticate(user),
+            ("auth", [user, password]) => self.authenticate(user, password),
+            ("auth", [password]) if self.password().is_some() => self.authenticate(b"default", password),
             ("auth", [_]) => {
                 Err("ERR AUTH <password> called without any password configured for the default \
                                   user. Are you sure your configuration is correct?"
@@ -121,7 +132,7 @@ impl Session<'_> {
             }
             ("info", _) => commands::info(self.sentinel, arguments).await,
             ("role", []) => commands::role(self.sentinel).await,
-            ("sentinel", [_, ..]) => commands::sentinel(self.sentinel, arguments).await,
+            ("sentinel", [_, ..]) => commands::sentinel(self.sentinel, self.asker, arguments).await,
             ("auth" | "client" | "ping" | "psubscribe" | "role" | "sentinel" | "subscribe", _) => {
                 Err(wrong_arity(command))
             }
@@ -142,7 +153,7 @@ impl Session<'_> {
         let mut options = arguments.get(1..).unwrap_or_default();
         while let [option, rest @ ..] = options {
             options = match (&*option.to_ascii_lowercase(), rest) {
-                (b"auth", [user, _, rest @ ..]) => authenticate(user).map(|_| rest)?,
+                (b"auth", [user, password, rest @ ..]) => self.authenticate(user, password).map(|_| rest)?,
                 (b"setname", [name, rest @ ..]) => self.set_name(name).map(|_| rest)?,
                 _ => {
                     return Err(format!(
@@ -151,6 +162,14 @@ impl Session<'_> {
                     ));
                 }
             };
+        }
+        if self.must_log_in() {
+            return Err(
+                "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+                        AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
+                        protocol version at the same time"
+                    .into(),
+            );
         }
         self.protocol = protocol;
         let fields = [
@@ -184,10 +203,24 @@ impl Session<'_> {
         self.name = (!name.is_empty()).then(|| name.to_vec());
         Ok(ok())
     }
-}
 
-/// As on a Sentinel without a password, the default user is let in with any.
-fn authenticate(user: &[u8]) -> Outcome {
-    let refusal = "WRONGPASS invalid username-password pair or user is disabled.";
-    if user == b"default" { Ok(ok()) } else { Err(refusal.into()) }
+    fn password(&self) -> Option<Secret> {
+        self.sentinel.instance.configs.borrow().sentinel_password.clone()
+    }
+
+    fn must_log_in(&self) -> bool {
+        !self.asker.is_trusted && self.password().is_some()
+    }
+
+    /// As on a Sentinel without a password, the default user is then let in with any.
+    fn authenticate(&mut self, user: &[u8], offered: &[u8]) -> Outcome {
+        let password = self.password();
+        let is_right =
+            password.as_ref().is_none_or(|known| is_same_secret(known.expose().as_bytes(), offered));
+        if user != b"default" || !is_right {
+            return Err("WRONGPASS invalid username-password pair or user is disabled.".into());
+        }
+        self.asker.is_trusted = password.is_some();
+        Ok(ok())
+    }
 }

@@ -1,5 +1,6 @@
 //! A small HTTP client, mainly for the dashboard's JSON API. It dials directly, whatever `HTTP_PROXY` says.
 
+mod retry;
 mod url;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,15 +10,16 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::client::conn::http1::{self, SendRequest};
-use hyper::header::{CONTENT_TYPE, HOST, HeaderValue};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue, SET_COOKIE};
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
+pub use retry::IDEMPOTENCY_KEY;
 pub use url::Url;
 
-use crate::{ClientTls, TlsFiles, dial};
+use crate::{ClientTls, Secret, TlsFiles, dial};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const READINESS_PATH: &str = "/readyz";
@@ -39,6 +41,9 @@ pub enum Error {
     /// The request may have been carried out.
     #[error("no answer from {url}: {cause}")]
     NoAnswer { url: Url, cause: String },
+    /// Every attempt of a [retrying](Client::retrying) client failed, and one may have been carried out.
+    #[error("{cause}; retrying did not help, so the request may or may not have taken effect")]
+    Undecided { cause: String },
     /// The API answered with its error body.
     #[error("{message}")]
     Api { status: u16, code: String, message: String },
@@ -56,6 +61,8 @@ pub struct Client {
     timeout: Duration,
     /// Unless it is given, it is loaded from the system when the first `https` server is dialled.
     tls: OnceLock<ClientTls>,
+    token: Option<Secret>,
+    retry_patience: Option<Duration>,
     preferred: AtomicUsize,
     /// Kept-alive connections, each with the position of its URL and the time of its last use.
     idle: Mutex<Vec<(usize, Instant, Sender)>>,
@@ -64,7 +71,15 @@ pub struct Client {
 impl Client {
     /// `timeout` limits the wait for each answer.
     pub fn new(urls: Vec<Url>, timeout: Duration) -> Self {
-        Self { urls, timeout, tls: OnceLock::new(), preferred: AtomicUsize::new(0), idle: Mutex::default() }
+        Self {
+            urls,
+            timeout,
+            tls: OnceLock::new(),
+            token: None,
+            retry_patience: None,
+            preferred: AtomicUsize::new(0),
+            idle: Mutex::default(),
+        }
     }
 
     /// Uses these authorities and this certificate for `https`.
@@ -72,10 +87,26 @@ impl Client {
         Self { tls: tls.into(), ..self }
     }
 
+    /// Sends this as a bearer token with every request.
+    pub fn with_token(self, token: Option<Secret>) -> Self {
+        Self { token, ..self }
+    }
+
+    /// Gives each change an `Idempotency-Key`, and sends it again for this long while it gets no answer of its
+    /// own. Only for a server that honours the key.
+    pub fn retrying(self, patience: Duration) -> Self {
+        Self { retry_patience: Some(patience), ..self }
+    }
+
     /// A client of the same servers that starts with the same one, and shares no connection with this.
     pub fn sibling(&self, timeout: Duration) -> Self {
         let preferred = self.preferred.load(Ordering::Relaxed).into();
-        Self { tls: self.tls.clone(), preferred, ..Self::new(self.urls.clone(), timeout) }
+        Self {
+            tls: self.tls.clone(),
+            token: self.token.clone(),
+            preferred,
+            ..Self::new(self.urls.clone(), timeout)
+        }
     }
 
     /// `GET path`.
@@ -103,6 +134,17 @@ impl Client {
         self.request(Method::PATCH, path, json(body)).await
     }
 
+    /// `POST path` with a JSON body, for the value of the cookie that the answer sets.
+    pub async fn post_for_cookie(&self, path: &str, body: &impl Serialize) -> Result<Secret, Error> {
+        let (url, response) = self.call(Method::POST, path, json(body)).await?;
+        decode::<IgnoredAny>(url, response.status(), response.body())?;
+        let value =
+            || Some(response.headers().get(SET_COOKIE)?.to_str().ok()?.split(';').next()?.split_once('=')?.1);
+        value()
+            .map(Secret::from)
+            .ok_or_else(|| Error::Unexpected { url: url.clone(), cause: "no cookie".into() })
+    }
+
     /// Sends any request, and returns the response whatever its status. The URI is a path.
     pub async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, Error> {
         Ok(self.send_over(self.connection(false).await?, request).await?.1)
@@ -114,19 +156,37 @@ impl Client {
         path: &str,
         body: Bytes,
     ) -> Result<T, Error> {
+        let (url, response) = self.call(method, path, body).await?;
+        decode(url, response.status(), response.body())
+    }
+
+    async fn call(&self, method: Method, path: &str, body: Bytes) -> Result<(&Url, Response<Bytes>), Error> {
         let request = Request::builder().method(method).uri(path).header(CONTENT_TYPE, "application/json");
         let request = request.body(body).map_err(|error| Error::Unreachable(format!("{path} ({error})")))?;
-        let connection = self.connection(self.urls.len() > 1).await?;
-        let (url, response) = self.send_over(connection, request).await?;
-        decode(url, response.status(), response.body())
+        match self.retry_patience {
+            Some(patience) if !request.method().is_safe() => {
+                self.send_until_answered(request, patience).await
+            }
+            _ => self.send_to_ready(request).await,
+        }
+    }
+
+    async fn send_to_ready(&self, request: Request<Bytes>) -> Result<(&Url, Response<Bytes>), Error> {
+        self.send_over(self.connection(self.urls.len() > 1).await?, request).await
     }
 
     async fn send_over(
         &self,
         (position, mut sender): (usize, Sender),
-        request: Request<Bytes>,
+        mut request: Request<Bytes>,
     ) -> Result<(&Url, Response<Bytes>), Error> {
         let url = &self.urls[position];
+        if let Some(token) = &self.token {
+            let invalid = |_| Error::Unreachable(format!("{url} (the token has a control character)"));
+            let header =
+                HeaderValue::try_from(format!("Bearer {}", token.expose().trim())).map_err(invalid)?;
+            request.headers_mut().insert(AUTHORIZATION, header);
+        }
         let outcome = exchange(url, &mut sender, request, self.timeout).await;
         let serves =
             outcome.as_ref().is_ok_and(|response| response.status() != StatusCode::SERVICE_UNAVAILABLE);

@@ -76,10 +76,13 @@ fn weight(script: &Script) -> usize {
 
 impl Dashboard {
     pub fn new(config: &Config, tls: &Tls) -> Self {
+        let client = |timeout| {
+            tls.dashboard_client(config.dashboard.clone(), timeout).with_token(config.dashboard_token.clone())
+        };
         Self {
-            syncs: tls.dashboard_client(config.dashboard.clone(), SYNC_TIMEOUT),
-            changes: tls.dashboard_client(config.dashboard.clone(), CHANGE_TIMEOUT),
-            reports: tls.dashboard_client(config.dashboard.clone(), REPORT_TIMEOUT),
+            syncs: client(SYNC_TIMEOUT),
+            changes: client(CHANGE_TIMEOUT),
+            reports: client(REPORT_TIMEOUT),
             synced_at: ArcSwapOption::empty(),
             load: ArcSwapOption::empty(),
             unreported: Mutex::default(),

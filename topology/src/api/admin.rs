@@ -32,11 +32,7 @@ pub const COLOCATION_ROUTE: &str = "/api/v1/colocation";
 
 /// [`GROUP_ROUTE`] for one group, whatever bytes `name` holds.
 pub fn group_path(name: &str) -> String {
-    let escaped = name.bytes().map(|byte| match byte {
-        b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'_' => char::from(byte).to_string(),
-        _ => format!("%{byte:02X}"),
-    });
-    GROUP_ROUTE.replace("{name}", &escaped.collect::<String>())
+    super::path_with_name(GROUP_ROUTE, name)
 }
 
 /// The topology, and what the dashboard last saw of each server and proxy.

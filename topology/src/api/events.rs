@@ -25,8 +25,11 @@ pub struct Event {
     pub subject: Subject,
     /// What happened, for people.
     pub text: String,
-    /// Who asked for it, if anyone did.
+    /// Who asked for it, if anyone did: an account, `token:NAME`, `sentinel` or `anonymous`.
     pub actor: Option<String>,
+    /// The IP address from which they asked.
+    #[serde(default)]
+    pub actor_address: Option<String>,
 }
 
 /// What an event is about. Servers, proxies and dashboards are given by address.

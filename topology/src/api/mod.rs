@@ -1,6 +1,7 @@
 //! The routes of the dashboard's HTTP API and the JSON bodies they take and give.
 
 mod admin;
+mod credentials;
 mod events;
 mod failover;
 mod insight;
@@ -13,6 +14,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use admin::*;
+pub use credentials::*;
 pub use events::*;
 pub use failover::*;
 pub use insight::*;
@@ -23,6 +25,15 @@ pub use users::*;
 
 /// `GET` answers the OpenAPI document that describes every route.
 pub const OPENAPI_ROUTE: &str = "/api/v1/openapi.json";
+
+/// A route with its `{name}` filled in, whatever bytes that holds.
+fn path_with_name(route: &str, name: &str) -> String {
+    let escaped = name.bytes().map(|byte| match byte {
+        b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'_' => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    });
+    route.replace("{name}", &escaped.collect::<String>())
+}
 
 /// The body of every response whose status is not a success.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -1,0 +1,86 @@
+//! The routes of sessions, accounts and tokens.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::header::SET_COOKIE;
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use slotway_topology::api::{self, Login, SESSION_COOKIE, Session};
+
+use super::openapi::Operation;
+use super::parts::{Body, Part, Query, Segment};
+use super::table::Access::{Admin, Public};
+use super::table::{Route, delete, get, patch, post};
+use crate::Dashboard;
+use crate::auth::{Caller, manage, sessions};
+use crate::error::ApiResult;
+
+type App = State<Arc<Dashboard>>;
+
+pub(super) fn routes() -> Vec<Route<Dashboard>> {
+    let session = async |Extension(caller): Extension<Caller>| Json(caller.session);
+    let accounts = async |app: App| Json(manage::accounts(&app));
+    let add_account = async |app: App, Body(body)| manage::add_account(&app, body).await.map(Json);
+    let set_account =
+        async |app: App, Segment(name), Body(body)| manage::set_account(&app, &name, body).await.map(Json);
+    let remove_account = async |app: App, Segment(name), Query(query)| {
+        manage::remove_account(&app, &name, query).await.map(Json)
+    };
+    let tokens = async |app: App| Json(manage::tokens(&app));
+    let add_token = async |app: App, Body(body)| manage::add_token(&app, body).await.map(Json);
+    let remove_token = async |app: App, Segment(name), Query(query)| {
+        manage::remove_token(&app, &name, query).await.map(Json)
+    };
+    vec![
+        get(api::SESSION_ROUTE, Public, "Say who the caller is, and whether a login is required", session),
+        post(api::SESSION_ROUTE, Public, "Log in, and set the session's cookie", log_in).routine(),
+        delete(api::SESSION_ROUTE, Public, "Log out", log_out).routine(),
+        get(api::ACCOUNTS_ROUTE, Admin, "List the accounts", accounts),
+        post(api::ACCOUNTS_ROUTE, Admin, "Add an account", add_account).secret(),
+        patch(api::ACCOUNT_ROUTE, Admin, "Change an account's role or password", set_account).secret(),
+        delete(api::ACCOUNT_ROUTE, Admin, "Remove an account, and end its sessions", remove_account),
+        get(api::TOKENS_ROUTE, Admin, "List the tokens", tokens),
+        post(api::TOKENS_ROUTE, Admin, "Add a token", add_token).secret(),
+        delete(api::TOKEN_ROUTE, Admin, "Remove a token", remove_token),
+    ]
+}
+
+async fn log_in(
+    app: App,
+    Extension(caller): Extension<Caller>,
+    Body(login): Body<Login>,
+) -> ApiResult<WithCookie> {
+    let (session, cookie) = sessions::log_in(&app, caller, login).await?;
+    Ok(WithCookie { session, cookie, lifetime_seconds: app.config.session_lifetime.0.as_secs() })
+}
+
+async fn log_out(app: App, Extension(caller): Extension<Caller>) -> ApiResult<WithCookie> {
+    Ok(WithCookie {
+        session: sessions::log_out(&app, caller).await?,
+        cookie: String::new(),
+        lifetime_seconds: 0,
+    })
+}
+
+struct WithCookie {
+    session: Session,
+    cookie: String,
+    lifetime_seconds: u64,
+}
+
+impl IntoResponse for WithCookie {
+    fn into_response(self) -> Response {
+        let Self { session, cookie, lifetime_seconds } = self;
+        let header = format!(
+            "{SESSION_COOKIE}={cookie}; Max-Age={lifetime_seconds}; Path=/; HttpOnly; SameSite=Strict"
+        );
+        ([(SET_COOKIE, header)], Json(session)).into_response()
+    }
+}
+
+impl Part for WithCookie {
+    fn describe(operation: &mut Operation) {
+        operation.answers::<Session>();
+    }
+}
