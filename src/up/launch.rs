@@ -168,6 +168,7 @@ fn announce(arguments: &Arguments, parts: &[Part], status: &Status, port: u16, u
     say(format_args!(
         "\nSlotway is ready, with {groups} and {proxies}. Ctrl-C stops it.\n\n  \
          Connect:        redis-cli -p {port}\n  \
+         Web page:       {url}/\n  \
          Inspect:        slotway status --dashboard {url}\n  \
          Data and logs:  {folder}",
         groups = count(status.groups.len(), "group", "groups"),

@@ -139,6 +139,15 @@ fn files_read_alike_however_they_were_saved() {
     client.ok("CONFIG REWRITE");
     assert!(fs::read_to_string(folder.path().join("a.conf")).unwrap().starts_with("# Grüße"));
 
+    for (file, cause) in [
+        ("user me on >hunter2 +gett", "user 'me'"),
+        ("aclfile absent.acl", "absent.acl"),
+        ("dir absent", "no directory absent"),
+        ("tls-port 6380", "needs tls-cert-file"),
+    ] {
+        fs::write(folder.path().join("a.conf"), file).unwrap();
+        check(&folder, "a.conf").expect(1, cause);
+    }
     fs::write(folder.path().join("B.CONF"), b"# Gr\xfc\xdfe\nmasteruser j\xf6rg\n").unwrap();
     check(&folder, "B.CONF").expect(0, "line 2 has typographic quotes or is not UTF-8");
     fs::write(folder.path().join("a.toml"), b"store = 'state'\n# Gr\xfc\xdfe\n").unwrap();

@@ -4,5 +4,6 @@ mod admin;
 mod config;
 mod credentials;
 mod output;
+mod readme;
 mod reload;
 mod up;

@@ -10,4 +10,5 @@ mod login;
 mod protected;
 mod sentinel;
 mod support;
+mod tls;
 mod verify;

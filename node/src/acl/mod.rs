@@ -6,6 +6,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+pub(crate) use file::check_users;
 use slotway_protocol::Request;
 pub(crate) use slotway_protocol::acl::{DEFAULT_USER, Refused, User, key_flags};
 use slotway_protocol::acl::{Denial, DenialLog, LogSubject, Vocabulary};

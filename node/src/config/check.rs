@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{Config, Startup, all, read};
 use crate::tls::Tls;
-use crate::{NodeError, log};
+use crate::{NodeError, acl, log};
 
 const SECRETS: [&str; 4] = ["requirepass", "masterauth", "tls-key-file-pass", "tls-client-key-file-pass"];
 
@@ -18,11 +18,11 @@ pub struct Checked {
 
 /// Checks a redis.conf and the files that it includes or names.
 pub fn check_config(path: &Path) -> Result<Checked, NodeError> {
-    let Startup { config, notices, .. } = read(vec![path.into()]).map_err(NodeError)?;
+    let Startup { config, users, notices } = read(vec![path.into()]).map_err(NodeError)?;
     if !Path::new(&config.directory).is_dir() {
         return Err(NodeError(format!("dir: there is no directory {}", config.directory)));
     }
-    Tls::load(&config).map_err(NodeError)?;
+    acl::check_users(&config, &users).and(Tls::load(&config)).map_err(NodeError)?;
     let defaults = Config::with_defaults();
     let changed = all().iter().filter(|setting| setting.get(&config) != setting.get(&defaults));
     let settings = changed.map(|setting| {
