@@ -4,6 +4,8 @@ import { messageOf } from "./api.js";
 
 /** How late an answer may be before the page says so. */
 const GRACE_MS = 4000;
+/** The same for a value that is old already, as when a tab comes back from the background. */
+const SHORT_GRACE_MS = 1500;
 const RETRY_MS = 1000;
 
 let onChange = () => {};
@@ -27,6 +29,7 @@ export class Feed {
   #dueMs = 0;
   /** @type {number | undefined} When the attempt that is under way began. */
   #askedMs;
+  #graceMs = GRACE_MS;
   /** Rises to disown an attempt that is under way. */
   #generation = 0;
   #load;
@@ -46,6 +49,8 @@ export class Feed {
     if (this.#askedMs !== undefined || Date.now() < this.#dueMs) return;
     const generation = this.#generation;
     this.#askedMs = Date.now();
+    const isOverdue = this.#dueMs > 0 && this.#askedMs - this.#dueMs > GRACE_MS;
+    this.#graceMs = isOverdue ? SHORT_GRACE_MS : GRACE_MS;
     this.#dueMs = Number.POSITIVE_INFINITY;
     let waitMs = RETRY_MS;
     try {
@@ -75,7 +80,7 @@ export class Feed {
 
   /** Why `value` cannot be trusted to be current, if it cannot. */
   get staleness() {
-    const isLate = this.#askedMs !== undefined && Date.now() - this.#askedMs > GRACE_MS;
+    const isLate = this.#askedMs !== undefined && Date.now() - this.#askedMs > this.#graceMs;
     return this.error ?? (isLate ? "the dashboard does not answer" : undefined);
   }
 }

@@ -4,8 +4,11 @@ mod access;
 mod copy;
 mod etcd;
 mod events;
+mod insight;
 mod leadership;
 mod login;
+mod page;
+mod prometheus;
 #[path = "../dashboard/protected.rs"]
 mod protected;
 mod sentinel;

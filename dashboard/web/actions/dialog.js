@@ -147,10 +147,9 @@ class Dialog {
     /** @type {(text: string, onclick: () => unknown, classes?: string) => Element} */
     const button = (text, onclick, classes = "") =>
       h(`button.${classes}`, { type: "button", "data-key": text, onclick, disabled }, text);
-    const isPending = !disabled && (change || !preview);
     patch(this.#footer, [
       preview && this.#action.fields && button("Back", () => this.#back(), "back"),
-      h("button", { type: "button", onclick: () => this.#element.close() }, isPending ? "Cancel" : "Close"),
+      h("button", { type: "button", onclick: () => this.#element.close() }, "Close"),
       !preview && h("button.primary", { disabled }, this.#action.fields ? "Preview" : "Try again"),
       change && button(change.label, () => this.#carryOut(change), change.isDangerous ? "danger" : "primary"),
     ]);

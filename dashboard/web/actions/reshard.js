@@ -2,7 +2,7 @@
 
 import { call } from "../api.js";
 import { h } from "../dom.js";
-import { NOTHING, ranges, scope, size, slotCount, sum, whole } from "../format.js";
+import { count, NOTHING, ranges, scope, size, slotCount, sum, whole } from "../format.js";
 import { afterTransfers, slotLegend, slotMap } from "../parts/slot-map.js";
 import { groupLabel, notice, table } from "../parts/widgets.js";
 
@@ -34,7 +34,7 @@ export const rateLimit = (values) => ({
 
 /** @type {(limit: Job["rate_limit"]) => string} */
 export function describeLimit({ keys_per_second: keys, bytes_per_second: bytes }) {
-  const limits = [bytes > 0 && size(bytes), keys > 0 && `${whole(keys)} keys`].filter(Boolean);
+  const limits = [bytes > 0 && size(bytes), keys > 0 && count(keys, "key")].filter(Boolean);
   return limits.length > 0 ? `at most ${limits.join(" and ")} a second` : "at full speed";
 }
 
@@ -79,8 +79,8 @@ export async function previewJob({ label, task, values, remark, isDangerous, isO
   if (isOnlyMoves && plan.transfers.length === 0) return { content };
   const total = size(sum(plan.transfers.map((transfer) => transfer.bytes)));
   const pace =
-    `About ${total} will be copied ${describeLimit(request.rate_limit)}. ` +
-    "Clients carry on meanwhile, and the job can be paused or cancelled.";
+    `The job goes through about ${total}, ${describeLimit(request.rate_limit)}. ` +
+    "Clients carry on meanwhile, and it can be paused or cancelled.";
   // The dashboard carries out these very moves or refuses, so a plan cannot change behind its preview.
   const agreed_moves = plan.transfers.map(({ from, to, slots }) => ({ from, to, slots }));
   return {
@@ -140,13 +140,13 @@ export const moveSlots = (groups) => ({
     ...RATE_FIELDS,
   ],
   preview(values) {
-    const [to, count, from] = [values.text("to"), values.number("count"), values.words("from")];
+    const [to, amount, from] = [values.text("to"), values.number("count"), values.words("from")];
     const hasSlots = values.text("slots") !== "";
-    if (hasSlots === count > 0) throw new Error("give either the slots or how many to move");
+    if (hasSlots === amount > 0) throw new Error("give either the slots or how many to move");
     if (hasSlots && from.length > 0) throw new Error("named slots are taken from whichever groups own them");
     const task = hasSlots
       ? { move_slots: { slots: values.slots("slots"), to } }
-      : { move_count: { count, from, to } };
+      : { move_count: { count: amount, from, to } };
     return previewJob({ label: "Start moving", task, values, isOnlyMoves: true });
   },
 });

@@ -107,6 +107,7 @@ export function chart(title, traffic, allSeries, format) {
   const top = axisTop(
     Math.max(0, ...allSeries.flatMap(({ value }) => samples.map((one) => value(one) ?? 0))),
   );
+  const hasPoints = allSeries.some(({ value }) => samples.some((sample) => value(sample) !== null));
   const shownMs = startMs + (cursor ?? 1) * spanMs;
   const shown = nearest(samples, shownMs);
   const legend = allSeries.map(({ label, colour, value }) =>
@@ -130,11 +131,17 @@ export function chart(title, traffic, allSeries, format) {
     allSeries.flatMap((series) => curve(series, runs(samples, series, startMs), top)),
     cursor !== undefined && h("path.cursor", { d: `M${cursor * WIDTH} 0V${HEIGHT}` }),
   );
-  const values = levels.map((level) => h("span", level === 1 ? "0" : format(top * (1 - level))));
+  const values = levels.map((level) => h("span", level === 1 ? "0" : hasPoints && format(top * (1 - level))));
   const times = [0, 0.5, 1].map((along) => h("span", time(startMs + along * spanMs)));
   return card(
     title,
     [cursor !== undefined && h("span", time(shownMs)), ...legend],
-    h("div.chart", h("div.values", values), plot, h("div.times", times)),
+    h(
+      "div.chart",
+      h("div.values", values),
+      plot,
+      h("div.times", times),
+      !hasPoints && h("p", "No traffic was reported in this time."),
+    ),
   );
 }

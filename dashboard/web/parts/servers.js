@@ -33,7 +33,7 @@ export function memory({ used_memory_bytes: used, max_memory_bytes: limit }) {
   if (used == null || !limit) return size(used);
   const classes = used / limit > NEARLY_FULL ? "bad" : "";
   const text = h("span", size(used), h("span.muted", ` of ${size(limit)}`));
-  return h("span.gauge", bar(used / limit, "Share of maxmemory in use", classes), text);
+  return h("span.gauge", text, bar(used / limit, "Share of maxmemory in use", classes));
 }
 
 /** @type {(server: FullServer | undefined, group: Group) => Child} */

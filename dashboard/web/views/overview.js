@@ -83,13 +83,11 @@ function figures({ status, traffic }) {
   const primaries = status.servers.filter((server) => server.primary);
   const total = (/** @type {"keys" | "used_memory_bytes"} */ field) =>
     sum(primaries.map((server) => server[field] ?? 0));
-  const failing = now?.requests_per_second
-    ? percent(now.errors_per_second / now.requests_per_second)
-    : NOTHING;
+  const failing = now ? percent(now.errors_per_second / (now.requests_per_second || 1)) : NOTHING;
   const up = status.servers.filter((server) => server.state === "up").length;
   const all = [
-    ["Requests a second", brief(now?.requests_per_second), `${failing} errors`],
-    ["Latency, p99", latency(now?.p99_us), `${latency(now?.p50_us)} median`],
+    ["Requests a second", brief(now?.requests_per_second), `errors ${failing}`],
+    ["Latency, p99", latency(now?.p99_us), `median ${latency(now?.p50_us)}`],
     ["Clients", whole(now?.clients), `on ${count(status.proxies.length, "proxy", "proxies")}`],
     ["Keys", brief(total("keys")), `in ${count(status.groups.length, "group")}`],
     ["Memory", size(total("used_memory_bytes")), "on the primaries"],
