@@ -239,6 +239,9 @@ pub struct ProxyArguments {
     /// The most that all buffers may hold; past it the largest client is dropped [default: 4gb]
     #[arg(long, value_name = "SIZE")]
     total_buffer_limit: Option<Size>,
+    /// Whether a busy thread may pause for up to 0.4 ms, to serve more requests at once [default: true]
+    #[arg(long, value_name = "BOOL")]
+    adaptive_batching: Option<bool>,
     /// Replace the proxy that runs on the same address, keeping its ports and its clients
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     takeover: Option<bool>,
@@ -256,7 +259,7 @@ pub struct ProxyArguments {
 pub fn proxy(arguments: ProxyArguments) -> anyhow::Result<()> {
     let configs = reload::start(Layers::new(arguments.common.config.clone(), &arguments)?)?;
     raise_descriptor_limit();
-    Ok(slotway_proxy::run(configs)?)
+    Ok(slotway_proxy::run(configs, slotway_node::release_free_pages)?)
 }
 
 /// Allows as many connections as the system will.

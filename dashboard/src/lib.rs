@@ -38,6 +38,8 @@ use std::time::SystemTime;
 
 pub use config::Config;
 pub use instance::run;
+#[doc(hidden)]
+pub use migration::read_change_feed;
 pub use store::{Copied, EtcdAccess, StoreError, copy_store};
 
 use cluster::Cluster;

@@ -5,6 +5,9 @@
 //! `server::connection` (bytes), `server::admission` (may it run?), `server::dispatch`, a handler in
 //! `commands`, and `server::propagation` (to the append-only file and replicas).
 
+#[doc(hidden)]
+pub mod fuzzing;
+
 mod acl;
 mod background;
 mod blocking;
@@ -35,7 +38,7 @@ mod value;
 use std::ffi::OsString;
 
 pub use config::{Checked, check_config};
-pub use memory::MeteredAllocator;
+pub use memory::{MeteredAllocator, release_free_pages};
 
 /// The version of Redis whose behaviour the node has.
 const REDIS_VERSION: &str = "7.2.0";

@@ -112,8 +112,8 @@ pub(crate) fn with_helpers_parked<T>(fork: impl FnOnce() -> T) -> T {
 }
 
 /// Gives free pages back to the system, which mimalloc by itself does only while it is kept busy. This can take
-/// long, so it is for a helper thread.
-pub(crate) fn release_free_pages() {
+/// long, so a node leaves it to a helper thread.
+pub fn release_free_pages() {
     // SAFETY: `mi_collect` may be called from any thread at any time.
     outside_forks(0, || unsafe { libmimalloc_sys::mi_collect(true) });
 }

@@ -41,6 +41,16 @@ impl ReplyScanner {
         self.needed
     }
 
+    /// Gives up what it has seen of the unfinished reply at the start of `input`, after [`Self::scan`] found no
+    /// end. Returns how many bytes to drop, some of which may not have arrived, and whether the reply ends there.
+    pub fn discard(&mut self, input: &[u8]) -> (usize, bool) {
+        let in_payload = self.needed > input.len();
+        let (count, owed) =
+            if in_payload { (self.needed, self.owed - 1) } else { (self.position, self.owed) };
+        *self = Self { owed, ..Self::default() };
+        (count, owed == 0)
+    }
+
     /// The offset after one scalar or aggregate header, and how many values that adds.
     #[inline(always)]
     fn scan_value(&mut self, input: &[u8], at: usize) -> Result<Option<(usize, u64)>, ProtocolError> {

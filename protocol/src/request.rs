@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::encode;
+use crate::{RequestLimits, RequestScanner, encode};
 
 /// Where one argument's content lies in a request's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,6 +103,16 @@ impl OwnedRequest {
             request.push(arg.as_ref());
         }
         request
+    }
+
+    /// Takes over the bytes of one request, without copying them if they are well-formed RESP.
+    pub fn from_wire(bytes: Vec<u8>) -> Option<Self> {
+        let mut scanner = RequestScanner::default();
+        let request = scanner.scan(&bytes, &RequestLimits::REDIS).ok()??;
+        if !std::ptr::eq(request.bytes, bytes.as_slice()) {
+            return Some(request.to_owned());
+        }
+        Some(Self { spans: request.spans.to_vec(), bytes })
     }
 
     /// Empties the request, keeping its memory, to be followed by exactly `count` calls of [`Self::push`].

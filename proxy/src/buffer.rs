@@ -8,6 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use slotway_link::Stream;
 use tokio::io::AsyncReadExt;
+use tokio::task::yield_now;
 
 use crate::memory::Charge;
 
@@ -15,10 +16,22 @@ use crate::memory::Charge;
 const READ_BYTES: usize = 64 * 1024;
 /// A buffer with less room than this grows before it is read into.
 const MIN_READ_BYTES: usize = 4 * 1024;
+/// A buffer grows toward an announced length by up to this many times what has arrived. Each step copies what is
+/// there, and the thread serves nobody meanwhile.
+const MAX_GROWTH: usize = 7;
 const MIN_CAPACITY_BYTES: usize = 256;
 /// An emptied buffer that is larger was grown for something unusual, and is freed at once.
 const KEPT_CAPACITY_BYTES: usize = 1024 * 1024;
 const CHUNK_BYTES: usize = 256 * 1024;
+/// A request or reply this long is passed on by moving its buffer, since copying it would hold up other clients.
+pub const LARGE_BYTES: usize = 4 * 1024 * 1024;
+/// How much is copied or written for one connection before the others have their turn.
+pub const TURN_BYTES: usize = 512 * 1024;
+
+/// Has the task polled again after the runtime has looked at the sockets. A plain wake-up would come before.
+pub fn continue_later(context: &mut Context<'_>) {
+    let _ = pin!(yield_now()).poll(context);
+}
 
 /// Contiguous bytes, appended at the back and consumed from the front.
 #[derive(Debug, Default)]
@@ -33,6 +46,29 @@ impl Buffer {
         let mut buffer = Self::default();
         buffer.extend(bytes);
         buffer
+    }
+
+    /// [`Self::from_slice`], with other tasks running meanwhile.
+    pub async fn from_large_slice(bytes: &[u8]) -> Self {
+        let mut buffer = Self::default();
+        buffer.make_room(bytes.len(), 0);
+        for piece in bytes.chunks(TURN_BYTES) {
+            buffer.extend(piece);
+            yield_now().await;
+        }
+        buffer
+    }
+
+    /// Takes the first `count` bytes. It is the rest that is copied.
+    pub fn take_front(&mut self, count: usize) -> Self {
+        let mut front = std::mem::replace(self, Self::from_slice(&self.as_slice()[count..]));
+        front.bytes.truncate(front.start + count);
+        front
+    }
+
+    pub fn into_vec(mut self) -> Vec<u8> {
+        self.bytes.drain(..self.start);
+        self.bytes
     }
 
     #[inline]
@@ -137,11 +173,12 @@ impl Buffer {
         }
         let (length, missing) = (self.len(), expected_bytes.saturating_sub(self.len()));
         if self.room() < MIN_READ_BYTES {
-            let wanted =
-                (missing + 2 * MIN_READ_BYTES).clamp(READ_BYTES.max(length / 4), READ_BYTES.max(length));
+            let most = READ_BYTES.max(length * MAX_GROWTH);
+            let wanted = (missing + 2 * MIN_READ_BYTES).clamp(READ_BYTES.max(length / 4), most);
             self.make_room(MIN_READ_BYTES, wanted);
         }
-        let count = ready!(pin!(stream.read_buf(&mut self.bytes)).poll(context))?;
+        let mut limited = stream.take(READ_BYTES as u64);
+        let count = ready!(pin!(limited.read_buf(&mut self.bytes)).poll(context))?;
         let used = parse(self.as_slice());
         self.consume(used);
         Poll::Ready(Ok(count > 0))
@@ -168,8 +205,12 @@ impl ByteQueue {
     }
 
     #[inline]
-    pub fn push(&mut self, bytes: &[u8]) {
+    pub fn push(&mut self, mut bytes: &[u8]) {
         if self.tail.room() < bytes.len() && self.tail.len() + bytes.len() > CHUNK_BYTES {
+            // Room that is left in a chunk would count toward the total limit and toward no client's.
+            let fitting;
+            (fitting, bytes) = bytes.split_at(self.tail.room());
+            self.tail.extend(fitting);
             self.start_chunk(bytes.len());
         }
         self.tail.extend(bytes);
@@ -184,8 +225,8 @@ impl ByteQueue {
     /// Lets `write` append to a vector that ends with the queue's last bytes.
     #[inline]
     pub fn append_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        if self.tail.len() >= CHUNK_BYTES {
-            self.seal_tail();
+        if self.tail.len() >= CHUNK_BYTES / 2 && self.tail.room() < CHUNK_BYTES / 16 {
+            self.start_chunk(0);
         }
         self.tail.append_with(write);
     }
@@ -251,5 +292,17 @@ mod tests {
             assert_eq!(queue.len(), pushed.len() - popped.len());
         }
         assert!(pushed == popped);
+    }
+
+    #[test]
+    fn a_long_queue_has_little_room_to_spare() {
+        let (mut pushed, mut appended) = (ByteQueue::default(), ByteQueue::default());
+        for _ in 0..200 {
+            pushed.push(&[0; 53_000]);
+            (0..53).for_each(|_| appended.append_with(|out| out.extend_from_slice(&[0; 1000])));
+        }
+        for queue in [pushed, appended] {
+            assert!(queue.sealed.iter().map(Buffer::room).sum::<usize>() < queue.len() / 12);
+        }
     }
 }

@@ -64,6 +64,8 @@ pub struct Config {
     pub subscriber_buffer_limit: Size,
     /// The most that all buffers may hold together. Past it, the client that holds most is dropped.
     pub total_buffer_limit: Size,
+    /// Whether a busy thread may pause for a moment, to serve more requests at once.
+    pub adaptive_batching: bool,
     /// Whether to replace a proxy that runs on the same address, keeping its ports and its clients.
     pub takeover: bool,
     /// How long new clients are still served after a stopping proxy has left discovery.
@@ -124,6 +126,7 @@ impl Default for Config {
             client_buffer_limit: Size(1 << 30),
             subscriber_buffer_limit: Size(32 << 20),
             total_buffer_limit: Size(4 << 30),
+            adaptive_batching: true,
             takeover: false,
             shutdown_delay: Duration::from_secs(0),
             shutdown_timeout: Duration::from_secs(10),

@@ -16,6 +16,7 @@ mod fault;
 mod leases;
 mod memory;
 mod metrics;
+mod pacer;
 mod placement;
 mod restart;
 mod routes;

@@ -19,6 +19,7 @@ use crate::client::{self, Arrival, Port};
 use crate::config::Config;
 use crate::control::{self, Dashboard, Follower, Replicas};
 use crate::metrics::Metrics;
+use crate::pacer;
 use crate::restart::{self, Inheritance, Offer};
 use crate::routes::Routes;
 use crate::shared::{Identity, Shared};
@@ -42,16 +43,20 @@ pub enum Error {
 }
 
 /// Runs a proxy until SIGINT or SIGTERM, with the current configuration and then with each that follows it.
-pub fn run(configs: watch::Receiver<Config>) -> Result<(), Error> {
+///
+/// Each worker calls `release_free_pages` once a second, to have the allocator give back what a burst took.
+pub fn run(configs: watch::Receiver<Config>, release_free_pages: fn()) -> Result<(), Error> {
     configs.borrow().validate().map_err(Error::Config)?;
+    // With huge pages, each small buffer that is still in use would keep two megabytes resident.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     let runtime = Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(serve(configs));
+    let outcome = runtime.block_on(serve(configs, release_free_pages));
     // A name look-up that hangs must not keep the process alive.
     runtime.shutdown_background();
     outcome
 }
 
-async fn serve(mut configs: watch::Receiver<Config>) -> Result<(), Error> {
+async fn serve(mut configs: watch::Receiver<Config>, release_free_pages: fn()) -> Result<(), Error> {
     let config = configs.borrow_and_update().clone();
     let tls = Tls::load(&config.tls()).map_err(|error| Error::Config(error.to_string()))?;
     tokio::spawn(tls.clone().follow(configs.clone(), Config::tls));
@@ -70,7 +75,7 @@ async fn serve(mut configs: watch::Receiver<Config>) -> Result<(), Error> {
         cluster_address: cluster.as_ref().map(|listener| announced(&config, listener)),
         admin_address: admin.as_ref().map(|listener| announced(&config, listener)),
     };
-    let shared = start_workers(config, tls, identity)?;
+    let shared = start_workers(config, tls, identity, release_free_pages)?;
     let (id, threads) = (&shared.identity.id, shared.mailboxes.len());
     tracing::info!(address = %plain.local_address(), id, threads, "proxy listening");
     tokio::spawn(follow_configs(shared.clone(), configs));
@@ -149,7 +154,12 @@ fn random_hex<const BYTES: usize>() -> io::Result<String> {
     }))
 }
 
-fn start_workers(config: Config, tls: Tls, identity: Identity) -> io::Result<Arc<Shared>> {
+fn start_workers(
+    config: Config,
+    tls: Tls,
+    identity: Identity,
+    release_free_pages: fn(),
+) -> io::Result<Arc<Shared>> {
     let threads =
         config.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
     let (mailboxes, receivers): (_, Vec<_>) = (0..threads).map(|_| mpsc::channel(MAILBOX_JOBS)).unzip();
@@ -166,6 +176,7 @@ fn start_workers(config: Config, tls: Tls, identity: Identity) -> io::Result<Arc
         follower: Follower::default(),
         replicas: Replicas::default(),
         mailboxes,
+        release_free_pages,
         // Client ids come from here. A random start keeps one proxy's id from naming another's client, and
         // stays within what JavaScript counts exactly.
         serial: AtomicU64::new(fastrand::u64(1..1 << 16) << 36),
@@ -174,6 +185,9 @@ fn start_workers(config: Config, tls: Tls, identity: Identity) -> io::Result<Arc
         let (shared, (report, started)) = (shared.clone(), std::sync::mpsc::channel());
         std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
             let mut builder = Builder::new_current_thread();
+            if shared.config().adaptive_batching {
+                builder.on_thread_park(pacer::before_waiting).on_thread_unpark(pacer::after_waiting);
+            }
             match builder.enable_all().event_interval(TASKS_PER_POLL).build_local(LocalOptions::default()) {
                 Ok(runtime) => {
                     drop(report);

@@ -55,6 +55,7 @@ pub struct Shared {
     pub follower: Follower,
     pub replicas: Replicas,
     pub mailboxes: Vec<mpsc::Sender<Job>>,
+    pub release_free_pages: fn(),
     pub serial: AtomicU64,
 }
 

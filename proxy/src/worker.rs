@@ -222,6 +222,7 @@ impl Worker {
             self.clients.borrow().values().filter(rested).for_each(|client| client.shrink());
             self.backends.sweep(self.now_seconds());
             memory::enforce_limit(&self);
+            (self.shared.release_free_pages)();
         }
     }
 }

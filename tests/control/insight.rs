@@ -151,8 +151,8 @@ fn big_keys_are_found_on_replicas_without_internal_or_stray_ones(backend: Backen
     );
     assert_eq!(scan.keys.len(), api::MAX_LISTED_KEYS);
     for group in 0..2 {
-        assert_eq!(calls(cluster.primary(group), "memory"), None);
-        assert_ne!(calls(cluster.replicas(group)[0], "memory"), None);
+        assert_eq!(calls(cluster.primary(group), "scan"), None);
+        assert_ne!(calls(cluster.replicas(group)[0], "scan"), None);
     }
     cluster.admin("bigkeys").expect(0, "300,000");
 }

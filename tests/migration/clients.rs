@@ -144,6 +144,32 @@ fn a_scan_ends_and_misses_nothing_though_slots_move_between_all_its_calls() {
     assert_eq!((cursor.as_str(), seen.len()), ("0", 5000));
 }
 
+fn a_scan_of_a_collection_misses_nothing_though_its_server_changes(backend: Backend) {
+    let cluster = pair(backend).replicas(1).start();
+    let (mut client, key) = (cluster.client(), cluster.key_in(0, "set"));
+    repeat(&mut client, &key, 2000, "redis.call('SADD', k, 'member' .. n)");
+    for change in [MOVE_ALL, "failover g2 --yes"] {
+        let (mut cursor, mut seen) = ("0".to_owned(), HashSet::new());
+        for call in 0.. {
+            let scan = ["SSCAN", &key, &cursor, "COUNT", "200"];
+            // A cursor can pass into a transaction and out again.
+            let page = match call {
+                1 => client.pipeline([&["MULTI"][..], &scan, &["EXEC"]])[2].as_array().unwrap()[0].clone(),
+                _ => client.call(scan),
+            };
+            seen.extend(strings(&page.as_array().unwrap()[1]));
+            cursor = page.as_array().unwrap()[0].as_str().unwrap().to_owned();
+            match call {
+                _ if cursor == "0" => break,
+                4 => drop(cluster.admin(change).success()),
+                _ => {}
+            }
+        }
+        assert_eq!(seen.len(), 2000, "{change}");
+    }
+}
+on_both_backends!(a_scan_of_a_collection_misses_nothing_though_its_server_changes);
+
 fn what_is_flushed_or_swapped_during_a_job_stays_so(backend: Backend) {
     let cluster = pair(backend).start();
     let (mut client, key) = (cluster.client(), cluster.key_in(0, "later"));

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use slotway_harness::{Any, Backend, Client, Server, args, assert_reply, run, tools};
+use slotway_harness::{Any, Backend, Client, Server, args, assert_reply};
 use slotway_workload::{Generator, Options, differences, snapshot};
 
 pub fn node(flags: &[&str]) -> Server {
@@ -77,6 +77,5 @@ pub fn refusal(server: &Server, flags: &[&str]) -> String {
 /// Makes writes past `bytes` in any one file fail, as on a full disk. `None` lifts the limit.
 pub fn limit_file_size(server: &Server, bytes: Option<usize>) {
     let limit = bytes.map_or("unlimited".to_owned(), |bytes| bytes.to_string());
-    run(tools::on_path("prlimit").args([format!("--pid={}", server.pid()), format!("--fsize={limit}:")]))
-        .success();
+    server.limit(&format!("--fsize={limit}:"));
 }

@@ -24,9 +24,7 @@ fn wire<A: AsRef<[u8]>>(commands: impl IntoIterator<Item: AsRef<[A]>>) -> Vec<u8
 
 /// The most memory that the proxy has ever had resident.
 fn peak_bytes(cluster: &Cluster) -> usize {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", cluster.proxy().pid())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim().trim_end_matches(" kB").parse::<usize>().unwrap() * 1024
+    cluster.proxy().status_bytes("VmHWM")
 }
 
 /// Writes `chunk` over and over, and returns how many bytes went before the proxy stalled or closed.

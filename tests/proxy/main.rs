@@ -9,6 +9,7 @@ mod command_table;
 mod connections;
 mod framing;
 mod keyspace;
+mod large_values;
 mod lifecycle;
 mod metrics;
 mod modules;

@@ -29,6 +29,9 @@ const LIFETIME_MS: u64 = 24 * 3600 * 1000;
 const STORE_PREFIX: &str = "request-";
 const REPLAYED: &str = "idempotency-replayed";
 
+/// Locked while its change is being made.
+type SharedRecord = Arc<tokio::sync::Mutex<Option<Record>>>;
+
 /// A request that has a key.
 pub(super) struct Attempt {
     /// Differs between callers, so that none can fetch another's answer.
@@ -65,7 +68,7 @@ struct Record {
 struct Place {
     used_unix_ms: u64,
     /// Locked while the change runs, which makes a repetition wait for it.
-    record: Arc<tokio::sync::Mutex<Option<Record>>>,
+    record: SharedRecord,
 }
 
 /// The latest keys, as one term knows them.
@@ -130,7 +133,7 @@ impl Retries {
     }
 
     /// The key's place, and the keys that were forgotten to make room. One that is in use is never forgotten.
-    fn place_for(&self, key: &str) -> Option<(Arc<tokio::sync::Mutex<Option<Record>>>, Vec<String>)> {
+    fn place_for(&self, key: &str) -> Option<(SharedRecord, Vec<String>)> {
         let mut places = self.places.lock().expect("no thread panics while it holds the lock");
         let mut forgotten = Vec::new();
         while places.len() >= MAX_KEYS && !places.contains_key(key) {

@@ -35,6 +35,7 @@ use futures_util::future::try_join_all;
 use slotway_topology::api::{JobState, Subject};
 use tokio::sync::Semaphore;
 
+pub use feed::read_change_feed;
 pub(crate) use job::JobRecord;
 pub(crate) use meter::Jobs;
 

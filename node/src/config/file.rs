@@ -35,13 +35,7 @@ struct Reader {
 
 /// Reads `[file | -] [--name value ...]`.
 pub(crate) fn read(args: Vec<OsString>) -> Result<Startup, String> {
-    let mut reader = Reader {
-        config: Config::with_defaults(),
-        users: Vec::new(),
-        inert: BTreeSet::new(),
-        notices: Vec::new(),
-        has_save_points: false,
-    };
+    let mut reader = Reader::new();
     let mut args = args.into_iter().map(OsString::into_vec).peekable();
     match args.next_if(|first| !first.starts_with(b"--")) {
         Some(dash) if dash == b"-" => {
@@ -63,12 +57,14 @@ pub(crate) fn read(args: Vec<OsString>) -> Result<Startup, String> {
         words.extend(std::iter::from_fn(|| args.next_if(|next| !next.starts_with(b"--"))));
         reader.apply(&words, 0).map_err(|reason| format!("--{}: {reason}", words[0].escape_ascii()))?;
     }
-    let Reader { config, users, inert, mut notices, .. } = reader;
-    let names = Vec::from_iter(inert).join(", ");
-    let notice = (!names.is_empty())
-        .then(|| format!("these settings do not apply to slotway node and have no effect: {names}"));
-    notices.extend(notice);
-    Ok(Startup { config, users, notices })
+    Ok(reader.finish())
+}
+
+/// Reads the text of a file, in which `include` is an error.
+pub(crate) fn read_without_includes(text: &[u8]) -> Result<Startup, String> {
+    let mut reader = Reader::new();
+    reader.read_text("the text", text, INCLUDE_DEPTH_MAX)?;
+    Ok(reader.finish())
 }
 
 /// The name in `--name`, and the value too if it came as `--name=value` or `"--name value"`.
@@ -102,6 +98,20 @@ pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = (&[u8], Option<Vec<Vec<
 }
 
 impl Reader {
+    fn new() -> Self {
+        let (users, inert, notices) = Default::default();
+        Self { config: Config::with_defaults(), users, inert, notices, has_save_points: false }
+    }
+
+    fn finish(self) -> Startup {
+        let Self { config, users, inert, mut notices, .. } = self;
+        let names = Vec::from_iter(inert).join(", ");
+        let notice = (!names.is_empty())
+            .then(|| format!("these settings do not apply to slotway node and have no effect: {names}"));
+        notices.extend(notice);
+        Startup { config, users, notices }
+    }
+
     fn read_file(&mut self, path: &Path, depth: usize) -> Result<(), String> {
         let text =
             text::read_bytes(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;

@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use slotway_link::ClientCertificates;
 
 pub use check::{Checked, check_config};
-pub(crate) use file::{Startup, read};
+pub(crate) use file::{Startup, read, read_without_includes};
 pub(crate) use settings::{Access, Setting, all, find};
 
 use crate::client::Client;

@@ -6,7 +6,7 @@ pub(crate) mod files;
 mod load;
 mod snapshot;
 
-pub(crate) use aof::{AppendOnlyFile, Rewrites};
+pub(crate) use aof::{AppendOnlyFile, Manifest, Rewrites, read_commands};
 pub(crate) use child::{Child, History, Purpose};
 pub(crate) use load::{Loading, Source};
 pub(crate) use snapshot::{Contents, Snapshots};

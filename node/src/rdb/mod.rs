@@ -17,7 +17,9 @@ mod stream;
 mod tests;
 mod writer;
 
-pub use payload::{PayloadError, dump, dump_functions, is_newer_than_written, restore, restore_functions};
+pub use payload::{
+    PayloadError, dump, dump_functions, is_newer_than_written, restore, restore_functions, with_footer,
+};
 pub use reader::{Reader, Record};
 pub use writer::Writer;
 

@@ -25,6 +25,13 @@ fn seal(write: impl FnOnce(&mut Sink<Vec<u8>>) -> io::Result<()>) -> Vec<u8> {
     written.expect("writing to memory cannot fail")
 }
 
+/// Makes a payload of `content`, whatever it is.
+pub fn with_footer(content: &[u8]) -> Vec<u8> {
+    let mut payload = [content, &NEWEST_READ_VERSION.to_le_bytes()].concat();
+    payload.extend(CHECKSUM.checksum(&payload).to_le_bytes());
+    payload
+}
+
 fn unseal(payload: &[u8]) -> Result<&[u8], PayloadError> {
     let (checked, checksum) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
     let (content, version) = checked.split_last_chunk().ok_or(PayloadError::Footer)?;

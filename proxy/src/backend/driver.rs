@@ -17,6 +17,7 @@ use super::lane::{Interruption, Lane};
 use super::queue::{Answered, Effect, Sink};
 use super::reader::Reader;
 use super::stopwatch::Stopwatch;
+use crate::buffer::{TURN_BYTES, continue_later};
 use crate::fault::Fault;
 
 const REDIAL: Backoff = Backoff::new(Duration::from_millis(5), Duration::from_millis(500));
@@ -219,15 +220,24 @@ impl Pump {
     fn write(&mut self, context: &mut Context<'_>, lane: &Lane) -> Result<(), End> {
         let mut queue = lane.queue.borrow_mut();
         queue.seal(lane.copies.get(), lane.worker.config().backend_timeout.0);
+        let mut allowed_bytes = TURN_BYTES;
         loop {
             let stream = Pin::new(&mut self.main.stream);
             let written = match queue.unwritten() {
                 [[], []] => break,
+                _ if allowed_bytes == 0 => {
+                    continue_later(context);
+                    break;
+                }
+                [requests, _] if requests.len() > allowed_bytes => {
+                    stream.poll_write(context, &requests[..allowed_bytes])
+                }
                 [requests, []] => stream.poll_write(context, requests),
                 both => stream.poll_write_vectored(context, &both.map(IoSlice::new)),
             };
-            let Poll::Ready(written) = written else { break };
-            self.watchdog.progressed |= queue.mark_written(written.map_err(broken)?);
+            let Poll::Ready(written) = written.map_err(broken)? else { break };
+            allowed_bytes = allowed_bytes.saturating_sub(written);
+            self.watchdog.progressed |= queue.mark_written(written);
         }
         match Pin::new(&mut self.main.stream).poll_flush(context) {
             Poll::Ready(Err(error)) => Err(broken(error)),

@@ -14,6 +14,7 @@ use tokio::sync::{Notify, oneshot};
 
 use super::queue::{Effect, Queue, Sink, Stranded, Waiter};
 use super::{driver, durability};
+use crate::buffer::Buffer;
 use crate::fault::{Fault, Outcome};
 use crate::routes::Routes;
 use crate::worker::Worker;
@@ -187,7 +188,7 @@ impl Lane {
 
     #[inline]
     fn enqueue(&self, pieces: &[&[u8]], waiter: Waiter) {
-        if self.is_down() || (self.lacks_copies.get() && waiter.effect.writes()) {
+        if self.refuses(waiter.effect) {
             return self.turn_away(waiter.sink);
         }
         // A lane with an observer has one client, and may carry a push between a reply and its echo.
@@ -198,6 +199,23 @@ impl Lane {
             queue.guard_last(&self.worker.backends.guard.request);
         }
         self.wake();
+    }
+
+    /// [`Self::call`] for a large request that needs no guard.
+    pub async fn call_large(&self, request: Buffer, effect: Effect) -> Outcome {
+        let (sender, receiver) = oneshot::channel();
+        if self.refuses(effect) {
+            self.turn_away(Sink::Call(sender));
+        } else {
+            self.queue.borrow_mut().push_large(request, Waiter::new(Sink::Call(sender), effect, 0));
+            self.wake();
+        }
+        receiver.await.expect("a lane answers or fails every request")
+    }
+
+    #[inline]
+    fn refuses(&self, effect: Effect) -> bool {
+        self.is_down() || (self.lacks_copies.get() && effect.writes())
     }
 
     #[cold]

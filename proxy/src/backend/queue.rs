@@ -210,6 +210,16 @@ impl Queue {
         self.waiters.push_back(waiter);
     }
 
+    /// [`Self::push`], without a copy if the queue is empty.
+    pub fn push_large(&mut self, request: Buffer, waiter: Waiter) {
+        if !self.requests.is_empty() {
+            return self.push(&[request.as_slice()], waiter);
+        }
+        self.new_writes |= waiter.effect.writes();
+        self.waiters.push_back(Waiter { length: request.len(), ..waiter });
+        self.requests = request;
+    }
+
     /// Puts a WAIT behind the requests that are about to be written, if they include writes that need one.
     #[inline]
     pub fn seal(&mut self, copies: u8, backend_timeout: Duration) {
@@ -264,14 +274,26 @@ impl Queue {
         if first.skipped > 0 { self.answer_several(reply) } else { self.complete(reply) }
     }
 
+    /// Takes the oldest request if the next reply goes to its client just as it is.
+    pub fn take_direct(&mut self) -> Option<(Rc<Client>, Ticket)> {
+        let first = self.waiters.front().filter(|first| first.skipped == 0 && first.guard_bytes == 0)?;
+        let Sink::Client(client, ticket) = &first.sink else { return None };
+        let direct = self.confirmation.is_none().then(|| (client.clone(), *ticket))?;
+        self.pop_sent().and(Some(direct))
+    }
+
     #[inline]
-    fn complete(&mut self, reply: &[u8]) -> Answered {
-        let Some(waiter) = self.waiters.pop_front_if(|waiter| waiter.length <= self.written) else {
-            return Answered::Unasked;
-        };
+    fn pop_sent(&mut self) -> Option<Waiter> {
+        let waiter = self.waiters.pop_front_if(|waiter| waiter.length <= self.written)?;
         self.answered += 1;
         self.written -= waiter.length;
         self.requests.consume(waiter.length);
+        Some(waiter)
+    }
+
+    #[inline]
+    fn complete(&mut self, reply: &[u8]) -> Answered {
+        let Some(waiter) = self.pop_sent() else { return Answered::Unasked };
         match &mut self.confirmation {
             None => waiter.sink.deliver(reply),
             Some(confirmation) => {

@@ -1,5 +1,6 @@
 //! Cuts the bytes from a server into replies.
 
+use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use slotway_link::{Stream, units};
@@ -8,7 +9,8 @@ use slotway_protocol::{ReplyScanner, reply};
 use super::driver::{End, broken};
 use super::guard::{Boundary, rejoin};
 use super::lane::Lane;
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, LARGE_BYTES, continue_later};
+use crate::client::{Client, Ticket};
 
 /// Reads in one turn, before other tasks get theirs.
 const MAX_READS: usize = 16;
@@ -26,6 +28,10 @@ struct Framer {
     scanner: ReplyScanner,
     /// The length of a guarded reply at the start of the input, while its echo is awaited.
     unguarded: Option<usize>,
+    /// The length of a large reply at the start of the input, and who gets the buffer that it is in.
+    large: Option<(usize, Rc<Client>, Ticket)>,
+    /// While a reply past the limit goes by: how many bytes to drop next, and whether it ends with them.
+    skipping: Option<(usize, bool)>,
 }
 
 impl Reader {
@@ -47,37 +53,89 @@ impl Reader {
             input.consume(used);
         }
         for reads in 0..MAX_READS {
-            let mut scanned = Ok(());
+            let (mut scanned, is_skipping) = (Ok(()), framer.skipping.is_some());
             let read = input.poll_read(
                 context,
                 stream,
                 &lane.worker.scratch,
                 framer.scanner.needed_bytes(),
                 |bytes| {
-                    framer.cut(lane, bytes, &mut take).unwrap_or_else(|end| {
+                    let used = if is_skipping { Ok(0) } else { framer.cut(lane, bytes, &mut take) };
+                    used.unwrap_or_else(|end| {
                         scanned = Err(end);
                         bytes.len()
                     })
                 },
             );
             scanned?;
+            if is_skipping && framer.skip(lane, input)? {
+                let used = framer.cut(lane, input.as_slice(), &mut take)?;
+                input.consume(used);
+            }
+            while let Some((length, client, ticket)) = framer.large.take() {
+                client.deliver_large(ticket, input.take_front(length));
+                let used = framer.cut(lane, input.as_slice(), &mut take)?;
+                input.consume(used);
+            }
             match read {
                 Poll::Pending => return Ok(reads > 0),
                 Poll::Ready(Ok(true)) => {}
                 Poll::Ready(Ok(false)) => return Err(broken("the server closed it")),
                 Poll::Ready(Err(error)) => return Err(broken(error)),
             }
-            let limit = units::Size(lane.worker.config().client_limit_bytes());
-            if input.len() > limit.0 {
-                return Err(End::Broken(format!("a reply is larger than client_buffer_limit ({limit})")));
+            if input.len().max(framer.scanner.needed_bytes()) > lane.worker.config().client_limit_bytes() {
+                framer.begin_skipping(lane, input)?;
             }
         }
-        context.waker().wake_by_ref();
+        continue_later(context);
         Ok(true)
     }
 }
 
+fn too_large(lane: &Lane) -> String {
+    format!("larger than client_buffer_limit ({})", units::Size(lane.worker.config().client_limit_bytes()))
+}
+
 impl Framer {
+    /// Drops the unfinished reply in `input`, so that other clients' replies can follow it.
+    #[cold]
+    fn begin_skipping(&mut self, lane: &Lane, input: &mut Buffer) -> Result<(), End> {
+        // A message answers no request, so no error can stand in for it. And a line has no length to skip.
+        let may_skip = !lane.is_observed() && self.unguarded.is_none();
+        let Some((count, ends)) =
+            may_skip.then(|| self.scanner.discard(input.as_slice())).filter(|it| it.0 > 0)
+        else {
+            return Err(End::Broken(format!("a reply is {}", too_large(lane))));
+        };
+        let arrived = count.min(input.len());
+        input.consume(arrived);
+        self.skipping = Some((count - arrived, ends));
+        Ok(())
+    }
+
+    /// Drops more of that reply. Once it has ended, puts an error in its place and returns true.
+    #[cold]
+    fn skip(&mut self, lane: &Lane, input: &mut Buffer) -> Result<bool, End> {
+        while let Some((count, ends)) = self.skipping {
+            let arrived = count.min(input.len());
+            input.consume(arrived);
+            self.skipping = match (count - arrived, ends) {
+                (0, true) => None,
+                (0, false) => match self.scanner.scan(input.as_slice()).map_err(broken)? {
+                    Some(length) => Some((length, true)),
+                    None => Some(self.scanner.discard(input.as_slice())),
+                },
+                left => Some(left),
+            };
+            if input.is_empty() && self.skipping.is_some() || self.skipping == Some((0, false)) {
+                return Ok(false);
+            }
+        }
+        let error = format!("-ERR the command ran, but its reply is {}\r\n", too_large(lane));
+        *input = Buffer::from_slice(&[error.as_bytes(), input.as_slice()].concat());
+        Ok(true)
+    }
+
     /// Returns how many bytes the whole replies took.
     #[inline]
     fn cut(
@@ -96,6 +154,14 @@ impl Framer {
                 },
             };
             let (reply, after) = rest.split_at(length);
+            if length >= LARGE_BYTES
+                && !lane.is_observed()
+                && !reply::is_error(reply)
+                && let Some((client, ticket)) = lane.queue.borrow_mut().take_direct()
+            {
+                self.large = Some((length, client, ticket));
+                break;
+            }
             if !lane.queue.borrow().next_is_guarded(reply) {
                 take(reply)?;
                 rest = after;

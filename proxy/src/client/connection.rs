@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 use super::dispatch::{Stop, dispatch};
 use super::wire::{Input, MAX_READS, Wire};
 use super::{Client, Passport, Session};
+use crate::buffer::continue_later;
 use crate::commands;
 use crate::fault::{Fault, flatten};
 use crate::restart::Parcel;
@@ -97,6 +98,10 @@ impl Connection {
             match stop {
                 Stop::Alone(request) if is_http(&request.view()) => return Poll::Ready(self.drop_http()),
                 Stop::Alone(request) => return Poll::Ready(Step::RunAlone(request)),
+                Stop::Large(length) => {
+                    let request = OwnedRequest::from_wire(wire.take_input(length));
+                    return Poll::Ready(Step::RunAlone(request.expect("it was just scanned")));
+                }
                 Stop::Invalid(fault) => self.refuse(fault),
                 Stop::Starved if scanner.needed_bytes() > client.limit_bytes.get() => {
                     let limit = units::Size(client.limit_bytes.get());
@@ -122,7 +127,7 @@ impl Connection {
                 }
             }
         }
-        context.waker().wake_by_ref();
+        continue_later(context);
         Poll::Pending
     }
 
@@ -153,7 +158,7 @@ impl Connection {
     #[cold]
     fn may_depart(&self, stop: &Stop) -> bool {
         match stop {
-            Stop::Alone(_) | Stop::Invalid(_) => false,
+            Stop::Alone(_) | Stop::Large(_) | Stop::Invalid(_) => false,
             _ if self.successor().is_some() => true,
             _ => self.starved && self.session.is_at_rest() && self.wire.is_between_requests(),
         }

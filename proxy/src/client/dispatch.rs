@@ -10,11 +10,12 @@ use slotway_protocol::{OwnedRequest, Request, RequestLimits, RequestScanner};
 
 use super::Session;
 use crate::backend::{Effect, Lane, Sink};
+use crate::buffer::LARGE_BYTES;
 use crate::control::FreshReplicas;
 use crate::fault::{Fault, flatten};
 use crate::placement::{self, Placement};
 use crate::routes::Routes;
-use crate::{acl, commands, transaction};
+use crate::{acl, commands, pacer, transaction};
 
 /// No further request starts while this much output waits for a client, or a quarter of its limit.
 const OUTPUT_PAUSE_BYTES: usize = 8 << 20;
@@ -29,6 +30,8 @@ pub enum Stop {
     Output,
     /// This request has to run alone. It has been consumed.
     Alone(OwnedRequest),
+    /// So has the next request, which is of this length and [large](LARGE_BYTES). It has not been consumed.
+    Large(usize),
     /// The input is not RESP.
     Invalid(Fault),
 }
@@ -65,6 +68,7 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
     let is_checked = restricted || client.login.account().is_limited;
     client.active_at.set(worker.now_seconds());
     worker.tally.tick();
+    pacer::note_batch();
     if client.replies.borrow().pending() == 0 {
         session.in_flight = InFlight::Reads;
     }
@@ -100,6 +104,10 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
             if worker.hot_keys.is_due() && !restricted {
                 sample_keys(session, command, &request);
             }
+        }
+        if request.consumed() >= LARGE_BYTES {
+            used -= request.consumed();
+            break Stop::Large(request.consumed());
         }
         let may_start =
             || !restricted && resolved.map_or(true, |command| acl::passes(session, command, &request));
@@ -161,7 +169,7 @@ fn start_keyed(
     request: &Request<'_>,
     effect: Effect,
 ) -> bool {
-    if commands::may_block(command, request) {
+    if commands::may_block(command, request) || commands::is_collection_scan(command) {
         return false;
     }
     if command.route == Route::Script {
@@ -240,11 +248,11 @@ fn choose_lane(session: &mut Session, batch: &Batch<'_>, command: &Command, grou
 }
 
 fn replica_lane(session: &mut Session, batch: &Batch<'_>, command: &Command, group: u16) -> Option<Rc<Lane>> {
-    use CommandId::{Hscan, ObjectFreq, ObjectIdletime, Sscan, Touch, Zscan};
-    // Cursors, scripts and access times belong to one server.
+    use CommandId::{ObjectFreq, ObjectIdletime, Touch};
+    // Scripts and access times belong to one server.
     let any_copy_answers = command.flags.contains(Flags::READONLY)
         && command.route != Route::Script
-        && !matches!(command.id, Hscan | Sscan | Zscan | Touch | ObjectFreq | ObjectIdletime);
+        && !matches!(command.id, Touch | ObjectFreq | ObjectIdletime);
     let settings = batch.routes.group(group)?;
     let only_reads = matches!(session.in_flight, InFlight::Reads | InFlight::ReplicaReads);
     if !any_copy_answers || !only_reads || !(session.readonly || settings.replica_reads) {

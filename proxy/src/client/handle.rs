@@ -158,12 +158,26 @@ impl Client {
         if self.closed.get() {
             return;
         }
-        if reply.len() > WINDOW_BYTES / MAX_WINDOW {
-            let bytes = WINDOW_BYTES.min(self.limit_bytes.get() / 4);
-            self.window.update(|window| window.min(bytes / reply.len()).max(MIN_WINDOW));
-        }
+        self.narrow_window(reply.len());
         self.replies.borrow_mut().deliver(ticket, reply, &self.worker.tally);
         self.review_output();
+    }
+
+    /// [`Self::deliver`] without a copy.
+    pub fn deliver_large(self: &Rc<Self>, ticket: Ticket, reply: Buffer) {
+        if !self.closed.get() {
+            self.narrow_window(reply.len());
+            self.replies.borrow_mut().deliver_large(ticket, reply, &self.worker.tally);
+            self.review_output();
+        }
+    }
+
+    #[inline]
+    fn narrow_window(&self, reply_bytes: usize) {
+        if reply_bytes > WINDOW_BYTES / MAX_WINDOW {
+            let bytes = WINDOW_BYTES.min(self.limit_bytes.get() / 4);
+            self.window.update(|window| window.min(bytes / reply_bytes).max(MIN_WINDOW));
+        }
     }
 
     /// Adds a reply that the proxy made itself.

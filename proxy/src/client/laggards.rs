@@ -36,6 +36,10 @@ impl Lag {
         self.overdue.get()
     }
 
+    pub fn expire(&self) {
+        self.overdue.set(true);
+    }
+
     #[inline]
     pub fn clear(&self) {
         self.since.set(None);

@@ -93,10 +93,7 @@ impl Replies {
 
     #[inline]
     pub fn deliver(&mut self, ticket: Ticket, reply: &[u8], tally: &Tally) {
-        let index = ticket.0.wrapping_sub(self.first) as usize;
-        if let Entry::Waiting(stamp) = self.pending[index] {
-            tally.finish(stamp, is_error(reply));
-        }
+        let index = self.count_arrival(ticket, reply, tally);
         if index == 0 {
             self.advance(1);
             if !self.muted {
@@ -107,12 +104,32 @@ impl Replies {
             self.early.extend(reply);
             self.early_bytes += reply.len();
         } else {
-            self.pending[index] = Entry::Large(Box::new(Buffer::from_slice(reply)));
-            self.large_bytes += reply.len();
+            self.keep_large(index, Buffer::from_slice(reply));
         }
         if !matches!(self.pending.front(), None | Some(Entry::Waiting(_))) {
             self.release(tally);
         }
+    }
+
+    pub fn deliver_large(&mut self, ticket: Ticket, reply: Buffer, tally: &Tally) {
+        let index = self.count_arrival(ticket, reply.as_slice(), tally);
+        self.keep_large(index, reply);
+        self.release(tally);
+    }
+
+    /// Returns the position of the reply's entry.
+    #[inline]
+    fn count_arrival(&self, ticket: Ticket, reply: &[u8], tally: &Tally) -> usize {
+        let index = ticket.0.wrapping_sub(self.first) as usize;
+        if let Entry::Waiting(stamp) = self.pending[index] {
+            tally.finish(stamp, is_error(reply));
+        }
+        index
+    }
+
+    fn keep_large(&mut self, index: usize, reply: Buffer) {
+        self.large_bytes += reply.len();
+        self.pending[index] = Entry::Large(Box::new(reply));
     }
 
     #[inline]

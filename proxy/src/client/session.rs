@@ -12,6 +12,7 @@ use super::handle::UNAUTHENTICATED_LIMIT_BYTES;
 use super::{Client, Port};
 use crate::acl;
 use crate::backend::{Backends, Borrowed, Effect, Lane, LaneSet, Sink, Spec};
+use crate::buffer::Buffer;
 use crate::commands::{Monitor, Subscriptions, Tracking};
 use crate::fault::{self, Fault, Outcome, Reply, build};
 use crate::leases::Lease;
@@ -187,6 +188,13 @@ impl Session {
     /// See [`Self::call_on`].
     pub fn call(&self, group: u16, bytes: &[u8], effect: Effect) -> impl Future<Output = Outcome> + use<> {
         self.call_on(&self.lanes.lane(group), bytes, 0, effect)
+    }
+
+    /// Sends a large write on a lane of its own, so that no other client's request waits behind it.
+    pub async fn call_large(&self, group: u16, bytes: &[u8]) -> Outcome {
+        let request = Buffer::from_large_slice(bytes).await;
+        self.client.writes.note(group);
+        self.borrow_lane(group).call_large(request, Effect::Write).await
     }
 
     /// Sends `requests` now as one transaction; the future gives the reply to each.

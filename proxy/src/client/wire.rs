@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::Client;
 use super::handle::FLUSH_BYTES;
-use crate::buffer::{Buffer, ByteQueue};
+use crate::buffer::{Buffer, ByteQueue, TURN_BYTES, continue_later};
 use crate::memory::{Charge, SMALL_CLIENT_BYTES};
 
 /// Reads in one turn, before other tasks get theirs.
@@ -131,7 +131,7 @@ impl Wire {
                 return;
             }
         }
-        context.waker().wake_by_ref();
+        continue_later(context);
     }
 
     /// Drops the input and reads no more.
@@ -155,9 +155,18 @@ impl Wire {
         }
         self.client.lag.clear();
         self.write_blocked = false;
+        let mut allowed_bytes = TURN_BYTES;
         while !replies.output.is_empty() && !self.write_failed {
-            match Pin::new(&mut self.stream).poll_write(context, replies.output.front()) {
-                Poll::Ready(Ok(count)) => replies.output.consume(count),
+            if allowed_bytes == 0 {
+                self.client.lag.expire();
+                return continue_later(context);
+            }
+            let front = replies.output.front();
+            match Pin::new(&mut self.stream).poll_write(context, &front[..front.len().min(allowed_bytes)]) {
+                Poll::Ready(Ok(count)) => {
+                    allowed_bytes -= count;
+                    replies.output.consume(count);
+                }
                 Poll::Ready(Err(_)) => self.write_failed = true,
                 Poll::Pending => {
                     self.write_blocked = true;
@@ -191,6 +200,10 @@ impl Wire {
     /// Whether another process could go on with the socket.
     pub fn is_portable(&self) -> bool {
         !self.stream.is_encrypted() && !self.ended && !self.write_failed
+    }
+
+    pub fn take_input(&mut self, count: usize) -> Vec<u8> {
+        self.input.take_front(count).into_vec()
     }
 
     /// Puts `bytes` before the input.

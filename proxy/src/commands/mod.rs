@@ -9,6 +9,7 @@ mod census;
 mod client_list;
 mod client_options;
 mod cluster;
+mod collection_scan;
 mod connection;
 mod diagnostics;
 mod groups;
@@ -32,6 +33,7 @@ pub use self::blocking::may_block;
 pub use self::catalog::{Catalog, ForeignCall, describe_foreign, is_foreign, route_known_foreign};
 pub use self::client_list::describe as describe_client;
 pub use self::client_options::is_reply_on;
+pub use self::collection_scan::is_collection_scan;
 pub use self::groups::{ask_responsive, lowest_version};
 pub use self::invalidation::Invalidation;
 pub use self::monitor::Monitor;
@@ -39,6 +41,7 @@ pub use self::pubsub::Subscriptions;
 pub use self::scripts::{SeenScripts, share_script};
 pub use self::tracking::Tracking;
 use crate::backend::Effect;
+use crate::buffer::LARGE_BYTES;
 use crate::client::Session;
 use crate::fault::{Fault, Outcome, bulk};
 use crate::placement::{self, Placement};
@@ -174,6 +177,12 @@ async fn keyed(session: &Session, command: &Command, request: Request<'_>) -> Ou
         }
         Placement::Group(group) if command.route == Route::Script => {
             session.call_script(&session.lanes.lane(group), request.bytes(), effect).await
+        }
+        Placement::Group(group) if is_collection_scan(command) => {
+            collection_scan::run(session, group, request).await
+        }
+        Placement::Group(group) if effect == Effect::Write && request.bytes().len() >= LARGE_BYTES => {
+            session.call_large(group, request.bytes()).await
         }
         Placement::Group(group) => session.call(group, request.bytes(), effect).await,
         Placement::Spread => spread::run(session, &routes, command, request, Attempt::First).await,

@@ -72,7 +72,7 @@ macro_rules! on_backends {
         mod $name {$(
             #[test]
             fn $test() {
-                super::$name($crate::Backend::$backend);
+                super::$name($crate::Backend::$backend.chosen());
             }
         )+}
     };

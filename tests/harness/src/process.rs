@@ -198,6 +198,23 @@ impl Process {
         self.ps_column("rss").parse::<usize>().expect("ps gives kilobytes") * 1024
     }
 
+    /// Sets a limit of the running process, such as `"--nofile=64"`: see prlimit(1).
+    pub fn limit(&self, limit: &str) {
+        run(tools::on_path("prlimit").args([&format!("--pid={}", self.pid()), limit])).success();
+    }
+
+    /// A size in `/proc/PID/status`, such as `VmHWM`.
+    pub fn status_bytes(&self, field: &str) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("reading its status");
+        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).expect(field);
+        line.trim().trim_end_matches(" kB").parse::<usize>().expect("kilobytes") * 1024
+    }
+
+    /// How many files and sockets it has open.
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.pid())).expect("listing its descriptors").count()
+    }
+
     /// Stops it without waiting, so that it cannot complain of other parts that are being ended.
     pub(crate) fn silence(&self) {
         if self.is_running() {

@@ -29,6 +29,8 @@ struct State {
     swallows_replies: bool,
     /// Picks connections to swallow by how they began.
     selector: Option<Box<Selector>>,
+    /// Sent in the place of whatever the target sends.
+    garbage: Option<Vec<u8>>,
     is_refusing: bool,
     swallowed_bytes: usize,
     /// Both ends of each connection since the last cut.
@@ -69,6 +71,12 @@ impl Relay {
     /// Discards what the target sends: requests run, but their outcome is never learnt.
     pub fn swallow_replies(&self) {
         self.shared.state().swallows_replies = true;
+    }
+
+    /// Discards what the target sends, and sends `garbage` for each piece of it.
+    pub fn garble(&self, garbage: impl Into<Vec<u8>>) {
+        let mut state = self.shared.state();
+        (state.swallows_replies, state.garbage) = (true, Some(garbage.into()));
     }
 
     /// How much has been discarded, so that a test can wait until something was.
@@ -160,10 +168,11 @@ impl Shared {
             let is_swallowed = if is_reply { state.swallows_replies } else { state.swallows_requests }
                 || state.selector.as_ref().is_some_and(|is_chosen| is_chosen(opening));
             state.swallowed_bytes += if is_swallowed { length } else { 0 };
+            let garbage = state.garbage.clone().filter(|_| is_reply);
             drop(state);
             match (length, is_swallowed) {
                 (0, true) => return,
-                (_, true) => {}
+                (_, true) => drop(to.write_all(&garbage.unwrap_or_default())),
                 (1.., false) if to.write_all(&chunk[..length]).is_ok() => {}
                 (_, false) => return drop(to.shutdown(Shutdown::Write)),
             }

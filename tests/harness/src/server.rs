@@ -8,23 +8,44 @@ use crate::{Client, Error, Expected, Port, Process, tools};
 /// Which program a data server is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backend {
-    /// Redis 7.0.
+    /// Redis 7.0, unless `SLOTWAY_TEST_REDIS` names another version.
     Redis,
     /// Redis 6.2.
     Redis6,
     /// Redis 8.2.
     Redis8,
+    /// The `valkey-server` on PATH.
+    Valkey,
     /// `slotway node`.
     Node,
 }
 
 impl Backend {
+    /// The backend that stands for this one in this run.
+    pub fn chosen(self) -> Self {
+        match (self, std::env::var("SLOTWAY_TEST_REDIS").as_deref()) {
+            (Self::Redis, Ok("6.2")) => Self::Redis6,
+            (Self::Redis, Ok("8.2")) => Self::Redis8,
+            (Self::Redis, Ok("valkey")) => Self::Valkey,
+            (Self::Redis, Ok(other)) if other != "7.0" => {
+                panic!("SLOTWAY_TEST_REDIS is 6.2, 7.0, 8.2 or valkey")
+            }
+            _ => self,
+        }
+    }
+
+    /// For a test of something that Redis 6.2 does not have: Redis 8.2 stands in for it.
+    pub fn at_least_7(self) -> Self {
+        if self.chosen() == Self::Redis6 { Self::Redis8 } else { self }
+    }
+
     /// The program, without arguments.
     pub fn command(self) -> Command {
-        match self {
+        match self.chosen() {
             Self::Redis => tools::on_path("redis-server"),
             Self::Redis6 => tools::installed("redis-6.2/redis-server"),
             Self::Redis8 => tools::installed("redis-8.2/redis-server"),
+            Self::Valkey => tools::on_path("valkey-server"),
             Self::Node => {
                 let mut command = tools::slotway();
                 command.arg("node");
@@ -56,7 +77,7 @@ impl Server {
 
     /// A port and a folder, so that files can be put in place before [`Self::restart_with`].
     pub fn unstarted(backend: Backend) -> Self {
-        let port = Port::reserve();
+        let (port, backend) = (Port::reserve(), backend.chosen());
         Self { process: Process::unstarted(&format!("{backend:?} on {port}")), backend, port }
     }
 

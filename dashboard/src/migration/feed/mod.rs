@@ -2,6 +2,7 @@
 
 mod backlog;
 mod effects;
+mod fuzzing;
 mod parser;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -16,6 +17,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 pub(crate) use backlog::{Backlog, Change, Key, Large};
+pub use fuzzing::read_change_feed;
 
 use super::setback::{Outcome, Setback};
 use super::wire::{Endpoint, Wire};

@@ -10,13 +10,13 @@ use crate::diagnostics::append_quoted;
 use crate::persistence::files;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Part {
+pub(crate) struct Part {
     pub name: String,
     pub sequence: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Manifest {
+pub(crate) struct Manifest {
     pub base: Option<Part>,
     /// Oldest first.
     pub increments: Vec<Part>,
@@ -41,19 +41,17 @@ impl Manifest {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             read => read.map_err(|error| described(&error))?,
         };
+        Self::parse(&text).map(Some).map_err(|reason| described(&reason))
+    }
+
+    pub fn parse(text: &[u8]) -> Result<Self, String> {
         let mut manifest = Self::default();
         for (index, line) in text.split(|&byte| byte == b'\n').enumerate() {
             if !line.trim_ascii().is_empty() && !line.starts_with(b"#") {
-                manifest
-                    .add_line(line)
-                    .ok_or_else(|| described(&format_args!("line {} is damaged", index + 1)))?;
+                manifest.add_line(line).ok_or_else(|| format!("line {} is damaged", index + 1))?;
             }
         }
-        if manifest.parts().next().is_none() {
-            Err(described(&"it lists no files"))
-        } else {
-            Ok(Some(manifest))
-        }
+        if manifest.parts().next().is_none() { Err("it lists no files".to_owned()) } else { Ok(manifest) }
     }
 
     fn add_line(&mut self, line: &[u8]) -> Option<()> {
@@ -61,7 +59,7 @@ impl Manifest {
         let field = |name: &str| {
             std::str::from_utf8(&words.chunks(2).find(|pair| pair[0] == name.as_bytes())?[1]).ok()
         };
-        let name = field("file").filter(|name| !name.contains('/'))?.to_owned();
+        let name = field("file").filter(|name| !name.is_empty() && !name.contains('/'))?.to_owned();
         let part = Part { name, sequence: field("seq")?.parse::<u32>().ok()?.into() };
         match field("type")? {
             "b" if self.base.is_none() => self.base = Some(part),
@@ -73,6 +71,10 @@ impl Manifest {
     }
 
     pub fn write(&self, config: &Config) -> io::Result<()> {
+        files::replace(&manifest_path(config), |file| file.write_all(&self.text()))
+    }
+
+    pub fn text(&self) -> Vec<u8> {
         let mut text = Vec::new();
         let kinds = [('b', self.base.as_slice()), ('h', &self.history), ('i', &self.increments)];
         for (kind, part) in
@@ -84,9 +86,9 @@ impl Manifest {
             } else {
                 append_quoted(&mut text, part.name.as_bytes());
             }
-            writeln!(text, " seq {} type {kind}", part.sequence)?;
+            text.extend(format!(" seq {} type {kind}\n", part.sequence).bytes());
         }
-        files::replace(&manifest_path(config), |file| file.write_all(&text))
+        text
     }
 
     /// The files to load, in order.

@@ -4,6 +4,7 @@
 //! Disk space is reserved before a write is admitted, so a full disk refuses the write and changes nothing.
 //! Should appending fail all the same, the clients whose writes it held are never told that they succeeded.
 
+mod commands;
 mod manifest;
 mod replay;
 mod rewrite;
@@ -18,6 +19,8 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 use tracing::{info, warn};
 
+pub(crate) use commands::read_commands;
+pub(crate) use manifest::Manifest;
 pub(crate) use rewrite::Rewrites;
 
 use self::manifest::Part;

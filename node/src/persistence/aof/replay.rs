@@ -5,20 +5,16 @@ use std::io::{self, BufRead, Read};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use slotway_protocol::{Request, RequestLimits, RequestScanner, command};
+use slotway_protocol::Request;
 use tracing::{info, warn};
 
-use super::AppendOnlyFile;
 use super::manifest::{Manifest, Part, path_of};
+use super::{AppendOnlyFile, read_commands};
 use crate::client::{Client, ClientKey, Role};
 use crate::log;
 use crate::persistence::Source;
 use crate::persistence::load::READ_BUFFER_BYTES;
 use crate::server::Server;
-
-const LIMITS: RequestLimits = RequestLimits { max_bulk_bytes: usize::MAX >> 2, ..RequestLimits::REDIS };
-/// How many places in a torn end are tried as the start of further commands.
-const RESUMPTION_ATTEMPTS: usize = 64;
 
 /// The length of `file` without the zeroes that a power cut can leave at its end.
 fn length_before_zeroes(file: &File) -> io::Result<u64> {
@@ -33,22 +29,6 @@ fn length_before_zeroes(file: &File) -> io::Result<u64> {
         }
     }
     Ok(0)
-}
-
-/// Whether whole commands run from somewhere inside `rest` to its very end. Then the file is not torn: a
-/// damaged length has swallowed the commands after it.
-fn hides_commands(rest: &[u8]) -> bool {
-    let reaches_end = |mut input: &[u8]| {
-        let mut scanner = RequestScanner::default();
-        while let Ok(Some(request)) = scanner.scan(input, &LIMITS) {
-            if input[0] != b'*' || request.is_empty() || command::resolve(&request).is_err() {
-                return false;
-            }
-            input = &input[request.consumed()..];
-        }
-        input.is_empty()
-    };
-    memchr::memmem::find_iter(rest, b"\r\n*").take(RESUMPTION_ATTEMPTS).any(|at| reaches_end(&rest[at + 2..]))
 }
 
 impl Server {
@@ -140,7 +120,10 @@ impl Server {
         };
         let loader =
             self.clients.insert(Client { role: Role::Loader, authenticated: true, ..Client::default() });
-        let replayed = self.replay_commands(loader, input.take(end.saturating_sub(start)), start);
+        let commands = input.take(end.saturating_sub(start));
+        let replayed = read_commands(commands, start, READ_BUFFER_BYTES, |request, offset| {
+            self.replay_command(loader, request).inspect(|_| self.note_progress(offset))
+        });
         self.remove_client(loader);
         let whole = replayed.map_err(|reason| failed(&reason))?;
         if whole == length {
@@ -162,60 +145,14 @@ impl Server {
         Ok(())
     }
 
-    /// Returns the offset after the last whole command outside a transaction.
-    fn replay_commands(
-        &mut self,
-        loader: ClientKey,
-        mut input: impl Read,
-        mut offset: u64,
-    ) -> Result<u64, String> {
-        let (mut buffer, mut consumed, mut whole) = (Vec::new(), 0, offset);
-        let mut scanner = RequestScanner::default();
-        loop {
-            let rest = &buffer[consumed..];
-            let step = match rest.first() {
-                None => Ok(None),
-                Some(b'#') => Ok(memchr::memchr(b'\n', rest).map(|end| end + 1)),
-                Some(b'*') => match scanner.scan(rest, &LIMITS) {
-                    Ok(request) => {
-                        request.map(|request| self.replay_command(loader, request, rest)).transpose()
-                    }
-                    Err(error) => Err(error.to_string()),
-                },
-                Some(_) => Err("a command should start here".to_owned()),
-            };
-            if let Some(length) = step.map_err(|reason| format!("at byte {offset}: {reason}"))? {
-                (consumed, offset) = (consumed + length, offset + length as u64);
-                whole = if self.clients[loader].transaction.is_none() { offset } else { whole };
-                self.note_progress(offset);
-                continue;
-            }
-            buffer.drain(..std::mem::take(&mut consumed));
-            let read = input.by_ref().take(READ_BUFFER_BYTES as u64).read_to_end(&mut buffer);
-            if read.map_err(|error| format!("at byte {offset}: {error}"))? == 0 {
-                if hides_commands(&buffer) {
-                    return Err(format!("at byte {offset}: a length runs past the commands that follow it"));
-                }
-                return Ok(whole);
-            }
-        }
-    }
-
-    fn replay_command(
-        &mut self,
-        loader: ClientKey,
-        request: Request<'_>,
-        raw: &[u8],
-    ) -> Result<usize, String> {
-        if request.is_empty() || !raw.starts_with(request.bytes()) {
-            return Err("the command is malformed".to_owned());
-        }
+    /// Returns whether a transaction is open afterwards.
+    fn replay_command(&mut self, loader: ClientKey, request: Request<'_>) -> Result<bool, String> {
         let mut reply = std::mem::take(&mut self.clients[loader].reply);
         self.process(loader, request, &mut reply);
         self.clients[loader].reply = reply;
         match self.loading.as_mut().and_then(|loading| loading.error.take()) {
             Some(error) => Err(format!("the command failed: {}", log::printable(error.message()))),
-            None => Ok(request.consumed()),
+            None => Ok(self.clients[loader].transaction.is_some()),
         }
     }
 }
