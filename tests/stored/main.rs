@@ -1,0 +1,93 @@
+//! What earlier builds wrote to disk still opens whole. `scripts/save-fixtures` made each folder here.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+use slotway_harness::{Backend, Client, Error, Port, Process, Server, Unordered, run, tools};
+
+fn fixtures() -> Vec<PathBuf> {
+    let entries =
+        fs::read_dir(tools::root().join("tests/stored")).unwrap().map(|entry| entry.unwrap().path());
+    let folders = Vec::from_iter(entries.filter(|path| path.is_dir()));
+    assert!(!folders.is_empty());
+    folders
+}
+
+fn copy(from: &Path, to: &Path) {
+    run(tools::on_path("cp").arg("-rT").args([from, to])).success();
+}
+
+/// What `commands.txt` leaves.
+fn assert_data(mut client: Client) {
+    client.expect("DBSIZE", 11);
+    client.expect("GET string", &b"a\x00\xff value"[..]);
+    client.expect("GET number", "12346");
+    client.expect("PEXPIRETIME expiring", 32_503_680_000_000_i64);
+    client.expect("LRANGE queue:list 0 -1", ["a", "2", "c", "d"]);
+    client.expect("HMGET hash field count", ["value", "8"]);
+    client.expect("SMEMBERS set", Unordered(["1", "2", "3"]));
+    client.expect("SMEMBERS words", Unordered(["one", "two"]));
+    client.expect("ZRANGE zset 0 -1 WITHSCORES", ["b", "-inf", "a", "1.5"]);
+    client.expect("XRANGE stream - +", [("1-1", ["field", "value"])]);
+    client.expect("XPENDING stream readers", (1, "1-1", "1-1", [["alice", "1"]]));
+    client.expect("PFCOUNT sketch", 3);
+    client.expect("GET compressible", [&[0; 999][..], b"x"].concat());
+    client.expect("FCALL answer 1 string", 42);
+    client.ok("SELECT 9");
+    client.expect("GET elsewhere", "v");
+}
+
+#[test]
+fn a_nodes_snapshot_and_append_only_file_load() {
+    for fixture in fixtures() {
+        for append_only in ["no", "yes"] {
+            let node = Server::unstarted(Backend::Node);
+            copy(&fixture.join("node"), &node.folder());
+            if append_only == "yes" {
+                fs::remove_file(node.folder().join("dump.rdb")).unwrap();
+            }
+            node.restart_with(&["--appendonly", append_only]);
+            assert_data(node.client());
+        }
+    }
+}
+
+#[test]
+fn a_cluster_resumes_with_its_store() {
+    for fixture in fixtures() {
+        let (up, [port, http_port]) = (Process::unstarted("up"), [(); 2].map(|()| Port::reserve()));
+        copy(&fixture.join("up"), &up.folder());
+        let mut command = tools::slotway();
+        command.args(["up", "--dir", ".", "--port", &port.number().to_string()]);
+        command.args(["--http-port", &http_port.number().to_string()]);
+        up.spawn(command);
+        up.wait_for_log("Data and logs:");
+
+        let admin = |line: &str| {
+            run(tools::slotway().args(line.split(' ')).args(["--dashboard", &http_port.to_string()]))
+                .success()
+        };
+        let status: Value = serde_json::from_str(&admin("status --json")).unwrap();
+        let second = &status["groups"][1];
+        assert_eq!(second["slots"], json!([[0, 99], [8192, 16383]]));
+        assert_eq!((&second["weight"], &second["durability"]), (&json!(3.0), &json!("replicated")));
+        for (line, kept) in [
+            ("colocate list", "queue:"),
+            ("jobs", "done"),
+            ("events", "+switch-master"),
+            ("token list", "watcher"),
+        ] {
+            assert!(admin(line).contains(kept), "{line} does not show {kept}");
+        }
+        admin("check");
+
+        let mut client = Client::connect(&port.to_string());
+        client.expect("CONFIG GET hz", ["hz", "25"]);
+        client.expect("EVALSHA 831718c21eb8cace8e6f31e7782a9d8e38ed5600 1 string", "kept");
+        client.ok("AUTH reader secret");
+        client.expect("GET number", Error("NOPERM"));
+        assert_data(Client::connect(&port.to_string()));
+        up.interrupt();
+    }
+}
