@@ -50,13 +50,14 @@ def wait_until(what: str, condition: Callable[[], bool]) -> None:
         time.sleep(0.05)
 
 
-def add_binary_options(parser: argparse.ArgumentParser) -> None:
+def add_binary_options(parser: argparse.ArgumentParser, with_redis: bool = True) -> None:
     parser.add_argument(
         "--slotway",
         default=os.environ.get("SLOTWAY", RELEASE_BUILD),
         help="the binary to measure (default: $SLOTWAY, or the release build)",
     )
-    parser.add_argument("--redis", default="redis-server", help="the Redis to run")
+    if with_redis:
+        parser.add_argument("--redis", default="redis-server", help="the Redis to run")
 
 
 def release_binary(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> str:

@@ -88,10 +88,14 @@ class Server:
         return int(ran_ns) / 1e9, int(waited_ns) / 1e9
 
     def resident_bytes(self) -> int:
-        return int(Path(f"/proc/{self.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE")
+        return resident_bytes(self.pid)
 
     def peak_resident_bytes(self) -> int:
         return peak_resident_bytes(self.pid)
+
+
+def resident_bytes(pid: int) -> int:
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE")
 
 
 def peak_resident_bytes(pid: int) -> int:

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 
 from ..failover.systems import RELEASE_BUILD
-from . import cost, growth, latency, memory, paths
+from . import cost, growth, latency, memory, paths, scaling
 from .rig import Setup
 
 PARTS = {
@@ -16,6 +16,7 @@ PARTS = {
     "memory": memory.measure,
     "paths": paths.measure,
     "growth": growth.measure,
+    "scaling": scaling.measure,
 }
 # Each program with its Debian package.
 PROGRAMS = {

@@ -1,0 +1,1 @@
+"""A cluster under client churn for a long time."""

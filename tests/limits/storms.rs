@@ -1,0 +1,54 @@
+//! More connections than a process can take, and ten thousand that come at once.
+
+use std::net::TcpStream;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use slotway_harness::{Backend, Client, Cluster, http, wait_until};
+
+const CLIENTS: usize = 10_000;
+
+fn allow_descriptors(count: usize) {
+    let most = getrlimit(Resource::Nofile).maximum;
+    assert!(most.is_none_or(|most| most >= count as u64), "this test needs `ulimit -Hn` of {count}");
+    setrlimit(Resource::Nofile, Rlimit { current: Some(count as u64), maximum: most }).unwrap();
+}
+
+#[test]
+fn ten_thousand_clients_reconnect_to_a_restarted_proxy() {
+    allow_descriptors(2 * CLIENTS);
+    let cluster = Cluster::builder(Backend::Redis).threads(2).start();
+    for round in 1..=2 {
+        let idle_descriptors = cluster.proxy().descriptors();
+        let connect = |number| {
+            let mut client = cluster.client();
+            client.send_all([format!("CLIENT SETNAME c{number}"), format!("INCRBY k{number} {number}")]);
+            client
+        };
+        let mut clients = Vec::from_iter((0..CLIENTS).map(connect));
+        for (number, client) in clients.iter_mut().enumerate() {
+            client.expect_next("OK");
+            client.expect_next(round * number);
+        }
+        assert!(cluster.primary(0).descriptors() < 50, "the storm reached a server");
+        if round == 1 {
+            cluster.proxy().restart();
+        } else {
+            drop(clients);
+            wait_until("the sockets to close", || cluster.proxy().descriptors() < idle_descriptors + 20);
+        }
+    }
+}
+
+#[test]
+fn a_dashboard_recovers_from_running_out_of_descriptors() {
+    let cluster = Cluster::builder(Backend::Redis).groups(1).replicas(1).start();
+    let (dashboard, primary) = (&cluster.dashboard, cluster.primary(0).address());
+    dashboard.limit(&format!("--nofile={}", dashboard.descriptors() + 20));
+    let crowd = Vec::from_iter((0..100).map(|_| TcpStream::connect(dashboard.address()).unwrap()));
+    dashboard.wait_for_log("cannot accept connections");
+    Client::connect(&cluster.proxy().address()).ok("SET k v");
+    drop(crowd);
+    wait_until("the dashboard to answer", || http::is_ok(&dashboard.address(), "/readyz"));
+    cluster.admin("group set g1 --weight 2").success();
+    assert_eq!(cluster.primary(0).address(), primary, "its own shortage was blamed on the primary");
+}
