@@ -3,23 +3,9 @@
 use fastrand::Rng;
 use slotway_harness::{Backend, Client, Cluster, Server, show_command};
 use slotway_protocol::command::Flags;
-use slotway_workload::{Generator, Layout, Options, Step, Version};
+use slotway_workload::{DATA_FAMILIES, Generator, Layout, Options, Step, Version};
 
 const EPISODES: usize = 800;
-const FAMILIES: [&str; 12] = [
-    "strings",
-    "bitmaps",
-    "hashes",
-    "lists",
-    "sets",
-    "sorted-sets",
-    "streams",
-    "hyperloglog",
-    "geo",
-    "sort",
-    "keys",
-    "scan",
-];
 /// None is an offset or a count that is allowed and takes hundreds of megabytes.
 const NUMBERS: [&str; 16] = [
     "0",
@@ -47,7 +33,7 @@ fn is_numeric(argument: &[u8]) -> bool {
 fn every_command_is_answered(client: &mut Client, options: Options) {
     let seed = std::env::var("SLOTWAY_TEST_SEED").map_or(1, |seed| seed.parse().expect("one seed"));
     let mut rng = Rng::with_seed(seed);
-    for family in FAMILIES {
+    for family in DATA_FAMILIES.into_iter().chain(["scan"]) {
         let mut generator = Generator::new(seed, family, Options { version: Version::Redis72, ..options });
         generator.play(client, 0);
         let may_wait = |step: &Step| step.command().is_some_and(|it| it.flags.contains(Flags::BLOCKING));

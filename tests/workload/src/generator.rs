@@ -14,7 +14,7 @@ use crate::{Connection, Episode, Layout, Step, families};
 const FILL_ROUNDS: usize = 4;
 
 /// The families whose commands have keys and may stand inside a transaction, a script or a SELECT.
-const DATA_FAMILIES: [&str; 12] = [
+pub const DATA_FAMILIES: [&str; 12] = [
     "strings",
     "bitmaps",
     "hashes",

@@ -24,7 +24,7 @@ mod snapshot;
 mod step;
 
 pub use catalogue::families;
-pub use generator::{Generator, Options, Version};
+pub use generator::{DATA_FAMILIES, Generator, Options, Version};
 pub use keys::{Layout, RULE_PREFIX};
 pub use snapshot::{Snapshot, differences, inspection, snapshot};
 pub use step::{Connection, Episode, LAST_DUMP, PAUSE, Step};
