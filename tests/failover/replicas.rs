@@ -33,6 +33,7 @@ fn a_group_that_loses_its_replicas_takes_a_spare(backend: Backend) {
     let [own, foreign] = cluster.split_keys();
     cluster.client().ok(["MSET", &own, "kept", &foreign, "kept"]);
     cluster.admin("group set g1 --down-after 500ms").success();
+    cluster.admin("group set g2 --durability replicated").success();
     cluster.replicas(0).iter().for_each(|replica| replica.kill());
     await_event(&cluster, "+spare");
     let spare = cluster.replicas(0).pop().unwrap();
@@ -40,6 +41,24 @@ fn a_group_that_loses_its_replicas_takes_a_spare(backend: Backend) {
     spare.client().eventually(["GET", &own], "kept");
     spare.client().expect(["EXISTS", &foreign], 0);
     assert_eq!(cluster.replicas(1).len(), 1);
+}
+
+#[test]
+fn a_spare_is_not_taken_while_it_has_the_only_copy_of_a_write() {
+    let cluster = Cluster::builder(Backend::Redis).groups(2).replicas(2).start();
+    cluster.admin("group set g1 --durability replicated --down-after 60s").success();
+    cluster.admin("group set g2 --down-after 500ms").success();
+    let (primary, [spare, lagging]) =
+        (cluster.primary(0), <[_; 2]>::try_from(cluster.replicas(0)).ok().unwrap());
+    spare.client().ok("CONFIG SET replica-priority 200");
+    lagging.client().ok("CLIENT PAUSE 600000 WRITE");
+    let key = cluster.key_in(0, "key");
+    write(&cluster, &key, &[spare]);
+    cluster.replicas(1).iter().for_each(|replica| replica.kill());
+    await_record(&cluster, "the spare to be chosen", |record| record["leaving"] == spare.address());
+    primary.kill();
+    await_primary(&cluster, spare);
+    cluster.client().expect(["GET", &key], "kept");
 }
 
 fn a_replica_that_follows_the_wrong_server_is_corrected(backend: Backend) {

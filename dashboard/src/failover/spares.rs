@@ -14,40 +14,75 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// A spare costs a full sync, so replicas get this many times `down_after` to come back.
 const DOWN_AFTERS_BEFORE_LOST: u32 = 2;
 
+/// A spare moves in two steps, since it may have the only copy of a write until its group has let it go.
+enum Step {
+    /// Sets or clears a group's leaving replica.
+    Mark(u16, Option<String>),
+    Move {
+        address: String,
+        donor: Box<Group>,
+        orphan: Box<Group>,
+    },
+}
+
 /// It never returns.
 pub(super) async fn keep_moving(dashboard: &Dashboard) {
     loop {
         tokio::time::sleep(REVIEW_INTERVAL).await;
-        if next_move(dashboard, &dashboard.cluster.state()).is_none() {
+        if next_step(dashboard, &dashboard.cluster.state()).is_none() {
             continue;
         }
-        let mut moved = None;
+        let mut step = None;
         let commit = dashboard.cluster.commit(|state| {
-            moved = next_move(dashboard, state);
-            let Some((address, donor, orphan)) = &moved else { return Ok(()) };
-            for group in &mut state.topology.groups {
-                group.replicas.retain(|replica| group.id != donor.id || replica != address);
-                group.replicas.extend((group.id == orphan.id).then(|| address.clone()));
-            }
+            step = next_step(dashboard, state);
+            step.iter().for_each(|step| take(step, state));
             Ok(())
         });
-        match (commit.await, moved) {
-            (Ok(_), Some((address, donor, orphan))) => {
+        match (commit.await, step) {
+            (Ok(_), Some(Step::Move { address, donor, orphan })) => {
                 let text =
                     format!("it was a spare of {}, and {} had no working replica", donor.name, orphan.name);
                 dashboard.events.record(Kind::SpareMoved, Subject::server(&orphan, &address), text);
             }
-            (Ok(_), None) => {}
+            (Ok(_), _) => {}
             (Err(error), _) => tracing::debug!(%error, "cannot move a spare"),
         }
     }
 }
 
-fn next_move(dashboard: &Dashboard, state: &State) -> Option<(String, Group, Group)> {
+fn take(step: &Step, state: &mut State) {
+    match step {
+        Step::Mark(group, leaving) => state.records.entry(*group).or_default().leaving.clone_from(leaving),
+        Step::Move { address, donor, orphan } => {
+            state.records.entry(donor.id).or_default().leaving = None;
+            for group in &mut state.topology.groups {
+                group.replicas.retain(|replica| group.id != donor.id || replica != address);
+                group.replicas.extend((group.id == orphan.id).then(|| address.clone()));
+            }
+        }
+    }
+}
+
+fn next_step(dashboard: &Dashboard, state: &State) -> Option<Step> {
     let groups: Vec<_> =
         state.topology.groups.iter().filter_map(|group| strength(dashboard, state, group)).collect();
-    let (address, donor, orphan) = spare_to_move(&groups, dashboard.limits().migration_barrier.into())?;
-    Some((address.clone(), donor.clone(), orphan.clone()))
+    let barrier = dashboard.limits().migration_barrier.into();
+    let Some((&id, record)) = state.records.iter().find(|(_, record)| record.leaving.is_some()) else {
+        let (address, donor) = spare_to_move(&groups, barrier)?;
+        return Some(Step::Mark(donor.id, Some(address.clone())));
+    };
+    let can_give = |donor: &&Strength| {
+        let staying = donor.working.iter().filter(|(address, _)| !record.is_leaving(address));
+        donor.group.id == id
+            && donor.group.replicas.iter().any(|address| record.is_leaving(address))
+            && staying.count() >= donor.kept(barrier)
+    };
+    let Some((donor, orphan)) = groups.iter().find(can_give).zip(groups.iter().find(|it| it.needs_spare()))
+    else {
+        return Some(Step::Mark(id, None));
+    };
+    let [donor, orphan] = [donor, orphan].map(|it| Box::new(it.group.clone()));
+    Some(Step::Move { address: record.dispensable()?.clone(), donor, orphan })
 }
 
 fn strength<'a>(dashboard: &Dashboard, state: &State, group: &'a Group) -> Option<Strength<'a>> {

@@ -149,6 +149,9 @@ impl Turn<'_> {
         let mut syncing = self.record.members.iter().filter(is_syncing).count();
         let limit = group.parallel_syncs.max(group.min_replicas_to_write).into();
         for address in &group.replicas {
+            if self.record.is_leaving(address) {
+                continue;
+            }
             let Some(seen) = self.ready(address).filter(|seen| seen.is_recent(now)) else { continue };
             if !self.record.members.contains_key(address) && (seen.keys == 0 || syncing < limit) {
                 let (run_id, joined_with) = (seen.run_id.clone(), seen.history.clone());
@@ -162,15 +165,24 @@ impl Turn<'_> {
         }
     }
 
-    /// Forgets departed members, and raises `copies`, once that keeps the record's invariant.
+    fn forget_departures(&mut self) {
+        self.record.departed.clear();
+        if let Some(leaving) = &self.record.leaving {
+            self.record.members.remove(leaving);
+        }
+    }
+
+    /// Forgets departed and leaving members, and raises `copies`, once that keeps the record's invariant.
     fn hand_over(&mut self, primary: &Sighting) {
         let required = self.group.required_copies();
         self.record.copies = self.record.copies.min(required);
         if required == 0 {
-            self.record.departed.clear();
+            self.forget_departures();
         }
         let copies = if self.view.all_proxies_follow { required } else { self.record.copies };
-        let (departed, slot) = (&self.record.departed, &mut self.warden.roll.handover);
+        let leaving = self.record.leaving.iter().filter(|address| self.record.members.contains_key(*address));
+        let departed = &BTreeSet::from_iter(self.record.departed.iter().chain(leaving).cloned());
+        let slot = &mut self.warden.roll.handover;
         // The clock starts once the departures are stored, since only then are their users taken away.
         if (departed.is_empty() && copies == self.record.copies) || self.record != *self.view.record {
             *slot = None;
@@ -186,10 +198,11 @@ impl Turn<'_> {
         }
         let Some(mark) = handover.mark else { return };
         let has_reached = |(address, seen): &(&String, &std::sync::Arc<Sighting>)| {
-            self.record.member(address, seen).is_some() && seen.position(&self.record.history) >= Some(mark)
+            let is_staying = self.record.member(address, seen).is_some() && !self.record.is_leaving(address);
+            is_staying && seen.position(&self.record.history) >= Some(mark)
         };
         if self.view.sightings.iter().filter(has_reached).count() >= copies.max(1).into() {
-            self.record.departed.clear();
+            self.forget_departures();
             self.record.copies = copies;
         }
     }

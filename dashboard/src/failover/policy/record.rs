@@ -26,6 +26,10 @@ pub(crate) struct Record {
     pub members: BTreeMap<String, Member>,
     /// Former members, whose acknowledgements are not yet known to be covered by the present ones.
     pub departed: BTreeSet<String>,
+    /// A replica that is to be given away, and so overwritten. It loses its user, but stays a member until the
+    /// others have all that it acknowledged: the primary may die meanwhile.
+    #[serde(default)]
+    pub leaving: Option<String>,
     /// Trails the group's required copies until the writes acknowledged under a lower number have spread.
     pub copies: u8,
     /// Why the latest planned failover was rolled back.
@@ -125,8 +129,18 @@ impl Record {
 
     /// The runs that have a user for replicating. The primary's is ready for when it steps down.
     pub(crate) fn replicating_runs(&self) -> impl Iterator<Item = &String> {
-        let members = self.members.values().map(|member| &member.run_id);
+        let staying = self.members.iter().filter(|(address, _)| !self.is_leaving(address));
+        let members = staying.map(|(_, member)| &member.run_id);
         members.chain((!self.members.is_empty()).then_some(&self.run_id))
+    }
+
+    pub(crate) fn is_leaving(&self, address: &str) -> bool {
+        self.leaving.as_deref() == Some(address)
+    }
+
+    /// The [leaving](Self::leaving) replica, once the group can do without what it holds.
+    pub(crate) fn dispensable(&self) -> Option<&String> {
+        self.leaving.as_ref().filter(|it| !self.members.contains_key(*it) && !self.departed.contains(*it))
     }
 
     /// On how many replicas every acknowledged write can be relied on to be. Zero for `async`.

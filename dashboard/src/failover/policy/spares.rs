@@ -13,26 +13,31 @@ pub(crate) struct Strength<'a> {
     pub all_lost: bool,
 }
 
-/// A replica, the group that gives it and the group that takes it. One moves at a time.
-///
-/// A group that lists no replica was made so on purpose, and one without slots has nothing to protect.
-pub(crate) fn spare_to_move<'a>(
-    groups: &[Strength<'a>],
-    barrier: usize,
-) -> Option<(&'a String, &'a Group, &'a Group)> {
-    let is_orphan =
-        |it: &&Strength| it.all_lost && !it.group.replicas.is_empty() && !it.group.slots.is_empty();
-    let orphan = groups.iter().find(is_orphan)?;
+impl Strength<'_> {
+    /// A group that lists no replica was made so on purpose, and one without slots has nothing to protect.
+    pub(crate) fn needs_spare(&self) -> bool {
+        self.all_lost && !self.group.replicas.is_empty() && !self.group.slots.is_empty()
+    }
+
+    /// How many working replicas it must keep.
+    pub(crate) fn kept(&self, barrier: usize) -> usize {
+        barrier.max(self.group.required_copies().max(self.group.min_replicas_to_write).into())
+    }
+}
+
+/// A replica for a group that needs one, and the group that gives it. One moves at a time.
+pub(crate) fn spare_to_move<'a>(groups: &[Strength<'a>], barrier: usize) -> Option<(&'a String, &'a Group)> {
+    groups.iter().find(|it| it.needs_spare())?;
     let spares = groups.iter().flat_map(|donor| {
-        let kept = barrier.max(donor.group.required_copies().max(donor.group.min_replicas_to_write).into());
         let promotable = donor.working.iter().filter(|(_, priority)| *priority > 0);
         // One of priority 0 is no use to the orphan, and no comfort to the donor.
-        let has_spare = donor.working.len() > kept && promotable.clone().count() > barrier.min(1);
+        let has_spare =
+            donor.working.len() > donor.kept(barrier) && promotable.clone().count() > barrier.min(1);
         promotable.filter(move |_| has_spare).map(move |&(address, priority)| (donor, address, priority))
     });
     let best =
         spares.min_by_key(|&(donor, address, priority)| (Reverse((donor.working.len(), priority)), address));
-    best.map(|(donor, address, _)| (address, donor.group, orphan.group))
+    best.map(|(donor, address, _)| (address, donor.group))
 }
 
 #[cfg(test)]

@@ -49,7 +49,7 @@ impl World<'_> {
     fn strike(&mut self, primary: usize) -> Result<(), Violation> {
         let server = if self.random.bool() { primary } else { self.random.usize(..self.servers.len()) };
         let node = if self.random.bool() { server } else { self.random.usize(FIRST_PROXY..NODES) };
-        let fault = self.random.u8(..20);
+        let fault = self.random.u8(..22);
         self.trace(format_args!("fault {fault} on server {server}, node {node}"));
         match fault {
             0 | 1 => self.kill(server),
@@ -63,7 +63,8 @@ impl World<'_> {
             12..=14 => return self.ask_for_switchover(),
             15 => self.is_idle = !self.is_idle,
             16 | 17 => self.network = Network::default(),
-            _ => self.heal(),
+            18 | 19 => self.heal(),
+            _ => self.store.record.leaving = self.random.choice(&self.store.group.replicas).cloned(),
         }
         Ok(())
     }
@@ -122,6 +123,7 @@ impl World<'_> {
 
     pub(super) fn heal(&mut self) {
         self.network = Network::default();
+        self.store.record.leaving = None;
         self.leader.get_or_insert_with(|| Leader::new(self.now));
         for number in 0..self.servers.len() {
             if self.servers[number].run.is_none() {
