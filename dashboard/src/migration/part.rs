@@ -66,6 +66,14 @@ impl<'a> Patience<'a> {
     }
 }
 
+/// Whether a failover is under way, or one has happened since `earlier`.
+fn roles_change(earlier: &State, now: &State) -> bool {
+    let has_changed =
+        |group: &Group| earlier.topology.group(&group.name).is_some_and(|it| it.primary != group.primary);
+    now.records.values().any(|record| record.phase.is_changing())
+        || now.topology.groups.iter().any(has_changed)
+}
+
 pub(super) struct Part<'a> {
     pub dashboard: &'a Dashboard,
     pub job: u64,
@@ -95,7 +103,7 @@ impl<'a> Part<'a> {
         let mut patience = Patience::new(self.dashboard, self.job);
         let mut width = SLOT_COUNT;
         loop {
-            let (state, before) = self.stored();
+            let ((state, before), earlier) = (self.stored(), self.dashboard.cluster.state());
             let outcome = match before.resumption(state) {
                 None => return Ok(()),
                 Some(Step::Clean) => match self.clean().await {
@@ -108,6 +116,13 @@ impl<'a> Part<'a> {
             let Err(setback) = outcome else {
                 width = (width * 2).min(SLOT_COUNT);
                 continue;
+            };
+            // A server that loses its role in the middle of a step may answer with any error.
+            let setback = match setback {
+                Setback::Stop(cause) if roles_change(&earlier, &self.dashboard.cluster.state()) => {
+                    Setback::Retry(cause)
+                }
+                setback => setback,
             };
             self.meter.set_trouble(Some(setback.to_string()));
             let after = self.stored().1;

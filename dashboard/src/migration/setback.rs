@@ -7,8 +7,18 @@ use slotway_link::CallError;
 use crate::error::ApiError;
 
 /// Refusals that pass by themselves, or with a failover.
-const PASSING_CODES: &[&str] =
-    &["ASK", "BUSY", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "MISCONF", "MOVED", "NOREPLICAS", "READONLY"];
+const PASSING_CODES: &[&str] = &[
+    "ASK",
+    "BUSY",
+    "CLUSTERDOWN",
+    "LOADING",
+    "MASTERDOWN",
+    "MISCONF",
+    "MOVED",
+    "NOREPLICAS",
+    "READONLY",
+    "UNBLOCKED",
+];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Setback {
