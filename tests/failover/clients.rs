@@ -1,6 +1,6 @@
 //! What clients see of a failover.
 
-use slotway_harness::{Backend, Cluster, Error, Null, assert_reply, on_both_backends, wait_until};
+use slotway_harness::{Backend, Client, Cluster, Error, Null, assert_reply, on_both_backends, wait_until};
 
 use crate::support::*;
 
@@ -81,7 +81,7 @@ fn a_replica_that_restarts_empty_serves_no_reads_until_it_has_synced(backend: Ba
     write(&cluster, "key", &[replica]);
     cluster.admin("group set g1 --replica-reads on").success();
     let mut client = cluster.client();
-    let mut read_until_the_replica_serves = || {
+    let read_until_the_replica_serves = |client: &mut Client| {
         let hits = || replica.client().info("keyspace_hits").unwrap();
         let before = hits();
         wait_until("the replica to serve a read", || {
@@ -89,13 +89,21 @@ fn a_replica_that_restarts_empty_serves_no_reads_until_it_has_synced(backend: Ba
             hits() != before
         });
     };
-    read_until_the_replica_serves();
+    read_until_the_replica_serves(&mut client);
     primary.client().ok("CONFIG SET repl-diskless-sync yes");
     primary.client().ok("CONFIG SET repl-diskless-sync-delay 2");
+    // The proxy wakes with a read to send, and still takes the replica for fresh.
+    cluster.admin("group set g1 --max-replica-lag 1m").success();
+    read_until_the_replica_serves(&mut client);
+    cluster.proxy().freeze();
     replica.kill();
     let _ = std::fs::remove_file(replica.folder().join("dump.rdb"));
     replica.restart();
-    read_until_the_replica_serves();
+    wait_until("the proxy's users", || replica.client().call("ACL USERS").as_array().unwrap().len() > 2);
+    client.send("GET key");
+    cluster.proxy().thaw();
+    client.expect_next("kept");
+    read_until_the_replica_serves(&mut client);
 }
 
 on_both_backends!(

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use slotway_link::{Address, CallError, Connection, InvalidAddress, Stream};
+use slotway_link::{Address, CallError, Connection, Info, InvalidAddress, Stream};
 use slotway_protocol::{Protocol, Value};
 use slotway_topology::access::user_name;
 
@@ -53,6 +53,8 @@ pub enum Unready {
     NotAdmitted(Address),
     #[error("{0} is not a primary")]
     NotPrimary(Address),
+    #[error("{0} is not in sync")]
+    NotInSync(Address),
     #[error("cannot use {0}: {1}")]
     Failed(Address, CallError),
 }
@@ -120,6 +122,12 @@ async fn log_in(lane: &Lane, address: &Address, spec: Spec) -> Result<(Connectio
             return Err(Unready::NotPrimary(address.clone()));
         }
         lane.worker.backends.versions.borrow_mut().insert(lane.group, version);
+    } else {
+        // It may have restarted empty since it was found fresh.
+        let info = connection.call(&["INFO", "replication"]).await.map_err(failed)?;
+        if Info::new(info.as_bytes().unwrap_or_default()).field("master_link_status") != Some("up") {
+            return Err(Unready::NotInSync(address.clone()));
+        }
     }
     Ok((connection, id))
 }
