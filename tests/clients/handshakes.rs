@@ -80,7 +80,7 @@ fn info_has_the_fields_that_libraries_parse(backend: Backend) {
 
 /// redis-cli asks for these at its prompt, and their replies nest deeply.
 fn command_answers_in_both_protocols(backend: Backend) {
-    let cluster = Cluster::start(backend);
+    let cluster = Cluster::start(backend.at_least_7());
     for protocol in [Protocol::Resp2, Protocol::Resp3] {
         let mut client = cluster.client().speaking(protocol);
         let replies =

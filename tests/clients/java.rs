@@ -54,7 +54,10 @@ fn lettuce_shares_one_connection(backend: Backend) {
     let mut client = cluster.client();
     let greeting = client.call("HELLO 3 AUTH default secret SETNAME shared");
     assert!(greeting.field("id").unwrap().as_integer().is_some());
-    assert!(greeting.field("version").unwrap().as_str().unwrap().starts_with("7."));
+    assert_eq!(
+        greeting.field("version").unwrap().as_str(),
+        cluster.primary(0).client().info("redis_version").as_deref()
+    );
     expect_all(
         &mut client,
         &["SELECT 2", "CLIENT SETINFO lib-name Lettuce", "CLIENT SETINFO lib-ver 6.5.0"],
@@ -132,7 +135,7 @@ fn spring_session_configures_every_server(backend: Backend) {
 }
 
 fn spring_session_changes_a_session_id(backend: Backend) {
-    let cluster = Cluster::start(backend);
+    let cluster = Cluster::start(backend.at_least_7());
     let mut client = cluster.client();
     let [old, new] = [0, 1].map(|group| cluster.key_in(group, "spring:session:sessions"));
     client.ok(args!["HMSET", old, "sessionAttr:user", b"\xac\xed\x00\x05ann"]);

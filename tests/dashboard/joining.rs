@@ -39,8 +39,10 @@ fn an_unfit_server_is_refused_with_the_reason() {
     following.client().ok(format!("REPLICAOF 127.0.0.1 {}", closed.number()));
     let bus_port = Port::reserve();
     let bus_number = bus_port.number().to_string();
-    let clustered =
-        Server::with_flags(Backend::Redis, &["--cluster-enabled", "yes", "--cluster-port", &bus_number]);
+    let clustered = Server::with_flags(
+        Backend::Redis.at_least_7(),
+        &["--cluster-enabled", "yes", "--cluster-port", &bus_number],
+    );
     let few_databases = start(&["--databases", "15"]);
     let locked = start(&["--requirepass", "unknown"]);
     let member = &cluster.servers[0];

@@ -61,7 +61,7 @@ fn a_replica_that_missed_a_flush_gets_it_on_its_return() {
 }
 
 fn functions_reach_added_and_restarted_primaries(backend: Backend) {
-    let mut cluster = bare(backend, 1).start();
+    let mut cluster = bare(backend.at_least_7(), 1).start();
     cluster.servers[0].client().expect(["FUNCTION", "LOAD", LIBRARY], "library");
     cluster.add_group(0);
     cluster.servers[1].client().expect("FCALL answer 0", 42);
@@ -78,7 +78,7 @@ on_backends!(functions_reach_added_and_restarted_primaries: redis = Redis, redis
 
 #[test]
 fn a_function_loaded_by_a_proxy_that_had_not_heard_of_the_group_reaches_it() {
-    let mut cluster = bare(Backend::Redis, 1).start();
+    let mut cluster = bare(Backend::Redis.at_least_7(), 1).start();
     let mut old_primary = cluster.servers[0].client();
     let _proxy = StandIn::with(&cluster.dashboard, "p", move |_| {
         old_primary.call(["FUNCTION", "LOAD", LIBRARY]);

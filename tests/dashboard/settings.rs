@@ -18,7 +18,7 @@ fn assert_setting(server: &Server, name: &str, value: &str) {
 
 #[test]
 fn settings_reach_replicas_and_restarted_and_added_servers() {
-    let mut cluster = bare(Backend::Redis, 2).replicas(1).start();
+    let mut cluster = bare(Backend::Redis.at_least_7(), 2).replicas(1).start();
     let values = json!([["MAXMEMORY-policy", "allkeys-lru"], ["hash-max-listpack-entries", "7"]]);
     assert_eq!(set(&cluster.dashboard, values).status, 200);
     let assert_has_both = |server: &Server| {
@@ -64,7 +64,7 @@ fn a_refused_setting_changes_nothing() {
 
 #[test]
 fn a_server_that_refuses_a_stored_setting_cannot_join() {
-    let cluster = bare(Backend::Redis, 1).start();
+    let cluster = bare(Backend::Redis.at_least_7(), 1).start();
     register(&cluster.dashboard, "p");
     assert_eq!(set(&cluster.dashboard, json!([["latency-tracking", "no"]])).status, 200);
     let older = Server::start(Backend::Redis6);

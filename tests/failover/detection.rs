@@ -35,8 +35,10 @@ on_both_backends!(
 #[test]
 fn a_primary_that_is_loading_is_alive() {
     let flags = ["--enable-debug-command", "yes", "--loading-process-events-interval-bytes", "1024"];
-    let cluster =
-        one_group(Backend::Redis, 1).server_flags(&flags).dashboard_flags(&["--down-after", "2s"]).start();
+    let cluster = one_group(Backend::Redis.at_least_7(), 1)
+        .server_flags(&flags)
+        .dashboard_flags(&["--down-after", "2s"])
+        .start();
     let mut direct = cluster.servers[0].client();
     direct.ok("CONFIG SET rdbcompression no");
     direct.pipeline((0..60).map(|number| format!("SET key{number} {}", "x".repeat(2000))));

@@ -29,7 +29,10 @@ fn waiting_and_listening_clients_carry_on(backend: Backend) {
     let sha = client.text(["SCRIPT", "LOAD", "return redis.call('GET', KEYS[1])"]);
     let library =
         "#!lua name=l\nredis.register_function('get', function(keys) return redis.call('GET', keys[1]) end)";
-    client.expect(["FUNCTION", "LOAD", library], "l");
+    let has_functions = backend != Backend::Redis6;
+    if has_functions {
+        client.expect(["FUNCTION", "LOAD", library], "l");
+    }
     client.ok(["SET", &cached, "1"]);
     client.ok(["XGROUP", "CREATE", &stream, "g", "$", "MKSTREAM"]);
     popper.send(["BLPOP", &queue, "0"]);
@@ -43,7 +46,9 @@ fn waiting_and_listening_clients_carry_on(backend: Backend) {
 
     cluster.admin(MOVE_ALL).success();
     client.expect(["EVALSHA", &sha, "1", &cached], "1");
-    client.expect(["FCALL", "get", "1", &cached], "1");
+    if has_functions {
+        client.expect(["FCALL", "get", "1", &cached], "1");
+    }
     client.call(["RPUSH", &queue, "job"]);
     popper.expect_next((queue.as_str(), "job"));
     client.call(["XADD", &stream, "1-1", "f", "v"]);

@@ -49,8 +49,8 @@ fn every_type_goes_there_and_back(target: Backend) {
 on_backends!(every_type_goes_there_and_back: redis = Redis, node = Node);
 
 #[test]
-fn slots_move_to_anewer_redis_and_are_refused_by_an_older_one() {
-    for (old, new) in [(Backend::Redis, Backend::Redis8), (Backend::Redis6, Backend::Redis)] {
+fn slots_move_to_a_newer_redis_and_are_refused_by_an_older_one() {
+    for (old, new) in [(Backend::Redis7, Backend::Redis8), (Backend::Redis6, Backend::Redis7)] {
         let (cluster, newer) = mixed(old, new);
         let mut client = cluster.client();
         fill(&mut client, 300);

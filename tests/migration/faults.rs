@@ -55,7 +55,8 @@ fn a_target_that_evicts_stops_the_job() {
     target.ok(["SET", &cluster.key_in(1, "cached"), "1", "EX", "1000"]);
     // In one write, so that the job never finds the server full.
     target.pipeline([
-        "CONFIG SET maxmemory-policy volatile-lru maxmemory 1",
+        "CONFIG SET maxmemory-policy volatile-lru",
+        "CONFIG SET maxmemory 1",
         "PING",
         "CONFIG SET maxmemory 0",
     ]);

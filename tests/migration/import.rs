@@ -32,7 +32,9 @@ fn an_import_follows_its_source_and_finishes_when_both_are_the_same(backend: Bac
     cluster.admin(format!("jobs finish {id}")).expect(0, "is done");
     assert_holds(&cluster, &before);
     assert!(snapshot(&mut theirs) == before);
-    ours.expect("FCALL one 0", 1);
+    if Backend::Redis.chosen() != Backend::Redis6 {
+        ours.expect("FCALL one 0", 1);
+    }
     assert_tidy(&cluster);
 }
 on_both_backends!(an_import_follows_its_source_and_finishes_when_both_are_the_same);
@@ -108,7 +110,7 @@ fn each_primary_of_a_redis_cluster_is_imported() {
     let buses = [Port::reserve(), Port::reserve()];
     let sources = buses.each_ref().map(|bus| {
         Server::with_flags(
-            Backend::Redis,
+            Backend::Redis.at_least_7(),
             &["--cluster-enabled", "yes", "--cluster-port", &bus.number().to_string()],
         )
     });
@@ -116,7 +118,7 @@ fn each_primary_of_a_redis_cluster_is_imported() {
     clients[0].ok("CLUSTER ADDSLOTSRANGE 0 4999");
     clients[1].ok("CLUSTER ADDSLOTSRANGE 5000 16383");
     clients[0].ok(args!["CLUSTER", "MEET", "127.0.0.1", sources[1].port(), buses[1].number()]);
-    let cluster = pair(Backend::Redis).start();
+    let cluster = pair(Backend::Redis.at_least_7()).start();
     clients.iter_mut().for_each(|client| client.eventually("CLUSTER INFO", Contains("cluster_state:ok")));
     let mut write = |numbers: std::ops::Range<usize>| {
         for key in numbers.map(|number| format!("key:{number}")) {

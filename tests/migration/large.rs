@@ -35,7 +35,7 @@ fn stream_state(client: &mut Client, name: &str) -> Vec<Value> {
     let mut state: Vec<_> = pending.as_array().unwrap().iter().map(without_idle_time).collect();
     let info = client.call(["XINFO", "STREAM", name]);
     let fields = ["length", "last-generated-id", "entries-added", "max-deleted-entry-id"];
-    state.extend(fields.map(|field| info.field(field).unwrap().clone()));
+    state.extend(fields.iter().filter_map(|field| info.field(field).cloned()));
     state.push(client.call(["XINFO", "GROUPS", name]));
     state
 }

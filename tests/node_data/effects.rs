@@ -47,4 +47,4 @@ fn a_replica_ends_equal_on(backend: Backend) {
         replica.client().expect(["PEXPIRETIME", key], client.call(["PEXPIRETIME", key]));
     }
 }
-on_backends!(a_replica_ends_equal_on: redis7 = Redis, node = Node);
+on_backends!(a_replica_ends_equal_on: redis7 = Redis7, node = Node);

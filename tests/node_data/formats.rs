@@ -63,7 +63,7 @@ fn the_node_loads_a_file_of(backend: Backend) {
     let node = started_from(Backend::Node, &file, &[]);
     assert_same(&mut source.client(), &mut node.client(), ignored_fields(backend));
 }
-on_backends!(the_node_loads_a_file_of: redis6 = Redis6, redis7 = Redis, redis8 = Redis8);
+on_backends!(the_node_loads_a_file_of: redis6 = Redis6, redis7 = Redis7, redis8 = Redis8);
 
 fn the_node_restores_payloads_of(backend: Backend) {
     let (source, node) = (populated(backend), Server::start(Backend::Node));
@@ -75,7 +75,7 @@ fn the_node_restores_payloads_of(backend: Backend) {
     });
     assert_same(&mut source.client(), &mut node.client(), ignored_fields(backend));
 }
-on_backends!(the_node_restores_payloads_of: redis6 = Redis6, redis7 = Redis, redis8 = Redis8);
+on_backends!(the_node_restores_payloads_of: redis6 = Redis6, redis7 = Redis7, redis8 = Redis8);
 
 fn what_the_node_writes_is_read_by(backend: Backend) {
     let node = populated(Backend::Node);
@@ -87,7 +87,7 @@ fn what_the_node_writes_is_read_by(backend: Backend) {
         assert_same(&mut node.client(), &mut copy.client(), &[]);
     }
 }
-on_backends!(what_the_node_writes_is_read_by: redis7 = Redis, redis8 = Redis8, node = Node);
+on_backends!(what_the_node_writes_is_read_by: redis7 = Redis7, redis8 = Redis8, node = Node);
 
 #[test]
 fn loaded_values_have_the_encodings_of_redis() {

@@ -18,7 +18,10 @@ fn a_waiter_is_woken_by_any_of_its_keys_and_keeps_their_priority(backend: Backen
     }
     producer.pipeline([&low, &middle, &high].map(|key| ["LPUSH", key, "job"]));
     for key in [&high, &middle, &low] {
-        waiter.expect(["BLMPOP", "0", "3", &high, &middle, &low, "LEFT"], (key, ["job"]));
+        match backend {
+            Backend::Redis6 => waiter.expect(["BLPOP", &high, &middle, &low, "0"], (key, "job")),
+            _ => waiter.expect(["BLMPOP", "0", "3", &high, &middle, &low, "LEFT"], (key, ["job"])),
+        }
     }
     waiter.expect(["BLPOP", &high, &low, "0.05"], Null);
     waiter.expect(["BLPOP", &high, "0.05"], Null);
@@ -66,7 +69,11 @@ fn nothing_is_taken_for_a_client_that_has_gone(backend: Backend) {
     for line in [
         format!("BLPOP {first} 0"),
         format!("BRPOP {second} {first} 0"),
-        format!("BLMPOP 0 1 {first} RIGHT COUNT 2"),
+        if backend == Backend::Redis6 {
+            format!("BRPOP {first} 0")
+        } else {
+            format!("BLMPOP 0 1 {first} RIGHT COUNT 2")
+        },
     ] {
         for _ in 0..10 {
             let mut leaver = cluster.client();
@@ -83,8 +90,9 @@ fn nothing_is_taken_for_a_client_that_has_gone(backend: Backend) {
 fn an_element_popped_as_its_client_leaves_is_put_back(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(1).start();
     let (mut direct, mut observer) = (cluster.primary(0).client(), cluster.client());
+    let pop = if backend == Backend::Redis6 { "BLPOP list 0" } else { "BLMPOP 0 1 list LEFT COUNT 2" };
     for (block, fill, read, expected) in [
-        ("BLMPOP 0 1 list LEFT COUNT 2", "RPUSH list a b c", "LRANGE list 0 -1", vec!["a", "b", "c"]),
+        (pop, "RPUSH list a b c", "LRANGE list 0 -1", vec!["a", "b", "c"]),
         ("BZPOPMAX ranks 0", "ZADD ranks 1 a 2 b", "ZRANGE ranks 0 -1 WITHSCORES", vec!["a", "1", "b", "2"]),
     ] {
         let mut leaver = cluster.client();

@@ -68,7 +68,7 @@ fn the_table_says_what_redis_8_says() {
 
 #[test]
 fn the_table_has_all_of_redis_7() {
-    let server = Server::start(Backend::Redis);
+    let server = Server::start(Backend::Redis7);
     let entries = server_commands(&mut server.client());
     assert!(entries.iter().map(|entry| in_table(entry)).all(|command| command.since <= (7, 0)));
     assert_eq!(entries.len(), command::all().filter(|command| command.since <= (7, 0)).count());
@@ -145,13 +145,13 @@ fn keys_are_where_the_server_finds_them(backend: Backend) {
         client.expect([&[b"COMMAND".to_vec(), b"GETKEYS".to_vec()], &words[..]].concat(), keys);
     }
 }
-on_backends!(keys_are_where_the_server_finds_them: redis7 = Redis, redis8 = Redis8);
+on_backends!(keys_are_where_the_server_finds_them: redis7 = Redis7, redis8 = Redis8);
 
 #[test]
 fn slots_are_redis_clusters() {
     let bus = slotway_harness::Port::reserve();
     let server = Server::with_flags(
-        Backend::Redis,
+        Backend::Redis7,
         &["--cluster-enabled", "yes", "--cluster-port", &bus.number().to_string()],
     );
     let mut random = fastrand::Rng::with_seed(3);

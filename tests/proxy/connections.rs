@@ -11,7 +11,7 @@ fn a_password_is_asked_for_as_redis_asks() {
     let secret = SecretFile::new("secret");
     let cluster =
         Cluster::builder(Backend::Redis).groups(1).proxy_flags(&["--password-file", secret.path()]).start();
-    let oracle = Server::start(Backend::Redis);
+    let oracle = Server::start(Backend::Redis7);
     let mut admin = oracle.client();
     admin.ok("CONFIG SET requirepass secret");
     let lines = [
@@ -169,7 +169,11 @@ fn info_and_diagnostics_cover_every_group(backend: Backend) {
     client.expect("INFO commandstats", Contains("cmdstat_mset:calls=3,"));
     assert_eq!(client.info("redis_version"), cluster.primary(0).client().info("redis_version"));
 
-    client.ok("CONFIG SET slowlog-log-slower-than 0 slowlog-max-len 10000 maxmemory 100mb");
+    let settings = ["slowlog-log-slower-than 0", "slowlog-max-len 10000", "maxmemory 100mb"];
+    // Redis 6.2 takes one setting at a time.
+    for some in settings.chunks(if backend == Backend::Redis6 { 1 } else { 3 }) {
+        client.ok(format!("CONFIG SET {}", some.join(" ")));
+    }
     assert_eq!(client.info("maxmemory_human").unwrap(), "300.00M");
     client.pipeline([["STRLEN", &first], ["STRLEN", &second], ["STRLEN", &third]]);
     let entries = format!("{:?}", client.call("SLOWLOG GET -1"));

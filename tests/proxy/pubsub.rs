@@ -7,7 +7,7 @@ use slotway_harness::{Backend, Cluster, Unordered, Value, args, on_both_backends
 use crate::{metric, strings};
 
 fn messages_reach_every_proxy_once_and_are_counted_truly(backend: Backend) {
-    let cluster = Cluster::builder(backend).proxies(2).start();
+    let cluster = Cluster::builder(backend.at_least_7()).proxies(2).start();
     let (mut publisher, mut plain, mut modern) =
         (cluster.client(), cluster.client(), cluster.proxies[1].client().resp3());
     let mut patterned = cluster.proxies[1].client();

@@ -7,7 +7,7 @@ const LIBRARY: &str =
     "#!lua name=tests\nredis.register_function('echo_key', function(keys) return keys[1] end)";
 
 fn what_one_proxy_loads_works_through_every_other_and_on_later_servers(backend: Backend) {
-    let mut cluster = Cluster::builder(backend).proxies(2).start();
+    let mut cluster = Cluster::builder(backend.at_least_7()).proxies(2).start();
     let (keys, mut loader, mut user) =
         (cluster.split_keys::<3>(), cluster.client(), cluster.proxies[1].client());
     let evaluated = "return 'evaluated'";
@@ -40,7 +40,7 @@ fn a_long_script_can_be_killed_and_confuses_no_replies(backend: Backend) {
     let cluster = Cluster::builder(backend).proxy_flags(&["--backend-timeout", "2m"]).start();
     let ([quiet, busy], mut runner, mut other) =
         (cluster.split_keys(), cluster.client(), cluster.client().resp3());
-    other.ok("CONFIG SET busy-reply-threshold 10");
+    other.ok("CONFIG SET lua-time-limit 10");
     other.ok(["MSET", &quiet, "quiet", &busy, "busy"]);
     other.expect("SCRIPT KILL", Error("NOTBUSY"));
     runner.send(["EVAL", "while true do end", "1", &busy]);
@@ -76,7 +76,7 @@ fn line_breaks_in_an_error_shift_nobodys_replies(backend: Backend) {
     quoter.send_all([&["MULTI"][..], &["EVAL", script, "1", "k", "a\r\n+b"], &["EXEC"], &["GET", "one"]]);
     assert_eq!((0..4).map(|_| quoter.read()).last(), Some(Value::bulk("1")));
 }
-on_backends!(line_breaks_in_an_error_shift_nobodys_replies: redis7 = Redis, redis8 = Redis8, node = Node);
+on_backends!(line_breaks_in_an_error_shift_nobodys_replies: redis7 = Redis7, redis8 = Redis8, node = Node);
 
 fn a_script_must_declare_its_keys_and_keep_to_one_slot(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(1).start();
@@ -94,4 +94,4 @@ fn a_script_must_declare_its_keys_and_keep_to_one_slot(backend: Backend) {
         client.call(["EVAL", "return 1", "2", "app:a", "app:b"]) == Value::Integer(1)
     });
 }
-on_backends!(a_script_must_declare_its_keys_and_keep_to_one_slot: redis6 = Redis6, redis7 = Redis, redis8 = Redis8, node = Node);
+on_backends!(a_script_must_declare_its_keys_and_keep_to_one_slot: redis6 = Redis6, redis7 = Redis7, redis8 = Redis8, node = Node);

@@ -81,7 +81,7 @@ fn refusing_depends_on_slots_and_spares_reads(backend: Backend) {
 }
 
 fn sort_patterns_must_settle_their_slot(backend: Backend) {
-    let cluster = Cluster::start(backend);
+    let cluster = Cluster::start(backend.at_least_7());
     cluster.admin("colocate add --prefix app: --yes").success();
     let ([destination], mut client) = (cluster.split_keys(), cluster.client());
     client.pipeline([

@@ -73,7 +73,7 @@ on_backends!(without_its_server_user_a_script_may_do_nothing: redis = Redis, red
 
 #[test]
 fn functions_are_confined_and_their_reads_tracked() {
-    let cluster = Cluster::start(Backend::Redis);
+    let cluster = Cluster::start(Backend::Redis.at_least_7());
     let (mut admin, mut client) = (cluster.client(), user(&cluster, "app", "~k %R~{k}r +@all").resp3());
     let library = "#!lua name=l\nredis.register_function('call', function(_, args) return redis.call(unpack(args)) end)";
     admin.expect(["FUNCTION", "LOAD", library], "l");

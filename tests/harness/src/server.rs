@@ -10,6 +10,8 @@ use crate::{Client, Error, Expected, Port, Process, tools};
 pub enum Backend {
     /// Redis 7.0, unless `SLOTWAY_TEST_REDIS` names another version.
     Redis,
+    /// Redis 7.0, in every run.
+    Redis7,
     /// Redis 6.2.
     Redis6,
     /// Redis 8.2.
@@ -34,15 +36,15 @@ impl Backend {
         }
     }
 
-    /// For a test of something that Redis 6.2 does not have: Redis 8.2 stands in for it.
+    /// For a test of something that Redis 6.2 does not have: Redis 7.0 stands in for it.
     pub fn at_least_7(self) -> Self {
-        if self.chosen() == Self::Redis6 { Self::Redis8 } else { self }
+        if self.chosen() == Self::Redis6 { Self::Redis7 } else { self }
     }
 
     /// The program, without arguments.
     pub fn command(self) -> Command {
         match self.chosen() {
-            Self::Redis => tools::on_path("redis-server"),
+            Self::Redis | Self::Redis7 => tools::on_path("redis-server"),
             Self::Redis6 => tools::installed("redis-6.2/redis-server"),
             Self::Redis8 => tools::installed("redis-8.2/redis-server"),
             Self::Valkey => tools::on_path("valkey-server"),

@@ -27,7 +27,7 @@ pub fn inspection(key: &[u8], kind: &str) -> [Vec<Vec<u8>>; 3] {
     [args!["TYPE", key], args!["PEXPIRETIME", key], content]
 }
 
-/// Reads every key through a RESP2 connection to Redis 7 or newer, and leaves it in database 0.
+/// Reads every key through a RESP2 connection, and leaves it in database 0.
 pub fn snapshot(client: &mut Client) -> Snapshot {
     let mut snapshot = Snapshot::new();
     for database in (0..DATABASES).rev() {
@@ -38,6 +38,10 @@ pub fn snapshot(client: &mut Client) -> Snapshot {
             let mut replies = client.pipeline(inspection(key, &kind));
             // The key may have expired or changed since it was listed.
             if replies[0].as_str() == Some(&kind) && kind != "none" {
+                // Redis 6.2 has no PEXPIRETIME.
+                if replies[1].as_error().is_some() {
+                    replies[1] = Value::Boolean(client.integer(args!["PTTL", key]) >= 0);
+                }
                 replies[2] = canonical(&kind, &replies[2]);
                 snapshot.insert((database, key.to_vec()), replies);
             }
