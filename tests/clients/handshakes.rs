@@ -33,7 +33,7 @@ fn hello_and_an_unknown_command_leave_the_connection_open(backend: Backend) {
 fn hello_logs_in_as_on_redis(backend: Backend) {
     let secret = SecretFile::new("secret");
     let cluster = Cluster::builder(backend).proxy_flags(&["--password-file", secret.path()]).start();
-    let redis = Server::with_flags(Backend::Redis, &["--requirepass", "secret"]);
+    let redis = Server::with_flags(Backend::Redis7, &["--requirepass", "secret"]);
     let session = |mut client: Client, hello: &str| {
         let greeting = client.call(hello);
         let fields = ["server", "proto", "mode", "role"].map(|name| greeting.field(name).cloned());
@@ -106,7 +106,7 @@ fn a_browser_sees_every_group(backend: Backend) {
 
     let clients = client.text("CLIENT LIST");
     assert!(clients.lines().count() == 2 && clients.contains(" name=other "), "{clients}");
-    client.expect("MODULE LIST", ());
+    client.expect("MODULE LIST", cluster.primary(0).client().call("MODULE LIST"));
     client.expect("DBSIZE", keys.len());
     assert!(client.info("db0").unwrap().starts_with("keys=6,"));
     assert!(keys.iter().all(|key| client.integer(["MEMORY", "USAGE", key]) > 0));

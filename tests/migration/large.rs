@@ -132,8 +132,8 @@ fn collections_under_constant_writes_are_followed_by_member() {
 #[test]
 fn a_large_key_that_keeps_changing_as_a_whole_is_cut_over_alone() {
     let cluster = written_throughout(&[
-        (3, "LPUSH # %"),
-        (3, "RPOP #"),
+        (3, "RPUSH # %"),
+        (3, "LSET # 5 %"),
         (4, "XADD # 9000-% f v"),
         (5, "SETRANGE # 5 %"),
     ]);

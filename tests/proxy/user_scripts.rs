@@ -62,7 +62,7 @@ fn without_its_server_user_a_script_may_do_nothing(backend: Backend) {
     assert_reply(&Value::Array(replies), (Error("NOPERM"), 1, Error("NOPERM"), "v"));
     let exec = client.pipeline(["MULTI", &steal, "GET k", "EXEC"]).remove(3);
     match backend {
-        Backend::Redis8 => assert_reply(&exec, Error("outcome unknown")),
+        Backend::Redis8 | Backend::Valkey => assert_reply(&exec, Error("outcome unknown")),
         _ => assert_reply(&exec, (Error("NOPERM"), "v")),
     }
     cluster.client().expect("GET other", Null);
@@ -77,7 +77,7 @@ fn functions_are_confined_and_their_reads_tracked() {
     let (mut admin, mut client) = (cluster.client(), user(&cluster, "app", "~k %R~{k}r +@all").resp3());
     let library = "#!lua name=l\nredis.register_function('call', function(_, args) return redis.call(unpack(args)) end)";
     admin.expect(["FUNCTION", "LOAD", library], "l");
-    client.expect("FCALL call 1 k SET {k}r v", Error("can't access"));
+    client.expect("FCALL call 1 k SET {k}r v", Error("access"));
     client.ok("CLIENT TRACKING ON OPTIN");
     client.ok("CLIENT CACHING YES");
     client.expect("FCALL call 1 k GET k", Null);

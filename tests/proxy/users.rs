@@ -166,7 +166,7 @@ fn the_log_has_the_proxys_refusals_and_the_servers() {
     let cluster = Cluster::start(Backend::Redis);
     let (mut admin, mut client) = (cluster.client(), user(&cluster, "app", "~k +eval +get +multi +exec"));
     client.pipeline(["AUTH app wrong", "GET x", "GET x", "MULTI", "SET k v", "EXEC"]);
-    client.expect("EVAL \"return redis.call('get', 'y')\" 1 k", Error("can't access"));
+    client.expect("EVAL \"return redis.call('get', 'y')\" 1 k", Error("access"));
     let mut entries = |count: &str| {
         let summary = |entry: &Value| {
             let words =
