@@ -16,7 +16,7 @@ pub enum Backend {
     Redis6,
     /// Redis 8.2.
     Redis8,
-    /// The `valkey-server` on PATH.
+    /// Valkey 9.0.
     Valkey,
     /// `slotway node`.
     Node,
@@ -45,9 +45,9 @@ impl Backend {
     pub fn command(self) -> Command {
         match self.chosen() {
             Self::Redis | Self::Redis7 => tools::on_path("redis-server"),
-            Self::Redis6 => tools::installed("redis-6.2/redis-server"),
+            Self::Redis6 => tools::installed("redis-server-6.2/bin/redis-server"),
             Self::Redis8 => tools::installed("redis-8.2/redis-server"),
-            Self::Valkey => tools::on_path("valkey-server"),
+            Self::Valkey => tools::installed("valkey-server-9.0/bin/valkey-server"),
             Self::Node => {
                 let mut command = tools::slotway();
                 command.arg("node");
