@@ -3,12 +3,9 @@
 use std::collections::VecDeque;
 
 use super::lane::Lane;
-use crate::pacer;
 
 #[derive(Default)]
 pub(super) struct Stopwatch {
-    /// The shortest round trip so far, which is the distance to the server.
-    quickest_us: Option<u64>,
     /// When each batch was sent and how many of its requests are unanswered, oldest first.
     batches: VecDeque<(u64, usize)>,
     unanswered: usize,
@@ -27,11 +24,6 @@ impl Stopwatch {
             // A blocked command's wait says nothing of the server.
             if !lane.blocking.get() {
                 tally.group_answered(lane.group, *sent_at_us, count as u64);
-                let elapsed_us = tally.now_us() - *sent_at_us;
-                let quickest_us =
-                    self.quickest_us.map_or(elapsed_us, |quickest_us| quickest_us.min(elapsed_us));
-                self.quickest_us = Some(quickest_us);
-                pacer::note_delay(elapsed_us - quickest_us);
             }
             (answered, *left) = (answered - count, *left - count);
             if *left == 0 {

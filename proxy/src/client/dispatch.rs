@@ -68,7 +68,7 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
     let is_checked = restricted || client.login.account().is_limited;
     client.active_at.set(worker.now_seconds());
     worker.tally.tick();
-    pacer::note_batch();
+    pacer::note_batch(&client.seen);
     if client.replies.borrow().pending() == 0 {
         session.in_flight = InFlight::Reads;
     }

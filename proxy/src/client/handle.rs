@@ -16,6 +16,7 @@ use super::writes::Writes;
 use crate::acl::Login;
 use crate::buffer::Buffer;
 use crate::memory::{self, SMALL_CLIENT_BYTES};
+use crate::pacer;
 use crate::worker::Worker;
 
 /// Output this long is written without waiting for the rest of its batch.
@@ -94,6 +95,7 @@ pub struct Client {
     /// By [`Worker::now_seconds`].
     pub created_at: u64,
     pub active_at: Cell<u64>,
+    pub seen: pacer::Seen,
     pub last_command: Cell<Option<&'static Command>>,
     /// The commands and bytes of an open transaction.
     pub queued: Cell<Option<(usize, usize)>>,
@@ -132,6 +134,7 @@ impl Client {
             writes: Writes::default(),
             created_at: worker.now_seconds(),
             active_at: Cell::new(worker.now_seconds()),
+            seen: pacer::Seen::default(),
             last_command: Cell::new(None),
             queued: Cell::new(None),
             input_bytes: Cell::new(0),
