@@ -3,7 +3,7 @@
 use std::net::TcpStream;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use slotway_harness::{Backend, Client, Cluster, http, wait_until};
+use slotway_harness::{Backend, Client, Cluster, http, wait_for, wait_until};
 
 const CLIENTS: usize = 10_000;
 
@@ -37,6 +37,21 @@ fn ten_thousand_clients_reconnect_to_a_restarted_proxy() {
             wait_until("the sockets to close", || cluster.proxy().descriptors() < idle_descriptors + 20);
         }
     }
+}
+
+#[test]
+fn a_crowd_at_the_admin_port_leaves_a_proxy_its_descriptors() {
+    let cluster = Cluster::builder(Backend::Redis).groups(1).start();
+    let (proxy, admin) = (cluster.proxy(), cluster.proxy().admin_address());
+    proxy.limit(&format!("--nofile={}", proxy.descriptors() + 400));
+    let crowd = Vec::from_iter((0..600).map(|_| TcpStream::connect(&admin).unwrap()));
+    let response = wait_for("a refusal", || {
+        http::request(&admin, "GET", "/healthz", &[], "").ok().filter(|response| response.status == 503)
+    });
+    assert_eq!(response.body, "the admin port has its 256 connections\n");
+    cluster.client().ok("SET k v");
+    drop(crowd);
+    wait_until("the admin port to answer", || http::is_ok(&admin, "/healthz"));
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! The HTTP server: how requests are read, run and answered.
 //!
-//! `server` accepts connections and `door` reads each request. It is then answered by this dashboard itself
-//! (`health`) or taken to the leader (`dispatch`), whose routes are in `routes`. Both sets are tables (`table`),
-//! from which the OpenAPI document is made (`openapi`). Before each route, `gate` checks the caller's role.
+//! `door` reads each request. It is then answered by this dashboard itself (`health`) or taken to the leader
+//! (`dispatch`), whose routes are in `routes`. Both sets are tables (`table`), from which the OpenAPI document
+//! is made (`openapi`). Before each route, `gate` checks the caller's role.
 
 mod dispatch;
 mod door;
@@ -17,7 +17,6 @@ mod page;
 mod parts;
 mod retries;
 mod routes;
-mod server;
 mod site;
 mod table;
 
@@ -28,7 +27,7 @@ use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::from_fn_with_state;
 use axum::response::Response;
-use slotway_link::{Incoming, Listener};
+use slotway_link::{Incoming, Listener, http};
 use slotway_topology::api::{MAX_REQUEST_BYTES, code};
 
 pub(crate) use dispatch::{Asker, call};
@@ -47,7 +46,12 @@ pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) {
         .fallback(to_leader)
         .layer(from_fn_with_state(instance.clone(), door::receive))
         .with_state(instance.clone());
-    server::run(&instance.config, Incoming::new(listener, instance.tls.server.clone()), router).await
+    let (most, read_timeout) = (instance.config.max_http_connections, instance.config.http_read_timeout.0);
+    let refusing = Router::new().fallback(async move || {
+        ApiError::Unavailable(format!("the dashboard has its {most} connections: see max_http_connections"))
+    });
+    let limits = http::Limits { connections: most.get() as usize, read_timeout, refusing };
+    http::serve(Incoming::new(listener, instance.tls.server.clone()), router, limits).await
 }
 
 /// The routes that only the leader answers.

@@ -1,6 +1,8 @@
-//! A small HTTP client, mainly for the dashboard's JSON API. It dials directly, whatever `HTTP_PROXY` says.
+//! HTTP: [`serve`], and a small client, mainly for the dashboard's JSON API. The client dials directly,
+//! whatever `HTTP_PROXY` says.
 
 mod retry;
+mod server;
 mod url;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -17,6 +19,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 pub use retry::IDEMPOTENCY_KEY;
+pub use server::{Limits, serve};
 pub use url::Url;
 
 use crate::{ClientTls, Secret, TlsFiles, dial};

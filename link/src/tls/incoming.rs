@@ -13,7 +13,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Further clients wait in the listener's backlog.
 const MAX_HANDSHAKES: usize = 1024;
 
-/// Accepts plain connections, or TLS ones. `axum::serve` takes it as its listener.
+/// Accepts plain connections, or TLS ones.
 pub struct Incoming {
     listener: Listener,
     tls: Option<ServerTls>,
@@ -42,18 +42,5 @@ impl Incoming {
                 },
             }
         }
-    }
-}
-
-impl axum::serve::Listener for Incoming {
-    type Io = Stream;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> (Stream, SocketAddr) {
-        self.next().await
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.listener.local_address())
     }
 }

@@ -9,27 +9,32 @@ use axum::extract::{ConnectInfo, Request};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use slotway_link::{Incoming, Stream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tower_service::Service;
 
-use crate::Config;
-use crate::error::ApiError;
+use crate::{Incoming, Stream};
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 /// How many connections past the limit are told so at one time. The rest are closed without a word.
 const MAX_REFUSALS: usize = 64;
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Never returns. It keeps accepting when it is full, since followers take a refusal for the leader's death.
-pub(super) async fn run(config: &Config, mut incoming: Incoming, router: Router) {
-    let (limit, read_timeout) = (config.max_http_connections, config.http_read_timeout.0);
-    let places = Arc::new(Semaphore::new(limit.get() as usize));
+/// What the clients of an HTTP port may hold.
+pub struct Limits {
+    /// How many are served at one time.
+    pub connections: usize,
+    /// How long a request's head may take to arrive, and a connection may be idle.
+    pub read_timeout: Duration,
+    /// Answers the connections that are too many.
+    pub refusing: Router,
+}
+
+/// Never returns. It keeps accepting when it is full, since a caller takes a refused connection for a death.
+pub async fn serve(mut incoming: Incoming, router: Router, limits: Limits) {
+    let Limits { connections, read_timeout, refusing } = limits;
+    let places = Arc::new(Semaphore::new(connections));
     let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
-    let refusing = Router::new().fallback(async move || {
-        ApiError::Unavailable(format!("the dashboard has its {limit} connections: see max_http_connections"))
-    });
     loop {
         let (stream, peer) = incoming.next().await;
         if let Ok(place) = places.clone().try_acquire_owned() {
