@@ -33,6 +33,19 @@ tests:
         exp_samples:
           - {labels: '{group="g1"}', value: 1}
 
+  - name: a failover is reported when the leader died with the primary, and a new leader alone is not
+    interval: 15s
+    input_series:
+      - {series: 'slotway_group_failovers_total{instance="1", group="g1", kind="unplanned"}', values: 2 2 stale}
+      - {series: 'slotway_group_failovers_total{instance="2", group="g1", kind="unplanned"}', values: _ _ 3x9}
+      - {series: 'slotway_group_failovers_total{instance="1", group="g2", kind="unplanned"}', values: 2 2 stale}
+      - {series: 'slotway_group_failovers_total{instance="2", group="g2", kind="unplanned"}', values: _ _ 2x9}
+    promql_expr_test:
+      - eval_time: 1m
+        expr: count by (group) (ALERTS{alertname="SlotwayFailedOver", alertstate="firing"})
+        exp_samples:
+          - {labels: '{group="g1"}', value: 1}
+
   - name: a cluster has no leader if its dashboards all follow or are all down
     interval: 15s
     input_series:

@@ -73,8 +73,11 @@ groups:
           summary: "The lead keeps changing hands"
           description: "Check etcd's latency and the dashboards' CPU."
 
+      # increase() would miss a failover that a new leader makes before its first scrape.
       - alert: SlotwayFailedOver
-        expr: sum by (cluster, group) (increase(slotway_group_failovers_total{kind="unplanned"}[10m])) > 0
+        expr: |-
+          max by (cluster, group) (slotway_group_failovers_total{kind="unplanned"})
+          > min by (cluster, group) (min_over_time(slotway_group_failovers_total{kind="unplanned"}[10m]))
         labels: {severity: warning}
         annotations:
           summary: "The primary of {{ $labels.group }} failed or restarted"
