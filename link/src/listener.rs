@@ -91,9 +91,4 @@ impl Listener {
             }
         }
     }
-
-    /// The socket itself, for an HTTP server that runs its own accept loop.
-    pub fn into_tcp(self) -> TcpListener {
-        self.socket
-    }
 }
