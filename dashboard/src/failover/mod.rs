@@ -131,10 +131,19 @@ async fn supervise(dashboard: &Arc<Dashboard>) {
         tokio::select! {
             _ = states.changed() => {}
             _ = suspects.changed() => {}
-            Some(ended) = wardens.join_next() => {
-                dashboard.failover.alarms().remove(&ended.expect("a warden does not panic"));
+            Some(group) = next_removed(&mut wardens) => {
+                dashboard.failover.alarms().remove(&group);
             }
         }
+    }
+}
+
+/// The next group whose warden has finished. The end of a term cancels its tasks from several threads, so one that is
+/// still running can find the wardens cancelled.
+async fn next_removed(wardens: &mut JoinSet<u16>) -> Option<u16> {
+    match wardens.join_next().await? {
+        Err(error) if error.is_cancelled() => None,
+        ended => Some(ended.expect("a warden does not panic")),
     }
 }
 
@@ -163,4 +172,18 @@ pub(crate) fn health(dashboard: &Dashboard, state: &State, group: &Group) -> Gro
 /// The silence after which one of the group's servers is down.
 pub(crate) fn down_after(dashboard: &Dashboard, group: &Group) -> Duration {
     group.down_after_ms.map_or(dashboard.limits().down_after, Duration::from_millis)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_cancelled_warden_is_neither_a_fault_nor_a_removed_group() {
+        let mut wardens = JoinSet::new();
+        wardens.spawn(std::future::pending()).abort();
+        assert_eq!(next_removed(&mut wardens).await, None);
+        wardens.spawn(async { 7 });
+        assert_eq!(next_removed(&mut wardens).await, Some(7));
+    }
 }
