@@ -67,13 +67,22 @@ def administer(slotway: str, dashboard: str, deadline: float) -> int:
     return changes
 
 
-def watch(parts: dict[str, Part], seconds: float) -> dict[str, tuple[float, float]]:
-    """Each part's median megabytes and descriptors."""
-    samples: dict[str, list[tuple[float, int]]] = {name: [] for name in parts}
+def by_kind(parts: dict[str, Part]) -> dict[str, list[int]]:
+    """Servers are judged together, since a failover takes the proxy's connections from one to another."""
+    kinds: dict[str, list[int]] = {}
+    for name, part in parts.items():
+        kinds.setdefault(name.partition("-")[0], []).append(part.pid)
+    return kinds
+
+
+def watch(kinds: dict[str, list[int]], seconds: float) -> dict[str, tuple[float, float]]:
+    """Each kind's median megabytes and descriptors."""
+    samples: dict[str, list[tuple[float, int]]] = {name: [] for name in kinds}
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
-        for name, part in parts.items():
-            samples[name].append((resident_bytes(part.pid) / 1e6, len(os.listdir(f"/proc/{part.pid}/fd"))))
+        for name, pids in kinds.items():
+            descriptors = sum(len(os.listdir(f"/proc/{pid}/fd")) for pid in pids)
+            samples[name].append((sum(map(resident_bytes, pids)) / 1e6, descriptors))
         time.sleep(1)
     return {
         name: (statistics.median(it[0] for it in its), statistics.median(it[1] for it in its))
@@ -95,14 +104,16 @@ def main() -> None:
         port, deadline = int(proxy.address.rpartition(":")[2]), time.monotonic() + seconds
         clients = [pool.submit(churn, port, deadline) for _ in range(THREADS)]
         changes = pool.submit(administer, slotway, parts["dashboard"].address, deadline)
-        periods = [watch(parts, seconds / PERIODS) for _ in range(PERIODS)]
+        kinds = by_kind(parts)
+        periods = [watch(kinds, seconds / PERIODS) for _ in range(PERIODS)]
         print(f"{sum(it.result() for it in clients):,} clients, {changes.result()} moves and failovers")
 
     columns = [f"To minute {arguments.minutes * (at + 1) / PERIODS:g}" for at in range(PERIODS)]
-    table.start("Median resident MB, and descriptors", "Part", *columns)
+    table.start("Median resident MB, and descriptors", "Processes", *columns)
     grown = []
-    for name in parts:
-        table.row(name, *(f"{period[name][0]:.1f}, {period[name][1]:.0f}" for period in periods))
+    for name, pids in kinds.items():
+        label = f"{len(pids)} x {name}"
+        table.row(label, *(f"{period[name][0]:.1f}, {period[name][1]:.0f}" for period in periods))
         allowances = zip(
             periods[1][name], periods[-1][name], (ALLOWED_MEGABYTES, ALLOWED_DESCRIPTORS), strict=True
         )
