@@ -14,7 +14,8 @@ fn transcript(mut client: Client, input: &[u8]) -> Vec<Value> {
 
 #[test]
 fn unusual_input_is_answered_as_redis_answers_it() {
-    let (cluster, oracle) = (Cluster::start(Backend::Redis), Server::start(Backend::Redis7));
+    // An uneven MSET is refused by the server, and 6.2 has other words for it.
+    let (cluster, oracle) = (Cluster::start(Backend::Redis.at_least_7()), Server::start(Backend::Redis7));
     let inputs: &[&[u8]] = &[
         b"PING\r\nping hello\n\r\n\n  \r\nECHO \"a\\x00\\n\\\"b\"\r\necho 'it\\'s'\r\n",
         b"SET \"a key\" 'a value'\r\nGET \"a key\"\r\nMGET a \"a key\" b\r\n",

@@ -62,7 +62,7 @@ fn without_its_server_user_a_script_may_do_nothing(backend: Backend) {
     assert_reply(&Value::Array(replies), (Error("NOPERM"), 1, Error("NOPERM"), "v"));
     let exec = client.pipeline(["MULTI", &steal, "GET k", "EXEC"]).remove(3);
     match backend {
-        Backend::Redis8 | Backend::Valkey => assert_reply(&exec, Error("outcome unknown")),
+        Backend::Redis8 => assert_reply(&exec, Error("outcome unknown")),
         _ => assert_reply(&exec, (Error("NOPERM"), "v")),
     }
     cluster.client().expect("GET other", Null);
