@@ -45,15 +45,20 @@ class Connection:
     def exchange(self, requests: bytes) -> bytes:
         """Sends a batch and returns its replies unparsed. An error reply ends the benchmark."""
         self.socket.sendall(requests + b"*2\r\n$4\r\nECHO\r\n" + END_OF_BATCH)
-        replies = bytearray(b"\n")
-        while not replies.endswith(END_OF_BATCH):
-            received = self.socket.recv(1 << 16)
+        replies, end = bytearray(b"\n"), -1
+        while end < 0:
+            try:
+                received = self.socket.recv(1 << 16)
+            except TimeoutError:
+                raise TimeoutError(f"{requests[:200]!r} got only {bytes(replies[-200:])!r}") from None
             if not received:
                 raise ConnectionError("the server closed the connection")
             replies += received
+            # A push can follow the last reply.
+            end = replies.find(END_OF_BATCH, -len(received) - len(END_OF_BATCH))
         if (start := replies.find(b"\n-")) >= 0:
             raise RuntimeError(f"the server answered {bytes(replies[start + 1 : start + 200])!r}")
-        return bytes(replies[1 : -len(END_OF_BATCH)])
+        return bytes(replies[1:end])
 
     def call(self, *command: str | int) -> str:
         return self.exchange(encode(command)).decode()
