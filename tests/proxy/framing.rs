@@ -2,7 +2,9 @@
 
 use std::net::Shutdown;
 
-use slotway_harness::{Backend, Client, Cluster, Error, Null, Server, Value, args, on_both_backends};
+use slotway_harness::{
+    Backend, Client, Cluster, Error, Null, Server, Value, args, assert_reply, on_both_backends,
+};
 
 /// Everything that a server answers to `input` followed by QUIT.
 fn transcript(mut client: Client, input: &[u8]) -> Vec<Value> {
@@ -14,15 +16,14 @@ fn transcript(mut client: Client, input: &[u8]) -> Vec<Value> {
 
 #[test]
 fn unusual_input_is_answered_as_redis_answers_it() {
-    // An uneven MSET is refused by the server, and 6.2 has other words for it.
-    let (cluster, oracle) = (Cluster::start(Backend::Redis.at_least_7()), Server::start(Backend::Redis7));
+    let (cluster, oracle) = (Cluster::start(Backend::Redis), Server::start(Backend::Redis7));
     let inputs: &[&[u8]] = &[
         b"PING\r\nping hello\n\r\n\n  \r\nECHO \"a\\x00\\n\\\"b\"\r\necho 'it\\'s'\r\n",
         b"SET \"a key\" 'a value'\r\nGET \"a key\"\r\nMGET a \"a key\" b\r\n",
         b"*0\r\n*-1\r\n*1\r\n$4\r\nPING\r\n",
         b"*2\r\n$4\r\nECHO\r\n$2\r\nabXY*1\r\n$4\r\nPING\r\n",
         b"*3\r\n$3\r\nSET\r\n$1\r\nkXY$1\r\nvXYGET k\r\n",
-        b"*1\r\n$0\r\n\r\nnosuch a b\r\nGET\r\nCLIENT nosuch\r\nOBJECT\r\nMSET a 1 b\r\n",
+        b"*1\r\n$0\r\n\r\nnosuch a b\r\nGET\r\nCLIENT nosuch\r\nOBJECT\r\n",
         b"*2\r\n$6\r\nno\r\nsu\r\n$3\r\na\0b\r\nPING\r\n",
         b"SET before 1\r\nGET \"open\r\nSET after 1\r\n",
         b"GET before\r\nGET after\r\nGET \"a\"b\r\n",
@@ -39,6 +40,11 @@ fn unusual_input_is_answered_as_redis_answers_it() {
         assert!(!expected.is_empty());
         assert_eq!(transcript(cluster.client(), input), expected, "{}", input.escape_ascii());
     }
+    // The server refuses this one, in the words of its own version.
+    let uneven = b"MSET a 1 b\r\n";
+    let expected = transcript(cluster.servers[0].client(), uneven);
+    assert_reply(&expected[0], Error("wrong number of arguments"));
+    assert_eq!(transcript(cluster.client(), uneven), expected);
     for (start, message) in
         [("", "too big inline request"), ("*", "too big mbulk count"), ("*1\r\n$", "too big bulk count")]
     {
