@@ -22,6 +22,7 @@ mod instance;
 mod leadership;
 mod migration;
 mod pause;
+mod permit;
 mod proxies;
 mod scripts;
 mod sentinel;

@@ -17,8 +17,12 @@ pub const USER_PREFIX: &str = "slotway-";
 /// call the first two, and ECHO shows nothing.
 pub const PASSING_RULES: [&str; 3] = ["+auth", "+client|caching", "+echo"];
 
+/// All that a [group user](group_user_name) may do: log in as another user.
+pub const GROUP_USER_RULES: [&str; 2] = ["+auth", "+hello"];
+
 const MAX_PROXY_ID_BYTES: usize = 64;
 const POWERLESS: &str = "powerless";
+const GROUP_INFIX: &str = "-group.";
 
 /// What a connection may do. A proxy has one user for each role, all with the same secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -82,6 +86,18 @@ pub fn script_user_name(proxy_id: &str, role: Role, user_id: u64) -> String {
     format!("{}.{user_id}", user_name(proxy_id, role))
 }
 
+/// The user as which a proxy logs in first, on every connection to a server of `group`. Only that group's servers
+/// have it, so a proxy that reaches another group's server under a wrong address gets no further.
+pub fn group_user_name(proxy_id: &str, group: u16) -> String {
+    format!("{USER_PREFIX}{proxy_id}{GROUP_INFIX}{group}")
+}
+
+/// The proxy and the group of a [group user](group_user_name).
+pub fn parse_group_user_name(user: &str) -> Option<(&str, u16)> {
+    let (proxy_id, group) = user.strip_prefix(USER_PREFIX)?.split_once(GROUP_INFIX)?;
+    is_proxy_id(proxy_id).then_some((proxy_id, group.parse().ok()?))
+}
+
 /// What one of a proxy's users is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -90,7 +106,7 @@ pub enum Purpose {
     Scripts { role: Role, user_id: u64 },
 }
 
-/// The proxy that `user` belongs to and what it is for, if it is a proxy's user.
+/// The proxy that `user` belongs to and what it is for, if it is a proxy's user other than a group user.
 pub fn parse_user_name(user: &str) -> Option<(&str, Purpose)> {
     let (proxy_id, rest) = user.strip_prefix(USER_PREFIX)?.rsplit_once('-')?;
     let role = |name: &str| Role::ALL.into_iter().find(|role| role.name() == name);
@@ -104,7 +120,8 @@ pub fn parse_user_name(user: &str) -> Option<(&str, Purpose)> {
 
 /// The proxy that `user` belongs to, if it is a proxy's user.
 pub fn proxy_of_user(user: &str) -> Option<&str> {
-    parse_user_name(user).map(|(proxy_id, _)| proxy_id)
+    let of_group = || parse_group_user_name(user).map(|(proxy_id, _)| proxy_id);
+    parse_user_name(user).map(|(proxy_id, _)| proxy_id).or_else(of_group)
 }
 
 /// Whether `id` can name a proxy: 1 to 64 ASCII letters and digits. It becomes part of user and key names.
@@ -122,6 +139,7 @@ mod tests {
             assert_eq!(proxy_of_user(&user_name("a1", role)), Some("a1"));
         }
         assert_eq!(parse_user_name(&powerless_user_name("a1")), Some(("a1", Purpose::Powerless)));
+        assert_eq!(proxy_of_user(&group_user_name("a1", 7)), Some("a1"));
         let purpose = Purpose::Scripts { role: Role::Keyless, user_id: 7 };
         assert_eq!(parse_user_name(&script_user_name("a1", Role::Keyless, 7)), Some(("a1", purpose)));
         for foreign in ["default", "slotway-a1-data.x", "slotway-admin", "slotway-a1-admin", "slotway--data"]

@@ -8,6 +8,7 @@ pub mod api;
 pub mod ledger;
 pub mod plan;
 pub mod settings;
+pub mod stamp;
 pub mod transit;
 pub mod users;
 

@@ -7,6 +7,7 @@ mod failover;
 mod insight;
 mod jobs;
 mod load;
+mod losses;
 mod proxy;
 mod users;
 
@@ -20,6 +21,7 @@ pub use failover::*;
 pub use insight::*;
 pub use jobs::*;
 pub use load::*;
+pub use losses::*;
 pub use proxy::*;
 pub use users::*;
 

@@ -7,7 +7,7 @@ use crate::{Blob, Topology};
 
 /// `DELETE` withdraws a proxy that is exiting, and answers [`super::Changed`].
 pub const PROXY_ROUTE: &str = "/api/v1/proxies/{id}";
-/// `POST` takes [`SyncRequest`] and answers [`SyncResponse`].
+/// `POST` takes [`SyncCall`] and answers [`SyncAnswer`].
 pub const SYNC_ROUTE: &str = "/api/v1/proxies/{id}/sync";
 /// `PUT` takes [`SettingsRequest`] and answers [`super::Changed`] once every reachable server has them.
 pub const SETTINGS_ROUTE: &str = "/api/v1/settings";
@@ -63,6 +63,27 @@ pub struct SyncRequest {
 pub struct SyncResponse {
     /// `None` if the proxy already knows the current epoch.
     pub topology: Option<Topology>,
+}
+
+/// A [`SyncRequest`], with what helps a dashboard whose store is lost or old.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+pub struct SyncCall {
+    #[serde(flatten)]
+    pub request: SyncRequest,
+    /// The topology that the proxy serves by. It is sent after the dashboard has refused a call or has offered a
+    /// topology that the proxy cannot follow, so that `recover` can bring back users and settings.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub serving_by: Option<Topology>,
+}
+
+/// A [`SyncResponse`], with what this dashboard does for the proxy.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SyncAnswer {
+    #[serde(flatten)]
+    pub response: SyncResponse,
+    /// Whether servers are given the proxy's [group users](crate::access::group_user_name).
+    #[serde(default)]
+    pub has_group_users: bool,
 }
 
 /// A CONFIG SET.
