@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use slotway_topology::{Proxy, Topology};
+use slotway_topology::{Group, Proxy, Topology};
 use tokio::sync::{Mutex, watch};
 
 use crate::error::{ApiError, ApiResult};
@@ -12,6 +12,8 @@ use crate::failover::policy::Record;
 use crate::fences::Fence;
 use crate::holds::Claim;
 use crate::migration::JobRecord;
+use crate::stamp::issue::Issued;
+use crate::standing::Standing;
 use crate::store::{Revision, Store, StoreError, StoreResult, document};
 
 pub(crate) const KEY: &str = "cluster";
@@ -36,6 +38,21 @@ pub(crate) struct State {
     /// The unfinished jobs and the latest that are over, oldest first.
     pub jobs: Vec<JobRecord>,
     pub last_job_id: u64,
+    #[serde(default)]
+    pub issued: Issued,
+    #[serde(default)]
+    pub departures: Vec<Departure>,
+}
+
+/// Servers that have left the cluster, and are being made ordinary ones again.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Departure {
+    pub servers: Vec<String>,
+    /// Their group and its record, as those were.
+    pub group: Group,
+    pub record: Record,
+    /// Whether the replicas go on following the primary.
+    pub keeps_replicas: bool,
 }
 
 /// What a proxy said of itself.
@@ -48,6 +65,16 @@ pub(crate) struct Registration {
 }
 
 impl State {
+    /// Gives servers new addresses.
+    pub(crate) fn readdress(&mut self, moved: impl Fn(&String) -> String) {
+        for group in &mut self.topology.groups {
+            for address in std::iter::once(&mut group.primary).chain(&mut group.replicas) {
+                *address = moved(address);
+            }
+        }
+        self.records.values_mut().for_each(|record| record.readdress(&moved));
+    }
+
     pub(crate) fn is_live(&self, proxy_id: &str) -> bool {
         self.topology.proxies.iter().any(|proxy| proxy.id == proxy_id)
     }
@@ -59,6 +86,9 @@ pub(crate) struct Cluster {
     revision: Mutex<Option<Revision>>,
     /// Never ahead of the store.
     published: watch::Sender<Arc<State>>,
+    /// Names this term in the stamps that it issues.
+    issuer: String,
+    pub standing: Standing,
 }
 
 impl Cluster {
@@ -76,6 +106,8 @@ impl Cluster {
             store,
             revision: Mutex::new(Some(revision)),
             published: watch::Sender::new(Arc::new(state)),
+            issuer: random_id(),
+            standing: Standing::default(),
         })
     }
 
@@ -91,8 +123,18 @@ impl Cluster {
     /// the layout version rise here and nowhere else. A change that alters nothing writes nothing.
     ///
     /// Proxies learn of the result by themselves; [`crate::proxies::acknowledged`] waits until they have.
-    /// If this is cancelled or fails while writing, the next commit first reads what the store holds.
+    /// If this is cancelled or fails while writing, the next commit first reads what the store holds. It is
+    /// refused while the store is behind the cluster.
     pub(crate) async fn commit(
+        &self,
+        change: impl FnOnce(&mut State) -> ApiResult<()>,
+    ) -> ApiResult<Arc<State>> {
+        self.standing.require_current().await?;
+        self.commit_even_if_behind(change).await
+    }
+
+    /// [`Self::commit`] for `recover`, which may also put the epoch ahead and name another cluster.
+    pub(crate) async fn commit_even_if_behind(
         &self,
         change: impl FnOnce(&mut State) -> ApiResult<()>,
     ) -> ApiResult<Arc<State>> {
@@ -105,11 +147,11 @@ impl Cluster {
         change(&mut after)?;
         after.fences.retain(|proxy_id, _| after.registrations.contains_key(proxy_id));
         after.tidy_failovers();
+        after.advance_epoch(&before, &self.issuer);
         if after == *before {
             return Ok(before);
         }
         after.topology.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
-        after.topology.epoch += u64::from(after.topology != before.topology);
         after.topology.layout_version += u64::from(!after.topology.same_layout(&before.topology));
         *revision = Some(self.store.write(KEY, document::encode(&after), revision.take()).await?);
         let after = Arc::new(after);
@@ -121,7 +163,8 @@ impl Cluster {
     async fn reload(&self) -> StoreResult<Revision> {
         let (stored, revision) = read(&*self.store).await?;
         let known = &self.state().topology;
-        if stored.topology.cluster_id != known.cluster_id || stored.topology.epoch < known.epoch {
+        let is_other_cluster = stored.topology.cluster_id != known.cluster_id && !known.groups.is_empty();
+        if is_other_cluster || stored.topology.epoch < known.epoch {
             return Err(StoreError::Conflict(self.store.place(KEY)));
         }
         self.published.send_replace(Arc::new(stored));

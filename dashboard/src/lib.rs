@@ -23,13 +23,17 @@ mod leadership;
 mod migration;
 mod pause;
 mod permit;
+mod problems;
 mod proxies;
 mod scripts;
 mod sentinel;
 mod servers;
 mod settings;
+mod stamp;
+mod standing;
 mod store;
 mod users;
+mod witnesses;
 
 use std::collections::HashMap;
 use std::io;
@@ -78,6 +82,8 @@ struct Dashboard {
     retries: http::Retries,
     cluster: Cluster,
     presence: Presence,
+    witnesses: witnesses::Witnesses,
+    problems: problems::Known,
     scripts: Scripts,
     fleet: Fleet,
     failover: Failover,
@@ -96,6 +102,7 @@ impl Dashboard {
         let config = instance.config.clone();
         let cluster = Cluster::open(store.clone()).await?;
         let state = cluster.state();
+        cluster.standing.begin_checking();
         let dashboard = Arc::new(Self {
             scripts: Scripts::open(store.clone(), state.topology.script_generation).await?,
             events: Events::open(store.clone(), instance.live_events.clone()).await?,
@@ -104,11 +111,13 @@ impl Dashboard {
             fleet: Fleet::new(
                 instance.tls.backend.clone(),
                 config.credentials(),
-                &state.topology.cluster_id,
+                cluster.subscribe(),
                 term.clone(),
             ),
             members: instance.members.subscribe(),
             presence: Presence::default(),
+            witnesses: witnesses::Witnesses::default(),
+            problems: problems::Known::default(),
             failover: Failover::default(),
             jobs: migration::Jobs::default(),
             insight: insight::Insight::default(),
@@ -127,6 +136,9 @@ impl Dashboard {
 async fn lead(dashboard: Arc<Dashboard>) {
     tokio::select! {
         () = dashboard.events.keep_saving() => {}
+        () = standing::check(&dashboard) => {}
+        () = problems::keep_announcing(&dashboard) => {}
+        () = admin::departure::finish_interrupted(&dashboard) => {}
         () = failover::run(&dashboard) => {}
         () = front::run(&dashboard) => {}
         () = insight::run(&dashboard) => {}
@@ -141,11 +153,7 @@ async fn lead(dashboard: Arc<Dashboard>) {
 pub async fn readdress(folder: &Path, moves: &HashMap<String, String>) -> Result<(), Error> {
     let cluster = Cluster::open(Arc::new(FolderStore::open(folder)?)).await?;
     let moved = cluster.commit(|state| {
-        for group in &mut state.topology.groups {
-            for address in std::iter::once(&mut group.primary).chain(&mut group.replicas) {
-                *address = moves.get(address).unwrap_or(address).clone();
-            }
-        }
+        state.readdress(|address| moves.get(address).unwrap_or(address).clone());
         Ok(())
     });
     moved.await.map(drop).map_err(|error| Error::Config(error.to_string()))
@@ -153,6 +161,11 @@ pub async fn readdress(folder: &Path, moves: &HashMap<String, String>) -> Result
 
 fn now_unix_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+}
+
+/// Such as `1 key` or `3 keys`.
+fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 fn hex(bytes: &[u8]) -> String {

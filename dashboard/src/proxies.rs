@@ -8,19 +8,22 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use slotway_link::Address;
-use slotway_topology::api::{SYNC_HOLD_MS, Subject, SyncRequest, SyncResponse};
-use slotway_topology::{Proxy, access};
+use slotway_topology::api::{SYNC_HOLD_MS, Subject, SyncAnswer, SyncCall, SyncRequest, SyncResponse};
+use slotway_topology::{Proxy, Topology, access};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::{Registration, State};
+use crate::config::Limits;
 use crate::error::{ApiError, ApiResult};
 use crate::events::Kind;
-use crate::{Dashboard, fences, front, servers, sha256_hex};
+use crate::{Dashboard, fences, front, servers, sha256_hex, standing};
 
 const MAX_REGISTRATIONS: usize = 1024;
 const MAX_TEXT_BYTES: usize = 256;
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
+/// How often the servers are asked whether a silent proxy is still connected.
+const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// What this run of the dashboard has heard from each registered proxy.
 #[derive(Default)]
@@ -32,11 +35,25 @@ struct Heard {
     /// Counted in sweeps rather than by the clock, so that time in which the dashboard was stopped or
     /// starved is not held against a proxy.
     silence: Duration,
+    /// For how long it has been behind the epoch without getting any further, counted in the same way.
+    stall: Duration,
+    /// Whether it is silent, and was found to have no connection to any server.
+    has_vanished: bool,
 }
 
 impl Presence {
     pub(crate) fn applied_epoch(&self, proxy_id: &str) -> u64 {
         self.heard(proxy_id).applied_epoch
+    }
+
+    /// Whether the proxy keeps calling, and does not catch up.
+    pub(crate) fn is_stuck(&self, proxy_id: &str, limits: Limits) -> bool {
+        let heard = self.heard(proxy_id);
+        heard.stall >= heard.silence + limits.proxy_timeout
+    }
+
+    pub(crate) fn has_vanished(&self, proxy_id: &str) -> bool {
+        self.heard(proxy_id).has_vanished
     }
 
     fn heard(&self, proxy_id: &str) -> Heard {
@@ -53,16 +70,42 @@ pub(crate) async fn sync(
     dashboard: &Dashboard,
     proxy_id: &str,
     peer: IpAddr,
+    SyncCall { request, serving_by, .. }: SyncCall,
+) -> ApiResult<SyncAnswer> {
+    let topology = next_topology(dashboard, proxy_id, peer, request, serving_by).await?;
+    Ok(SyncAnswer { response: SyncResponse { topology }, has_group_users: true })
+}
+
+async fn next_topology(
+    dashboard: &Dashboard,
+    proxy_id: &str,
+    peer: IpAddr,
     request: SyncRequest,
-) -> ApiResult<SyncResponse> {
+    serving_by: Option<Topology>,
+) -> ApiResult<Option<Topology>> {
     let registration = registration(proxy_id, peer, &request)?;
     let state = dashboard.cluster.state();
     let known = state.registrations.get(proxy_id);
     require_same_secret(known, &registration)?;
-    // An epoch that this store never reached comes from another one, and acknowledges nothing.
-    let applied_epoch = Some(request.applied_epoch).filter(|&epoch| epoch <= state.topology.epoch);
-    let heard = Heard { applied_epoch: applied_epoch.unwrap_or(0), silence: Duration::ZERO };
-    dashboard.presence.update(proxy_id, |entry| *entry = heard);
+    let own_cluster = serving_by.as_ref().map(|topology| topology.cluster_id == state.topology.cluster_id);
+    dashboard.witnesses.hear(&registration, request.known_epoch, serving_by);
+    let is_stranger =
+        !is_of_this_cluster(dashboard, &state, &registration.proxy, request.known_epoch, own_cluster).await;
+    // An epoch that this store never reached acknowledges nothing. A store that is behind waits for nothing, though.
+    let is_behind = dashboard.cluster.standing.evidence().is_some();
+    let applied_epoch =
+        Some(request.applied_epoch).filter(|&epoch| epoch <= state.topology.epoch || is_behind);
+    dashboard.presence.update(proxy_id, |heard| {
+        let applied_epoch = applied_epoch.unwrap_or(0);
+        let stall = if applied_epoch > heard.applied_epoch { Duration::ZERO } else { heard.stall };
+        *heard = Heard { applied_epoch, stall, ..Heard::default() };
+    });
+    dashboard.cluster.standing.require_current().await?;
+    if is_stranger {
+        // It may be following a store that never had groups, and will then take this topology and call again.
+        withdraw_registration(dashboard, proxy_id, "serves another cluster").await?;
+        return Ok(Some(dashboard.cluster.state().topology.clone()));
+    }
     if known != Some(&registration) || !state.is_live(proxy_id) {
         // Before the proxy hears that it may go, so that its Sentinel clients find another at once.
         if request.is_leaving {
@@ -80,12 +123,43 @@ pub(crate) async fn sync(
     if known.is_none() || request.known_epoch == 0 {
         dashboard.fleet.settle().await;
         dashboard.presence.update(proxy_id, |entry| entry.silence = Duration::ZERO);
-        return Ok(SyncResponse { topology: Some(dashboard.cluster.state().topology.clone()) });
+        return Ok(Some(dashboard.cluster.state().topology.clone()));
     }
     let mut states = dashboard.cluster.subscribe();
     let news = states.wait_for(|state| state.topology.epoch != request.known_epoch);
     let news = timeout(Duration::from_millis(SYNC_HOLD_MS), news).await;
-    Ok(SyncResponse { topology: news.ok().and_then(Result::ok).map(|state| state.topology.clone()) })
+    Ok(news.ok().and_then(Result::ok).map(|state| state.topology.clone()))
+}
+
+/// A proxy that is ahead of the store either shows that the store is old, or has called the wrong dashboard. Only
+/// one that is known to serve this cluster is believed, since a store that is behind fails nothing over.
+async fn is_of_this_cluster(
+    dashboard: &Dashboard,
+    state: &State,
+    proxy: &Proxy,
+    epoch: u64,
+    says_so: Option<bool>,
+) -> bool {
+    let topology = &state.topology;
+    // A store without groups has nothing to be wrong about, and `recover` will need the proxy.
+    if topology.groups.is_empty() || (epoch <= topology.epoch && says_so != Some(false)) {
+        return true;
+    }
+    standing::first_probes(dashboard).await;
+    let has_users = |address: &String| {
+        dashboard.fleet.observation(address).admitted.is_some_and(|ids| ids.contains(&proxy.id))
+    };
+    let is_ours = says_so
+        .unwrap_or_else(|| state.registrations.contains_key(&proxy.id) || topology.servers().any(has_users));
+    // Read again, since `recover` may have run meanwhile.
+    let stored_epoch = dashboard.cluster.state().topology.epoch;
+    if is_ours && epoch > stored_epoch {
+        dashboard
+            .cluster
+            .standing
+            .fall_behind(format!("it is at epoch {stored_epoch}, and a proxy had a later one"));
+    }
+    is_ours
 }
 
 fn registration(proxy_id: &str, peer: IpAddr, request: &SyncRequest) -> ApiResult<Registration> {
@@ -149,6 +223,37 @@ fn register(state: &mut State, registration: &Registration) -> ApiResult<()> {
 
 /// Forgets a proxy that is exiting. The monitors then remove its users.
 pub(crate) async fn withdraw(dashboard: &Dashboard, proxy_id: &str) -> ApiResult<u64> {
+    dashboard.witnesses.forget(proxy_id);
+    withdraw_registration(dashboard, proxy_id, "has left").await
+}
+
+/// Forgets the proxies that have vanished, ahead of their expiry.
+pub(crate) async fn forget_vanished(dashboard: &Dashboard) -> ApiResult<()> {
+    let forgotten = dashboard.cluster.commit(|state| {
+        let live = &state.topology.proxies;
+        state
+            .registrations
+            .retain(|id, _| live.iter().any(|it| it.id == *id) || !dashboard.presence.has_vanished(id));
+        Ok(())
+    });
+    forgotten.await.map(drop)
+}
+
+/// Finds out which of the silent proxies have vanished, rather than been cut off from the dashboard.
+pub(crate) async fn look_for_silent(dashboard: &Dashboard) {
+    let (state, presence) = (dashboard.cluster.state(), &dashboard.presence);
+    let is_in_doubt = |id: &&String| !state.is_live(id) && !presence.has_vanished(id);
+    let in_doubt: Vec<_> = state.registrations.keys().filter(is_in_doubt).collect();
+    if in_doubt.is_empty() {
+        return;
+    }
+    let Ok(connected) = servers::connected_proxies(dashboard).await else { return };
+    for id in in_doubt.into_iter().filter(|id| !connected.contains(*id)) {
+        presence.update(id, |heard| heard.has_vanished = !heard.silence.is_zero());
+    }
+}
+
+async fn withdraw_registration(dashboard: &Dashboard, proxy_id: &str, why: &str) -> ApiResult<u64> {
     let mut registration = None;
     let withdrawn = dashboard.cluster.commit(|state| {
         state.topology.proxies.retain(|proxy| proxy.id != proxy_id);
@@ -157,7 +262,7 @@ pub(crate) async fn withdraw(dashboard: &Dashboard, proxy_id: &str) -> ApiResult
     });
     let epoch = withdrawn.await?.topology.epoch;
     if let Some(registration) = registration {
-        record(dashboard, Kind::ProxyGone, &registration.proxy, "has left");
+        record(dashboard, Kind::ProxyGone, &registration.proxy, why);
     }
     Ok(epoch)
 }
@@ -205,6 +310,16 @@ pub(crate) async fn announce(dashboard: &Dashboard, epoch: u64) {
 
 /// Takes silent proxies out of the topology and, much later, forgets them. It never returns.
 pub(crate) async fn sweep(dashboard: &Dashboard) {
+    let looking = async {
+        loop {
+            sleep(LOOK_INTERVAL).await;
+            look_for_silent(dashboard).await;
+        }
+    };
+    tokio::join!(count_silence(dashboard), looking);
+}
+
+async fn count_silence(dashboard: &Dashboard) {
     let mut failing = false;
     loop {
         sleep(SWEEP_INTERVAL).await;
@@ -213,7 +328,11 @@ pub(crate) async fn sweep(dashboard: &Dashboard) {
             for id in state.registrations.keys() {
                 all.entry(id.clone()).or_default();
             }
-            all.values_mut().for_each(|heard| heard.silence += SWEEP_INTERVAL);
+            for heard in all.values_mut() {
+                heard.silence += SWEEP_INTERVAL;
+                let is_behind = heard.applied_epoch < state.topology.epoch;
+                heard.stall = if is_behind { heard.stall + SWEEP_INTERVAL } else { Duration::ZERO };
+            }
             // An unregistered entry may be a proxy whose registration is being stored.
             let timeout = dashboard.limits().proxy_timeout;
             all.retain(|id, heard| state.registrations.contains_key(id) || heard.silence < timeout);

@@ -98,7 +98,7 @@ impl Scripts {
     }
 
     /// Empties the library if the stored generation has moved on.
-    async fn follow_generation(&self, generation: u64) -> StoreResult<()> {
+    pub(crate) async fn follow_generation(&self, generation: u64) -> StoreResult<()> {
         let Library { generation: current, last_serial, .. } = *self.library();
         if current == generation {
             return Ok(());

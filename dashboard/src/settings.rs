@@ -1,11 +1,12 @@
 //! CONFIG SET for every server, present and future.
 
-use slotway_link::{CallError, Connection};
+use slotway_link::CallError;
 use slotway_topology::api::SettingsRequest;
 use slotway_topology::settings::canonical_name;
 
-use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
+use crate::permit::Guarded;
+use crate::{Dashboard, servers};
 
 const MAX_VALUE_BYTES: usize = 1024;
 
@@ -14,7 +15,7 @@ pub(crate) async fn set(dashboard: &Dashboard, request: SettingsRequest) -> ApiR
     let canonical = canonical_values(&request)?;
     let address = trial_server(dashboard).await?;
     let unreachable = ApiError::from_server(&address);
-    let mut connection = dashboard.fleet.connect(&address).await.map_err(&unreachable)?;
+    let mut connection = servers::connect(dashboard, &address).await.map_err(&unreachable)?;
     let previous = current_values(&mut connection, &request).await.map_err(&unreachable)?;
     // One command with the client's own spellings: it is atomic, and its error is what one Redis would say.
     config_set(&mut connection, &request.values).await.map_err(|error| match error {
@@ -65,7 +66,7 @@ async fn trial_server(dashboard: &Dashboard) -> ApiResult<String> {
 }
 
 async fn current_values(
-    connection: &mut Connection,
+    connection: &mut Guarded,
     request: &SettingsRequest,
 ) -> Result<Vec<(String, String)>, CallError> {
     let questions: Vec<_> = request.values.iter().map(|(name, _)| ["CONFIG", "GET", name]).collect();
@@ -74,7 +75,7 @@ async fn current_values(
     Ok(pairs.filter_map(|(name, value)| Some((name.as_str()?.into(), value.as_str()?.into()))).collect())
 }
 
-async fn config_set(connection: &mut Connection, values: &[(String, String)]) -> Result<(), CallError> {
+async fn config_set(connection: &mut Guarded, values: &[(String, String)]) -> Result<(), CallError> {
     let mut command = vec!["CONFIG", "SET"];
     command.extend(values.iter().flat_map(|(name, value)| [name.as_str(), value]));
     connection.call(&command).await.map(drop)

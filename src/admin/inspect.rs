@@ -5,7 +5,8 @@ use std::os::unix::ffi::OsStringExt;
 
 use anyhow::ensure;
 use slotway_topology::api::{
-    self, CheckReport, GroupHealth, Job, LocateRequest, Location, ProxyStatus, ServerStatus, Status, Task,
+    self, CheckReport, GroupHealth, Job, LocateRequest, Location, Problem, ProxyStatus, ServerStatus, Status,
+    Task, WithProblems,
 };
 use slotway_topology::{Blob, DATABASE_COUNT};
 
@@ -41,18 +42,19 @@ pub(super) fn database_parser() -> clap::builder::RangedI64ValueParser<u8> {
 
 pub async fn status(target: Target) -> anyhow::Result<()> {
     let client = target.quick()?;
-    let status: Status = client.get(api::STATUS_ROUTE).await?;
+    let report: WithProblems<Status> = client.get(api::STATUS_ROUTE).await?;
     if target.json {
-        return output::answer(&status);
+        return output::answer(&report);
     }
+    let WithProblems { answer: status, problems } = report;
     say(format_args!("Cluster {}, epoch {}\n", status.cluster_id, status.epoch));
     if status.groups.is_empty() {
         say("There are no groups yet: run `slotway create`.");
     } else {
         groups::show_options(&status.groups);
         say("");
-        show_servers(&status.servers);
-        status.health.iter().for_each(show_health);
+        show_servers(&status.servers, &problems);
+        status.health.iter().for_each(show_suspicion);
     }
     say("");
     show_proxies(&status.proxies);
@@ -79,16 +81,22 @@ pub async fn status(target: Target) -> anyhow::Result<()> {
         let what = if pause.writes_only { "Writes" } else { "Clients" };
         say(format_args!("\n{what} are paused; CLIENT UNPAUSE ends the pause."));
     }
+    if !problems.is_empty() {
+        say("");
+        problems.iter().for_each(show_problem);
+    }
     Ok(())
 }
 
-fn show_servers(servers: &[ServerStatus]) {
+fn show_servers(servers: &[ServerStatus], problems: &[Problem]) {
     let row = |server: &ServerStatus| {
+        let is_quarantine =
+            |it: &Problem| it.kind == "quarantine" && it.address.as_ref() == Some(&server.address);
         [
             server.address.clone(),
             server.group.clone(),
             if server.primary { "primary" } else { "replica" }.to_owned(),
-            server.state.name().to_owned(),
+            if problems.iter().any(is_quarantine) { "quarantined" } else { server.state.name() }.to_owned(),
             list(&server.version),
             list(server.keys),
             list(server.used_memory_bytes.map(|bytes| format!("{:.1}mb", bytes as f64 / (1 << 20) as f64))),
@@ -98,15 +106,20 @@ fn show_servers(servers: &[ServerStatus]) {
     table(["SERVER", "GROUP", "ROLE", "STATE", "VERSION", "KEYS", "MEMORY", ""], servers.iter().map(row));
 }
 
-fn show_health(GroupHealth { group, obstacle, in_progress, accusers, observers, quorum, .. }: &GroupHealth) {
-    match obstacle {
-        Some(obstacle) => say(format_args!("\nThe {}", api::outage_advice(group, obstacle))),
-        None if *in_progress => say(format_args!("\nA failover of {group} is in progress.")),
-        None if *accusers > 0 => say(format_args!(
+/// Too few suspect the primary for it to be a problem yet.
+fn show_suspicion(
+    GroupHealth { group, obstacle, in_progress, accusers, observers, quorum, .. }: &GroupHealth,
+) {
+    if obstacle.is_none() && !in_progress && *accusers > 0 {
+        say(format_args!(
             "\n{accusers} of {observers} observers cannot reach the primary of {group}; the quorum is {quorum}."
-        )),
-        None => {}
+        ));
     }
+}
+
+fn show_problem(problem: &Problem) {
+    say(format_args!("[{}] {}: {}.", problem.severity.name(), problem.kind, plain(&problem.cause)));
+    say(format_args!("    {}.", plain(&problem.next_step)));
 }
 
 fn show_dashboards(dashboards: &[api::Member]) {
@@ -140,12 +153,12 @@ pub async fn check(target: Target) -> anyhow::Result<()> {
 
 pub async fn fix(FixArguments { discard, launch, target }: FixArguments) -> anyhow::Result<()> {
     let (client, is_dry_run) = (target.patient()?, launch.consent.dry_run);
-    let mut report: CheckReport = if is_dry_run {
+    let mut report: WithProblems<CheckReport> = if is_dry_run {
         client.get(api::CHECK_ROUTE).await?
     } else {
         client.post(api::FIX_ROUTE, &()).await?
     };
-    if report.faults.iter().any(|fault| fault.kind == "stray_keys") {
+    if report.answer.faults.iter().any(|fault| fault.kind == "stray_keys") {
         say(match discard {
             true => "These stray keys will be deleted:",
             false => {
@@ -153,20 +166,29 @@ pub async fn fix(FixArguments { discard, launch, target }: FixArguments) -> anyh
             }
         });
         launch.carry_out(&target, Task::Strays { discard }).await?;
+        // The first report is the last to have what `fix` has taken note of.
+        let noted = report.problems.into_iter().filter(|problem| problem.fault().is_none());
         report = client.get(api::CHECK_ROUTE).await?;
+        report.problems.extend(Vec::from_iter(noted.filter(|it| !report.problems.contains(it))));
     }
     show_faults(report)
 }
 
-fn show_faults(report: CheckReport) -> anyhow::Result<()> {
+fn show_faults(report: WithProblems<CheckReport>) -> anyhow::Result<()> {
+    let CheckReport { epoch, faults } = &report.answer;
     if output::is_json() {
         output::answer(&report)?;
-    } else if report.faults.is_empty() {
-        say(format_args!("No fault in epoch {}.", report.epoch));
     } else {
-        report.faults.iter().for_each(|fault| say(format_args!("{}: {}", fault.kind, plain(&fault.message))));
+        report.problems.iter().for_each(show_problem);
+        // A dashboard of Slotway 0.1.0 gives only the faults.
+        for fault in faults.iter().filter(|_| report.problems.is_empty()) {
+            say(format_args!("{}: {}", fault.kind, plain(&fault.message)));
+        }
+        if faults.is_empty() {
+            say(format_args!("No fault in epoch {epoch}."));
+        }
     }
-    ensure!(report.faults.is_empty(), "found {}", count(report.faults.len(), "fault", "faults"));
+    ensure!(faults.is_empty(), "found {}", count(faults.len(), "fault", "faults"));
     Ok(())
 }
 

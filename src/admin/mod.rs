@@ -10,6 +10,7 @@ mod insight;
 mod inspect;
 mod jobs;
 mod progress;
+mod recovery;
 mod reshard;
 mod roles;
 mod target;
@@ -26,9 +27,9 @@ pub use target::{TOKEN_VARIABLE, Target, with_remedy};
 pub enum Command {
     /// Make the first groups out of empty servers
     Create(groups::CreateArguments),
-    /// Show the groups, servers and proxies
+    /// Show the groups, servers, proxies and problems
     Status(Target),
-    /// Look for faults in coverage, roles, proxies' epochs and keys; exit 1 if there is one
+    /// Probe every server, read every key's name and list the problems; exit 1 unless all are warnings
     Check(Target),
     /// Show what has happened to the cluster
     Events(events::Arguments),
@@ -48,6 +49,14 @@ pub enum Command {
     Replica(roles::ReplicaArguments),
     /// Make a replica the primary, without losing a write
     Failover(roles::FailoverArguments),
+    /// Follow a server to a new address, or overwrite one that is in quarantine
+    Server(recovery::ServerArguments),
+    /// Keep the dashboard's hands off a group, for instance to put a backup in place
+    Maintenance(recovery::MaintenanceArguments),
+    /// Rebuild a lost or old store from the stamps on the servers
+    Recover(recovery::RecoverArguments),
+    /// Give a group's servers back as an ordinary primary and replicas, with their data
+    Release(recovery::ReleaseArguments),
     /// Move slots to a group
     Move(reshard::MoveArguments),
     /// Bring the groups to their weighted shares, with the fewest moves
@@ -80,6 +89,10 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Group(arguments) => groups::group(arguments).await,
         Command::Replica(arguments) => roles::replica(arguments).await,
         Command::Failover(arguments) => roles::failover(arguments).await,
+        Command::Server(arguments) => recovery::server(arguments).await,
+        Command::Maintenance(arguments) => recovery::maintenance(arguments).await,
+        Command::Recover(arguments) => recovery::recover(arguments).await,
+        Command::Release(arguments) => recovery::release(arguments).await,
         Command::Move(arguments) => reshard::move_slots(arguments).await,
         Command::Rebalance(arguments) => reshard::rebalance(arguments).await,
         Command::Import(arguments) => reshard::import(arguments).await,
@@ -123,4 +136,8 @@ impl Consent {
         ensure!(agreed, "not confirmed, so nothing was changed; --yes goes ahead without asking");
         Ok(())
     }
+}
+
+fn show_losses(losses: &[slotway_topology::api::Loss]) {
+    losses.iter().for_each(|loss| crate::output::say(format_args!("{loss}.")));
 }

@@ -2,9 +2,9 @@
 
 use slotway_link::Address;
 use slotway_topology::Group;
-use slotway_topology::api::{self, Failover, FailoverRequest, ReplicaRequest};
+use slotway_topology::api::{self, Agreed, Failover, FailoverRequest, ReplicaRequest, WithLosses};
 
-use super::{Consent, Target, groups};
+use super::{Consent, Target, groups, show_losses};
 use crate::output::{answer, count, say};
 
 #[derive(clap::Args)]
@@ -60,14 +60,15 @@ pub async fn failover(arguments: FailoverArguments) -> anyhow::Result<()> {
     let FailoverArguments { group, to, accept_data_loss, detach, consent, target } = arguments;
     let (client, path) = (target.patient()?, api::failover_path(&group));
     let request = FailoverRequest { to: to.map(String::from), accept_data_loss, dry_run: true, detach };
-    let plan: Failover = client.post(&path, &request).await?;
-    let Failover { from, to, keys, .. } = plan.clone();
+    let plan: WithLosses<Failover> = client.post(&path, &request).await?;
+    let Failover { from, to, keys, .. } = plan.answer.clone();
     if accept_data_loss {
         say(format_args!(
-            "{to}, which holds {}, will be the primary of {group}. Whatever it lacks is lost, even if a server \
-             that has it comes back.",
+            "{to}, which holds {}, will be the primary of {group}. Clients no longer see whatever it lacks. A \
+             server that comes back later with data is put in quarantine.",
             count(keys as usize, "key", "keys")
         ));
+        show_losses(plan.losses.as_deref().unwrap_or_default());
     } else {
         say(format_args!(
             "{to} will take over from {from} as the primary of {group}, without losing a write."
@@ -79,11 +80,12 @@ pub async fn failover(arguments: FailoverArguments) -> anyhow::Result<()> {
     consent.confirm()?;
     // The server that was agreed to, even if another has become the best meanwhile.
     let request = FailoverRequest { to: Some(to), dry_run: false, ..request };
-    let made: Failover = client.post(&path, &request).await?;
+    let made: WithLosses<Failover> =
+        client.post(&path, &Agreed { request, agreed_losses: plan.losses }).await?;
     say(if detach {
         "The failover has begun.".into()
     } else {
-        format!("{} is the primary of {group}.", made.to)
+        format!("{} is the primary of {group}.", made.answer.to)
     });
     answer(&made)
 }

@@ -1,23 +1,28 @@
 //! Creating the cluster, adding groups and changing their options.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_link::{Address, CallError, Info, units};
+use slotway_link::{Address, CallError, units};
 use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, ServerState, Subject};
 use slotway_topology::{GROUP_ID_LIMIT, Group, INTERNAL_PREFIX, SlotRange, Topology};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{candidates, roles};
+use super::candidates::{self, Candidate};
+use super::{replicas, roles};
 use crate::config::check_down_after;
 use crate::error::{ApiError, ApiResult};
 use crate::events::Kind;
+use crate::failover::policy::{Record, Sighting};
+use crate::permit::Permit;
 use crate::servers::{self, functions};
 use crate::{Dashboard, failover, fences, proxies};
 
 /// New servers are empty, so this only has to cover a primary's delay before it starts a sync.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(60);
+const STAMP_TIMEOUT: Duration = Duration::from_secs(10);
 const SYNC_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Makes groups `g1`, `g2`, … with even, contiguous ranges of slots.
@@ -52,7 +57,7 @@ pub(crate) async fn create(dashboard: &Arc<Dashboard>, request: CreateRequest) -
         });
         Ok(groups.collect())
     };
-    enrol(dashboard, plan, request.adopt.then(|| servers[0].as_str()), request.dry_run, request.detach).await
+    enrol(dashboard, plan, request.adopt, request.dry_run, request.detach).await
 }
 
 /// Adds a group that owns no slots.
@@ -66,7 +71,7 @@ pub(crate) async fn add(dashboard: &Arc<Dashboard>, request: AddGroupRequest) ->
         }
         Ok(vec![Group { replicas, ..Group::new(last.id + 1, request.name, primary) }])
     };
-    enrol(dashboard, plan, None, request.dry_run, request.detach).await
+    enrol(dashboard, plan, false, request.dry_run, request.detach).await
 }
 
 /// Changes a group's options.
@@ -77,7 +82,7 @@ pub(crate) async fn set(dashboard: &Dashboard, name: &str, options: GroupOptions
     let changed = dashboard.cluster.commit(|state| {
         let group = roles::find_mut(state, name)?;
         apply(group, &options);
-        roles::require_enough_replicas(group)?;
+        replicas::require_enough(group)?;
         let (id, copies) = (group.id, group.required_copies());
         let record = state.records.entry(id).or_default();
         record.copies = record.copies.min(copies);
@@ -132,22 +137,25 @@ pub(super) fn normalized(addresses: &[String]) -> ApiResult<Vec<String>> {
 async fn enrol(
     dashboard: &Arc<Dashboard>,
     plan: impl FnOnce(&Topology) -> ApiResult<Vec<Group>>,
-    adopted: Option<&str>,
+    adopted: bool,
     dry_run: bool,
     detach: bool,
 ) -> ApiResult<NewGroups> {
     let turn = dashboard.admin_turn.lock().await;
     let before = &dashboard.cluster.state().topology;
     let groups = plan(before)?;
-    examine(dashboard, before, &groups, adopted).await?;
+    let seen = examine(dashboard, before, &groups, adopted).await?;
     if dry_run {
         return Ok(NewGroups { epoch: before.epoch, groups });
     }
+    dashboard.fleet.expect(&groups);
     servers::monitor_only(dashboard, before.servers().chain(groups.iter().map(|group| &group.primary)));
     let committed = async {
         prepare_primaries(dashboard, before, &groups).await?;
         let added = dashboard.cluster.commit(|state| {
             state.topology.groups.extend(groups.iter().cloned());
+            let epoch = state.topology.epoch + 1;
+            state.records.extend(groups.iter().map(|group| (group.id, first_record(group, &seen, epoch))));
             failover::publish_configuration(state, dashboard.limits());
             Ok(())
         });
@@ -155,6 +163,7 @@ async fn enrol(
     };
     let committed = committed.await;
     servers::monitor_only(dashboard, dashboard.cluster.state().topology.servers());
+    dashboard.fleet.expect(&[]);
     if committed.is_err() {
         release(dashboard, &groups).await;
     }
@@ -167,6 +176,14 @@ async fn enrol(
     let copied = copy_functions(dashboard, before, &groups).await;
     copied.map_err(|error| ApiError::Unavailable(format!("the group was added, but {error}")))?;
     drop(turn);
+    let stamps =
+        join_all(groups.iter().map(|group| servers::await_stamp(dashboard, group, STAMP_TIMEOUT))).await;
+    if let Some((group, _)) = groups.iter().zip(stamps).find(|(_, is_stamped)| !is_stamped) {
+        let primary = &group.primary;
+        return Err(ApiError::Unavailable(format!(
+            "the servers were added, but {primary} has not taken its stamp: see `slotway check`"
+        )));
+    }
     if !detach {
         await_replicas(dashboard, &groups).await?;
     }
@@ -177,20 +194,31 @@ async fn examine(
     dashboard: &Dashboard,
     topology: &Topology,
     groups: &[Group],
-    adopted: Option<&str>,
-) -> ApiResult<()> {
-    let addresses: Vec<_> = groups.iter().flat_map(Group::servers).collect();
-    addresses.iter().try_for_each(|address| candidates::require_unlisted(topology, address))?;
+    adopted: bool,
+) -> ApiResult<HashMap<String, Sighting>> {
+    let joining =
+        groups.iter().flat_map(|it| it.servers().map(|address| Candidate { address, primary: &it.primary }));
+    let joining: Vec<_> = joining.collect();
+    joining.iter().try_for_each(|it| candidates::require_unlisted(topology, it.address))?;
     let after = Topology { groups: [&topology.groups, groups].concat(), ..Topology::default() };
     after.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
-    candidates::examine(dashboard, &addresses, adopted).await
+    candidates::examine(dashboard, &joining, adopted).await
+}
+
+/// Clears the very process that was examined, so that no other can slip in at its address.
+fn first_record(group: &Group, seen: &HashMap<String, Sighting>, epoch: u64) -> Record {
+    let mut record = Record::default();
+    record.begin_reign(&seen[&group.primary]);
+    record.provenance.created_epoch = epoch;
+    group.servers().for_each(|address| record.provenance.admit(address, &seen[address]));
+    record
 }
 
 async fn prepare_primaries(dashboard: &Dashboard, before: &Topology, groups: &[Group]) -> ApiResult<()> {
     dashboard.fleet.settle().await;
     for group in groups {
         let seen = dashboard.fleet.observation(&group.primary);
-        let problems = seen.status(&group.primary, group, dashboard.limits().down_after).problems;
+        let problems = seen.problems(&group.primary, group, dashboard.limits().down_after);
         if !problems.is_empty() {
             return Err(ApiError::Conflict(format!("{} {}", group.primary, problems.join("; "))));
         }
@@ -202,13 +230,12 @@ async fn copy_functions(dashboard: &Dashboard, before: &Topology, groups: &[Grou
     if before.groups.is_empty() {
         return Ok(());
     }
-    let fleet = &dashboard.fleet;
-    let donor = before.groups.iter().find(|group| fleet.observation(&group.primary).acts_as_primary());
-    let none = || ApiError::Unavailable("no primary answers from which functions could be copied".into());
-    let donor = &donor.ok_or_else(none)?.primary;
+    let donor = donor(dashboard, before)?;
     for Group { primary, .. } in groups {
         let copy = async {
-            functions::copy(&mut fleet.connect(donor).await?, &mut fleet.connect(primary).await?).await
+            let (mut source, mut target) =
+                (servers::connect(dashboard, donor).await?, dashboard.fleet.dial(primary).await?);
+            functions::copy(&mut source, &mut Permit::as_newcomer(&mut target).await?).await
         };
         copy.await.map_err(|error| {
             ApiError::Conflict(format!("functions cannot be copied from {donor} to {primary}: {error}"))
@@ -217,10 +244,17 @@ async fn copy_functions(dashboard: &Dashboard, before: &Topology, groups: &[Grou
     Ok(())
 }
 
+/// A primary from which the cluster's functions can be read.
+pub(super) fn donor<'a>(dashboard: &Dashboard, topology: &'a Topology) -> ApiResult<&'a String> {
+    let mut primaries = topology.groups.iter().map(|group| &group.primary);
+    let none = || ApiError::Unavailable("no primary answers from which functions could be copied".into());
+    primaries.find(|primary| dashboard.fleet.observation(primary).acts_as_primary()).ok_or_else(none)
+}
+
 /// Takes the proxies' users off primaries that did not join after all.
 async fn release(dashboard: &Dashboard, groups: &[Group]) {
     let releases = groups.iter().map(|Group { primary, .. }| async move {
-        let released = async { servers::remove_users(&mut dashboard.fleet.connect(primary).await?).await };
+        let released = async { servers::remove_users(&mut dashboard.fleet.dial(primary).await?).await };
         if let Err(error) = released.await {
             tracing::warn!(server = %primary, %error, "cannot remove users from a server that did not join");
         }
@@ -233,7 +267,7 @@ pub(super) async fn await_replicas(dashboard: &Dashboard, groups: &[Group]) -> A
     while let Some(obstacle) = groups.iter().find_map(|group| sync_obstacle(dashboard, group)) {
         if Instant::now() > deadline {
             return Err(ApiError::Unavailable(format!(
-                "the servers were added, but after {} s {obstacle}. The replica keeps trying: see its log, \
+                "the change was made, but after {} s {obstacle}. The replica keeps trying: see its log, \
                  and check that it can reach its primary under that address",
                 SYNC_TIMEOUT.as_secs()
             )));
@@ -256,9 +290,9 @@ pub(super) async fn await_replicas(dashboard: &Dashboard, groups: &[Group]) -> A
 /// After a full sync both ends may report a working link for up to a second in which the primary sends
 /// nothing, and a crash then would lose all that clients wrote. So a message is sent through the stream.
 async fn await_stream(dashboard: &Dashboard, group: &Group) -> Result<(), CallError> {
-    let mut connection = dashboard.fleet.connect(&group.primary).await?;
+    let mut connection = servers::connect(dashboard, &group.primary).await?;
     connection.call(&[b"PUBLISH".to_vec(), [INTERNAL_PREFIX, b"sync"].concat(), Vec::new()]).await?;
-    let offset = Info::fetch(&mut connection).await?.number("master_repl_offset");
+    let offset = connection.info().await?.number("master_repl_offset");
     let has_it = |replica: &String| dashboard.fleet.sighting(replica).map(|seen| seen.offset) >= offset;
     while !group.replicas.iter().all(has_it) {
         dashboard.fleet.prod(group);
@@ -271,9 +305,6 @@ async fn await_stream(dashboard: &Dashboard, group: &Group) -> Result<(), CallEr
 /// asked too, since only what it has in sync can be promoted.
 fn sync_obstacle(dashboard: &Dashboard, group: &Group) -> Option<String> {
     let record = dashboard.cluster.state().record(group.id);
-    if record.run_id.is_empty() {
-        return Some(format!("{} has not been seen", group.primary));
-    }
     for replica in &group.replicas {
         let status =
             dashboard.fleet.observation(replica).status(replica, group, dashboard.limits().down_after);

@@ -1,64 +1,69 @@
-//! `failover`, `replica add` and `replica remove`. Each stores what it wants and waits for the group's warden.
+//! `failover`. It stores what it wants and waits for the group's warden.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use slotway_link::CallError;
 use slotway_topology::Group;
-use slotway_topology::api::{Failover, FailoverRequest, ReplicaRequest, Subject, outage_advice};
+use slotway_topology::api::{Agreed, Failover, FailoverRequest, Loss, Subject, WithLosses, outage_advice};
 use tokio::time::timeout;
 
-use super::candidates;
-use super::groups::{await_replicas, find, normalized};
+use super::groups::{find, normalized};
+use super::{copies, maintenance};
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::events::Kind;
 use crate::failover::policy::{Phase, Record, last_resort, successor};
 use crate::servers::Contact;
-use crate::{Dashboard, failover, proxies, servers};
+use crate::{Dashboard, failover};
 
 /// Every step of a failover has its own limit. This one is reached only if the store is away.
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(120);
 /// Limits waits whose outcome does not decide that of the command.
-const AFTERMATH_TIMEOUT: Duration = Duration::from_secs(10);
+pub(super) const AFTERMATH_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Moves a working group to another primary without loss or, if the loss is accepted, ends an outage.
 pub(crate) async fn fail_over(
     dashboard: &Dashboard,
     name: &str,
-    mut request: FailoverRequest,
-) -> ApiResult<Failover> {
+    Agreed { mut request, agreed_losses }: Agreed<FailoverRequest>,
+) -> ApiResult<WithLosses<Failover>> {
     request.to = normalized(request.to.as_slice())?.pop();
-    let before = dashboard.cluster.state();
-    // A leader that has only just begun knows nothing of the replicas yet.
+    dashboard.cluster.standing.require_current().await?;
+    // A leader that has only just begun knows nothing of the replicas yet, and a loss must be stated as it is now.
     let is_unprobed = |address: &String| dashboard.fleet.observation(address).contact == Contact::Unknown;
-    if find(&before.topology, name)?.servers().any(is_unprobed) {
+    if request.accept_data_loss || find(&dashboard.cluster.state().topology, name)?.servers().any(is_unprobed)
+    {
         dashboard.fleet.settle().await;
     }
-    let mut plan = begin(dashboard, &mut State::clone(&before), name, &request)?;
+    let change = |state: &mut State| begin(dashboard, state, name, &request, agreed_losses.as_deref());
+    let (mut plan, mut losses) = change(&mut State::clone(&dashboard.cluster.state()))?;
     if request.dry_run {
-        return Ok(plan);
+        return Ok(WithLosses { answer: plan, losses: Some(losses) });
     }
-    let begun =
-        dashboard.cluster.commit(|state| begin(dashboard, state, name, &request).map(|begun| plan = begun));
-    let group = find(&begun.await?.topology, name)?.clone();
+    let mut members = Vec::new();
+    let begun = dashboard.cluster.commit(|state| {
+        let in_sync =
+            state.record(find(&state.topology, name)?.id).members.into_iter().filter(|(_, it)| it.in_sync);
+        members = in_sync.map(|(address, _)| address).collect();
+        change(state).map(|begun| (plan, losses) = begun)
+    });
+    let begun = begun.await?;
+    let group = find(&begun.topology, name)?;
     let (kind, text) = match request.accept_data_loss {
         true => (Kind::LossAccepted, format!("an operator chose {}, with {} keys", plan.to, plan.keys)),
         false => (Kind::TryFailover, format!("a planned failover to {} has begun", plan.to)),
     };
-    dashboard.events.record(kind, Subject::group(&group), text);
-    dashboard.fleet.prod(&group);
+    dashboard.events.record(kind, Subject::group(group), text + &copies::stated(&losses));
+    dashboard.fleet.prod(group);
     if !request.detach {
-        await_outcome(dashboard, &group, &plan.to).await?;
-        let in_sync = before.record(group.id).members.into_iter().filter(|(_, member)| member.in_sync);
-        await_return(
-            dashboard,
-            group.id,
-            in_sync.map(|(address, _)| address).chain([plan.from.clone()]).collect(),
-        )
-        .await;
+        match request.accept_data_loss {
+            true => await_takeover(dashboard, group, &plan.to).await?,
+            false => await_switch(dashboard, group, &begun.record(group.id), &plan.to).await?,
+        }
+        members.push(plan.from.clone());
+        await_return(dashboard, group.id, members).await;
     }
-    Ok(plan)
+    Ok(WithLosses { answer: plan, losses: Some(losses) })
 }
 
 fn begin(
@@ -66,36 +71,56 @@ fn begin(
     state: &mut State,
     name: &str,
     request: &FailoverRequest,
-) -> ApiResult<Failover> {
+    agreed: Option<&[Loss]>,
+) -> ApiResult<(Failover, Vec<Loss>)> {
     let group = find(&state.topology, name)?.clone();
     let (mut record, sightings) = (state.record(group.id), failover::sightings(dashboard, &group));
     require_no_failover(&group, &record)?;
-    let wanted = request.to.as_deref();
+    maintenance::require_none(&group, &record)?;
+    let (wanted, refuse) = (request.to.as_deref(), |why| Err(ApiError::Conflict(why)));
     if let Some(stranger) = wanted.filter(|wanted| group.servers().all(|server| server != wanted)) {
-        return Err(ApiError::Conflict(format!("{stranger} is not a server of group {name}")));
+        return refuse(format!("{stranger} is not a server of group {name}"));
     }
-    let chosen = match (&record.phase, request.accept_data_loss) {
-        (Phase::Down { obstacle }, false) => Err(outage_advice(name, obstacle)),
-        (_, false) if wanted == Some(&group.primary) => {
-            Err(format!("{} is the primary already", group.primary))
-        }
-        (_, false) => successor(&group, &record, &sightings, wanted),
-        (Phase::Serving, true) if sightings.contains_key(&group.primary) => {
-            Err(format!("group {name} is not down, so no data need be lost: leave out --accept-data-loss"))
-        }
-        (_, true) => last_resort(&group, &record, &sightings, wanted),
+    let answer = |to: &str, keys| Failover {
+        group: name.to_owned(),
+        from: group.primary.clone(),
+        to: to.to_owned(),
+        keys,
     };
-    let (to, seen) = chosen.map_err(ApiError::Conflict)?;
     if request.accept_data_loss {
-        record.accept_loss(find_mut(state, name)?, to, seen);
-    } else {
-        (record.phase, record.setback) = (Phase::CatchingUp { to: to.clone() }, None);
+        let is_serving = record.phase == Phase::Serving && sightings.contains_key(&group.primary);
+        if is_serving && wanted.and_then(|wanted| dashboard.fleet.quarantined(wanted)).is_none() {
+            return refuse(format!(
+                "group {name} is not down, so no data need be lost: leave out --accept-data-loss"
+            ));
+        }
+        let to = match wanted {
+            Some(wanted) => wanted,
+            None => last_resort(&group, &record, &sightings).map_err(ApiError::Conflict)?,
+        };
+        let seen = copies::offered(dashboard, state, &group, to)?;
+        return Ok((answer(to, seen.keys), copies::choose(dashboard, state, &group, (to, &seen), agreed)?));
     }
+    if let Phase::Down { obstacle } = &record.phase {
+        return refuse(outage_advice(name, obstacle));
+    }
+    if wanted == Some(&group.primary) {
+        return refuse(format!("{} is the primary already", group.primary));
+    }
+    if !sightings.contains_key(&group.primary) {
+        return refuse(format!(
+            "{}, the primary, does not answer, so it cannot hand over without loss. If it has failed, it is replaced \
+             without a command",
+            group.primary
+        ));
+    }
+    let (to, seen) = successor(&group, &record, &sightings, wanted).map_err(ApiError::Conflict)?;
+    (record.phase, record.setback) = (Phase::CatchingUp { to: to.clone() }, None);
     state.records.insert(group.id, record);
-    Ok(Failover { group: name.to_owned(), from: group.primary.clone(), to: to.clone(), keys: seen.keys })
+    Ok((answer(to, seen.keys), Vec::new()))
 }
 
-fn require_no_failover(group: &Group, record: &Record) -> ApiResult<()> {
+pub(super) fn require_no_failover(group: &Group, record: &Record) -> ApiResult<()> {
     if record.phase.is_changing() {
         return Err(ApiError::Conflict(format!("a failover of group {} is in progress", group.name)));
     }
@@ -108,7 +133,7 @@ pub(super) fn find_mut<'a>(state: &'a mut State, name: &str) -> ApiResult<&'a mu
 }
 
 /// The state once `condition` holds of the group's record, or else once `patience` has run out.
-async fn await_record(
+pub(super) async fn await_record(
     dashboard: &Dashboard,
     id: u16,
     patience: Duration,
@@ -119,11 +144,24 @@ async fn await_record(
     dashboard.cluster.state()
 }
 
-async fn await_outcome(dashboard: &Dashboard, group: &Group, to: &str) -> ApiResult<()> {
+/// Waits for the end of a planned failover, and fails unless that is what made `to` the primary. An automatic
+/// failover may have overtaken it, and that one promises nothing.
+async fn await_switch(dashboard: &Dashboard, group: &Group, before: &Record, to: &str) -> ApiResult<()> {
     let state =
         await_record(dashboard, group.id, FAILOVER_TIMEOUT, |record| !record.phase.is_changing()).await;
     let (now, record) = (find(&state.topology, &group.name)?, state.record(group.id));
-    if now.primary == to {
+    if now.failovers != group.failovers || now.down {
+        let outcome = match now.down {
+            true => "the group is down".to_owned(),
+            false => {
+                format!("{} took over in an emergency, which may have lost the last writes", now.primary)
+            }
+        };
+        return Err(ApiError::Conflict(format!(
+            "the primary failed during the planned failover, and {outcome}: see `slotway events`"
+        )));
+    }
+    if now.primary == to && record.switchovers > before.switchovers {
         return Ok(());
     }
     require_no_failover(now, &record)?;
@@ -134,6 +172,18 @@ async fn await_outcome(dashboard: &Dashboard, group: &Group, to: &str) -> ApiRes
     )))
 }
 
+/// Waits until the server that an operator has chosen serves the group, and has its stamp.
+pub(super) async fn await_takeover(dashboard: &Dashboard, group: &Group, to: &str) -> ApiResult<()> {
+    let state =
+        await_record(dashboard, group.id, FAILOVER_TIMEOUT, |record| !record.phase.is_changing()).await;
+    let now = find(&state.topology, &group.name)?;
+    if now.primary != to || now.down {
+        return Err(ApiError::Conflict(format!("{to} could not be made the primary: see `slotway check`")));
+    }
+    crate::servers::await_stamp(dashboard, now, AFTERMATH_TIMEOUT).await;
+    Ok(())
+}
+
 /// Gives the servers that were in sync before a failover the time to be so again.
 async fn await_return(dashboard: &Dashboard, id: u16, addresses: Vec<String>) {
     let is_done = |record: &Record, address: &String| {
@@ -142,102 +192,4 @@ async fn await_return(dashboard: &Dashboard, id: u16, addresses: Vec<String>) {
     };
     await_record(dashboard, id, AFTERMATH_TIMEOUT, |record| addresses.iter().all(|it| is_done(record, it)))
         .await;
-}
-
-/// Makes an empty server a replica.
-pub(crate) async fn add_replica(
-    dashboard: &Arc<Dashboard>,
-    name: &str,
-    request: ReplicaRequest,
-) -> ApiResult<Group> {
-    let address = normalized(&[request.address])?.remove(0);
-    let add = |state: &mut State| {
-        candidates::require_unlisted(&state.topology, &address)?;
-        find_mut(state, name).map(|group| group.replicas.push(address.clone()))
-    };
-    let turn = dashboard.admin_turn.lock().await;
-    let mut planned = State::clone(&dashboard.cluster.state());
-    add(&mut planned)?;
-    candidates::examine(dashboard, &[&address], None).await?;
-    if request.dry_run {
-        return find(&planned.topology, name).cloned();
-    }
-    let state = dashboard.cluster.commit(add).await?;
-    servers::monitor_only(dashboard, state.topology.servers());
-    drop(turn);
-    let group = find(&state.topology, name)?;
-    dashboard.events.record(Kind::ReplicaAdded, Subject::server(group, &address), "it was added");
-    if !request.detach && !group.down {
-        await_replicas(dashboard, &[Group { replicas: vec![address], ..group.clone() }]).await?;
-    }
-    Ok(group.clone())
-}
-
-/// Takes a replica out of its group. It keeps its data, and if it answers it is left a server on its own.
-pub(crate) async fn remove_replica(
-    dashboard: &Arc<Dashboard>,
-    name: &str,
-    request: ReplicaRequest,
-) -> ApiResult<Group> {
-    let address = normalized(&[request.address])?.remove(0);
-    let remove = |state: &mut State| unlist(state, name, &address);
-    let turn = dashboard.admin_turn.lock().await;
-    if request.dry_run {
-        let mut planned = State::clone(&dashboard.cluster.state());
-        return remove(&mut planned).and_then(|()| find(&planned.topology, name).cloned());
-    }
-    let state = dashboard.cluster.commit(remove).await?;
-    let (group, was_answering) = (find(&state.topology, name)?, dashboard.fleet.sighting(&address).is_some());
-    servers::monitor_only(dashboard, state.topology.servers());
-    dashboard.events.record(Kind::ReplicaRemoved, Subject::server(group, &address), "it was removed");
-    if was_answering {
-        proxies::acknowledged(dashboard, state.topology.epoch, AFTERMATH_TIMEOUT).await;
-        if let Err(error) = set_free(dashboard, &address).await {
-            tracing::warn!(server = address, %error, "cannot detach a replica that was removed");
-        }
-    }
-    drop(turn);
-    if !request.detach && !group.down {
-        let is_forgotten =
-            |record: &Record| !record.members.contains_key(&address) && record.departed.is_empty();
-        await_record(dashboard, group.id, AFTERMATH_TIMEOUT, is_forgotten).await;
-    }
-    Ok(group.clone())
-}
-
-fn unlist(state: &mut State, name: &str, address: &str) -> ApiResult<()> {
-    let group = find(&state.topology, name)?;
-    require_no_failover(group, &state.record(group.id))?;
-    if group.primary == address {
-        return Err(ApiError::Conflict(format!(
-            "{address} is the primary: run `slotway failover {name}` first"
-        )));
-    }
-    if group.replicas.iter().all(|replica| replica != address) {
-        return Err(ApiError::NotFound(format!("{address} is not a replica of group {name}")));
-    }
-    let group = find_mut(state, name)?;
-    group.replicas.retain(|replica| replica != address);
-    require_enough_replicas(group)
-}
-
-/// Refuses options, or the removal of a replica, that would stop every write.
-pub(super) fn require_enough_replicas(group: &Group) -> ApiResult<()> {
-    let (needed, listed) = (group.required_copies().max(group.min_replicas_to_write), group.replicas.len());
-    if listed < needed.into() {
-        return Err(ApiError::Conflict(format!(
-            "writes to group {} would need {needed} of its replicas and it would have {listed}: add a replica, \
-             or lower --durability or --min-replicas-to-write",
-            group.name
-        )));
-    }
-    Ok(())
-}
-
-async fn set_free(dashboard: &Dashboard, address: &str) -> Result<(), CallError> {
-    let mut connection = dashboard.fleet.connect(address).await?;
-    servers::remove_users(&mut connection).await?;
-    connection.call(&["REPLICAOF", "NO", "ONE"]).await?;
-    connection.call(&["CONFIG", "SET", "masteruser", ""]).await?;
-    connection.call(&["CONFIG", "SET", "masterauth", ""]).await.map(drop)
 }

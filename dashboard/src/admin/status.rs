@@ -34,7 +34,7 @@ pub(crate) fn status(dashboard: &Dashboard) -> Status {
     }
 }
 
-pub(super) fn servers(dashboard: &Dashboard, topology: &Topology) -> Vec<ServerStatus> {
+fn servers(dashboard: &Dashboard, topology: &Topology) -> Vec<ServerStatus> {
     let groups = topology.groups.iter().flat_map(|group| {
         let down_after = failover::down_after(dashboard, group);
         group

@@ -50,6 +50,18 @@ kinds! {
     ReplicaRemoved = "-slave",
     SpareMoved = "+spare",
     LossAccepted = "+accept-data-loss",
+    RoleRestored = "+role-restored",
+    FenceRestored = "+fence-restored",
+
+    // Whose data is where.
+    Recovered = "+recover",
+    ServerMoved = "+server-moved",
+    MaintenanceBegun = "+maintenance",
+    MaintenanceEnded = "-maintenance",
+
+    // The list of problems.
+    ProblemFound = "+problem",
+    ProblemGone = "-problem",
 
     // Jobs.
     JobStarted = "+job",

@@ -50,10 +50,17 @@ impl Events {
     /// Logs an event, tells the listeners and has it stored shortly. It neither waits nor fails. Inside a
     /// request for a change, the event names the caller.
     pub(crate) fn record(&self, kind: Kind, subject: Subject, text: impl Into<String>) {
-        let mut text = text.into();
+        self.record_for(actor::sign(), kind, subject, text.into());
+    }
+
+    /// [`Self::record`] for what the dashboard has noticed, whoever's request it was answering.
+    pub(crate) fn record_own(&self, kind: Kind, subject: Subject, text: String) {
+        self.record_for(None, kind, subject, text);
+    }
+
+    fn record_for(&self, actor: Option<Actor>, kind: Kind, subject: Subject, mut text: String) {
         text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
-        let (actor, actor_address) =
-            actor::sign().map(|actor| (actor.name, actor.address.to_string())).unzip();
+        let (actor, actor_address) = actor.map(|actor| (actor.name, actor.address.to_string())).unzip();
         tracing::info!(?text, actor, actor_address, "{} {subject}", kind.name());
         self.recent.send_modify(|recent| {
             let time_unix_ms = now_unix_ms();

@@ -25,7 +25,7 @@ use crate::Dashboard;
 use crate::cluster::State;
 use crate::config::Limits;
 use crate::holds::{self, Owner};
-use policy::{Phase, Record, Sightings};
+use policy::{Ownership, Phase, Record, Sighting, Sightings};
 use reports::Reports;
 
 const STORE_RETRY_DELAY: Duration = Duration::from_millis(100);
@@ -54,13 +54,20 @@ impl Failover {
 }
 
 impl State {
+    /// Whose data the server holds that is listed under `address`, if it is listed.
+    pub(crate) fn ownership(&self, address: &str, seen: &Sighting) -> Option<Ownership> {
+        let group = self.topology.group_of_server(address)?;
+        Some(policy::ownership(&self.topology.cluster_id, group, &self.record(group.id), address, seen))
+    }
+
     /// A group that was just added has the default record.
     pub(crate) fn record(&self, group: u16) -> Record {
         self.records.get(&group).cloned().unwrap_or_default()
     }
 
-    fn group_by_id(&self, id: u16) -> Option<&Group> {
-        self.topology.groups.iter().find(|group| group.id == id)
+    pub(crate) fn group_by_id(&self, id: u16) -> Option<&Group> {
+        let groups = &self.topology.groups;
+        groups.binary_search_by_key(&id, |group| group.id).ok().map(|position| &groups[position])
     }
 
     /// The id of the hold that a failover of the group has placed.
@@ -149,10 +156,8 @@ async fn next_removed(wardens: &mut JoinSet<u16>) -> Option<u16> {
 
 /// What the monitors last saw of the group's servers.
 pub(crate) fn sightings(dashboard: &Dashboard, group: &Group) -> Sightings {
-    group
-        .servers()
-        .filter_map(|address| Some((address.clone(), dashboard.fleet.sighting(address)?)))
-        .collect()
+    let answering = group.servers().filter_map(|it| Some((it.clone(), dashboard.fleet.sighting(it)?)));
+    policy::without_twins(group, answering.collect())
 }
 
 pub(crate) fn health(dashboard: &Dashboard, state: &State, group: &Group) -> GroupHealth {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotway_topology::Group;
 use slotway_topology::api::Subject;
 
-use super::policy::{Phase, Strength, spare_to_move};
+use super::policy::{Phase, Strength, Waiver, spare_to_move};
 use crate::Dashboard;
 use crate::cluster::State;
 use crate::events::Kind;
@@ -20,6 +20,8 @@ enum Step {
     Mark(u16, Option<String>),
     Move {
         address: String,
+        /// The donor has just been shown to have all that the spare holds.
+        waiver: Waiver,
         donor: Box<Group>,
         orphan: Box<Group>,
     },
@@ -39,7 +41,7 @@ pub(super) async fn keep_moving(dashboard: &Dashboard) {
             Ok(())
         });
         match (commit.await, step) {
-            (Ok(_), Some(Step::Move { address, donor, orphan })) => {
+            (Ok(_), Some(Step::Move { address, donor, orphan, .. })) => {
                 let text =
                     format!("it was a spare of {}, and {} had no working replica", donor.name, orphan.name);
                 dashboard.events.record(Kind::SpareMoved, Subject::server(&orphan, &address), text);
@@ -53,7 +55,10 @@ pub(super) async fn keep_moving(dashboard: &Dashboard) {
 fn take(step: &Step, state: &mut State) {
     match step {
         Step::Mark(group, leaving) => state.records.entry(*group).or_default().leaving.clone_from(leaving),
-        Step::Move { address, donor, orphan } => {
+        Step::Move { address, waiver, donor, orphan } => {
+            let provenance = &mut state.records.entry(orphan.id).or_default().provenance;
+            provenance.waivers.insert(address.clone(), waiver.clone());
+            provenance.stamped.insert(address.clone());
             state.records.entry(donor.id).or_default().leaving = None;
             for group in &mut state.topology.groups {
                 group.replicas.retain(|replica| group.id != donor.id || replica != address);
@@ -82,14 +87,17 @@ fn next_step(dashboard: &Dashboard, state: &State) -> Option<Step> {
         return Some(Step::Mark(id, None));
     };
     let [donor, orphan] = [donor, orphan].map(|it| Box::new(it.group.clone()));
-    Some(Step::Move { address: record.dispensable()?.clone(), donor, orphan })
+    let address = record.dispensable()?.clone();
+    let seen = dashboard.fleet.sighting(&address).filter(|seen| seen.history == record.history);
+    let Some(seen) = seen else { return Some(Step::Mark(id, None)) };
+    Some(Step::Move { address, waiver: Waiver::of(&seen, u64::MAX), donor, orphan })
 }
 
 fn strength<'a>(dashboard: &Dashboard, state: &State, group: &'a Group) -> Option<Strength<'a>> {
     let (record, fleet) = (state.records.get(&group.id)?, &dashboard.fleet);
-    let primary = fleet
-        .sighting(&group.primary)
-        .filter(|seen| record.phase == Phase::Serving && record.clears(seen))?;
+    let primary = fleet.sighting(&group.primary).filter(|seen| {
+        record.phase == Phase::Serving && record.clears(seen) && !record.is_in_maintenance()
+    })?;
     let working = group.replicas.iter().filter_map(|address| {
         let seen = fleet.sighting(address).filter(|seen| seen.is_linked_to(&group.primary))?;
         record.member(address, &seen)?.in_sync.then_some((address, seen.priority))
@@ -97,7 +105,7 @@ fn strength<'a>(dashboard: &Dashboard, state: &State, group: &'a Group) -> Optio
     let patience = DOWN_AFTERS_BEFORE_LOST * super::down_after(dashboard, group);
     let is_lost = |address: &String| {
         let seen = fleet.observation(address);
-        seen.sighting.is_none() && seen.last_reply.elapsed() >= patience
+        seen.sighting.is_none() && seen.quarantined.is_none() && seen.last_reply.elapsed() >= patience
     };
     // The primary is asked too, in case it is only the dashboard that cannot reach them.
     let all_lost = primary.replicas_in_touch == 0 && group.replicas.iter().all(is_lost);

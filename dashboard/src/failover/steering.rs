@@ -73,11 +73,14 @@ fn step(
         dashboard.presence.applied_epoch(id) >= state.topology.epoch || state.is_fenced(id, group.id)
     };
     let sightings = super::sightings(dashboard, group);
+    let in_quarantine = group.servers().filter(|address| dashboard.fleet.quarantined(address).is_some());
+    let quarantined = in_quarantine.cloned().collect();
     warden.step(&View {
         now: Instant::now(),
         group,
         record,
         sightings: &sightings,
+        quarantined: &quarantined,
         tally: reports::tally(dashboard, state, group),
         down_after: super::down_after(dashboard, group),
         resume_empty: dashboard.limits().resume_empty,

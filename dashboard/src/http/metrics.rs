@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering;
 
 use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
-use slotway_topology::api::{ServerState, Status};
+use slotway_topology::api::{ServerState, Severity, Status};
 
 use crate::admin::status::status;
-use crate::{Dashboard, failover, insight};
+use crate::{Dashboard, failover, insight, problems};
 
 const SERVER_LABELS: &[&str] = &["group", "server"];
 
@@ -45,6 +45,7 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     )?;
     returned.inc_by(dashboard.fleet.transits_returned.load(Ordering::Relaxed));
     registry.register(Box::new(returned))?;
+    record_problems(&registry, dashboard)?;
     record_groups(&registry, &status)?;
     record_servers(&registry, dashboard, &status)?;
     record_failovers(&registry, dashboard)?;
@@ -109,6 +110,24 @@ fn record_servers(registry: &Registry, dashboard: &Dashboard, status: &Status) -
         }
     }
     registry.register(Box::new(lag_seconds))
+}
+
+fn record_problems(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result<()> {
+    let help = "Entries in the list of problems, which `slotway status` shows.";
+    let by_severity = gauge(registry, "slotway_dashboard_problems", help, &["severity"])?;
+    for severity in [Severity::Critical, Severity::Error, Severity::Warning] {
+        by_severity.with_label_values(&[severity.name()]).set(0);
+    }
+    let help = "Problems of one kind. The group is empty for those of the whole cluster.";
+    let by_kind = gauge(registry, "slotway_problems", help, &["kind", "severity", "group"])?;
+    for problem in problems::list(dashboard) {
+        let severity = problem.severity.name();
+        by_severity.with_label_values(&[severity]).inc();
+        by_kind
+            .with_label_values(&[&problem.kind, severity, problem.group.as_deref().unwrap_or_default()])
+            .inc();
+    }
+    Ok(())
 }
 
 fn record_failovers(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result<()> {

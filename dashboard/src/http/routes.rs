@@ -4,18 +4,22 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::{Extension, Json};
-use slotway_topology::api::{self, Changed, JobChange, JobRequest, PauseRequest, SettingsRequest};
+use slotway_topology::api::{
+    self, Changed, JobChange, JobRequest, PauseRequest, SettingsRequest, WithProblems,
+};
 
 use super::explanations;
 use super::parts::{Body, Query, Segment};
 use super::table::Access::{Admin, Proxy, Read};
 use super::table::{Route, delete, get, patch, post, put};
-use crate::admin::{check, colocation, fix, groups, removal, roles, status};
+use crate::admin::{
+    addresses, check, colocation, departure, fix, groups, maintenance, recovery, replicas, roles, status,
+};
 use crate::auth::Caller;
 use crate::error::ApiResult;
 use crate::events::explain;
 use crate::migration::{control, start};
-use crate::{Dashboard, failover, insight, pause, proxies, scripts, settings, users};
+use crate::{Dashboard, failover, insight, pause, problems, proxies, scripts, settings, users};
 
 type App = State<Arc<Dashboard>>;
 type Routes = Vec<Route<Dashboard>>;
@@ -26,6 +30,7 @@ pub(super) fn table() -> Routes {
         insight_routes,
         group_routes,
         role_routes,
+        recovery_routes,
         job_routes,
         user_routes,
         proxy_routes,
@@ -35,7 +40,9 @@ pub(super) fn table() -> Routes {
 }
 
 fn reading_routes() -> Routes {
-    let status = async |app: App| Json(status::status(&app));
+    let status =
+        async |app: App| Json(WithProblems { answer: status::status(&app), problems: problems::list(&app) });
+    let problems = async |app: App| Json(problems::list(&app));
     let topology = async |app: App| Json(app.cluster.state().topology.without_password_hashes());
     let check = async |app: App| Json(check::check(&app).await);
     let events = async |app: App, Query(query)| Json(app.events.list(query).await);
@@ -43,6 +50,7 @@ fn reading_routes() -> Routes {
     let rules = async |app: App| Json(colocation::list(&app.cluster.state().topology));
     vec![
         get(api::STATUS_ROUTE, Read, "Show the groups, servers, proxies and dashboards", status),
+        get(api::PROBLEMS_ROUTE, Read, "List what is wrong, and what to do about it", problems),
         get(api::TOPOLOGY_ROUTE, Read, "Show the topology that proxies route by", topology),
         get(api::CHECK_ROUTE, Read, "Look for faults, reading every key's name", check),
         get(api::EVENTS_ROUTE, Read, "List the event history, or wait for the next event", events),
@@ -69,9 +77,9 @@ fn group_routes() -> Routes {
     let add = async |app: App, Body(body)| groups::add(&app, body).await.map(Json);
     let set = async |app: App, Segment(name), Body(body)| groups::set(&app, &name, body).await.map(Json);
     let remove = async |app: App, Segment(name), Query(query)| {
-        changed(removal::remove_group(&app, &name, query).await)
+        changed(departure::remove_group(&app, &name, query).await)
     };
-    let fix = async |app: App| Json(fix::fix(&app).await);
+    let fix = async |app: App| fix::fix(&app).await.map(Json);
     vec![
         post(api::CLUSTER_ROUTE, Admin, "Make the first groups", create),
         post(api::GROUPS_ROUTE, Admin, "Add a group without slots", add),
@@ -84,14 +92,30 @@ fn group_routes() -> Routes {
 fn role_routes() -> Routes {
     let fail_over =
         async |app: App, Segment(name), Body(body)| roles::fail_over(&app, &name, body).await.map(Json);
-    let add =
-        async |app: App, Segment(name), Body(body)| roles::add_replica(&app, &name, body).await.map(Json);
+    let add = async |app: App, Segment(name), Body(body)| replicas::add(&app, &name, body).await.map(Json);
     let remove =
-        async |app: App, Segment(name), Body(body)| roles::remove_replica(&app, &name, body).await.map(Json);
+        async |app: App, Segment(name), Body(body)| replicas::remove(&app, &name, body).await.map(Json);
     vec![
         post(api::FAILOVER_ROUTE, Admin, "Make a replica the primary", fail_over),
         post(api::REPLICAS_ROUTE, Admin, "Add a replica", add),
         post(api::REPLICAS_REMOVE_ROUTE, Admin, "Remove a replica", remove),
+    ]
+}
+
+fn recovery_routes() -> Routes {
+    let recover = async |app: App, Body(body)| recovery::recover(&app, body).await.map(Json);
+    let move_server = async |app: App, Body(body)| addresses::move_server(&app, body).await.map(Json);
+    let wipe = async |app: App, Body(body)| addresses::wipe(&app, body).await.map(Json);
+    let maintain =
+        async |app: App, Segment(name), Body(body)| maintenance::set(&app, &name, body).await.map(Json);
+    let release =
+        async |app: App, Segment(name), Body(body)| departure::release(&app, &name, body).await.map(Json);
+    vec![
+        post(api::RECOVER_ROUTE, Admin, "Rebuild a lost or old store from the servers", recover),
+        post(api::SERVER_MOVE_ROUTE, Admin, "Follow a server's data to a new address", move_server),
+        post(api::SERVER_WIPE_ROUTE, Admin, "Overwrite a replica that is in quarantine", wipe),
+        put(api::MAINTENANCE_ROUTE, Admin, "Begin or end a group's maintenance", maintain),
+        post(api::RELEASE_ROUTE, Admin, "Give a group's servers back, with their data", release),
     ]
 }
 

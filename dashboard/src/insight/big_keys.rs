@@ -9,7 +9,7 @@ use std::io;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_link::{CallError, Connection, Info};
+use slotway_link::{CallError, Info};
 use slotway_protocol::Value;
 use slotway_topology::api::{BigKey, BigKeys, BigKeysQuery, DEFAULT_SAMPLE_KEYS, MAX_LISTED_KEYS};
 use slotway_topology::{DATABASE_COUNT, Group, INTERNAL_PREFIX, SlotSet, Topology};
@@ -17,6 +17,8 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until};
 
 use crate::error::{ApiError, ApiResult};
+use crate::permit::Guarded;
+use crate::servers;
 use crate::{Dashboard, now_unix_ms};
 
 const KEYS_PER_PAGE: &[u8] = b"200";
@@ -141,8 +143,8 @@ impl Walk {
         if self.rest_until >= deadline {
             return Ok(());
         }
-        let mut connection = dashboard.fleet.connect(&self.server).await?;
-        self.recognise(&Info::fetch(&mut connection).await?)?;
+        let mut connection = servers::connect(dashboard, &self.server).await?;
+        self.recognise(&connection.info().await?)?;
         let owned = topology.group(&self.group).map(|group| SlotSet::of(&group.slots)).unwrap_or_default();
         // A job's copies and leftovers are not the group's keys.
         let is_shown = |database, name: &[u8]| {
@@ -181,7 +183,7 @@ impl Walk {
 
     async fn read_page(
         &mut self,
-        connection: &mut Connection,
+        connection: &mut Guarded,
         database: u8,
         is_shown: &(impl Fn(u8, &[u8]) -> bool + Sync),
     ) -> Result<(), CallError> {
@@ -217,7 +219,7 @@ impl Walk {
 
 /// Adds each key's type and length. One that has gone meanwhile is left out.
 async fn describe(
-    connection: &mut Connection,
+    connection: &mut Guarded,
     group: &str,
     database: u8,
     keys: &[(&[u8], u64)],

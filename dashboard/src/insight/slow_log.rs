@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
-use crate::servers::CONNECTION_NAME_PREFIX;
+use crate::servers::{self, CONNECTION_NAME_PREFIX};
 
 /// As many as a server keeps by default.
 const ENTRIES_PER_SERVER: &str = "128";
@@ -57,8 +57,9 @@ async fn read_all(dashboard: &Dashboard) -> SlowLog {
 }
 
 async fn read_one(dashboard: &Dashboard, group: &Group, address: &str) -> ApiResult<Vec<SlowCommand>> {
-    let ask =
-        async { dashboard.fleet.connect(address).await?.call(&["SLOWLOG", "GET", ENTRIES_PER_SERVER]).await };
+    let ask = async {
+        servers::connect(dashboard, address).await?.call(&["SLOWLOG", "GET", ENTRIES_PER_SERVER]).await
+    };
     let reply = ask.await.map_err(ApiError::from_server(address))?;
     let commands =
         reply.as_array().and_then(|all| all.iter().map(|one| parse(one, group, address)).collect());

@@ -17,6 +17,7 @@ mod fitness;
 mod import;
 mod job;
 mod meter;
+mod notes;
 mod pacer;
 mod part;
 mod pass;
@@ -38,6 +39,7 @@ use tokio::sync::Semaphore;
 pub use feed::read_change_feed;
 pub(crate) use job::JobRecord;
 pub(crate) use meter::Jobs;
+pub(crate) use notes::{JobNote, notes, revive};
 
 use crate::cluster::State;
 use crate::events::Kind;

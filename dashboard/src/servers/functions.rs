@@ -1,40 +1,53 @@
 //! Copying function libraries between primaries.
 //!
 //! Unlike scripts, functions are part of a server's data: they are saved and replicated. So the primaries
-//! are their store, and the dashboard only carries them to one that lacks them.
+//! are their store, and the dashboard only carries them to one that lacks them. They go one by one, as source
+//! code, so that the stamp stays behind.
 
-use slotway_link::{CallError, Connection};
+use std::collections::BTreeMap;
+
+use slotway_link::CallError;
+use slotway_protocol::Value;
+use slotway_topology::stamp;
 
 use crate::Dashboard;
-use crate::servers::Contact;
+use crate::permit::{Guarded, Permit};
+use crate::servers::{self, Contact};
 
 /// How often a copy is repeated because the source changed under it.
 const MAX_COPY_ATTEMPTS: usize = 5;
 
-/// All of a server's libraries as one payload. `None` if it has none, or is too old to have any.
-async fn dump(connection: &mut Connection) -> Result<Option<Vec<u8>>, CallError> {
-    match connection.call(&["FUNCTION", "LIST"]).await {
-        Ok(libraries) if libraries.as_array().unwrap_or_default().is_empty() => Ok(None),
-        Ok(_) => Ok(connection.call(&["FUNCTION", "DUMP"]).await?.as_bytes().map(<[u8]>::to_vec)),
-        Err(CallError::Reply(message)) if message.starts_with("ERR unknown command") => Ok(None),
-        Err(error) => Err(error),
+/// Each library's code, by name.
+pub(crate) type Libraries = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// The users' libraries on a server that has been examined.
+pub(crate) async fn libraries(connection: &mut Guarded) -> Result<Libraries, CallError> {
+    if !connection.has_functions() {
+        return Ok(Libraries::new());
     }
+    let listed = connection.call(&["FUNCTION", "LIST", "WITHCODE"]).await?;
+    let text = |library: &Value, field| Some(library.field(field)?.as_bytes()?.to_vec());
+    let all = listed.as_array().unwrap_or_default().iter();
+    let all = all.filter_map(|library| text(library, "library_name").zip(text(library, "library_code")));
+    Ok(all.filter(|(name, _)| name != stamp::LIBRARY.as_bytes()).collect())
 }
 
-/// Makes the target's libraries the same as the source's.
+/// Makes the libraries of a server that is joining the same as the source's. It brought none of its own.
 ///
-/// A library that a client loads on both between the dump and the restore would be wiped from the target, so
-/// the source is read again until it has not changed.
-pub(crate) async fn copy(source: &mut Connection, target: &mut Connection) -> Result<(), CallError> {
-    let mut copied = dump(target).await?;
+/// A library that a client loads on both meanwhile would be deleted from the target, so the source is read again
+/// until it has not changed.
+pub(crate) async fn copy(source: &mut Guarded, target: &mut Permit<'_>) -> Result<(), CallError> {
     for _ in 0..MAX_COPY_ATTEMPTS {
-        let wanted = dump(source).await?;
-        match &wanted {
-            _ if wanted == copied => break,
-            Some(payload) => target.call(&[b"FUNCTION", &b"RESTORE"[..], payload, b"FLUSH"]).await?,
-            None => target.call(&["FUNCTION", "FLUSH"]).await?,
-        };
-        copied = wanted;
+        let (present, wanted) = (libraries(target.guarded()).await?, libraries(source).await?);
+        if present == wanted {
+            break;
+        }
+        for name in present.keys().filter(|name| !wanted.contains_key(*name)) {
+            target.call(&[b"FUNCTION", &b"DELETE"[..], name]).await?;
+        }
+        for (_, code) in wanted.iter().filter(|(name, code)| present.get(*name) != Some(code)) {
+            target.call(&[b"FUNCTION", &b"LOAD"[..], b"REPLACE", code]).await?;
+        }
     }
     Ok(())
 }
@@ -44,7 +57,7 @@ pub(crate) async fn copy(source: &mut Connection, target: &mut Connection) -> Re
 pub(super) async fn restore_if_lost(
     dashboard: &Dashboard,
     address: &str,
-    target: &mut Connection,
+    target: &mut Permit<'_>,
 ) -> Result<bool, CallError> {
     let state = dashboard.cluster.state();
     let primaries = state.topology.groups.iter().map(|group| &group.primary);
@@ -53,17 +66,19 @@ pub(super) async fn restore_if_lost(
     donors.retain(|donor| {
         matches!(dashboard.fleet.observation(donor).contact, Contact::Answering | Contact::Unknown)
     });
-    if !donors.is_empty() && dump(target).await?.is_some() {
+    if !donors.is_empty() && !libraries(target.guarded()).await?.is_empty() {
         return Ok(true);
     }
     for donor in donors {
-        match async { dump(&mut dashboard.fleet.connect(donor).await?).await }.await {
-            Ok(Some(payload)) => {
-                target.call(&[b"FUNCTION", &b"RESTORE"[..], &payload, b"REPLACE"]).await?;
+        match async { libraries(&mut servers::connect(dashboard, donor).await?).await }.await {
+            Ok(libraries) if libraries.is_empty() => settled = true,
+            Ok(libraries) => {
+                for code in libraries.values() {
+                    target.call(&[b"FUNCTION", &b"LOAD"[..], b"REPLACE", code]).await?;
+                }
                 tracing::info!(server = address, %donor, "restored functions");
                 return Ok(true);
             }
-            Ok(None) => settled = true,
             Err(error) => tracing::debug!(%donor, %error, "cannot read functions"),
         }
     }

@@ -3,10 +3,11 @@
 use std::io;
 use std::time::Duration;
 
-use slotway_link::{CallError, Info};
+use slotway_link::CallError;
 use slotway_topology::{Blob, INTERNAL_PREFIX};
 
-use super::{Fleet, strings};
+use super::strings;
+use crate::Dashboard;
 
 const KEYS_PER_SCAN: &[u8] = b"1000";
 /// A scan is worth waiting for on a server that is slow.
@@ -33,14 +34,13 @@ impl Found {
 
 /// Scans all keys for those that `is_wanted` picks. Slotway's own are passed over.
 pub(crate) async fn search(
-    fleet: &Fleet,
+    dashboard: &Dashboard,
     address: &str,
     is_wanted: impl Fn(u8, &[u8]) -> bool,
 ) -> Result<Option<Found>, CallError> {
-    let mut connection = fleet.connect(address).await?;
+    let mut connection = super::connect(dashboard, address).await?;
     connection.set_timeout(SCAN_TIMEOUT);
-    let databases: Vec<_> =
-        Info::fetch(&mut connection).await?.databases().map(|(number, _)| number).collect();
+    let databases: Vec<_> = connection.info().await?.databases().map(|(number, _)| number).collect();
     let mut found: Option<Found> = None;
     for database in databases {
         connection.call(&["SELECT", &database.to_string()]).await?;

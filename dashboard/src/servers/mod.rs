@@ -1,13 +1,18 @@
 //! The data servers: one task for each probes it and keeps it in line with the stored state.
 
+pub(crate) mod abilities;
 pub(crate) mod functions;
 pub(crate) mod janitor;
 pub(crate) mod keys;
 
+mod likeness;
 mod monitor;
 mod observation;
 mod reconcile;
+mod refusals;
+mod saved_users;
 mod script_rules;
+mod upkeep;
 mod users;
 
 use std::collections::{HashMap, HashSet};
@@ -23,13 +28,17 @@ use slotway_topology::{Group, access};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 
-pub(crate) use observation::{Contact, Observation};
-pub(crate) use users::remove_users;
+pub(crate) use observation::{Contact, Observation, Quarantined};
+pub(crate) use refusals::Refusal;
+pub(crate) use saved_users::save_without_users;
+pub(crate) use users::{admitted_proxies, remove_users};
 
 use crate::Dashboard;
+use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::failover::policy::Sighting;
 use crate::leadership::Term;
+use crate::permit::{self, Guarded};
 
 /// Limits dialling and each call. A frozen server holds anything up for at most this long, once.
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -42,9 +51,11 @@ pub(crate) const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
 pub(crate) struct Fleet {
     pub dialer: Dialer,
     credentials: Option<Credentials>,
-    connection_name: String,
+    states: watch::Receiver<Arc<State>>,
     term: Term,
     monitors: Mutex<HashMap<String, Monitor>>,
+    /// The primaries that are being prepared for groups which are not stored yet, each with its group's id.
+    joining: Mutex<HashMap<String, u16>>,
     /// Raised to ask every monitor for a pass at once.
     round: watch::Sender<u64>,
     /// Raised to make every monitor forget what it has done to its server, and do it again.
@@ -69,14 +80,15 @@ impl Fleet {
     pub(crate) fn new(
         dialer: Dialer,
         credentials: Option<Credentials>,
-        cluster_id: &str,
+        states: watch::Receiver<Arc<State>>,
         term: Term,
     ) -> Self {
         Self {
             term,
             dialer,
             credentials,
-            connection_name: format!("{CONNECTION_NAME_PREFIX}{cluster_id}"),
+            states,
+            joining: Mutex::default(),
             monitors: Mutex::default(),
             round: watch::Sender::new(0),
             repairs: AtomicU64::new(0),
@@ -84,11 +96,20 @@ impl Fleet {
         }
     }
 
-    /// A new connection, authenticated and named, to a server on which no earlier leader has one any more.
+    /// A new connection, authenticated and named, to whatever is at the address. No earlier leader has one there
+    /// any more. For a server of the cluster, [`connect`] also makes sure that it is the right one.
+    pub(crate) async fn dial(&self, address: &str) -> Result<Guarded, CallError> {
+        Ok(Guarded::new(self.connect(address).await?))
+    }
+
+    fn connection_name(&self) -> String {
+        format!("{CONNECTION_NAME_PREFIX}{}", self.states.borrow().topology.cluster_id)
+    }
+
     pub(crate) async fn connect(&self, address: &str) -> Result<Connection, CallError> {
         let address: Address = address.parse().map_err(io::Error::other)?;
         let mut connection = self.dialer.connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
-        self.term.claim(&mut connection, &self.connection_name).await?;
+        self.term.claim(&mut connection, &self.connection_name()).await?;
         Ok(connection)
     }
 
@@ -102,6 +123,33 @@ impl Fleet {
     /// What the latest probe of a server showed, if it was answered.
     pub(crate) fn sighting(&self, address: &str) -> Option<Arc<Sighting>> {
         self.monitors().get(address)?.observation.borrow().sighting.clone()
+    }
+
+    pub(crate) fn quarantined(&self, address: &str) -> Option<Quarantined> {
+        self.monitors().get(address)?.observation.borrow().quarantined.clone()
+    }
+
+    /// Says which groups are about to be stored, in place of any earlier ones.
+    pub(crate) fn expect(&self, groups: &[Group]) {
+        *self.joining.lock().unwrap_or_else(PoisonError::into_inner) =
+            groups.iter().map(|group| (group.primary.clone(), group.id)).collect();
+    }
+
+    fn joining(&self, address: &str) -> Option<u16> {
+        self.joining.lock().unwrap_or_else(PoisonError::into_inner).get(address).copied()
+    }
+
+    /// Waits until what is seen of a server meets `condition`, and returns false if it is not monitored.
+    pub(crate) async fn wait_for(&self, address: &str, condition: impl FnMut(&Observation) -> bool) -> bool {
+        let receiver = self.monitors().get(address).map(|monitor| monitor.observation.clone());
+        let Some(mut receiver) = receiver else { return false };
+        receiver.wait_for(condition).await.is_ok()
+    }
+
+    /// Waits until every server's first probe has ended.
+    pub(crate) async fn first_probes(&self) {
+        let addresses: Vec<_> = self.monitors().keys().cloned().collect();
+        join_all(addresses.iter().map(|it| self.wait_for(it, |seen| seen.contact != Contact::Unknown))).await;
     }
 
     /// Asks the monitors of one group for a pass at once.
@@ -148,17 +196,42 @@ impl Fleet {
         let _ = tokio::time::timeout(SETTLE_TIMEOUT, join_all(passes)).await;
     }
 
-    /// Whether the dashboard of another cluster is connected to the server.
-    pub(crate) async fn has_other_dashboard(&self, connection: &mut Connection) -> Result<bool, CallError> {
-        let names = client_fields(connection, "name=").await?;
-        Ok(names
-            .iter()
-            .any(|name| name.starts_with(CONNECTION_NAME_PREFIX) && !name.starts_with(&self.connection_name)))
+    /// Whether the dashboard of another cluster is at work on the server. The connection of one whose machine has
+    /// died stays listed for minutes, but is idle.
+    pub(crate) async fn has_other_dashboard(&self, connection: &mut Guarded) -> Result<bool, CallError> {
+        let (clients, own) = (client_list(connection).await?, self.connection_name());
+        Ok(clients.lines().any(|client| {
+            let is_other = |name: &str| name.starts_with(CONNECTION_NAME_PREFIX) && !name.starts_with(&own);
+            let idle_seconds = client_field(client, "idle=").and_then(|it| it.parse().ok()).unwrap_or(0);
+            client_field(client, "name=").is_some_and(is_other) && idle_seconds <= CALL_TIMEOUT.as_secs()
+        }))
     }
 
     fn monitors(&self) -> MutexGuard<'_, HashMap<String, Monitor>> {
         self.monitors.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// A new connection to one of the cluster's servers. It fails if another's data is at that address now, or if the
+/// store is behind.
+pub(crate) async fn connect(dashboard: &Dashboard, address: &str) -> Result<Guarded, CallError> {
+    let mut connection = dashboard.fleet.dial(address).await?;
+    let (_, seen) = connection.examine().await?;
+    permit::require_member(dashboard, address, &seen).await?;
+    Ok(connection)
+}
+
+/// Waits until the group's primary has the stamp that is stored for it now, or a later one. Returns whether that
+/// came within `patience`.
+pub(crate) async fn await_stamp(dashboard: &Dashboard, group: &Group, patience: Duration) -> bool {
+    let is_stamped = |observation: &Observation| {
+        let stamp = observation.sighting.as_ref().and_then(|seen| seen.stamp.stamp());
+        stamp.is_some_and(|stamp| dashboard.cluster.state().is_current(group, stamp))
+    };
+    if !is_stamped(&dashboard.fleet.observation(&group.primary)) {
+        dashboard.fleet.prod(group);
+    }
+    tokio::time::timeout(patience, dashboard.fleet.wait_for(&group.primary, is_stamped)).await == Ok(true)
 }
 
 /// Starts and stops monitors so that exactly these servers have one. A server that no group lists yet is
@@ -186,8 +259,12 @@ pub(crate) fn monitor_only<'a>(dashboard: &Arc<Dashboard>, addresses: impl Itera
 /// since the dashboard may be the one that is cut off.
 pub(crate) async fn connected_proxies(dashboard: &Dashboard) -> ApiResult<HashSet<String>> {
     let state = dashboard.cluster.state();
-    let ask =
-        async |address: &str| client_fields(&mut dashboard.fleet.connect(address).await?, "user=").await;
+    let ask = async |address: &str| {
+        let clients = client_list(&mut connect(dashboard, address).await?).await?;
+        Ok(HashSet::<_>::from_iter(
+            clients.lines().filter_map(|it| client_field(it, "user=")).map(str::to_owned),
+        ))
+    };
     let answers = state.topology.groups.iter().map(|group| async {
         let mut answers = join_all(group.servers().map(|address| ask(address))).await.into_iter();
         let mut users =
@@ -199,11 +276,14 @@ pub(crate) async fn connected_proxies(dashboard: &Dashboard) -> ApiResult<HashSe
     Ok(users.iter().flatten().filter_map(|user| access::proxy_of_user(user).map(str::to_owned)).collect())
 }
 
-/// The values that one field of CLIENT LIST takes. `label` ends in `=`.
-async fn client_fields(connection: &mut Connection, label: &str) -> Result<HashSet<String>, CallError> {
+async fn client_list(connection: &mut Guarded) -> Result<String, CallError> {
     let reply = connection.call(&["CLIENT", "LIST"]).await?;
-    let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
-    Ok(text.split_whitespace().filter_map(|field| field.strip_prefix(label)).map(str::to_owned).collect())
+    Ok(String::from_utf8_lossy(reply.as_bytes().unwrap_or_default()).into_owned())
+}
+
+/// One field of a line of CLIENT LIST. `label` ends in `=`.
+fn client_field<'a>(line: &'a str, label: &str) -> Option<&'a str> {
+    line.split(' ').find_map(|field| field.strip_prefix(label))
 }
 
 /// The strings in an array reply.

@@ -11,12 +11,16 @@ use slotway_link::{CallError, Info};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-use super::reconcile::Session;
-use super::{Contact, Observation};
-use crate::Dashboard;
-use crate::failover::policy::{Role, Sighting};
+use super::observation::{Findings, Quarantined};
+use super::reconcile::{self, Session};
+use super::{Contact, Observation, likeness, strings};
+use crate::failover::policy::{Ownership, Quarantine, Role, Sighting};
+use crate::stamp::Reading;
+use crate::{Dashboard, permit};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
+/// How often data without a stamp is compared with its group's again.
+const LIKENESS_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Monitor<'a> {
     dashboard: &'a Dashboard,
@@ -28,6 +32,20 @@ struct Monitor<'a> {
     repairs: u64,
     /// Outlives sessions, so that a server that was unreachable during a SCRIPT FLUSH still gets it.
     script_generation: u64,
+    /// Whether the last session's server lacked a command. The next session then tries them again.
+    was_unable: bool,
+    was_quarantined: bool,
+    run: RunFacts,
+}
+
+/// What is remembered of one run of the server, to save asking again.
+#[derive(Default)]
+struct RunFacts {
+    /// Whether its keys were like the group's, and when they were compared.
+    likeness: Option<(bool, Instant)>,
+    /// The time of its last save when it was first seen with a stamp, and whether another was under way.
+    save_before_stamp: Option<(Option<u64>, bool)>,
+    has_save_rules: Option<bool>,
 }
 
 /// Runs until it is cancelled, which is safe at any point: the next monitor starts from what it finds.
@@ -46,11 +64,16 @@ pub(super) async fn run(
         last_connection: None,
         repairs: 0,
         script_generation,
+        was_unable: false,
+        was_quarantined: false,
+        run: RunFacts::default(),
     };
     let mut rounds = dashboard.fleet.round.subscribe();
     loop {
         // Read before the state is, so that a pass which claims a round has seen what led to that round.
         let round = *rounds.borrow_and_update();
+        // A pass that only looks must not pass for one that has done the round's work.
+        let round = if dashboard.cluster.standing.is_checking() { 0 } else { round };
         let had_session = monitor.session.is_some();
         let mut outcome = monitor.pass().await;
         if had_session && matches!(outcome, Err(CallError::Broken(_))) {
@@ -67,58 +90,154 @@ pub(super) async fn run(
 }
 
 impl Monitor<'_> {
-    /// Probes and reconciles once, and returns what could not be put right.
-    async fn pass(&mut self) -> Result<Vec<String>, CallError> {
+    /// Probes and reconciles once, and returns what is wrong.
+    async fn pass(&mut self) -> Result<Findings, CallError> {
         let repairs = self.dashboard.fleet.repairs.load(Ordering::Relaxed);
         let is_current = std::mem::replace(&mut self.repairs, repairs) == repairs;
         let mut session = match self.session.take().filter(|_| is_current) {
             Some(session) => session,
             None => self.begin_session().await?,
         };
+        let role_change = self.publisher.borrow().findings.role_change.clone().filter(|_| is_current);
+        let mut findings = Findings { role_change, ..Findings::default() };
         let outcome = match self.probe(&mut session).await {
-            Ok(seen) if seen.is_loading => Ok(Vec::new()),
-            Ok(seen) => {
-                session.reconcile(self.dashboard, self.address, &seen, &mut self.script_generation).await
+            Ok((_, seen)) if seen.is_loading || !self.dashboard.cluster.standing.is_current() => Ok(()),
+            Ok((info, seen)) => {
+                let (dashboard, generation) = (self.dashboard, &mut self.script_generation);
+                session.reconcile(dashboard, self.address, (&info, &seen), generation, &mut findings).await
             }
             Err(error) => Err(error),
         };
+        self.was_unable = session.inability != Some(None);
         self.session = session.connection.is_usable().then_some(session);
-        outcome
+        outcome.map(|()| findings)
     }
 
     /// An order that timed out may still be on its way, and must not overtake the ones that follow. So the
     /// connection that it was sent on is closed from the server's end first.
     async fn begin_session(&mut self) -> Result<Session, CallError> {
-        let mut connection = self.dashboard.fleet.connect(self.address).await?;
-        let run_id = Info::fetch(&mut connection).await?.field("run_id").unwrap_or_default().to_owned();
-        if let Some((_, id)) = self.last_connection.as_ref().filter(|(last_run_id, _)| *last_run_id == run_id)
-        {
-            connection.call(&["CLIENT", "KILL", "ID", &id.to_string()]).await?;
+        let mut connection = self.dashboard.fleet.dial(self.address).await?;
+        let run_id = connection.info().await?.field("run_id").unwrap_or_default().to_owned();
+        let is_same_run = self.last_connection.as_ref().map(|(last, _)| *last == run_id);
+        let has_restarted =
+            self.is_new_to_record(&run_id).unwrap_or(is_same_run == Some(false)) && is_same_run != Some(true);
+        match &self.last_connection {
+            Some((last, id)) if *last == run_id => {
+                drop(connection.call(&["CLIENT", "KILL", "ID", &id.to_string()]).await?)
+            }
+            _ => self.run = RunFacts::default(),
+        }
+        if has_restarted {
+            tracing::info!(server = self.address, "server has restarted");
         }
         self.last_connection = connection.call(&["CLIENT", "ID"]).await?.as_integer().map(|id| (run_id, id));
-        Ok(Session::new(connection))
+        let mut session = Session::new(connection, has_restarted);
+        session.inability.take_if(|_| self.was_unable);
+        Ok(session)
     }
 
-    async fn probe(&self, session: &mut Session) -> Result<Arc<Sighting>, CallError> {
-        let asked_at = std::time::Instant::now();
-        let info = Arc::new(Info::fetch(&mut session.connection).await?);
-        if !info.is_loading() {
-            session.list_users().await?;
-        }
-        let mut sighting = Sighting::new(asked_at, &info, session.replica_users());
-        // INFO gives the priority only of a server that is acting as a replica.
-        if sighting.role == Role::Primary && !sighting.is_loading && self.is_listed_as_replica() {
-            sighting.priority = session.setting("replica-priority").await?.unwrap_or(sighting.priority);
-        }
-        let sighting = Arc::new(sighting);
-        self.publisher.send_modify(|seen| {
-            if seen.info.as_ref().is_some_and(|last| last.field("run_id") != info.field("run_id")) {
-                tracing::info!(server = self.address, "server has restarted");
+    /// Whether the record has another run for this address, if it has any.
+    fn is_new_to_record(&self, run_id: &str) -> Option<bool> {
+        let state = self.dashboard.cluster.state();
+        let group = state.topology.group_of_server(self.address)?;
+        let record = state.records.get(&group.id)?;
+        let as_primary =
+            Some(&record.run_id).filter(|known| group.primary == self.address && !known.is_empty());
+        Some(as_primary.or(record.members.get(self.address).map(|member| &member.run_id))? != run_id)
+    }
+
+    async fn probe(&mut self, session: &mut Session) -> Result<(Arc<Info>, Arc<Sighting>), CallError> {
+        let (info, mut seen) = session.connection.examine().await?;
+        permit::notice_newer_stamp(self.dashboard, self.address, &seen);
+        let mut quarantine = None;
+        if !seen.is_loading {
+            quarantine = self.judge(session, &info, &mut seen).await?;
+            // Its users may have been another monitor's, or another cluster's, to change meanwhile.
+            if std::mem::replace(&mut self.was_quarantined, quarantine.is_some()) && quarantine.is_none() {
+                session.forget_users();
             }
-            (seen.info, seen.sighting) = (Some(info), Some(sighting.clone()));
-            seen.last_reply = Instant::now();
+            session.list_users().await?;
+            seen.replica_users = session.replica_users();
+        }
+        // INFO gives the priority only of a server that is acting as a replica.
+        if seen.role == Role::Primary
+            && !seen.is_loading
+            && quarantine.is_none()
+            && self.is_listed_as_replica()
+        {
+            match reconcile::setting(&mut session.connection, "replica-priority").await {
+                Err(CallError::Reply(_)) => {}
+                priority => seen.priority = priority?.unwrap_or(seen.priority),
+            }
+        }
+        let (info, seen) = (Arc::new(info), Arc::new(seen));
+        let quarantined = quarantine.map(|reason| {
+            let owner = seen.stamp.owner(&self.dashboard.cluster.state().topology.cluster_id);
+            Quarantined { reason, seen: seen.clone(), owner }
         });
-        Ok(sighting)
+        self.publisher.send_modify(|observation| {
+            observation.sighting = quarantined.is_none().then(|| seen.clone());
+            (observation.info, observation.quarantined) = (Some(info.clone()), quarantined);
+            observation.last_reply = Instant::now();
+        });
+        Ok((info, seen))
+    }
+
+    /// Why the server is in quarantine, if it is. For a server that may have files from before its group had a
+    /// stamp, this first adds to `seen` what that takes further questions to know.
+    async fn judge(
+        &mut self,
+        session: &mut Session,
+        info: &Info,
+        seen: &mut Sighting,
+    ) -> Result<Option<Quarantine>, CallError> {
+        let state = self.dashboard.cluster.state();
+        let Some(group) = state.topology.group_of_server(self.address) else { return Ok(None) };
+        if !state.record(group.id).provenance.stamped.contains(self.address) {
+            let is_foreign =
+                state.ownership(self.address, seen) == Some(Ownership::Quarantined(Quarantine::Foreign));
+            if seen.stamp.stamp().is_some() {
+                seen.is_stamp_saved = self.is_stamp_saved(session, info).await?;
+            } else if seen.stamp == Reading::Missing && is_foreign {
+                if self
+                    .run
+                    .likeness
+                    .is_none_or(|(is_alike, at)| !is_alike && at.elapsed() >= LIKENESS_INTERVAL)
+                {
+                    let compared = likeness::resembles(
+                        self.dashboard,
+                        &mut session.connection,
+                        info,
+                        group,
+                        self.address,
+                    );
+                    self.run.likeness = Some((compared.await?, Instant::now()));
+                }
+                seen.resembles_group = self.run.likeness.is_some_and(|(is_alike, _)| is_alike);
+            }
+        }
+        Ok(match self.dashboard.cluster.state().ownership(self.address, seen) {
+            Some(Ownership::Quarantined(reason)) => Some(reason),
+            _ => None,
+        })
+    }
+
+    /// Whether a stamp that the server has now would be there after a restart, if any data would.
+    async fn is_stamp_saved(&mut self, session: &mut Session, info: &Info) -> Result<bool, CallError> {
+        let now = (info.number("rdb_last_save_time"), info.field("rdb_bgsave_in_progress") == Some("1"));
+        let (saved_at, was_saving) = self.run.save_before_stamp.get_or_insert(now);
+        // A save that was under way may have begun before the stamp was written.
+        if *was_saving && !now.1 {
+            (*saved_at, *was_saving) = now;
+        }
+        if info.field("aof_enabled") == Some("1") || (!*was_saving && *saved_at != now.0) {
+            return Ok(true);
+        }
+        if self.run.has_save_rules.is_none() {
+            let rules = session.connection.pipeline(&[["CONFIG", "GET", "save"]]).await?.remove(0);
+            self.run.has_save_rules = Some(strings(&rules).nth(1).is_none_or(|rules| !rules.is_empty()));
+        }
+        Ok(self.run.has_save_rules == Some(false))
     }
 
     fn is_listed_as_replica(&self) -> bool {
@@ -132,7 +251,7 @@ impl Monitor<'_> {
         }
     }
 
-    fn publish(&self, round: u64, outcome: Result<Vec<String>, CallError>) {
+    fn publish(&self, round: u64, outcome: Result<Findings, CallError>) {
         let server = self.address;
         self.publisher.send_modify(|seen| {
             let contact = outcome.as_ref().map_or_else(Contact::from, |_| Contact::Answering);
@@ -146,13 +265,15 @@ impl Monitor<'_> {
             if matches!(contact, Contact::Objecting(_)) {
                 seen.last_reply = Instant::now();
             }
-            seen.sighting.take_if(|_| outcome.is_err());
-            let faults = outcome.unwrap_or_default();
-            for fault in faults.iter().filter(|fault| !seen.faults.contains(fault)) {
+            if outcome.is_err() {
+                (seen.sighting, seen.quarantined) = (None, None);
+            }
+            let findings = outcome.unwrap_or_default();
+            for fault in findings.faults.iter().filter(|fault| !seen.findings.faults.contains(fault)) {
                 tracing::warn!(server, ?fault, "server cannot be put right");
             }
             seen.admitted = self.session.as_ref().and_then(Session::admitted);
-            (seen.round, seen.contact, seen.faults) = (round, contact, faults);
+            (seen.round, seen.contact, seen.findings) = (round, contact, findings);
         });
     }
 }

@@ -8,7 +8,8 @@ use slotway_topology::Group;
 use slotway_topology::api::{ServerState, ServerStatus};
 use tokio::time::Instant;
 
-use crate::failover::policy::Sighting;
+use super::refusals::Refusal;
+use crate::failover::policy::{Quarantine, Sighting};
 
 /// The outcome of the latest probe.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +38,45 @@ impl From<&CallError> for Contact {
     }
 }
 
+/// What is wrong with a server that answers.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Findings {
+    /// What could not be put right.
+    pub faults: Vec<String>,
+    pub refusal: Option<Refusal>,
+    /// The error with which a primary refused its stamp.
+    pub unstamped: Option<String>,
+    /// Why Slotway's users cannot be turned off in the file where somebody has saved them.
+    pub open_fence: Option<String>,
+    /// When somebody else was last found to have changed its role, and to what.
+    pub role_change: Option<(Instant, String)>,
+}
+
+/// A server that is neither used nor changed.
+#[derive(Clone, Debug)]
+pub(crate) struct Quarantined {
+    pub reason: Quarantine,
+    pub seen: Arc<Sighting>,
+    /// Whose data it holds.
+    pub owner: String,
+}
+
+impl Quarantined {
+    /// To follow the server's address.
+    pub(crate) fn describe(&self) -> String {
+        let (owner, keys) = (&self.owner, crate::count(self.seen.keys, "key"));
+        match &self.reason {
+            Quarantine::Foreign => format!("is in quarantine: it holds {owner} ({keys})"),
+            Quarantine::Twin(twin) => {
+                format!("is in quarantine: the address leads to the same server as {twin}")
+            }
+            Quarantine::Unproven => {
+                format!("is in quarantine: it holds {owner} ({keys}), of which the primary may lack much")
+            }
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Observation {
     /// The fleet's round when the latest finished pass began.
@@ -46,10 +86,12 @@ pub(crate) struct Observation {
     pub last_reply: Instant,
     /// Its latest INFO, however old.
     pub info: Option<Arc<Info>>,
-    /// What the latest finished probe showed, if it was answered.
+    /// What the latest finished probe showed, if it was answered. A server in quarantine has none, so to all that
+    /// does not ask for [`Self::quarantined`] it is one that does not answer.
     pub sighting: Option<Arc<Sighting>>,
-    /// What the latest pass could not put right.
-    pub faults: Vec<String>,
+    pub quarantined: Option<Quarantined>,
+    /// As of the latest pass.
+    pub findings: Findings,
     /// The proxies that had users on the server when the latest pass ended, if that is known.
     pub admitted: Option<Vec<String>>,
     /// Data in transit that the janitor cannot give back.
@@ -64,15 +106,22 @@ impl Observation {
             last_reply: Instant::now(),
             info: None,
             sighting: None,
-            faults: Vec::new(),
+            quarantined: None,
+            findings: Findings::default(),
             admitted: None,
             stuck_transits: Vec::new(),
         }
     }
 
-    /// The server's INFO, if it answers and has loaded its data.
+    /// The server's INFO, if it answers, has loaded its data and is not in quarantine.
     pub(crate) fn ready_info(&self) -> Option<&Info> {
-        self.info.as_deref().filter(|info| self.contact == Contact::Answering && !info.is_loading())
+        let is_usable = self.contact == Contact::Answering && self.quarantined.is_none();
+        self.info.as_deref().filter(|info| is_usable && !info.is_loading())
+    }
+
+    /// What the latest finished probe showed if it was answered, even by a server in quarantine.
+    pub(crate) fn answer(&self) -> Option<&Arc<Sighting>> {
+        self.sighting.as_ref().or(self.quarantined.as_ref().map(|it| &it.seen))
     }
 
     /// Whether the server is ready and replicates no other.
@@ -83,7 +132,7 @@ impl Observation {
     /// The server's entry in the status, as a member of `group`.
     pub(crate) fn status(&self, address: &str, group: &Group, down_after: Duration) -> ServerStatus {
         let primary = group.primary == address;
-        let (state, problem) = self.condition((!primary).then_some(&group.primary), down_after);
+        let (state, _) = self.condition((!primary).then_some(&group.primary), down_after);
         let info = self.info.as_deref();
         ServerStatus {
             address: address.to_owned(),
@@ -91,12 +140,21 @@ impl Observation {
             primary,
             state,
             version: info.and_then(|info| info.field("redis_version")).map(str::to_owned),
-            keys: info.map(|info| info.databases().map(|(_, keys)| keys).sum()),
+            keys: self
+                .answer()
+                .map(|seen| seen.keys)
+                .or_else(|| Some(info?.databases().map(|(_, keys)| keys).sum())),
             used_memory_bytes: info.and_then(|info| info.number("used_memory")),
             replication: info.map(crate::admin::status::replication),
             silent_ms: self.last_reply.elapsed().as_millis() as u64,
-            problems: problem.into_iter().chain(self.faults.iter().cloned()).collect(),
+            problems: self.problems(address, group, down_after),
         }
+    }
+
+    /// What is wrong with the server as a member of `group`, each to follow its address.
+    pub(crate) fn problems(&self, address: &str, group: &Group, down_after: Duration) -> Vec<String> {
+        let (_, problem) = self.condition((group.primary != address).then_some(&group.primary), down_after);
+        problem.into_iter().chain(self.findings.faults.iter().cloned()).collect()
     }
 
     fn condition(
@@ -104,6 +162,9 @@ impl Observation {
         should_follow: Option<&String>,
         down_after: Duration,
     ) -> (ServerState, Option<String>) {
+        if let Some(quarantined) = &self.quarantined {
+            return (ServerState::Down, Some(quarantined.describe()));
+        }
         let absent =
             if self.last_reply.elapsed() < down_after { ServerState::Silent } else { ServerState::Down };
         let (state, problem) = match (&self.contact, self.ready_info()) {

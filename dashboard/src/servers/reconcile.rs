@@ -1,37 +1,41 @@
-//! Giving one server the settings, scripts, role and users that the stored state calls for.
+//! Giving one server the role, stamp and users that the stored state calls for.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
-use slotway_link::{CallError, Connection, Credentials};
-use slotway_protocol::Value;
+use slotway_link::{CallError, Credentials, Info};
+use slotway_topology::Group;
 use slotway_topology::api::Subject;
-use slotway_topology::{Group, settings};
+use tokio::time::Instant;
 
+use super::observation::Findings;
+use super::refusals::Refusals;
+use super::saved_users::UserFile;
+use super::upkeep::Upkeep;
 use super::users::{self, Users, Wanted};
-use super::{functions, strings};
+use super::{abilities, functions, strings};
 use crate::cluster::State;
 use crate::events::Kind;
-use crate::failover::policy::{Access, Orders, Record, Role, Sighting, orders};
-use crate::scripts::Library;
+use crate::failover::policy::{Access, Orders, Ownership, Phase, Record, Role, Sighting, orders};
+use crate::permit::{Guarded, Permit};
 use crate::{Dashboard, failover};
-
-/// Keeps each call short enough for its timeout.
-const SCRIPTS_PER_CALL: usize = 8;
-const BUSY_SETTING: &str = "busy-reply-threshold";
 
 /// A connection to one run of a server, and what is known to have been done to that run. A new connection
 /// starts from nothing, which is what restores a restarted server; every step can be repeated.
 pub(super) struct Session {
-    pub connection: Connection,
+    pub connection: Guarded,
+    /// Whether this run is known to have begun since the dashboard last looked at the address.
+    has_restarted: bool,
     users: Option<Users>,
-    settings_serial: u64,
-    refused_settings: Vec<String>,
-    scripts_serial: u64,
+    /// The outer `None` until it has been looked for.
+    user_file: Option<Option<UserFile>>,
+    upkeep: Upkeep,
+    refusals: Refusals,
+    /// Why it cannot do its job. The outer `None` while that has to be found out.
+    pub inability: Option<Option<String>>,
     lacks_functions: bool,
     has_replica_credentials: bool,
-    min_replicas_to_write: Option<u8>,
-    busy_limit: Option<Duration>,
+    /// The epoch of the stamp that was last written.
+    stamped_epoch: u64,
 }
 
 /// A server's place in the stored state.
@@ -45,27 +49,35 @@ struct Place<'a> {
 }
 
 impl Session {
-    pub(super) fn new(connection: Connection) -> Self {
+    /// A server was tried when it joined. It is tried again if it `has_restarted`, perhaps with other settings.
+    pub(super) fn new(connection: Guarded, has_restarted: bool) -> Self {
         Self {
             connection,
+            has_restarted,
             users: None,
-            settings_serial: 0,
-            refused_settings: Vec::new(),
-            scripts_serial: 0,
+            user_file: None,
+            upkeep: Upkeep::default(),
+            refusals: Refusals::default(),
+            inability: (!has_restarted).then_some(None),
             lacks_functions: false,
             has_replica_credentials: false,
-            min_replicas_to_write: None,
-            busy_limit: None,
+            stamped_epoch: 0,
         }
     }
 
     /// Finds out which users the server has, once.
     pub(super) async fn list_users(&mut self) -> Result<(), CallError> {
         if self.users.is_none() {
+            let users = self.users.insert(Users::list(&mut self.connection).await?);
             // No user of ours is the mark of a restart, even one that the dashboard did not witness.
-            self.lacks_functions = self.users.insert(Users::list(&mut self.connection).await?).is_empty();
+            self.lacks_functions = self.has_restarted || users.enabled().is_empty();
         }
         Ok(())
+    }
+
+    /// Has them listed anew.
+    pub(super) fn forget_users(&mut self) {
+        self.users = None;
     }
 
     /// The proxies that have users here, once they have been listed.
@@ -78,8 +90,8 @@ impl Session {
         self.users.as_ref().map(Users::replicas).unwrap_or_default()
     }
 
-    /// Does whatever is missing and returns what could not be done. Users are removed first, so that nothing
-    /// delays a fence, and added last, so that proxies reach a restarted server only once it is ready for them.
+    /// Does whatever is missing, and adds to `findings` what could not be done. Users are removed first, so that
+    /// nothing delays a fence, and added last, so that proxies reach a restarted server only once it is ready.
     ///
     /// The state is read after the probe. So a sighting that was asked for after a commit is followed by no
     /// order that is older than that commit.
@@ -87,75 +99,128 @@ impl Session {
         &mut self,
         dashboard: &Dashboard,
         address: &str,
-        seen: &Sighting,
+        (info, seen): (&Info, &Sighting),
         script_generation: &mut u64,
-    ) -> Result<Vec<String>, CallError> {
+        findings: &mut Findings,
+    ) -> Result<(), CallError> {
         let state = &*dashboard.cluster.state();
         let group = state.topology.group_of_server(address);
         let record = &group.map(|group| state.record(group.id)).unwrap_or_default();
+        let ownership = state.ownership(address, seen).unwrap_or(Ownership::Empty);
         let Orders { role, access } = group.map_or(Orders { role: None, access: Access::Open }, |group| {
-            orders(group, record, address, seen, dashboard.fleet.sighting(&group.primary).as_deref())
+            orders(
+                group,
+                record,
+                address,
+                (seen, &ownership),
+                dashboard.fleet.sighting(&group.primary).as_deref(),
+            )
         });
-        let wanted = if access == Access::Shut {
-            Wanted::new()
-        } else {
-            users::wanted(dashboard, state, group, record)
+        if matches!(ownership, Ownership::Quarantined(_)) {
+            let (users, connection) = self.users();
+            let is_shut_out =
+                |proxy_id: &str| access == Access::Shut && state.registrations.contains_key(proxy_id);
+            let removed = users.remove_proxies(connection, is_shut_out).await;
+            return note(&mut findings.faults, "cannot be fenced", removed).map(drop);
+        }
+        let has_saved_users = std::mem::take(&mut self.has_restarted) && !self.users().0.enabled().is_empty();
+        let wanted = match access {
+            Access::Shut => Wanted::new(),
+            _ => users::wanted(
+                dashboard,
+                state,
+                group.map(|it| it.id).or(dashboard.fleet.joining(address)),
+                record,
+            ),
         };
-        let mut faults = Vec::new();
+        let faults = &mut findings.faults;
         let (users, connection) = self.users();
         let mut acted =
-            note(&mut faults, "cannot be fenced", users.keep_only(connection, &wanted).await)? == Some(true);
-        self.apply_settings(state).await?;
-        faults.extend(self.refused_settings.iter().cloned());
-        let scripts = self.load_scripts(&dashboard.scripts.library(), script_generation).await;
-        note(&mut faults, "cannot be given scripts", scripts)?;
+            note(faults, "cannot be fenced", users.keep_only(connection, &wanted).await)? == Some(true);
+        self.upkeep.apply_settings(&mut self.connection, state).await?;
+        faults.extend(self.upkeep.refused_settings.iter().cloned());
+        let library = dashboard.scripts.library();
+        let scripts = self.upkeep.load_scripts(&mut self.connection, &library, script_generation).await;
+        note(faults, "cannot be given scripts", scripts)?;
         if let Some(group) = group {
             let place = Place { dashboard, state, group, record, address, seen };
-            acted |= self.take_place(&place, role, &mut faults).await?;
+            acted |= self.take_place(&place, role, findings).await?;
         }
         // Nobody has lost functions yet on a server that is joining, and a replica gets them by replication.
         self.lacks_functions &= group.is_some() && !seen.is_linked;
         if access == Access::Open {
             let (users, connection) = self.users();
-            acted |= note(&mut faults, "cannot be given users", users.add(connection, &wanted).await)?
-                == Some(true);
+            let added = users.add(connection, &wanted).await;
+            acted |= note(&mut findings.faults, "cannot be given users", added)? == Some(true);
         }
+        let Some(group) = group else { return Ok(()) };
         // Other servers' orders may have been waiting for this.
-        group.filter(|_| acted).inspect(|group| dashboard.fleet.prod(group));
-        Ok(faults)
+        if acted {
+            dashboard.fleet.prod(group);
+        }
+        let place = Place { dashboard, state, group, record, address, seen };
+        self.inspect(&place, info, has_saved_users, findings).await
     }
 
-    /// The value of a numeric setting.
-    pub(super) async fn setting(&mut self, name: &str) -> Result<Option<u64>, CallError> {
-        let reply = self.connection.call(&["CONFIG", "GET", name]).await?;
-        Ok(strings(&reply).nth(1).and_then(|value| str::from_utf8(value).ok()?.parse().ok()))
-    }
-
-    fn users(&mut self) -> (&mut Users, &mut Connection) {
+    fn users(&mut self) -> (&mut Users, &mut Guarded) {
         (self.users.as_mut().expect("users are listed by the probe"), &mut self.connection)
     }
 
-    /// The steps that depend on the group. Returns whether the role was changed.
+    /// The steps that depend on the group. Returns whether the role or the stamp was changed.
     async fn take_place(
         &mut self,
         place: &Place<'_>,
         role: Option<Role>,
-        faults: &mut Vec<String>,
+        findings: &mut Findings,
     ) -> Result<bool, CallError> {
-        note(faults, "refuses min-replicas-to-write", self.limit_writes(place).await)?;
-        note(faults, "refuses a lower busy-reply-threshold", self.limit_silence(place).await)?;
-        let Some(role) = role else { return Ok(false) };
-        let changed = note(faults, "cannot be given its role", self.take_role(place, &role).await)?;
-        if self.lacks_functions && role == Role::Primary && place.address == place.group.primary {
-            let restored =
-                functions::restore_if_lost(place.dashboard, place.address, &mut self.connection).await;
+        let Place { dashboard, state, group, record, address, seen } = *place;
+        // Before the limit on writes, which would keep a restarted primary from taking the stamp.
+        let mut acted = match self.renew_stamp(place).await {
+            Err(CallError::Reply(cause)) => {
+                findings.unstamped = Some(cause);
+                false
+            }
+            outcome => outcome?,
+        };
+        let faults = &mut findings.faults;
+        if record.limits_writes {
+            let limited = self.upkeep.limit_writes(&mut self.connection, group.min_replicas_to_write).await;
+            note(faults, "refuses min-replicas-to-write", limited)?;
+        }
+        let down_after = failover::down_after(dashboard, group);
+        let limited = self.upkeep.limit_silence(&mut self.connection, state, group, down_after).await;
+        note(faults, "refuses a lower busy-reply-threshold", limited)?;
+        let Some(role) = role else { return Ok(acted) };
+        if note(faults, "cannot be given its role", self.take_role(place, &role).await)? == Some(true) {
+            acted = true;
+            findings.role_change = announce_role(place, &role).or(findings.role_change.take());
+        }
+        if self.lacks_functions && role == Role::Primary && address == group.primary {
+            let mut permit = Permit::as_member(dashboard, &mut self.connection, address, seen).await?;
+            let restored = functions::restore_if_lost(dashboard, address, &mut permit).await;
             self.lacks_functions = note(faults, "cannot be given functions", restored)? != Some(true);
         }
-        Ok(changed == Some(true))
+        Ok(acted)
     }
 
+    /// Returns whether it wrote a new stamp, rather than none or one that keeps being evicted.
+    async fn renew_stamp(&mut self, place: &Place<'_>) -> Result<bool, CallError> {
+        let Place { dashboard, state, group, record, address, seen } = *place;
+        // Later in a planned failover, a write would take the old primary past the point where its successor forks.
+        let is_working = matches!(record.phase, Phase::Serving | Phase::Settling | Phase::CatchingUp { .. });
+        let is_leading = address == group.primary && record.clears(seen) && seen.role == Role::Primary;
+        let is_current = seen.stamp.stamp().is_some_and(|stamp| state.is_current(group, stamp));
+        if !is_working || !is_leading || (is_current && self.connection.has_stamp_in_place()) {
+            return Ok(false);
+        }
+        let Some(stamp) = state.stamp(group) else { return Ok(false) };
+        Permit::as_member(dashboard, &mut self.connection, address, seen).await?.write_stamp(&stamp).await?;
+        Ok(std::mem::replace(&mut self.stamped_epoch, stamp.epoch) != stamp.epoch)
+    }
+
+    /// Returns whether the role was changed.
     async fn take_role(&mut self, place: &Place<'_>, role: &Role) -> Result<bool, CallError> {
-        let Place { dashboard, state, group, record, address, seen } = place;
+        let Place { dashboard, state, address, seen, .. } = *place;
         if matches!(role, Role::Following(_)) && !self.has_replica_credentials {
             let Credentials { user, password } = users::replica_credentials(dashboard, state, &seen.run_id);
             self.connection.call(&["CONFIG", "SET", "masterauth", &password]).await?;
@@ -166,105 +231,92 @@ impl Session {
             return Ok(false);
         }
         let [host, port] = role.arguments();
-        dashboard.term.confirm().await;
-        self.connection.call(&["REPLICAOF", &host, &port]).await?;
-        let kind = match (&seen.role, role) {
-            (_, Role::Primary | Role::Parked) => return Ok(true),
-            (Role::Primary, _) => Kind::ConvertedToReplica,
-            _ if record.members.get(*address).is_some_and(|member| member.in_sync) => Kind::ReplicaCorrected,
-            _ => Kind::ReplicaRepointed,
-        };
-        dashboard.events.record(
-            kind,
-            Subject::server(group, address),
-            format!("it now follows {}", group.primary),
-        );
-        Ok(true)
+        let mut permit = Permit::as_member(dashboard, &mut self.connection, address, seen).await?;
+        permit.call(&["REPLICAOF", &host, &port]).await.map(|_| true)
     }
 
-    /// Replicas are given the limit too, so that it is in force from the moment of a promotion.
-    async fn limit_writes(&mut self, place: &Place<'_>) -> Result<(), CallError> {
-        let wanted = place.group.min_replicas_to_write;
-        if place.record.limits_writes && self.min_replicas_to_write != Some(wanted) {
-            self.connection.call(&["CONFIG", "SET", "min-replicas-to-write", &wanted.to_string()]).await?;
-            self.min_replicas_to_write = Some(wanted);
-        }
-        Ok(())
-    }
-
-    /// A server that runs a script is silent until it starts answering BUSY. That must come before
-    /// `down_after`, or a long script would be taken for a failure. A value that a client set is respected.
-    async fn limit_silence(
+    /// Looks for trouble that nothing above would have met. A failover does not wait for this.
+    async fn inspect(
         &mut self,
-        Place { dashboard, state, group, .. }: &Place<'_>,
+        place: &Place<'_>,
+        info: &Info,
+        has_saved_users: bool,
+        findings: &mut Findings,
     ) -> Result<(), CallError> {
-        let limit = failover::down_after(dashboard, group) * 3 / 4;
-        if group.replicas.is_empty()
-            || self.busy_limit == Some(limit)
-            || state.topology.settings.contains_key(BUSY_SETTING)
-        {
-            return Ok(());
+        if self.user_file.is_none() {
+            self.user_file = Some(UserFile::find(&mut self.connection, info).await?);
         }
-        let name = settings::portable_name(BUSY_SETTING);
-        if self.setting(name).await?.is_some_and(|current_ms| Duration::from_millis(current_ms) > limit) {
-            self.connection.call(&["CONFIG", "SET", name, &limit.as_millis().to_string()]).await?;
-        }
-        self.busy_limit = Some(limit);
-        Ok(())
-    }
-
-    async fn apply_settings(&mut self, state: &State) -> Result<(), CallError> {
-        if self.settings_serial == state.settings_serial {
-            return Ok(());
-        }
-        let mut values: Vec<_> = state.topology.settings.iter().collect();
-        // A lower limit must not start evicting under the old policy.
-        values.sort_by_key(|(name, _)| *name == "maxmemory");
-        self.refused_settings.clear();
-        for (name, value) in values {
-            let outcome =
-                self.connection.call(&["CONFIG", "SET", settings::portable_name(name), value]).await;
-            note(&mut self.refused_settings, &format!("refuses the setting {name}"), outcome)?;
-        }
-        self.settings_serial = state.settings_serial;
-        Ok(())
-    }
-
-    async fn load_scripts(&mut self, library: &Library, generation: &mut u64) -> Result<(), CallError> {
-        if *generation != library.generation {
-            self.connection.call(&["SCRIPT", "FLUSH"]).await?;
-            *generation = library.generation;
-        }
-        if self.scripts_serial == library.last_serial {
-            return Ok(());
-        }
-        let new: Vec<_> =
-            library.entries.iter().filter(|(_, entry)| entry.serial > self.scripts_serial).collect();
-        for chunk in new.chunks(SCRIPTS_PER_CALL) {
-            let mut question = vec!["SCRIPT", "EXISTS"];
-            question.extend(chunk.iter().map(|(sha1, _)| sha1.as_str()));
-            let present = self.connection.call(&question).await?;
-            let missing = chunk.iter().zip(present.as_array().unwrap_or_default());
-            let loads: Vec<[&[u8]; 3]> = missing
-                .filter(|(_, present)| **present == Value::Integer(0))
-                .map(|((_, entry), _)| [b"SCRIPT", &b"LOAD"[..], &entry.script.body.0])
-                .collect();
-            for reply in self.connection.pipeline(&loads).await? {
-                match CallError::check(reply) {
-                    // A script that does not compile here is its sender's fault, not the server's.
-                    Err(error) if !error.has_code("ERR") => return Err(error),
-                    _ => {}
+        if let (Some(Some(file)), Some(users)) = (&mut self.user_file, &self.users) {
+            file.is_open |= has_saved_users;
+            file.look(&mut self.connection).await?;
+            if file.is_open {
+                let command = file.command();
+                match file.close(&mut self.connection, &users.enabled()).await {
+                    Err(CallError::Reply(cause)) => {
+                        findings.open_fence = Some(format!("{command} fails: {cause}"))
+                    }
+                    outcome => {
+                        outcome?;
+                        let text =
+                            format!("{command} had saved Slotway's users, which are now saved as turned off");
+                        place.dashboard.events.record(Kind::FenceRestored, place.subject(), text);
+                    }
                 }
             }
         }
-        self.scripts_serial = library.last_serial;
+        if self.inability.is_none() {
+            self.inability = Some(abilities::missing_commands(&mut self.connection).await?);
+        }
+        findings.faults.extend(self.inability.clone().flatten());
+        if place.address == place.group.primary && place.seen.role == Role::Primary {
+            let refusal = self.refusals.look(&mut self.connection, info).await;
+            findings.refusal = note(&mut findings.faults, "cannot be examined", refusal)?.flatten();
+        }
         Ok(())
     }
 }
 
+impl Place<'_> {
+    fn subject(&self) -> Subject {
+        Subject::server(self.group, self.address)
+    }
+}
+
+/// Records that a server was given `role`. If somebody else had changed its role, this returns when and how.
+fn announce_role(place: &Place<'_>, role: &Role) -> Option<(Instant, String)> {
+    let Place { dashboard, group, record, address, seen, .. } = *place;
+    let was_in_sync = record.member(address, seen).is_some_and(|member| member.in_sync);
+    let kind = match (&seen.role, role) {
+        (_, Role::Primary | Role::Parked) => None,
+        (Role::Primary, _) => Some(Kind::ConvertedToReplica),
+        _ if was_in_sync => Some(Kind::ReplicaCorrected),
+        _ => Some(Kind::ReplicaRepointed),
+    };
+    if let Some(kind) = kind {
+        dashboard.events.record(kind, place.subject(), format!("it now follows {}", group.primary));
+    }
+    let had_its_role = record.phase == Phase::Serving && (was_in_sync || address == group.primary);
+    let change = match &seen.role {
+        Role::Primary => "a primary".to_owned(),
+        Role::Following(other) => format!("a replica of {other}"),
+        Role::Parked => return None,
+    };
+    had_its_role.then(|| {
+        let text = format!("somebody else had made it {change}, and it was put back");
+        dashboard.events.record(Kind::RoleRestored, place.subject(), text);
+        (Instant::now(), change)
+    })
+}
+
+/// The value of a numeric setting.
+pub(super) async fn setting(connection: &mut Guarded, name: &str) -> Result<Option<u64>, CallError> {
+    let reply = connection.call(&["CONFIG", "GET", name]).await?;
+    Ok(strings(&reply).nth(1).and_then(|value| str::from_utf8(value).ok()?.parse().ok()))
+}
+
 /// Records a step's refusal as a fault, so that the other steps still run. A broken connection or a server
 /// that is only busy ends the pass instead.
-fn note<T>(
+pub(super) fn note<T>(
     faults: &mut Vec<String>,
     what: &str,
     outcome: Result<T, CallError>,

@@ -3,12 +3,14 @@
 //! A server refuses a rule with a name that it does not know, and versions differ in their categories and in
 //! what they can subtract. So each command that is allowed is named, from the server's own list.
 
-use slotway_link::{CallError, Connection};
+use slotway_link::CallError;
 use slotway_protocol::Value;
 use slotway_protocol::acl::{self, ForeignCommand, Selector, Vocabulary};
 use slotway_protocol::command::{self, Categories, Command, CommandId, Flags, Route};
 use slotway_topology::access::{PASSING_RULES, Role};
 use slotway_topology::users::User;
+
+use crate::permit::Guarded;
 
 type Rules = Vec<Vec<u8>>;
 
@@ -26,7 +28,7 @@ struct Offered {
 }
 
 impl Repertoire {
-    pub(super) async fn fetch(connection: &mut Connection) -> Result<Self, CallError> {
+    pub(super) async fn fetch(connection: &mut Guarded) -> Result<Self, CallError> {
         let reply = connection.call(&["COMMAND"]).await?;
         let name = |entry: &Value| Some(entry.as_array()?.first()?.as_bytes()?.to_ascii_lowercase());
         let offered = |entry: &Value| {

@@ -5,8 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use slotway_link::{CallError, Connection, Credentials, Secret};
-use slotway_topology::Group;
+use slotway_link::{CallError, Credentials, Secret};
 use slotway_topology::access::{self, Purpose, Role};
 use slotway_topology::users::User;
 
@@ -14,11 +13,12 @@ use super::script_rules::Repertoire;
 use super::strings;
 use crate::cluster::State;
 use crate::failover::policy::Record;
+use crate::permit::Guarded;
 use crate::{Dashboard, sha256_hex};
 
 /// Followed by a replica's run id. A user for each run lets one replica be cut off without the others.
 const REPLICA_PREFIX: &str = "slotway-replica-";
-const REPLICA_RULES: [&str; 3] = ["+psync", "+replconf", "+ping"];
+pub(super) const REPLICA_RULES: [&str; 3] = ["+psync", "+replconf", "+ping"];
 const RUN_ID_BYTES: usize = 40;
 /// Keeps each call short enough for its timeout.
 const USERS_PER_CALL: usize = 32;
@@ -32,6 +32,7 @@ pub(super) type Wanted<'a> = BTreeMap<String, (String, Kind<'a>)>;
 #[derive(Clone, Copy)]
 pub(super) enum Kind<'a> {
     Powerless,
+    Group,
     Scripts(Role, &'a User),
     Proxy(Role),
     Replica,
@@ -41,6 +42,8 @@ pub(super) enum Kind<'a> {
 #[derive(PartialEq)]
 enum Known {
     Nothing,
+    /// Nothing, and it is turned off.
+    Off,
     /// It has the password with this hash, and for a script user the rules of this revision.
     Set(String, u64),
     Disabled(Instant),
@@ -53,23 +56,24 @@ pub(super) struct Users {
     repertoire: Option<Repertoire>,
 }
 
-/// The users that a server should have if it is open. A server that is about to join has no group yet.
+/// The users that a server should have if it is open. `group` is the id of the one that it is in, or is joining.
 pub(super) fn wanted<'a>(
     dashboard: &Dashboard,
     state: &'a State,
-    group: Option<&Group>,
+    group: Option<u16>,
     record: &Record,
 ) -> Wanted<'a> {
     let admitted =
-        state.registrations.iter().filter(|(id, _)| group.is_none_or(|group| !state.is_fenced(id, group.id)));
+        state.registrations.iter().filter(|(id, _)| group.is_none_or(|group| !state.is_fenced(id, group)));
     let proxies = admitted.flat_map(|(id, registration)| {
         let roles = Role::ALL.map(|role| (access::user_name(id, role), Kind::Proxy(role)));
         let scripts = state.topology.users.iter().filter(|user| user.runs_scripts).flat_map(|user| {
             Role::SCRIPTING
                 .map(|role| (access::script_user_name(id, role, user.id), Kind::Scripts(role, user)))
         });
-        let all =
-            roles.into_iter().chain([(access::powerless_user_name(id), Kind::Powerless)]).chain(scripts);
+        let powerless = (access::powerless_user_name(id), Kind::Powerless);
+        let of_group = group.map(|group| (access::group_user_name(id, group), Kind::Group));
+        let all = roles.into_iter().chain([powerless]).chain(of_group).chain(scripts);
         all.map(|(name, kind)| (name, (registration.secret_sha256.clone(), kind)))
     });
     let replicas = record.replicating_runs().map(|run_id| {
@@ -95,21 +99,31 @@ fn run_of_user(user: &str) -> Option<&str> {
 fn rank(name: &str) -> u8 {
     match access::parse_user_name(name) {
         Some((_, Purpose::Powerless)) => 0,
+        // It is the first that a proxy logs in as, so it stands for all the others.
+        None if access::parse_group_user_name(name).is_some() => 3,
         Some((_, Purpose::Scripts { .. })) => 1,
         Some((_, Purpose::Role(_))) | None => 2,
     }
 }
 
 impl Users {
-    pub(super) async fn list(connection: &mut Connection) -> Result<Self, CallError> {
-        let reply = connection.call(&["ACL", "USERS"]).await?;
-        let names = strings(&reply).filter_map(|name| str::from_utf8(name).ok());
-        let ours = names.filter(|name| access::proxy_of_user(name).or(run_of_user(name)).is_some());
-        Ok(Self { known: ours.map(|name| (name.to_owned(), Known::Nothing)).collect(), repertoire: None })
+    pub(super) async fn list(connection: &mut Guarded) -> Result<Self, CallError> {
+        let reply = connection.call(&["ACL", "LIST"]).await?;
+        let ours = strings(&reply).filter_map(|line| {
+            let mut words = line.split(|&byte| byte == b' ').skip(1);
+            let name = str::from_utf8(words.next()?).ok()?;
+            access::proxy_of_user(name).or(run_of_user(name))?;
+            Some((
+                name.to_owned(),
+                if words.any(|word| word == b"off") { Known::Off } else { Known::Nothing },
+            ))
+        });
+        Ok(Self { known: ours.collect(), repertoire: None })
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.known.is_empty()
+    /// The names of those that can log in.
+    pub(super) fn enabled(&self) -> Vec<&str> {
+        self.known.iter().filter(|(_, known)| **known != Known::Off).map(|(name, _)| name.as_str()).collect()
     }
 
     /// The ids of the proxies that have a user.
@@ -123,14 +137,10 @@ impl Users {
         self.known.keys().filter_map(|name| run_of_user(name)).map(str::to_owned).collect()
     }
 
-    /// Removes the others, so that none of their commands runs after this returns. DELUSER alone would close
-    /// their connections only some time later. Returns whether there were any.
-    ///
-    /// A connection can change from one of its proxy's users to another, but only to one that is still on, and
-    /// each user's connections are closed after it is turned off. So none slips through.
+    /// Removes the others, and returns whether there were any.
     pub(super) async fn keep_only(
         &mut self,
-        connection: &mut Connection,
+        connection: &mut Guarded,
         wanted: &Wanted<'_>,
     ) -> Result<bool, CallError> {
         let (mut unwanted, mut retiring) = (Vec::new(), Vec::new());
@@ -138,11 +148,42 @@ impl Users {
             let is_admitted = |proxy_id| wanted.contains_key(&access::powerless_user_name(proxy_id));
             match known {
                 _ if !access::proxy_of_user(name).is_some_and(is_admitted) => unwanted.push(name.clone()),
+                _ if access::parse_group_user_name(name).is_some() => unwanted.push(name.clone()),
+                Known::Off => unwanted.push(name.clone()),
                 Known::Disabled(since) if since.elapsed() >= SCRIPT_USER_GRACE => unwanted.push(name.clone()),
                 Known::Disabled(_) => {}
                 Known::Nothing | Known::Set(..) => retiring.push(name.clone()),
             }
         }
+        let has_removed = !unwanted.is_empty();
+        self.remove(connection, unwanted).await?;
+        for names in retiring.chunks(USERS_PER_CALL) {
+            let disable = |name: &String| {
+                let (hash, _) = &wanted[&access::powerless_user_name(access::proxy_of_user(name)?)];
+                Some([set_user(name, hash), access::PASSING_RULES.map(Vec::from).into()].concat())
+            };
+            run_all(connection, &Vec::from_iter(names.iter().filter_map(disable))).await?;
+            self.known.extend(names.iter().map(|name| (name.clone(), Known::Disabled(Instant::now()))));
+        }
+        Ok(has_removed)
+    }
+
+    /// Removes the users of the proxies whose ids are `chosen`.
+    pub(super) async fn remove_proxies(
+        &mut self,
+        connection: &mut Guarded,
+        chosen: impl Fn(&str) -> bool,
+    ) -> Result<(), CallError> {
+        let names = self.known.keys().filter(|name| access::proxy_of_user(name).is_some_and(&chosen));
+        self.remove(connection, names.cloned().collect()).await
+    }
+
+    /// None of their commands runs after this returns. DELUSER alone would close their connections only some time
+    /// later.
+    ///
+    /// A connection can change from one of its proxy's users to another, but only to one that is still on, and
+    /// each user's connections are closed after it is turned off. So none slips through.
+    async fn remove(&mut self, connection: &mut Guarded, mut unwanted: Vec<String>) -> Result<(), CallError> {
         unwanted.sort_by_key(|name| std::cmp::Reverse(rank(name)));
         for names in unwanted.chunks(USERS_PER_CALL) {
             let steps = names.iter().flat_map(|name| {
@@ -155,21 +196,13 @@ impl Users {
             run_all(connection, &steps.collect::<Vec<_>>()).await?;
             names.iter().for_each(|name| drop(self.known.remove(name)));
         }
-        for names in retiring.chunks(USERS_PER_CALL) {
-            let disable = |name: &String| {
-                let (hash, _) = &wanted[&access::powerless_user_name(access::proxy_of_user(name)?)];
-                Some([set_user(name, hash), access::PASSING_RULES.map(Vec::from).into()].concat())
-            };
-            run_all(connection, &Vec::from_iter(names.iter().filter_map(disable))).await?;
-            self.known.extend(names.iter().map(|name| (name.clone(), Known::Disabled(Instant::now()))));
-        }
-        Ok(!unwanted.is_empty())
+        Ok(())
     }
 
     /// Creates those that are missing or out of date, and returns whether there were any.
     pub(super) async fn add(
         &mut self,
-        connection: &mut Connection,
+        connection: &mut Guarded,
         wanted: &Wanted<'_>,
     ) -> Result<bool, CallError> {
         let goal = |(hash, kind): &(String, Kind<'_>)| {
@@ -195,7 +228,7 @@ impl Users {
     /// `script_rules` keeps those of each user and role, which are the same for every proxy.
     async fn set(
         &mut self,
-        connection: &mut Connection,
+        connection: &mut Guarded,
         users: &[(&String, &(String, Kind<'_>))],
         script_rules: &mut HashMap<(u64, Role), Vec<Vec<u8>>>,
     ) -> Result<(), CallError> {
@@ -204,6 +237,7 @@ impl Users {
             let mut command = set_user(name, hash);
             match *kind {
                 Kind::Powerless => command.extend(access::PASSING_RULES.map(Vec::from)),
+                Kind::Group => command.extend(access::GROUP_USER_RULES.map(Vec::from)),
                 Kind::Proxy(role) => command.extend(role.rules().map(Vec::from)),
                 Kind::Replica => command.extend(REPLICA_RULES.map(Vec::from)),
                 Kind::Scripts(role, user) => {
@@ -229,11 +263,16 @@ fn set_user(name: &str, hash: &str) -> Vec<Vec<u8>> {
     ["ACL", "SETUSER", name, "reset", "on", &format!("#{hash}")].map(Vec::from).into()
 }
 
-async fn run_all<A: AsRef<[u8]>>(connection: &mut Connection, commands: &[Vec<A>]) -> Result<(), CallError> {
+async fn run_all<A: AsRef<[u8]>>(connection: &mut Guarded, commands: &[Vec<A>]) -> Result<(), CallError> {
     connection.pipeline(commands).await?.into_iter().try_for_each(|reply| CallError::check(reply).map(drop))
 }
 
 /// Removes every user of Slotway's from a server that is not, or no longer, part of the cluster.
-pub(crate) async fn remove_users(connection: &mut Connection) -> Result<(), CallError> {
+pub(crate) async fn remove_users(connection: &mut Guarded) -> Result<(), CallError> {
     Users::list(connection).await?.keep_only(connection, &Wanted::new()).await.map(drop)
+}
+
+/// The ids of the proxies that have users on a server.
+pub(crate) async fn admitted_proxies(connection: &mut Guarded) -> Result<Vec<String>, CallError> {
+    Ok(Users::list(connection).await?.proxies())
 }

@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 use super::GroupHealth;
 use crate::{Blob, Durability, Group, Pause, Proxy, Rule, Scope};
 
-/// `GET` answers [`Status`].
+/// `GET` answers [`Status`], [with the problems](super::WithProblems).
 pub const STATUS_ROUTE: &str = "/api/v1/status";
 /// `GET` answers the [`crate::Topology`] as proxies receive it.
 pub const TOPOLOGY_ROUTE: &str = "/api/v1/topology";
-/// `GET` answers [`CheckReport`]. It reads every key's name.
+/// `GET` answers [`CheckReport`], [with the problems](super::WithProblems). It reads every key's name.
 pub const CHECK_ROUTE: &str = "/api/v1/check";
 /// `POST` repairs what can be repaired without loss, and answers a [`CheckReport`] of what is left.
 pub const FIX_ROUTE: &str = "/api/v1/fix";
@@ -114,7 +114,7 @@ pub enum ServerState {
     Refusing,
     /// It has not answered, for less than the dashboard's `down_after`.
     Silent,
-    /// It has not answered for `down_after`.
+    /// It has not answered for `down_after`, or what answers is in quarantine.
     Down,
 }
 
@@ -150,10 +150,10 @@ pub struct CheckReport {
     pub faults: Vec<Fault>,
 }
 
-/// One thing that is wrong.
+/// A [problem](super::Problem) that is more than a warning.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Fault {
-    /// `coverage`, `group`, `server`, `proxy`, `stray_keys`, `transit` or `job`.
+    /// As in [`super::Problem::kind`].
     pub kind: String,
     pub message: String,
 }

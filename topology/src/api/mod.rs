@@ -8,7 +8,9 @@ mod insight;
 mod jobs;
 mod load;
 mod losses;
+mod problems;
 mod proxy;
+mod recovery;
 mod users;
 
 use schemars::JsonSchema;
@@ -22,7 +24,9 @@ pub use insight::*;
 pub use jobs::*;
 pub use load::*;
 pub use losses::*;
+pub use problems::*;
 pub use proxy::*;
+pub use recovery::*;
 pub use users::*;
 
 /// `GET` answers the OpenAPI document that describes every route.

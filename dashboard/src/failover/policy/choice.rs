@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use slotway_topology::Group;
 
+use super::shortfall::is_notably_fewer;
 use super::{Record, Sighting, Sightings};
 
 /// The replicas whose word is taken, by address.
@@ -125,8 +126,9 @@ impl Returned<'_> {
         let matters = |address: &String| {
             is_undated || record.members.contains_key(address) || record.departed.contains(address)
         };
-        let missed =
-            group.replicas.iter().find(|address| !heard.contains_key(address) && matters(address))?;
+        // A replica that was removed since the primary was last seen at work still has what it had.
+        let mut replicas = group.replicas.iter().chain(record.members.keys());
+        let missed = replicas.find(|address| !heard.contains_key(address) && matters(address))?;
         let is_current = self.last_offset.is_some_and(|last| position >= Some(last));
         let can_do_without = match record.assured_copies(group) {
             0 => self.has_waited && kept_data && (is_current || self.seen.is_append_only),
@@ -138,14 +140,23 @@ impl Returned<'_> {
     fn is_behind(&self, group: &Group, record: &Record, address: &str, replica: &Sighting) -> bool {
         let progress = |seen: &Sighting| seen.position(&record.history);
         let member = record.member(address, replica);
+        let stamp_epoch = |seen: &Sighting| {
+            seen.stamp.stamp().filter(|stamp| stamp.group.id == group.id).map(|stamp| stamp.epoch)
+        };
+        if stamp_epoch(replica).zip(stamp_epoch(self.seen)).is_some_and(|(theirs, own)| theirs > own) {
+            return true;
+        }
         match (progress(replica), progress(self.seen)) {
             (Some(theirs), Some(own)) => theirs > own,
             _ if self.seen.keys == 0 => replica.keys > 0,
             // It followed the primary into a history that was never recorded.
             (None, Some(_)) => member.is_some_and(|member| member.joined_with != replica.history),
-            // An append-only file does not say how far it goes, but lacks no more than `async` may lose.
+            // An append-only file does not say how far it goes. The primary's own lacks no more than `async` may
+            // lose, but this may be an old one, or a replica's.
             (_, None) if self.seen.is_append_only => {
-                record.assured_copies(group) > 0 && member.is_some() && replica.keys > 0
+                let was_in_sync = record.members.get(address).is_some_and(|member| member.in_sync);
+                (record.assured_copies(group) > 0 && member.is_some() && replica.keys > 0)
+                    || (was_in_sync && is_notably_fewer(self.seen.lasting_keys, replica.lasting_keys))
             }
             // The snapshot may be from before its reign. Offsets run on from one history into the next.
             (_, None) => replica.keys > 0 && replica.offset > self.seen.offset,
@@ -178,19 +189,14 @@ pub(crate) fn successor<'a>(
     best.ok_or_else(|| format!("there is no good replica: {}", reasons.join(", ")))
 }
 
-/// The server to use when an operator accepts the loss of data: `wanted`, or else the one with the most of the
-/// group's history, or else a restarted primary. Any other may hold data that was never this group's.
+/// The server to use when an operator accepts the loss of data and names none: the one with the most of the group's
+/// history, or else a restarted primary. Any other may hold data that was never this group's.
 pub(crate) fn last_resort<'a>(
     group: &'a Group,
     record: &Record,
-    sightings: &'a Sightings,
-    wanted: Option<&str>,
-) -> Result<(&'a String, &'a Sighting), String> {
-    let mut answering = group.servers().filter_map(|address| Some((address, ready(sightings, address)?)));
-    if let Some(wanted) = wanted {
-        let found = answering.find(|(address, _)| *address == wanted);
-        return found.ok_or_else(|| format!("{wanted} does not answer or is loading"));
-    }
+    sightings: &Sightings,
+) -> Result<&'a String, String> {
+    let answering = group.servers().filter_map(|address| Some((address, ready(sightings, address)?)));
     let is_known = |(address, seen): &(&String, &Sighting)| {
         **address == group.primary || seen.keys == 0 || seen.position(&record.history).is_some()
     };
@@ -198,10 +204,10 @@ pub(crate) fn last_resort<'a>(
     let best =
         known.into_iter().min_by_key(|(_, seen)| Reverse((seen.keys > 0, seen.position(&record.history))));
     match (best, unknown.first()) {
-        (Some(best), other) if best.1.keys > 0 || other.is_none() => Ok(best),
+        (Some(best), other) if best.1.keys > 0 || other.is_none() => Ok(best.0),
         (_, Some((address, _))) => {
             Err(format!("{address} holds data from another history: choose with --to"))
         }
-        _ => Err("none of its servers answers: start one, or add one with `slotway replica add`".into()),
+        _ => Err("none of its servers answers with the group's data: start one, add one with `slotway replica add`, or name one that is in quarantine with --to".into()),
     }
 }

@@ -61,6 +61,8 @@ pub(super) enum Failure {
     Restarted,
     /// Somebody made it a replica, and it has taken another server's data.
     Overwritten,
+    /// The server at its address is in quarantine.
+    Quarantined,
 }
 
 impl Failure {
@@ -70,6 +72,7 @@ impl Failure {
             Self::Silent => "the primary does not answer",
             Self::Restarted => "the primary has restarted",
             Self::Overwritten => "the primary was made a replica of another server",
+            Self::Quarantined => "the server at the primary's address is in quarantine",
         }
     }
 }
@@ -108,6 +111,13 @@ impl Turn<'_> {
             Some(seen) if !self.record.clears(seen) => return Some(Failure::Overwritten),
             _ => {}
         }
+        // While replicas receive writes the primary is alive, and it is the dashboard's view of the address that
+        // is wrong.
+        let is_elsewhere = self.is_feeding_replicas()
+            && self.view.sightings.values().any(|seen| seen.is_linked_to(&self.group.primary));
+        if self.view.quarantined.contains(&self.group.primary) && !is_elsewhere {
+            return Some(Failure::Quarantined);
+        }
         if self.warden.detector.tilted_until.is_some() {
             return None;
         }
@@ -129,8 +139,11 @@ impl Turn<'_> {
     /// is the likelier fault. So it is not believed while a replica keeps receiving writes.
     fn is_silent(&self) -> bool {
         let tally = self.view.tally;
-        let is_feeding_replicas = self.view.now - self.warden.roll.stream_moved_at < self.view.down_after;
-        tally.down >= tally.quorum && (tally.down > 1 || !is_feeding_replicas)
+        tally.down >= tally.quorum && (tally.down > 1 || !self.is_feeding_replicas())
+    }
+
+    fn is_feeding_replicas(&self) -> bool {
+        self.view.now - self.warden.roll.stream_moved_at < self.view.down_after
     }
 
     fn notice_own_pause(&mut self) {

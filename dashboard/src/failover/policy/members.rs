@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use slotway_topology::Group;
 
 use super::record::Member;
+use super::shortfall::{Extent, has_drifted};
 use super::warden::{Turn, View};
 use super::{Role, Sighting};
 use crate::events::Kind;
@@ -14,6 +15,8 @@ use crate::events::Kind;
 const SYNC_PATIENCE: Duration = Duration::from_secs(60);
 /// Keeps a primary that is empty now and then from causing a write to the store each time.
 const EMPTY_AFTER: Duration = Duration::from_secs(1);
+/// The same for one whose number of keys keeps changing.
+const COUNT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What is remembered of the members.
 pub(super) struct Roll {
@@ -23,6 +26,7 @@ pub(super) struct Roll {
     /// No replica is blamed for the time before this, in which the primary or the warden was away.
     blameless_until: Instant,
     keys_seen_at: Instant,
+    keys_counted_at: Option<Instant>,
     handover: Option<Handover>,
 }
 
@@ -44,7 +48,14 @@ struct Handover {
 impl Roll {
     pub(super) fn new(now: Instant) -> Self {
         let progress = BTreeMap::new();
-        Self { stream_moved_at: now, progress, blameless_until: now, keys_seen_at: now, handover: None }
+        Self {
+            stream_moved_at: now,
+            progress,
+            blameless_until: now,
+            keys_seen_at: now,
+            keys_counted_at: None,
+            handover: None,
+        }
     }
 
     pub(super) fn forgive(&mut self, now: Instant) {
@@ -87,18 +98,42 @@ impl Turn<'_> {
         }
         self.enrol();
         self.hand_over(primary);
+        self.track_provenance();
     }
 
     /// A primary takes a new replication id when its first replica attaches, and when it is told to lead again.
     fn track_primary(&mut self, primary: &Sighting) {
         self.record.history.clone_from(&primary.history);
-        self.warden.last_offset = Some(primary.offset);
+        self.warden.last_seen = Some(Extent::of(primary));
+        let (now, counted_at) = (self.view.now, &mut self.warden.roll.keys_counted_at);
+        if has_drifted(self.record.lasting_keys, primary.lasting_keys)
+            && counted_at.is_none_or(|at| now - at >= COUNT_INTERVAL)
+        {
+            (self.record.lasting_keys, *counted_at) = (primary.lasting_keys, Some(now));
+        }
         if primary.keys > 0 {
             self.warden.roll.keys_seen_at = self.view.now;
             self.record.data_offset.get_or_insert(primary.offset);
         } else if primary.asked_at - self.warden.roll.keys_seen_at >= EMPTY_AFTER {
             self.record.data_offset = None;
         }
+    }
+
+    /// A server that holds the primary's very data, stamp included, needs no waiver and raises no doubt.
+    fn track_provenance(&mut self) {
+        let (group, history) = (&self.group, &self.record.history);
+        let is_listed = |address: &String| group.servers().any(|server| server == address);
+        let is_current = |address: &String| {
+            self.view.sightings.get(address).is_some_and(|seen| {
+                seen.history == *history && seen.stamp.stamp().is_some_and(|stamp| stamp.group.id == group.id)
+            })
+        };
+        let provenance = &mut self.record.provenance;
+        provenance.waivers.retain(|address, _| is_listed(address) && !is_current(address));
+        provenance.unproven.retain(|address, _| is_listed(address) && !is_current(address));
+        provenance.stamped.retain(is_listed);
+        let saved = self.view.sightings.iter().filter(|(_, seen)| seen.is_stamp_saved);
+        provenance.stamped.extend(saved.map(|(address, _)| address.clone()));
     }
 
     fn tend_member(&mut self, address: &String, member: &Member, primary: &Sighting) {
@@ -149,13 +184,12 @@ impl Turn<'_> {
         let mut syncing = self.record.members.iter().filter(is_syncing).count();
         let limit = group.parallel_syncs.max(group.min_replicas_to_write).into();
         for address in &group.replicas {
-            if self.record.is_leaving(address) {
+            if self.record.is_leaving(address) || self.record.is_in_maintenance() {
                 continue;
             }
             let Some(seen) = self.ready(address).filter(|seen| seen.is_recent(now)) else { continue };
             if !self.record.members.contains_key(address) && (seen.keys == 0 || syncing < limit) {
-                let (run_id, joined_with) = (seen.run_id.clone(), seen.history.clone());
-                self.record.members.insert(address.clone(), Member { run_id, joined_with, in_sync: false });
+                self.record.enrol(address, seen, false);
                 self.warden
                     .roll
                     .progress

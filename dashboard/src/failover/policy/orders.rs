@@ -2,7 +2,7 @@
 
 use slotway_topology::Group;
 
-use super::{Phase, Record, Role, Sighting};
+use super::{Ownership, Phase, Quarantine, Record, Role, Sighting};
 
 /// Which of Slotway's users a server should have. Those of fenced proxies and of former members always go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,20 +23,28 @@ pub(crate) struct Orders {
     pub access: Access,
 }
 
-/// The orders for the server at `address`, which was just seen as `own`.
+/// The orders for the server at `address`, which was just seen as `own` and judged as `ownership`.
 pub(crate) fn orders(
     group: &Group,
     record: &Record,
     address: &str,
-    own: &Sighting,
+    (own, ownership): (&Sighting, &Ownership),
     primary: Option<&Sighting>,
 ) -> Orders {
-    let (role, access) = if address == group.primary {
-        primary_orders(record, own)
-    } else {
-        replica_orders(group, record, address, own, primary.filter(|seen| record.clears(seen)))
+    let is_primary = address == group.primary;
+    let (role, access) = match ownership {
+        // Proxies may still be using these processes, which are the group's own. Any other is left as it is.
+        Ownership::Quarantined(Quarantine::Unproven) => (None, Access::Shut),
+        Ownership::Quarantined(_) if is_primary && own.run_id == record.run_id => (None, Access::Shut),
+        Ownership::Quarantined(_) => (None, Access::Unchanged),
+        _ if is_primary => primary_orders(record, own),
+        _ => replica_orders(group, record, address, own, primary.filter(|seen| record.clears(seen))),
     };
-    Orders { role, access }
+    Orders {
+        role: role.filter(|_| !record.is_in_maintenance()),
+        // Nobody may read what a replica holds until the group's data has replaced it.
+        access: if *ownership == Ownership::Waived && !is_primary { Access::Shut } else { access },
+    }
 }
 
 fn primary_orders(record: &Record, own: &Sighting) -> (Option<Role>, Access) {

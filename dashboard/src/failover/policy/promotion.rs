@@ -6,6 +6,8 @@ use slotway_topology::api::Subject;
 
 use super::choice::{Heard, Returned, best_replica};
 use super::detection::Failure;
+use super::identity::Unproven;
+use super::shortfall::Shortfall;
 use super::warden::{Notice, Turn};
 use super::{Phase, Role, Sighting};
 use crate::events::Kind;
@@ -39,7 +41,7 @@ impl<'a> Turn<'a> {
                     format!("{text}, say {} of {} observers", tally.accusers(), tally.observers),
                 );
             }
-            Failure::Restarted | Failure::Overwritten => self.announce_group(kind, text),
+            _ => self.announce_group(kind, text),
         }
         match self.choose(&self.heard(|address| self.ready(address))) {
             Choice::Promote(_) => self.seal(),
@@ -77,6 +79,7 @@ impl<'a> Turn<'a> {
             return;
         }
         match (self.choose(&heard), failure) {
+            _ if self.record.is_in_maintenance() => {}
             (Choice::Resume, _) => self.resume(),
             (Choice::Promote(to), _) if is_sealing => self.select(&to),
             (Choice::Promote(_), Some(_)) => self.seal(),
@@ -107,7 +110,7 @@ impl<'a> Turn<'a> {
         };
         let returned = Returned {
             seen,
-            last_offset: self.warden.last_offset,
+            last_offset: self.warden.last_seen.map(|last| last.offset),
             has_waited: record.phase.is_down() && self.phase_age() >= self.view.down_after,
             resume_empty: self.view.resume_empty,
         };
@@ -121,7 +124,11 @@ impl<'a> Turn<'a> {
         }
     }
 
-    fn wait(&mut self, obstacle: String) {
+    pub(super) fn wait(&mut self, mut obstacle: String) {
+        if !self.view.quarantined.is_empty() {
+            let addresses = Vec::from_iter(self.view.quarantined.iter().map(String::as_str));
+            obstacle += &format!("; in quarantine: {}", addresses.join(", "));
+        }
         let phase = Phase::Down { obstacle: obstacle.clone() };
         if std::mem::replace(&mut self.record.phase, phase) != self.record.phase {
             self.announce_group(Kind::NoGoodReplica, obstacle);
@@ -129,7 +136,12 @@ impl<'a> Turn<'a> {
     }
 
     fn resume(&mut self) {
-        self.record.begin_reign(self.ready(&self.group.primary).expect("it was chosen"));
+        let seen = self.ready(&self.group.primary).expect("it was chosen");
+        if !self.view.resume_empty {
+            let shortfall = Shortfall::of(&self.record, self.warden.last_seen, seen);
+            self.record.shortfall = shortfall.or(self.record.shortfall);
+        }
+        self.record.begin_reign(seen);
         self.group.failovers += 1;
         self.start_reign();
         self.announce_group(Kind::Restarted, "no replica has later data, so it serves again");
@@ -137,7 +149,7 @@ impl<'a> Turn<'a> {
     }
 
     fn start_reign(&mut self) {
-        self.warden.last_offset = None;
+        self.warden.last_seen = None;
         self.warden.roll.forgive(self.view.now);
         self.enrol();
     }
@@ -170,6 +182,11 @@ impl<'a> Turn<'a> {
         self.group.replicas.retain(|address| address != to);
         // First in line if it is known to need no more than a partial sync.
         self.group.replicas.insert(if planned { 0 } else { self.group.replicas.len() }, from.clone());
+        if !planned {
+            let replaced =
+                Unproven::Replaced { run_id: self.record.run_id.clone(), successor_keys: seen.keys };
+            self.record.provenance.unproven.entry(from.clone()).or_insert(replaced);
+        }
         self.record.begin_reign(seen);
         self.record.switchovers += u64::from(planned);
         self.group.failovers += u64::from(!planned);

@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use slotway_topology::Group;
 
+use super::identity::{Provenance, Unproven, Waiver};
+use super::shortfall::Shortfall;
 use super::{Role, Sighting};
 
 /// Where a group stands.
@@ -38,6 +40,17 @@ pub(crate) struct Record {
     pub switchovers: u64,
     /// Whether `min-replicas-to-write` is the dashboard's to set, rather than the servers' own.
     pub limits_writes: bool,
+    #[serde(default)]
+    pub provenance: Provenance,
+    /// Roughly how many keys without an expiry time the primary holds.
+    #[serde(default)]
+    pub lasting_keys: u64,
+    /// What the group lacked after a restart, until an operator has taken note.
+    #[serde(default)]
+    pub shortfall: Option<Shortfall>,
+    /// Since when an operator has had the group in maintenance, in which no server's role changes.
+    #[serde(default)]
+    pub maintenance_since_unix_ms: Option<u64>,
 }
 
 /// One run of a replica.
@@ -94,20 +107,36 @@ impl Phase {
 impl Record {
     /// Clears a run to be the primary. Replicas must be enrolled anew, and its data replaces theirs.
     pub(crate) fn begin_reign(&mut self, primary: &Sighting) {
+        let before = std::mem::take(self);
         *self = Self {
             run_id: primary.run_id.clone(),
             history: primary.history.clone(),
             floor: primary.offset,
             data_offset: (primary.keys > 0).then_some(primary.offset),
-            copies: self.copies,
-            switchovers: self.switchovers,
-            limits_writes: self.limits_writes,
+            lasting_keys: primary.lasting_keys,
+            provenance: Provenance { former_history: before.history, ..before.provenance },
+            copies: before.copies,
+            switchovers: before.switchovers,
+            limits_writes: before.limits_writes,
+            shortfall: before.shortfall,
+            maintenance_since_unix_ms: before.maintenance_since_unix_ms,
             ..Self::default()
         };
     }
 
-    /// Makes `to` the primary whatever it holds, on an operator's word.
-    pub(crate) fn accept_loss(&mut self, group: &mut Group, to: &str, seen: &Sighting) {
+    /// Makes `to` the primary whatever it holds, on an operator's word. Of the other servers' data, only what
+    /// `waivers` cover may then be overwritten.
+    pub(crate) fn accept_loss(
+        &mut self,
+        group: &mut Group,
+        to: &str,
+        seen: &Sighting,
+        waivers: BTreeMap<String, Waiver>,
+    ) {
+        let others = group.servers().filter(|address| *address != to);
+        self.provenance.unproven = others.map(|address| (address.clone(), Unproven::PassedOver)).collect();
+        self.provenance.waivers = waivers;
+        self.provenance.waivers.insert(to.to_owned(), Waiver::of(seen, u64::MAX));
         if to == group.primary {
             self.begin_reign(seen);
             group.failovers += 1;
@@ -115,6 +144,30 @@ impl Record {
             self.phase = Phase::Promoting { to: to.to_owned(), run_id: seen.run_id.clone(), planned: false };
         }
         group.down = self.phase.is_down();
+    }
+
+    /// Lets the run that was `seen` at `address` replicate the primary.
+    pub(crate) fn enrol(&mut self, address: &str, seen: &Sighting, in_sync: bool) {
+        let (run_id, joined_with) = (seen.run_id.clone(), seen.history.clone());
+        self.members.insert(address.to_owned(), Member { run_id, joined_with, in_sync });
+    }
+
+    pub(crate) fn is_in_maintenance(&self) -> bool {
+        self.maintenance_since_unix_ms.is_some()
+    }
+
+    /// Gives what is known of the servers to their new addresses.
+    pub(crate) fn readdress(&mut self, moved: impl Fn(&String) -> String) {
+        fn rekey<T>(map: &mut BTreeMap<String, T>, moved: impl Fn(&String) -> String) {
+            *map = std::mem::take(map).into_iter().map(|(address, value)| (moved(&address), value)).collect();
+        }
+        rekey(&mut self.members, &moved);
+        rekey(&mut self.provenance.waivers, &moved);
+        rekey(&mut self.provenance.unproven, &moved);
+        for addresses in [&mut self.departed, &mut self.provenance.stamped] {
+            *addresses = addresses.iter().map(&moved).collect();
+        }
+        self.leaving = self.leaving.as_ref().map(moved);
     }
 
     /// Whether a server at the primary's address is the cleared run, with data that nothing has overwritten.

@@ -1,5 +1,6 @@
 //! The state machine that looks after one group.
 
+use std::collections::BTreeSet;
 use std::mem::discriminant;
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,7 @@ use slotway_topology::api::Subject;
 
 use super::detection::{Detector, Tally};
 use super::members::Roll;
+use super::shortfall::Extent;
 use super::{Phase, Record, Sighting, Sightings};
 use crate::events::Kind;
 
@@ -22,6 +24,8 @@ pub(crate) struct View<'a> {
     pub group: &'a Group,
     pub record: &'a Record,
     pub sightings: &'a Sightings,
+    /// The addresses at which a server answers and is in quarantine.
+    pub quarantined: &'a BTreeSet<String>,
     pub tally: Tally,
     pub down_after: Duration,
     /// Whether a primary that lost its data may serve again when nobody else has the data either.
@@ -68,8 +72,8 @@ pub(crate) struct Warden {
     pub(super) phase_since: Instant,
     /// The offset that a planned failover's replica has to reach in this phase, and when it was set.
     pub(super) goal: Option<(u64, Instant)>,
-    /// The cleared run's offset when it was last seen.
-    pub(super) last_offset: Option<u64>,
+    /// The cleared run when it was last seen.
+    pub(super) last_seen: Option<Extent>,
     changed_at: Instant,
 }
 
@@ -91,7 +95,7 @@ impl Warden {
             phase: Phase::Serving,
             phase_since: now,
             goal: None,
-            last_offset: None,
+            last_seen: None,
             changed_at: now,
         }
     }
@@ -123,6 +127,9 @@ impl<'a> Turn<'a> {
         self.adopt();
         let failure = self.detect();
         match (self.record.phase.clone(), failure) {
+            (_, Some(failure)) if self.record.is_in_maintenance() => {
+                self.wait(format!("{}, and the group is in maintenance", failure.describe()))
+            }
             (Phase::Down { .. } | Phase::Sealing, failure) => self.recover(failure),
             (Phase::Promoting { to, run_id, planned }, _) => self.promote(&to, &run_id, planned),
             (_, Some(failure)) => self.begin_failover(failure),

@@ -117,8 +117,13 @@ impl World<'_> {
             let seen = Arc::new(server.sighting(self.now, self.persistence));
             leader.sightings.insert(name.clone(), seen.clone());
             let Store { group, record, fences, .. } = &self.store;
-            let orders =
-                orders(group, record, &name, &seen, leader.sightings.get(&group.primary).map(|seen| &**seen));
+            let orders = orders(
+                group,
+                record,
+                &name,
+                (&seen, &crate::failover::policy::Ownership::Own),
+                leader.sightings.get(&group.primary).map(|seen| &**seen),
+            );
             let (proxies, replicas) =
                 (fences.map(|fence| fence.is_none()), record.replicating_runs().cloned().collect());
             self.deliveries[number] = Some(Delivery { run: server.run, orders, proxies, replicas });
@@ -178,6 +183,7 @@ impl World<'_> {
             group,
             record,
             sightings: &leader.sightings,
+            quarantined: &Default::default(),
             tally,
             down_after: DOWN_AFTER,
             resume_empty: false,

@@ -178,10 +178,10 @@ impl<'a> World<'a> {
     fn accept_loss(&mut self) -> Result<(), Violation> {
         let (Store { group: before, record, .. }, leader) =
             (&self.store, self.leader.as_ref().expect("it was healed"));
-        let choose = |wanted| last_resort(before, record, &leader.sightings, wanted);
-        let (to, seen) = choose(None).or_else(|_| choose(Some(&before.primary)))?;
+        let to = last_resort(before, record, &leader.sightings).unwrap_or(&before.primary);
+        let seen = leader.sightings.get(to).ok_or("the primary does not answer")?;
         let (mut group, mut record) = (before.clone(), record.clone());
-        record.accept_loss(&mut group, to, seen);
+        record.accept_loss(&mut group, to, seen, Default::default());
         self.trace(format_args!("the operator accepts {to}"));
         self.is_loss_accepted = true;
         self.statistics.accepted_losses += 1;

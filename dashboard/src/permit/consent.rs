@@ -1,9 +1,10 @@
-//! The one way to delete or overwrite data.
+//! An operator's agreement to a stated loss.
 
 use serde::{Deserialize, Serialize};
 use slotway_topology::api::Loss;
 
 use crate::error::{ApiError, ApiResult};
+use crate::failover::policy::{Sighting, Waiver};
 
 /// An operator's agreement to stated losses. Only [`Consent::to`] makes one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,6 +24,12 @@ impl Consent {
             ))),
             None => Ok(Self(losses.to_vec())),
         }
+    }
+
+    /// What lets `server`, which was just `seen`, be overwritten with the data of `primary`: either all that it
+    /// holds is there too, or it holds no more keys than were agreed to.
+    pub(crate) fn waiver(&self, server: &str, seen: &Sighting, primary: &Sighting) -> Waiver {
+        Waiver::of(seen, if primary.has_all_of(seen) { u64::MAX } else { self.keys_on(server) })
     }
 
     /// How many keys `server` may lose.

@@ -1,0 +1,87 @@
+//! Settling who owns which slots, when each group's stamp speaks only for that group.
+
+use slotway_topology::{Group, SlotSet, Topology};
+
+use crate::stamp::Stamp;
+
+/// The slots of each of `stamps`, in their order.
+///
+/// A cut-over cannot stamp two groups at one moment, so the slots of an unfinished job may be claimed twice or not
+/// at all. They only ever go from the job's source to its target, and only once their keys are there. So they are
+/// the target's if anyone says so, the proxies' topology `in_use` included.
+///
+/// Any other disagreement is refused, unless `accepts_loss`. It is then added to `notes`.
+pub(super) fn settle(
+    stamps: &[&Stamp],
+    in_use: Option<&Topology>,
+    accepts_loss: bool,
+    notes: &mut Vec<String>,
+) -> Result<Vec<SlotSet>, String> {
+    let mut slots: Vec<_> = stamps.iter().map(|stamp| SlotSet::of(&stamp.group.slots)).collect();
+    let position = |name: &str| stamps.iter().position(|stamp| stamp.group.name == name);
+    let mut tolerate = |problem: String, outcome: String| match accepts_loss {
+        true => Ok(notes.push(format!("{}: {outcome}.", capitalised(&problem)))),
+        false => Err(format!(
+            "{problem}. Name the missing servers or their latest copies; or, with --accept-data-loss, {outcome}"
+        )),
+    };
+    for (job, planned) in stamps
+        .iter()
+        .flat_map(|stamp| &stamp.jobs)
+        .flat_map(|job| job.moves().iter().map(move |it| (job, it)))
+    {
+        let (Some(from), Some(to)) = (position(&planned.from), position(&planned.to)) else {
+            let missing = if position(&planned.from).is_none() { &planned.from } else { &planned.to };
+            tolerate(
+                format!("group {missing} is missing, which took part in job {}", job.id),
+                "it is left out".into(),
+            )?;
+            continue;
+        };
+        let is_later = |topology: &&Topology| topology.epoch > stamps[from].epoch.max(stamps[to].epoch);
+        let served = in_use.filter(is_later).and_then(|topology| topology.group(&planned.to));
+        let served = served.map(|group| SlotSet::of(&group.slots).within(&slots[from])).unwrap_or_default();
+        let unclaimed = slots.iter().fold(SlotSet::all(), |rest, claimed| rest.without(claimed));
+        let arrived = planned.slots.within(&slots[to].with(&unclaimed).with(&served));
+        (slots[from], slots[to]) = (slots[from].without(&arrived), slots[to].with(&arrived));
+    }
+    let mut newest_first: Vec<_> = (0..stamps.len()).collect();
+    newest_first.sort_by_key(|&at| std::cmp::Reverse(stamps[at].epoch));
+    let mut claimed = SlotSet::default();
+    for (rank, &at) in newest_first.iter().enumerate() {
+        let disputed = slots[at].within(&claimed);
+        if !disputed.is_empty() {
+            let is_rival = |other: &&usize| !slots[**other].within(&disputed).is_empty();
+            let newer = stamps[*newest_first[..rank].iter().find(is_rival).expect("somebody claimed them")];
+            let (older, newer_name) = (stamps[at], &newer.group.name);
+            tolerate(
+                format!(
+                    "slots {disputed} have two owners: {newer_name}, stamped in epoch {}, and {}, stamped in epoch {}",
+                    newer.epoch, older.group.name, older.epoch
+                ),
+                format!("{newer_name} keeps them, and {}'s keys in them become strays", older.group.name),
+            )?;
+            slots[at] = slots[at].without(&disputed);
+        }
+        claimed = claimed.with(&slots[at]);
+    }
+    let gap = SlotSet::all().without(&claimed);
+    if !gap.is_empty() {
+        let heir = (0..slots.len()).min_by_key(|&at| slots[at].len()).expect("there is a stamp");
+        let has_some = |group: &&Group| !SlotSet::of(&group.slots).within(&gap).is_empty();
+        let known = in_use.and_then(|topology| topology.groups.iter().find(has_some));
+        let hint = known
+            .map(|group| format!(", which were {}'s at {}", group.name, group.primary))
+            .unwrap_or_default();
+        tolerate(
+            format!("a group is missing: none of these servers owns slots {gap}{hint}"),
+            format!("their keys are given up, and {} takes them", stamps[heir].group.name),
+        )?;
+        slots[heir] = slots[heir].with(&gap);
+    }
+    Ok(slots)
+}
+
+fn capitalised(text: &str) -> String {
+    text[..1].to_uppercase() + &text[1..]
+}

@@ -1,0 +1,248 @@
+//! Whose data a server holds. Only what is the group's own, or is nothing, may be used or overwritten.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use slotway_topology::Group;
+
+use super::{Record, Role, Sighting, Sightings};
+use crate::stamp::Reading;
+
+/// A replaced primary is kept only if it has this many keys more than its successor, or the successor has none.
+const NOTABLE_KEYS: u64 = 100;
+
+/// What is stored about the origin of a group's data. Unlike the rest of its record, it outlasts a primary.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Provenance {
+    /// A stamp from before this epoch belongs to a removed group that had the same id.
+    pub created_epoch: u64,
+    /// The servers that cannot come back with this group's data and no stamp. The others may still have files
+    /// from before the group had one: it was adopted, or made by Slotway 0.1.0.
+    pub stamped: BTreeSet<String>,
+    /// The replication history of the primary before this one.
+    pub former_history: String,
+    /// The servers whose data may be replaced or served whatever its stamp says, by address.
+    pub waivers: BTreeMap<String, Waiver>,
+    /// The servers that may have much that the primary lacks, by address. Each is listed until it has synced.
+    pub unproven: BTreeMap<String, Unproven>,
+}
+
+/// Covers the data that one process held when an operator gave it up, or another group gave it away as a spare.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Waiver {
+    pub run_id: String,
+    pub history: String,
+    pub max_keys: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Unproven {
+    /// An operator chose another copy. Whatever this one holds takes a waiver.
+    PassedOver,
+    /// It was the primary, and failed. That costs its last writes, as the durability mode says. But if it comes
+    /// back from a file with far more than its successor had, somebody has probably put a backup there.
+    Replaced { run_id: String, successor_keys: u64 },
+}
+
+/// What the data at one of a group's addresses is to that group.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Ownership {
+    Own,
+    Empty,
+    /// Not known to be the group's, but covered by a [`Waiver`].
+    Waived,
+    Quarantined(Quarantine),
+}
+
+/// Why a server is neither used nor changed.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Quarantine {
+    /// Its stamp is another's, cannot be read, or is missing though it has data.
+    Foreign,
+    /// It is the very process that the group knows under this other address.
+    Twin(String),
+    /// It has the group's stamp, and perhaps the only copy of many keys.
+    Unproven,
+}
+
+impl Provenance {
+    /// Notes a server that was `seen` fit to join. Without keys it has nothing to lose, whatever its stamp says.
+    pub(crate) fn admit(&mut self, address: &str, seen: &Sighting) {
+        if seen.keys == 0 {
+            self.stamped.insert(address.to_owned());
+            self.waivers.insert(address.to_owned(), Waiver::of(seen, 0));
+        }
+    }
+
+    /// Lets the server be overwritten only as far as `waiver` covers it.
+    pub(crate) fn give_up(&mut self, address: &str, waiver: Waiver) {
+        self.unproven.insert(address.to_owned(), Unproven::PassedOver);
+        self.waivers.insert(address.to_owned(), waiver);
+    }
+}
+
+impl Waiver {
+    /// For what `seen` holds now, as long as that is no more than `max_keys`.
+    pub(crate) fn of(seen: &Sighting, max_keys: u64) -> Self {
+        Self { run_id: seen.run_id.clone(), history: seen.history.clone(), max_keys }
+    }
+
+    fn covers(&self, seen: &Sighting) -> bool {
+        seen.run_id == self.run_id && seen.position(&self.history).is_some() && seen.keys <= self.max_keys
+    }
+}
+
+/// Judges a server that has loaded its data, and that `group` lists under `address`.
+pub(crate) fn ownership(
+    cluster_id: &str,
+    group: &Group,
+    record: &Record,
+    address: &str,
+    seen: &Sighting,
+) -> Ownership {
+    let members = record.members.iter().map(|(address, member)| (address, &member.run_id));
+    let mut runs = members.chain([(&group.primary, &record.run_id)]);
+    if let Some((twin, _)) = runs.find(|(other, run_id)| *other != address && **run_id == seen.run_id) {
+        return Ownership::Quarantined(Quarantine::Twin(twin.clone()));
+    }
+    let is_waived = record.provenance.waivers.get(address).is_some_and(|waiver| waiver.covers(seen));
+    let is_own = match &seen.stamp {
+        Reading::Found(stamp) if stamp.cluster_id == cluster_id => {
+            // Slotway 0.1.0 copies one group's functions to another, and the stamp along with them.
+            (stamp.group.id == group.id && stamp.epoch >= record.provenance.created_epoch)
+                || seen.history == record.history
+        }
+        Reading::Missing if seen.is_empty() => return Ownership::Empty,
+        Reading::Missing => is_vouched_for(group, record, address, seen),
+        Reading::Found(_) | Reading::Damaged | Reading::Newer(_) => false,
+    };
+    match (is_own, is_waived) {
+        (true, false) if is_unproven(record, address, seen) => Ownership::Quarantined(Quarantine::Unproven),
+        (true, _) => Ownership::Own,
+        (false, true) => Ownership::Waived,
+        (false, false) => Ownership::Quarantined(Quarantine::Foreign),
+    }
+}
+
+/// Whether data without a stamp is known to be the group's. A stamp can be missing because it has not been
+/// written or replicated yet, or because it was flushed or evicted a moment ago.
+fn is_vouched_for(group: &Group, record: &Record, address: &str, seen: &Sighting) -> bool {
+    let histories = [&record.history, &record.provenance.former_history];
+    let shares_history = histories.iter().any(|it| !it.is_empty() && seen.position(it).is_some());
+    // A primary takes a new history without a fork when its first replica attaches. Any other way to get one
+    // leads through another server's data.
+    let has_led_throughout = address == group.primary && record.clears(seen) && seen.previous.is_none();
+    // Somebody has pointed a replica at a server outside the group, which still has all that it copied.
+    let is_misled = record.member(address, seen).is_some_and(|member| {
+        member.joined_with == seen.history || (seen.is_linked && seen.role != Role::Primary)
+    });
+    shares_history
+        || has_led_throughout
+        || is_misled
+        || (seen.resembles_group && !record.provenance.stamped.contains(address))
+}
+
+fn is_unproven(record: &Record, address: &str, seen: &Sighting) -> bool {
+    match record.provenance.unproven.get(address) {
+        _ if seen.keys == 0 || seen.history == record.history => false,
+        None => false,
+        Some(Unproven::PassedOver) => true,
+        Some(Unproven::Replaced { run_id, successor_keys }) => {
+            let kept = record.lasting_keys.max(*successor_keys);
+            *run_id != seen.run_id && seen.keys > 2 * kept && (kept == 0 || seen.keys - kept >= NOTABLE_KEYS)
+        }
+    }
+}
+
+/// Leaves out a replica's address that leads to the same process as another address. [`ownership`] cannot tell
+/// that of a process that the record does not know yet.
+pub(crate) fn without_twins(group: &Group, mut sightings: Sightings) -> Sightings {
+    let mut runs = BTreeSet::new();
+    for address in group.servers() {
+        if sightings.get(address).is_some_and(|seen| !runs.insert(seen.run_id.clone())) {
+            sightings.remove(address);
+        }
+    }
+    sightings
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Instant;
+
+    use slotway_link::Info;
+
+    use super::*;
+    use crate::stamp::Stamp;
+
+    const FOREIGN: Ownership = Ownership::Quarantined(Quarantine::Foreign);
+
+    fn group(id: u16) -> Group {
+        Group { replicas: vec!["r:1".into()], ..Group::new(id, format!("g{id}"), "p:1".into()) }
+    }
+
+    fn seen(run_id: &str, keys: u64, stamp: Reading) -> Sighting {
+        let info = format!("run_id:{run_id}\nmaster_replid:of-{run_id}\ndb0:keys={keys},expires=0\n");
+        Sighting { stamp, ..Sighting::new(Instant::now(), &Info::new(info.as_bytes())) }
+    }
+
+    fn stamped(cluster_id: &str, id: u16, epoch: u64) -> Reading {
+        Reading::Found(Arc::new(Stamp::plain(cluster_id, epoch, &group(id))))
+    }
+
+    fn record() -> Record {
+        let mut record = Record::default();
+        record.begin_reign(&seen("primary", 0, Reading::Missing));
+        record.provenance.created_epoch = 5;
+        record.provenance.stamped = group(1).servers().cloned().collect();
+        record
+    }
+
+    fn judge(record: &Record, seen: &Sighting) -> Ownership {
+        ownership("ours", &group(1), record, "r:1", seen)
+    }
+
+    #[test]
+    fn only_the_groups_own_stamp_or_no_data_passes() {
+        let judge = |keys, stamp| judge(&record(), &seen("new", keys, stamp));
+        assert_eq!(judge(9, stamped("ours", 1, 5)), Ownership::Own);
+        assert_eq!(judge(0, Reading::Missing), Ownership::Empty);
+        assert_eq!(judge(9, Reading::Missing), FOREIGN);
+        let of_removed_group = stamped("ours", 1, 4);
+        for stamp in [
+            stamped("ours", 2, 5),
+            stamped("theirs", 1, 5),
+            of_removed_group,
+            Reading::Damaged,
+            Reading::Newer(2),
+        ] {
+            assert_eq!(judge(0, stamp), FOREIGN);
+        }
+    }
+
+    #[test]
+    fn a_second_name_for_the_primary_is_no_replica() {
+        let twin = seen("primary", 9, stamped("ours", 1, 5));
+        assert_eq!(judge(&record(), &twin), Ownership::Quarantined(Quarantine::Twin("p:1".into())));
+    }
+
+    #[test]
+    fn likeness_counts_only_for_a_server_that_has_never_saved_a_stamp() {
+        let (mut record, alike) =
+            (record(), Sighting { resembles_group: true, ..seen("new", 9, Reading::Missing) });
+        assert_eq!(judge(&record, &alike), FOREIGN);
+        record.provenance.stamped.clear();
+        assert_eq!(judge(&record, &alike), Ownership::Own);
+    }
+
+    #[test]
+    fn a_waiver_covers_no_other_process_and_no_more_keys() {
+        let mut record = record();
+        record.provenance.waivers.insert("r:1".into(), Waiver::of(&seen("new", 9, Reading::Missing), 9));
+        assert_eq!(judge(&record, &seen("new", 9, Reading::Missing)), Ownership::Waived);
+        assert_eq!(judge(&record, &seen("new", 10, Reading::Missing)), FOREIGN);
+        assert_eq!(judge(&record, &seen("newer", 9, Reading::Missing)), FOREIGN);
+    }
+}
