@@ -13,6 +13,7 @@ use crate::{Address, DialError, Stream, dial};
 const READ_BYTES: usize = 16 * 1024;
 /// Twice the longest string that Redis holds.
 const MAX_REPLY_BYTES: usize = 1 << 30;
+const REDACTED: &str = "(redacted)";
 
 /// What AUTH is given.
 #[derive(Clone, PartialEq, Eq)]
@@ -61,13 +62,36 @@ impl CallError {
         matches!(self, Self::Reply(message) if message.split(' ').next() == Some(code))
     }
 
-    /// Passes a reply on, unless it is an error.
+    /// Passes a reply on, unless it is an error. Arguments that the error quotes are cut out if they may be secret.
     pub fn check(reply: Value) -> Result<Value, Self> {
         match reply {
-            Value::Error(message) => Err(Self::Reply(String::from_utf8_lossy(&message).into_owned())),
+            Value::Error(message) => Err(Self::Reply(without_secrets(&String::from_utf8_lossy(&message)))),
             reply => Ok(reply),
         }
     }
+}
+
+/// A server's error without the passwords and hashes that it may quote from the request.
+fn without_secrets(message: &str) -> String {
+    if let Some((head, _)) = message.split_once(", with args beginning with:") {
+        return head.to_owned();
+    }
+    // A secret may contain anything, so its end is looked for from the right.
+    if let Some((head, rest)) = message.split_once("ACL SETUSER modifier '")
+        && rest.starts_with(['>', '<', '#', '!'])
+    {
+        let reason = rest.rsplit_once("': ").map_or("", |(_, reason)| reason);
+        return format!("{head}ACL SETUSER modifier '{}{REDACTED}': {reason}", &rest[..1]);
+    }
+    // Only Redis 6.2 quotes the value. Clients are shown this error for ordinary settings, which stay as they are.
+    if let Some((head, rest)) = message.split_once("Invalid argument '")
+        && let Some((_, tail)) = rest.rsplit_once("' for CONFIG SET '")
+        && let Some(name) = tail.split('\'').next().map(str::to_ascii_lowercase)
+        && (name.contains("pass") || name.ends_with("auth"))
+    {
+        return format!("{head}Invalid argument '{REDACTED}' for CONFIG SET '{tail}");
+    }
+    message.to_owned()
 }
 
 /// A connection to a RESP server.
@@ -134,6 +158,19 @@ impl Connection {
         &mut self,
         commands: &[C],
     ) -> Result<Vec<Value>, CallError> {
+        self.pipeline_until(commands, |_| false).await
+    }
+
+    /// Like [`Self::pipeline`], but waits for nothing after a reply that `is_last`. If that leaves replies
+    /// unread, the connection cannot be used again.
+    ///
+    /// From 7.2 Redis does not answer a failed login while earlier replies are unsent, so a pipeline with a login
+    /// behind another command may never get all its replies.
+    pub async fn pipeline_until<C: AsRef<[A]>, A: AsRef<[u8]>>(
+        &mut self,
+        commands: &[C],
+        is_last: fn(&Value) -> bool,
+    ) -> Result<Vec<Value>, CallError> {
         if std::mem::replace(&mut self.replies_owed, true) {
             return Err(io::Error::other("an earlier call did not finish").into());
         }
@@ -143,7 +180,7 @@ impl Connection {
         }
         // Reading while writing, so that neither side's buffers can stall a long pipeline.
         let (mut reader, mut writer) = tokio::io::split(&mut self.stream);
-        let replies = read_replies(&mut reader, &mut self.input, commands.len());
+        let replies = read_replies(&mut reader, &mut self.input, commands.len(), is_last);
         let sending = async {
             writer.write_all(&output).await?;
             writer.flush().await
@@ -154,7 +191,7 @@ impl Connection {
             return Err(CallError::TimedOut);
         };
         let ((), replies) = exchanged?;
-        self.replies_owed = false;
+        self.replies_owed = replies.len() < commands.len();
         Ok(replies)
     }
 
@@ -168,11 +205,12 @@ async fn read_replies(
     reader: &mut (impl AsyncRead + Unpin),
     input: &mut BytesMut,
     count: usize,
+    is_last: fn(&Value) -> bool,
 ) -> io::Result<Vec<Value>> {
     let malformed = |error: ProtocolError| io::Error::new(ErrorKind::InvalidData, error);
     let mut scanner = ReplyScanner::default();
     let mut replies = Vec::with_capacity(count);
-    while replies.len() < count {
+    while replies.len() < count && !replies.last().is_some_and(is_last) {
         if let Some(length) = scanner.scan(input).map_err(malformed)? {
             replies.push(Value::decode(&input[..length]).map_err(malformed)?);
             input.advance(length);
@@ -187,4 +225,52 @@ async fn read_replies(
         }
     }
     Ok(replies)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shown(error: &str) -> String {
+        CallError::check(Value::Error(error.into())).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn quoted_secrets_are_cut_out() {
+        for (error, expected) in [
+            (
+                "ERR unknown command 'CONFIG', with args beginning with: 'SET' 'masterauth' 'secret' ",
+                "ERR unknown command 'CONFIG'",
+            ),
+            (
+                "ERR unknown command `HELLO`, with args beginning with: `2`, `AUTH`, `user`, `secret`, ",
+                "ERR unknown command `HELLO`",
+            ),
+            (
+                "ERR Error in ACL SETUSER modifier '#5ec2e7': The password hash must be exactly 64 characters",
+                "ERR Error in ACL SETUSER modifier '#(redacted)': The password hash must be exactly 64 characters",
+            ),
+            (
+                "ERR Error in ACL SETUSER modifier '>sec': ret': Syntax error",
+                "ERR Error in ACL SETUSER modifier '>(redacted)': Syntax error",
+            ),
+            (
+                "ERR Invalid argument 'secret' for CONFIG SET 'masterauth' - too long",
+                "ERR Invalid argument '(redacted)' for CONFIG SET 'masterauth' - too long",
+            ),
+        ] {
+            assert_eq!(shown(error), expected);
+        }
+    }
+
+    #[test]
+    fn other_errors_stay_as_they_are() {
+        for error in [
+            "ERR Error in ACL SETUSER modifier '+flushall': Unknown command or category name in ACL",
+            "ERR Invalid argument 'lots' for CONFIG SET 'maxmemory' - argument must be a memory value",
+            "ERR CONFIG SET failed (possibly related to argument 'maxmemory') - argument must be a memory value",
+        ] {
+            assert_eq!(shown(error), error);
+        }
+    }
 }

@@ -40,6 +40,18 @@ impl Fault {
         Self::new(reply[1..].trim_ascii_end())
     }
 
+    /// A server's error reply to a request that was sent around a client's own. A server that lacks AUTH quotes
+    /// its arguments, and with them the proxy's secret.
+    #[cold]
+    pub fn from_skipped_reply(reply: &[u8]) -> Self {
+        match reply.strip_prefix(b"-ERR unknown command ") {
+            Some([_quote, b'A', b'U', b'T', b'H', b'\'' | b'`', ..]) => {
+                Self::new("ERR the server has no AUTH command, which a restricted user's scripts need")
+            }
+            _ => Self::from_reply(reply),
+        }
+    }
+
     pub fn syntax() -> Self {
         Self::new("ERR syntax error")
     }

@@ -309,7 +309,7 @@ impl Queue {
         if !self.waiters[0].wants(reply, self.skipped) {
             self.skipped += 1;
             if self.skipped_error.is_none() && reply::is_error(reply) {
-                self.skipped_error = Some(Fault::from_reply(reply));
+                self.skipped_error = Some(Fault::from_skipped_reply(reply));
             }
             return Answered::Done;
         }
