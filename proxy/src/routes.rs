@@ -140,6 +140,21 @@ impl Routes {
         until.duration_since(SystemTime::now()).ok().map(Barrier::Paused)
     }
 
+    /// Whether the dashboard may have forgotten the scripts that it was told of under `before`: after SCRIPT FLUSH,
+    /// or after `recover`, which sets the layout version above every earlier epoch.
+    pub fn forgets_scripts(&self, before: &Self) -> bool {
+        self.topology.script_generation != before.topology.script_generation
+            || self.topology.layout_version > before.topology.epoch
+    }
+
+    /// Whether a group may have lost writes since it was as `before`. `recover` may count failovers anew.
+    pub fn has_failed_over(&self, before: &Group) -> bool {
+        self.group(before.id).is_some_and(|group| {
+            group.failovers > before.failovers
+                || (group.failovers < before.failovers && group.primary != before.primary)
+        })
+    }
+
     /// Whether a command that began on `slot` under `before` has to end.
     pub fn disturbs(&self, before: &Self, slot: u16) -> bool {
         self.is_held(slot)

@@ -141,18 +141,13 @@ impl Worker {
     pub fn follow_topology(self: &Rc<Self>) -> JoinHandle<()> {
         let new = self.shared.routes.load_full();
         let old = self.routes.replace(new.clone());
-        if old.topology.script_generation != new.topology.script_generation {
+        if new.forgets_scripts(&old) {
             self.scripts.clear();
         }
         if old.topology.layout_version != new.topology.layout_version {
             self.catalog.clear();
         }
-        for was in old
-            .topology
-            .groups
-            .iter()
-            .filter(|was| new.group(was.id).is_some_and(|group| group.failovers != was.failovers))
-        {
+        for was in old.topology.groups.iter().filter(|was| new.has_failed_over(was)) {
             self.clients.borrow().values().for_each(|client| client.writes.doubt(was.id));
         }
         crate::acl::follow(self, &old, &new);

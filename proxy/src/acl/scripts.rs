@@ -10,8 +10,6 @@ use crate::client::Session;
 use crate::commands;
 use crate::fault::{Fault, request};
 
-const REDIS_7: Version = Version(7, 0, 0);
-
 /// The requests that go around a script, on whichever connection it uses. Since that is the one that the
 /// client's other commands use, their order, WATCH, tracking and WAIT all hold as for anyone else.
 pub struct Confinement {
@@ -47,7 +45,7 @@ pub(super) fn can_confine(session: &Session, account: &Account) -> bool {
             .topology
             .groups
             .iter()
-            .all(|group| worker.backends.version(group.id) >= Some(REDIS_7))
+            .all(|group| worker.backends.version(group.id) >= Some(Version::REDIS_7))
 }
 
 /// Refuses a script of a user whose rules some group cannot enforce, wherever its keys are today.
@@ -61,7 +59,8 @@ pub async fn require_confinement(session: &Session) -> Result<(), Fault> {
     }
     // A group that does not answer is given the benefit of the doubt. Its script user allows nothing if need be.
     commands::lowest_version(session).await;
-    let is_old = |group| session.worker.backends.version(group).is_some_and(|version| version < REDIS_7);
+    let is_old =
+        |group| session.worker.backends.version(group).is_some_and(|version| version < Version::REDIS_7);
     if session.worker.routes().all_groups()?.into_iter().any(is_old) {
         return Err(Fault::new(
             "NOPERM this user cannot run scripts, because Redis 6.2 cannot enforce its selectors or its %R~ and %W~ \

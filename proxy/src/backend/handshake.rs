@@ -4,7 +4,7 @@ use std::fmt;
 
 use slotway_link::{Address, CallError, Connection, Info, InvalidAddress, Stream};
 use slotway_protocol::{Protocol, Value};
-use slotway_topology::access::user_name;
+use slotway_topology::access::{group_user_name, user_name};
 
 use super::lane::{Lane, Spec};
 use crate::buffer::Buffer;
@@ -16,6 +16,8 @@ pub struct Version(pub u16, pub u16, pub u16);
 impl Version {
     /// The oldest Redis that a cluster accepts.
     pub const OLDEST: Self = Self(6, 2, 0);
+    /// The first with functions and ACL selectors.
+    pub const REDIS_7: Self = Self(7, 0, 0);
     /// What every Valkey reports as its `redis_version`.
     const VALKEY: Self = Self(7, 2, 4);
 
@@ -51,6 +53,11 @@ pub enum Unready {
     Address(#[from] InvalidAddress),
     #[error("{0} has not been cleared for this proxy by the dashboard")]
     NotAdmitted(Address),
+    #[error(
+        "{0} is not cleared for this group: it is another group's server, or has not been cleared for this proxy \
+         by the dashboard"
+    )]
+    NotOfGroup(Address),
     #[error("{0} is not a primary")]
     NotPrimary(Address),
     #[error("{0} is not in sync")]
@@ -98,11 +105,27 @@ async fn log_in(lane: &Lane, address: &Address, spec: Spec) -> Result<(Connectio
 
     let (protocol, database) = (spec.protocol.number().to_string(), spec.database.to_string());
     let user = user_name(&identity.id, spec.role);
-    let mut commands = vec![vec!["HELLO", &protocol, "AUTH", &user, &identity.secret], vec!["PING"]];
+    let group_user =
+        lane.worker.shared.dashboard.has_group_users().then(|| group_user_name(&identity.id, lane.group));
+    // The rest runs even if this fails, but touches no data.
+    let mut commands = Vec::from_iter(group_user.iter().map(|user| vec!["AUTH", user, &identity.secret]));
+    commands.extend([vec!["HELLO", &protocol, "AUTH", &user, &identity.secret], vec!["PING"]]);
     commands.extend((spec.database != 0).then(|| vec!["SELECT", &database]));
     commands.extend(spec.no_touch.then(|| vec!["CLIENT", "NO-TOUCH", "ON"]));
-    let mut replies = connection.pipeline(&commands).await.map_err(failed)?.into_iter().map(CallError::check);
-    let hello = replies.next().expect("HELLO was sent").map_err(failed)?;
+    let is_refusal = |reply: &Value| reply.as_error().is_some_and(|error| !error.starts_with(b"BUSY "));
+    let replies = connection.pipeline_until(&commands, is_refusal).await.map_err(failed)?;
+    let mut replies = replies.into_iter().map(CallError::check);
+    if group_user.is_some() {
+        replies.next().expect("AUTH was sent").map_err(|error| match error.has_code("WRONGPASS") {
+            true => Unready::NotOfGroup(address.clone()),
+            false => failed(error),
+        })?;
+    }
+    let hello = replies.next().expect("HELLO was sent").map_err(|error| match error.has_code("NOPERM") {
+        // HELLO failed without a reply, and this is the answer to the group user's PING.
+        true if group_user.is_some() => Unready::NotAdmitted(address.clone()),
+        _ => failed(error),
+    })?;
     for (index, reply) in replies.enumerate() {
         match reply {
             // PING is there to find a server that is loading. A busy one is left to say so to clients

@@ -300,7 +300,7 @@ impl Lane {
 
     pub(super) fn follow(&self, old: &Routes, new: &Routes) {
         self.copies.set(required_copies(new, self.group));
-        if self.primary_differs(old, new) {
+        if self.primary_differs(old, new) || self.replica_has_left(new) {
             self.outage.take();
             self.interrupt(Interruption::PrimaryChanged);
         }
@@ -309,6 +309,12 @@ impl Lane {
     pub(super) fn primary_differs(&self, old: &Routes, new: &Routes) -> bool {
         let [old, new] = [old, new].map(|routes| routes.group(self.group).map(|group| &group.primary));
         old != new
+    }
+
+    /// A replica that has left its group may be given another group's data.
+    fn replica_has_left(&self, routes: &Routes) -> bool {
+        let listed = routes.group(self.group).map_or(&[][..], |group| &group.replicas);
+        self.replica.as_ref().is_some_and(|replica| !listed.iter().any(|it| **it == *replica.address))
     }
 
     fn interrupt(&self, interruption: Interruption) {

@@ -63,6 +63,11 @@ impl Backends {
     }
 
     pub fn follow(&self, old: &Routes, new: &Routes) {
+        // The id of a removed group may be given to a new one, even between two topologies that this proxy sees.
+        self.versions.borrow_mut().retain(|&id, _| {
+            let both = old.group(id).zip(new.group(id));
+            both.is_some_and(|(was, is)| was.servers().any(|server| is.servers().any(|it| it == server)))
+        });
         for lane in alive(&self.lanes) {
             lane.follow(old, new);
         }

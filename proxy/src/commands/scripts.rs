@@ -65,7 +65,7 @@ pub async fn share_script(session: &Session, body: &[u8]) {
         .await
         .iter()
         .any(Option::is_some);
-    if compiled {
+    if compiled && !session.worker.routes().forgets_scripts(&routes) {
         session.worker.scripts.insert(body);
         session.worker.shared.dashboard.remember_script(routes.topology.script_generation, body, false);
     }

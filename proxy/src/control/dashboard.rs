@@ -1,6 +1,7 @@
 //! Everything the proxy says to the dashboard.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,8 @@ use arc_swap::ArcSwapOption;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use slotway_link::{Address, Backoff, Tls, http};
-use slotway_topology::api::{self, Changed, Script, ScriptsRequest, SyncRequest, SyncResponse};
+use slotway_topology::Topology;
+use slotway_topology::api::{self, Changed, Script, ScriptsRequest, SyncAnswer, SyncCall, SyncRequest};
 use tokio::sync::Notify;
 
 use crate::config::Config;
@@ -31,6 +33,8 @@ const MAX_UNREPORTED_SCRIPT_BYTES: usize = 32 << 20;
 /// JSON can make a script six times longer, and the request must still fit the dashboard's limit.
 const SCRIPT_BATCH_BYTES: usize = api::MAX_REQUEST_BYTES / 8;
 const SCRIPT_OVERHEAD_BYTES: usize = 64;
+/// A longer topology is left out of a sync, which the dashboard would otherwise refuse for ever for its size.
+const MAX_SERVING_BY_BYTES: usize = api::MAX_REQUEST_BYTES / 2;
 
 pub struct Dashboard {
     syncs: http::Client,
@@ -38,6 +42,8 @@ pub struct Dashboard {
     reports: http::Client,
     /// When the latest sync succeeded. `None` if it failed.
     synced_at: ArcSwapOption<Instant>,
+    /// What the latest answer that this proxy could follow said.
+    has_group_users: AtomicBool,
     /// Goes with the next sync.
     load: ArcSwapOption<api::Load>,
     unreported: Mutex<Unreported>,
@@ -84,6 +90,7 @@ impl Dashboard {
             changes: client(CHANGE_TIMEOUT),
             reports: client(REPORT_TIMEOUT),
             synced_at: ArcSwapOption::empty(),
+            has_group_users: AtomicBool::new(false),
             load: ArcSwapOption::empty(),
             unreported: Mutex::default(),
             script_seen: Notify::new(),
@@ -93,6 +100,11 @@ impl Dashboard {
     /// Whether the topology in use was confirmed or delivered a moment ago.
     pub fn is_in_touch(&self) -> bool {
         self.synced_at.load().as_ref().is_some_and(|at| at.elapsed() < TOUCH_TIMEOUT)
+    }
+
+    /// Whether servers are given this proxy's group users. A dashboard that does so also writes stamps.
+    pub fn has_group_users(&self) -> bool {
+        self.has_group_users.load(Ordering::Relaxed)
     }
 
     /// Says which primaries this proxy suspects, and returns whether that arrived.
@@ -118,11 +130,8 @@ impl Dashboard {
     /// Has the dashboard load a script on the servers that restart or join from now on.
     pub fn remember_script(&self, generation: u64, body: &[u8], pinned: bool) {
         let mut unreported = self.unreported();
-        if body.len() > api::MAX_SCRIPT_BYTES || generation < unreported.generation {
+        if body.len() > api::MAX_SCRIPT_BYTES || generation != unreported.generation {
             return;
-        }
-        if generation > unreported.generation {
-            *unreported = Unreported { generation, ..Unreported::default() };
         }
         let script = Script { body: body.into(), pinned };
         unreported.bytes += weight(&script);
@@ -131,6 +140,15 @@ impl Dashboard {
             unreported.pop();
         }
         self.script_seen.notify_one();
+    }
+
+    /// SCRIPT FLUSH raises the generation, and ends the scripts that wait. Only a recovered store lowers it.
+    pub(super) fn follow_script_generation(&self, generation: u64) {
+        let mut unreported = self.unreported();
+        if generation > unreported.generation {
+            *unreported = Unreported::default();
+        }
+        unreported.generation = generation;
     }
 
     pub(super) async fn report_scripts(&self) {
@@ -189,7 +207,7 @@ pub(super) async fn measure_load(shared: &Shared) {
 pub(super) async fn follow(shared: &Shared) {
     let identity = &shared.identity;
     let path = api::sync_path(&identity.id);
-    let mut request = SyncRequest {
+    let request = SyncRequest {
         address: identity.address.to_string(),
         admin_address: identity.admin_address.as_ref().map(Address::to_string),
         cluster_address: identity.cluster_address.as_ref().map(Address::to_string),
@@ -200,22 +218,23 @@ pub(super) async fn follow(shared: &Shared) {
         load: None,
         is_leaving: false,
     };
+    let mut call = SyncCall { request, serving_by: None };
     let (mut backoff, mut last_complaint) = (RETRY, None);
     let mut is_leaving = shared.is_leaving.subscribe();
     let mut applied = shared.follower.applied.subscribe();
     loop {
-        request.applied_epoch = *applied.borrow_and_update();
-        request.is_leaving = *is_leaving.borrow_and_update();
-        request.load = shared.dashboard.load.swap(None).map(Arc::unwrap_or_clone);
+        call.request.applied_epoch = *applied.borrow_and_update();
+        call.request.is_leaving = *is_leaving.borrow_and_update();
+        call.request.load = shared.dashboard.load.swap(None).map(Arc::unwrap_or_clone);
         let response = tokio::select! {
-            response = shared.dashboard.syncs.post::<SyncResponse>(&path, &request) => response,
+            response = shared.dashboard.syncs.post::<SyncAnswer>(&path, &call) => response,
             _ = applied.changed() => continue,
             _ = is_leaving.changed() => continue,
         };
         shared.metrics.dashboard_up.set(i64::from(response.is_ok()));
+        let has_answered = matches!(response, Ok(_) | Err(http::Error::Api { .. }));
         let outcome = match response {
-            Ok(SyncResponse { topology: Some(topology) }) => shared.follower.apply(shared, topology).await,
-            Ok(SyncResponse { topology: None }) => Ok(()),
+            Ok(answer) => accept(shared, answer).await,
             Err(error) => Err(error.to_string()),
         };
         shared.dashboard.synced_at.store(outcome.is_ok().then(|| Arc::new(Instant::now())));
@@ -224,6 +243,9 @@ pub(super) async fn follow(shared: &Shared) {
                 tracing::warn!(%cause, "cannot follow the dashboard; serving with the last topology");
             }
             last_complaint = Some(cause);
+            if has_answered && call.serving_by.is_none() {
+                call.serving_by = serving_by(shared);
+            }
             backoff.wait().await;
             continue;
         }
@@ -231,8 +253,28 @@ pub(super) async fn follow(shared: &Shared) {
             tracing::info!("following the dashboard");
         }
         backoff.reset();
-        request.known_epoch = shared.routes.load().topology.epoch;
-        let settled = applied.wait_for(|&epoch| epoch == request.known_epoch);
+        call.serving_by = None;
+        call.request.known_epoch = shared.routes.load().topology.epoch;
+        let settled = applied.wait_for(|&epoch| epoch == call.request.known_epoch);
         let _ = tokio::time::timeout(SETTLE_WAIT, settled).await;
     }
+}
+
+/// Nothing is taken from a dashboard that cannot be followed, since it does not look after these servers.
+async fn accept(shared: &Shared, answer: SyncAnswer) -> Result<(), String> {
+    let topology = answer.response.topology;
+    topology.iter().try_for_each(|topology| shared.follower.check(shared, topology))?;
+    // Before the topology, so that no server that it names is dialled without the group's user.
+    shared.dashboard.has_group_users.store(answer.has_group_users, Ordering::Relaxed);
+    if let Some(topology) = topology {
+        shared.follower.apply(shared, topology).await;
+    }
+    Ok(())
+}
+
+/// The topology in use, for a dashboard that may have to recover its store.
+fn serving_by(shared: &Shared) -> Option<Topology> {
+    let topology = &shared.routes.load().topology;
+    let fits = serde_json::to_vec(topology).is_ok_and(|json| json.len() <= MAX_SERVING_BY_BYTES);
+    (fits && !topology.groups.is_empty()).then(|| topology.clone())
 }

@@ -27,20 +27,31 @@ impl Follower {
         self.has_topology.wait().await;
     }
 
-    pub async fn apply(&self, shared: &Shared, topology: Topology) -> Result<(), String> {
+    /// Says why the proxy must not follow `topology`, if it must not.
+    pub fn check(&self, shared: &Shared, topology: &Topology) -> Result<(), String> {
         let current = &shared.routes.load_full().topology;
         // A dashboard that lost its store, or the wrong dashboard, must not take routes from a running proxy.
         if !current.groups.is_empty() && topology.cluster_id != current.cluster_id {
-            return Err(format!("it manages cluster {}, not {}", topology.cluster_id, current.cluster_id));
+            return Err(format!(
+                "it manages cluster {}, not {}. If its store was lost, run `slotway recover`",
+                topology.cluster_id, current.cluster_id
+            ));
         }
         if topology.cluster_id == current.cluster_id && topology.epoch < current.epoch {
-            return Err(format!("it is at epoch {}, behind this proxy's {}", topology.epoch, current.epoch));
+            return Err(format!(
+                "it is at epoch {}, behind this proxy's {}, so its store is old. Run `slotway recover`",
+                topology.epoch, current.epoch
+            ));
         }
-        topology.validate().map_err(|error| format!("it sent a faulty topology: {error}"))?;
+        topology.validate().map_err(|error| format!("it sent a faulty topology: {error}"))
+    }
+
+    /// Takes a topology that has passed [`Self::check`].
+    pub async fn apply(&self, shared: &Shared, topology: Topology) {
         tracing::debug!(epoch = topology.epoch, "applying a topology");
+        shared.dashboard.follow_script_generation(topology.script_generation);
         self.publish(shared, |old| Routes::new(topology, old.cut_off.clone(), Some(old))).await;
         let _ = self.has_topology.set(());
-        Ok(())
     }
 
     /// Stops writes to these groups, whose primaries may have been replaced without this proxy's knowledge.
