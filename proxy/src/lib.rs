@@ -23,6 +23,7 @@ mod routes;
 mod server;
 mod shared;
 mod spread;
+mod stamp;
 mod transaction;
 mod worker;
 

@@ -11,6 +11,7 @@ use crate::commands::arguments;
 use crate::config::CrossSlot;
 use crate::fault::Fault;
 use crate::routes::Routes;
+use crate::stamp;
 
 /// Where a command's keys are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,8 +69,10 @@ fn place_several(
             slot => routes.owner(slot.unwrap_or(0)).map(Placement::Group),
         };
     };
-    if matches!(command.id, CommandId::Sort | CommandId::SortRo) {
-        check_sort_patterns(routes, database, request, first)?;
+    match command.id {
+        CommandId::Sort | CommandId::SortRo => check_sort_patterns(routes, database, request, first)?,
+        CommandId::Move | CommandId::Copy => stamp::key::check_destination(command, request)?,
+        _ => {}
     }
     let group = routes.owner(first.slot)?;
     let malformed =

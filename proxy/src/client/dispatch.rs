@@ -7,6 +7,7 @@ use arc_swap::Guard;
 use slotway_protocol::command::{self, Command, CommandId, Flags, Rejection, Route};
 use slotway_protocol::slot::key_slot;
 use slotway_protocol::{OwnedRequest, Request, RequestLimits, RequestScanner};
+use slotway_topology::stamp::DATABASE as STAMP_DATABASE;
 
 use super::Session;
 use crate::backend::{Effect, Lane, Sink};
@@ -15,7 +16,7 @@ use crate::control::FreshReplicas;
 use crate::fault::{Fault, flatten};
 use crate::placement::{self, Placement};
 use crate::routes::Routes;
-use crate::{acl, commands, pacer, transaction};
+use crate::{acl, commands, pacer, stamp, transaction};
 
 /// No further request starts while this much output waits for a client, or a quarter of its limit.
 const OUTPUT_PAUSE_BYTES: usize = 8 << 20;
@@ -64,8 +65,10 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
     let limits = RequestLimits { unauthenticated: !session.authenticated, ..RequestLimits::REDIS };
     let pause_bytes = OUTPUT_PAUSE_BYTES.min(client.limit_bytes.get() / 4);
     let restricted = session.is_restricted();
+    // SELECT runs alone, so the database is the same for the whole batch.
+    let is_near_stamp = session.spec.database == STAMP_DATABASE;
     // The one test that a client pays for if its user may do everything.
-    let is_checked = restricted || client.login.account().is_limited;
+    let is_checked = restricted || is_near_stamp || client.login.account().is_limited;
     client.active_at.set(worker.now_seconds());
     worker.tally.tick();
     pacer::note_batch(&client.seen);
@@ -109,8 +112,11 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
             used -= request.consumed();
             break Stop::Large(request.consumed());
         }
-        let may_start =
-            || !restricted && resolved.map_or(true, |command| acl::passes(session, command, &request));
+        let may_start = || {
+            !restricted
+                && !(is_near_stamp && stamp::key::may_name(&request))
+                && resolved.map_or(true, |command| acl::passes(session, command, &request))
+        };
         let started = (!is_checked || may_start())
             && match resolved {
                 Ok(command) => start(session, &batch, command, &request),

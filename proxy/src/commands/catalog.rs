@@ -10,12 +10,12 @@ use slotway_protocol::{Request, Value, encode, reply};
 
 use super::blocked::{Blocked, interrupted_reply};
 use super::{groups, refusals};
-use crate::acl;
 use crate::backend::{Effect, Version};
 use crate::client::Session;
 use crate::fault::{self, Fault, Outcome, build, request};
 use crate::placement::{Located, one_slot};
 use crate::routes::Routes;
+use crate::{acl, stamp};
 
 /// No server is asked about a longer name.
 const MAX_NAME_BYTES: usize = 64;
@@ -198,6 +198,7 @@ impl ForeignCall {
         database: u8,
         request: &Request<'a>,
     ) -> Result<Located<'a>, Fault> {
+        stamp::key::check(database, self.keys.iter().map(Vec::as_slice))?;
         let whole_database = routes
             .topology
             .colocation

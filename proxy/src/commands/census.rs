@@ -10,6 +10,7 @@ use slotway_topology::ledger::{self, LEDGER_KEY};
 use crate::backend::Effect;
 use crate::client::Session;
 use crate::fault::{self, Fault, build, checked};
+use crate::stamp;
 
 /// How many of the users' keys each of `databases` has, summed over `groups`.
 pub(super) async fn count(
@@ -41,6 +42,9 @@ pub(super) async fn count(
             let size = reply::integer(replies[1]).ok_or_else(Fault::unexpected_reply)?;
             *count += size.saturating_sub(ledger::surplus(fields, &routes.topology.counted_jobs));
         }
+    }
+    for (count, database) in counts.iter_mut().zip(databases) {
+        *count -= stamp::key::count(session, groups, database).await?;
     }
     Ok(counts.into_iter().map(|count| count.max(0)).collect())
 }

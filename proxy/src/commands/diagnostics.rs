@@ -11,6 +11,7 @@ use slotway_protocol::{Request, Value, reply};
 use super::groups::{ask_all, integers};
 use crate::client::Session;
 use crate::fault::{self, Fault, Outcome, Reply, integer, ok, request};
+use crate::stamp;
 
 const DEFAULT_SLOWLOG_ENTRIES: i64 = 10;
 const SAVE_POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -26,6 +27,7 @@ pub(super) async fn run(session: &Session, command: &Command, request: Request<'
         CommandId::LatencyReset => integer(integers(&replies)?.into_iter().max().unwrap_or(0)),
         CommandId::SlowlogGet => {
             let mut entries = all_entries(&replies)?;
+            entries.retain(|entry| !is_about_stamp(entry));
             entries.sort_by_key(|entry| Reverse(integer_field(entry, 1)));
             let count = request.get(2).and_then(parse_i64).unwrap_or(DEFAULT_SLOWLOG_ENTRIES);
             entries.truncate(usize::try_from(count).unwrap_or(usize::MAX));
@@ -122,4 +124,11 @@ async fn save(session: &Session) -> Outcome {
         tokio::time::sleep(SAVE_POLL_INTERVAL).await;
     }
     Err(Fault::in_doubt("the client left"))
+}
+
+/// The fourth field of a slow log's entry is the request.
+fn is_about_stamp(entry: &[u8]) -> bool {
+    let request = reply::elements(entry).and_then(|mut fields| reply::elements(fields.nth(3)?));
+    let mut args = request.unwrap_or_default().filter_map(reply::string);
+    stamp::is_subject_of(args.next().unwrap_or_default(), args.next().unwrap_or_default(), entry)
 }

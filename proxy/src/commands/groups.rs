@@ -10,9 +10,10 @@ use tokio::time::timeout;
 use crate::backend::{Effect, Version};
 use crate::client::Session;
 use crate::fault::{Fault, Outcome, Reply, checked, request};
+use crate::leases::Lease;
 
 /// How long a question waits for one group when another could answer it, or none need to.
-const OPTIONAL_WAIT: Duration = Duration::from_secs(1);
+pub const OPTIONAL_WAIT: Duration = Duration::from_secs(1);
 const MAX_GROUPS_TRIED: usize = 3;
 
 /// Sends `request` to each of `groups` now, and gives a future for each reply.
@@ -74,10 +75,20 @@ pub async fn ask_any(session: &Session, request: &[u8]) -> Outcome {
 
 /// Makes the same change on every group. It does not start unless all of them answer.
 pub async fn change_all(session: &Session, request: &[u8]) -> Outcome {
+    let (_lease, groups) = begin_change(session).await?;
+    end_change(join_all(send(session, &groups, request, Effect::Write)).await)
+}
+
+/// Gives every group once all of them have answered, with the lease under which they may be changed.
+pub async fn begin_change(session: &Session) -> Result<(Lease, Vec<u16>), Fault> {
     let routes = session.lease_all(Effect::Write).await?;
     let groups = routes.all_groups()?;
     ask(session, &groups, &request!("PING")).await?;
-    let outcomes = join_all(send(session, &groups, request, Effect::Write)).await;
+    Ok((routes, groups))
+}
+
+/// The one answer to a change whose parts had these `outcomes`, of which there is at least one.
+pub fn end_change(outcomes: Vec<Outcome>) -> Outcome {
     let (mut done, mut failed): (Vec<_>, Vec<_>) =
         outcomes.into_iter().map(|outcome| checked(outcome?)).partition(Result::is_ok);
     failed.sort_by_key(|outcome| outcome.as_ref().is_err_and(Fault::may_have_run));

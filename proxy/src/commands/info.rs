@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::rc::Rc;
 use std::time::SystemTime;
 
+use futures_util::future::join_all;
 use slotway_protocol::{Request, reply};
 use slotway_topology::DATABASE_COUNT;
 
@@ -13,7 +14,7 @@ use super::groups;
 use super::info_merge::{Fields, merge, section};
 use crate::client::{Client, Session};
 use crate::fault::{Outcome, request};
-use crate::{memory, metrics};
+use crate::{memory, metrics, stamp};
 
 /// Each section, and whether plain INFO has it.
 const SECTIONS: [(&str, bool); 13] = [
@@ -94,7 +95,10 @@ async fn fetch(session: &Session, groups: &[u16], wanted: &[&str]) -> Vec<(u16, 
     };
     let answers = groups::ask_responsive(session, groups, &request!("INFO", sections)).await;
     let text = |answer: Option<Vec<u8>>| Some(String::from_utf8_lossy(reply::string(&answer?)?).into_owned());
-    groups.iter().zip(answers).filter_map(|(&group, answer)| Some((group, text(answer)?))).collect()
+    let mut reports: Vec<_> =
+        groups.iter().zip(answers).filter_map(|(&group, answer)| Some((group, text(answer)?))).collect();
+    join_all(reports.iter_mut().map(|(group, report)| stamp::hide_in_report(session, *group, report))).await;
+    reports
 }
 
 /// The merged lines without a job's copies or, if those cannot be counted, as they are.

@@ -1,5 +1,6 @@
 //! Commands over a whole database.
 
+use slotway_protocol::command::Command;
 use slotway_protocol::{Request, encode, reply};
 use slotway_topology::INTERNAL_PREFIX;
 
@@ -9,6 +10,7 @@ use crate::backend::Effect;
 use crate::client::Session;
 use crate::fault::{self, Fault, Outcome, build, bulk, integer, request};
 use crate::leases::Lease;
+use crate::stamp;
 
 const DEFAULT_SCAN_COUNT: usize = 10;
 /// How many groups one SCAN call visits while it finds too few keys.
@@ -18,6 +20,8 @@ const MAX_GROUPS_PER_SCAN: usize = 16;
 const PAGES_PER_SCAN: [usize; 4] = [1, 1, 10, 100];
 const HURRIED_PAGE_KEYS: u64 = 1000;
 const RANDOM_KEY_ROUNDS: usize = 8;
+/// How many pages of one group RANDOMKEY reads when it has drawn only keys that are not shown.
+const MAX_RANDOM_KEY_PAGES: usize = 1000;
 
 /// A SCAN cursor. All of it is in the number, so any proxy can continue any other's scan.
 #[derive(Debug, PartialEq)]
@@ -156,11 +160,9 @@ pub(super) async fn size(session: &Session) -> Outcome {
         return integer(census::count(session, &view.groups, view.database..view.database + 1).await?[0]);
     }
     view.groups.retain(|&group| view.share.has_group(group));
-    integer(
-        groups::integers(&groups::ask(session, &view.groups, &request!("DBSIZE")).await?)?
-            .into_iter()
-            .sum::<i64>(),
-    )
+    let sizes = groups::integers(&groups::ask(session, &view.groups, &request!("DBSIZE")).await?)?;
+    let stamps = stamp::key::count(session, &view.groups, view.database).await?;
+    integer((sizes.into_iter().sum::<i64>() - stamps).max(0))
 }
 
 /// Each group offers a key, and is chosen in proportion to its size.
@@ -178,14 +180,36 @@ pub(super) async fn random_key(session: &Session) -> Outcome {
         }
         match chosen {
             Some(key) => return bulk(key),
-            None if offers.iter().all(|offer| reply::is_null(offer)) => break,
+            None if offers.iter().all(|offer| reply::is_null(offer)) => return Ok(session.null()),
             None => {}
+        }
+    }
+    for &group in &view.groups {
+        if let Some(key) = find_live_key(session, &view, group).await? {
+            return bulk(key);
         }
     }
     Ok(session.null())
 }
 
-pub(super) async fn swap(session: &Session, request: Request<'_>) -> Outcome {
+/// Any key of `group` that is shown. In a small database, draw after draw can give one that is not.
+async fn find_live_key(session: &Session, view: &View, group: u16) -> Result<Option<Vec<u8>>, Fault> {
+    let mut cursor = b"0".to_vec();
+    for _ in 0..MAX_RANDOM_KEY_PAGES {
+        let step = request!("SCAN", cursor, "COUNT", HURRIED_PAGE_KEYS.to_string());
+        let reply = groups::ask(session, &[group], &step).await?.remove(0);
+        let [next, keys] = fault::elements(&reply)?[..] else { return Err(Fault::unexpected_reply()) };
+        let keys = fault::elements(keys)?.into_iter().filter_map(reply::string);
+        let found = fastrand::choice(keys.filter(|key| view.is_live(group, key)).collect::<Vec<_>>());
+        cursor = reply::string(next).ok_or_else(Fault::unexpected_reply)?.to_vec();
+        if found.is_some() || cursor == b"0" {
+            return Ok(found.map(Vec::from));
+        }
+    }
+    Ok(None)
+}
+
+pub(super) async fn swap(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
     if let (Ok(first), Ok(second)) =
         (arguments::database(request.arg(1)), arguments::database(request.arg(2)))
     {
@@ -199,7 +223,7 @@ pub(super) async fn swap(session: &Session, request: Request<'_>) -> Outcome {
             )));
         }
     }
-    groups::change_all(session, request.bytes()).await
+    stamp::key::keep_through(session, command, request).await
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Runs any one command from start to finish, while its client has nothing else in flight.
 
 pub mod arguments;
+pub mod groups;
 
 mod blocked;
 mod blocking;
@@ -12,7 +13,6 @@ mod cluster;
 mod collection_scan;
 mod connection;
 mod diagnostics;
-mod groups;
 mod info;
 mod info_merge;
 mod invalidation;
@@ -46,7 +46,7 @@ use crate::client::Session;
 use crate::fault::{Fault, Outcome, bulk};
 use crate::placement::{self, Placement};
 use crate::spread::{self, Attempt};
-use crate::{acl, transaction};
+use crate::{acl, stamp, transaction};
 
 /// Checks a request against the session's state as Redis does, then queues or executes it.
 pub async fn run(session: &mut Session, request: Request<'_>) -> Outcome {
@@ -99,6 +99,10 @@ async fn admit(
         return Err(Fault::new("NOAUTH Authentication required."));
     }
     acl::authorize(session, command, &request)?;
+    // A transaction may have selected another database, so its commands are checked as they are queued.
+    if session.transaction.is_none() {
+        stamp::key::check_request(session.spec.database, command, &request)?;
+    }
     if command.route == Route::Script {
         acl::require_confinement(session).await?;
     }
@@ -155,8 +159,12 @@ pub async fn execute(session: &mut Session, command: &'static Command, request: 
             _ => transaction::unwatch(session).await,
         },
         Route::AllGroups => on_all_groups(session, command, request).await,
-        Route::AnyGroup if command.id == CommandId::ConfigGet => settings::get(session, request).await,
-        Route::AnyGroup => groups::ask_any(session, request.bytes()).await,
+        Route::AnyGroup => match command.id {
+            CommandId::ConfigGet => settings::get(session, request).await,
+            CommandId::FunctionList => stamp::library::list(session, request).await,
+            CommandId::FunctionDump => stamp::library::dump(session, request).await,
+            _ => groups::ask_any(session, request.bytes()).await,
+        },
         Route::Proxy => in_proxy(session, command, request).await,
         _ => Err(refusals::refuse(session, command)),
     }
@@ -197,7 +205,7 @@ async fn on_all_groups(session: &mut Session, command: &Command, request: Reques
         Id::Keys => keyspace::keys(session, request).await,
         Id::Dbsize => keyspace::size(session).await,
         Id::Randomkey => keyspace::random_key(session).await,
-        Id::Swapdb => keyspace::swap(session, request).await,
+        Id::Swapdb => keyspace::swap(session, command, request).await,
         Id::Info => info::info(session, request).await,
         Id::Monitor => monitor::start(session).await,
         Id::Wait | Id::Waitaof => wait::wait(session, command, request).await,
@@ -206,13 +214,12 @@ async fn on_all_groups(session: &mut Session, command: &Command, request: Reques
         Id::ScriptExists => scripts::exists(session, request).await,
         Id::ScriptFlush => scripts::flush(session, request).await,
         Id::ScriptKill | Id::FunctionKill => scripts::kill(session, request).await,
-        Id::FunctionStats => scripts::function_stats(session, request).await,
-        Id::Flushall
-        | Id::Flushdb
-        | Id::FunctionLoad
-        | Id::FunctionDelete
-        | Id::FunctionFlush
-        | Id::FunctionRestore => groups::change_all(session, request.bytes()).await,
+        Id::FunctionStats => stamp::library::stats(session, request).await,
+        Id::FunctionLoad => stamp::library::load(session, request).await,
+        Id::FunctionDelete => stamp::library::delete(session, request).await,
+        Id::FunctionFlush => stamp::library::flush(session, request).await,
+        Id::FunctionRestore => stamp::library::restore(session, request).await,
+        Id::Flushall | Id::Flushdb => stamp::key::keep_through(session, command, request).await,
         _ => diagnostics::run(session, command, request).await,
     }
 }

@@ -15,6 +15,7 @@ use slotway_topology::ledger::JOB_MARK;
 use crate::backend::{Lane, LaneSet, Observer, Spec};
 use crate::client::{Client, Session};
 use crate::fault::{Fault, Outcome, ok};
+use crate::stamp;
 
 /// Proxies answer these themselves, so a server that logs one is being looked after rather than used.
 const HOUSEKEEPING: [&str; 10] =
@@ -116,8 +117,11 @@ impl Observer for Lines {
         let from_script = origin == b"lua]";
         let command = quoted.next().unwrap_or_default();
         let is = |name: &str| command.eq_ignore_ascii_case(name.as_bytes());
-        let is_mark = !from_script && is("ping") && quoted.nth(1) == Some(JOB_MARK);
-        if self.jobs.borrow_mut().has(lane.group, origin, is_mark) {
+        let first_argument = quoted.nth(1).unwrap_or_default();
+        let is_mark = !from_script && is("ping") && first_argument == JOB_MARK;
+        if self.jobs.borrow_mut().has(lane.group, origin, is_mark)
+            || stamp::is_subject_of(command, first_argument, line)
+        {
             return true;
         }
         let about_internals =

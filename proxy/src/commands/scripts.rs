@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use hashbrown::HashSet;
 use memchr::memmem;
 use slotway_protocol::command::{Command, CommandId};
-use slotway_protocol::{Request, Value, reply};
+use slotway_protocol::{Request, reply};
 use slotway_topology::access::Role;
 use slotway_topology::api::{MAX_SCRIPT_BYTES, SCRIPTS_ROUTE};
 
@@ -116,18 +116,6 @@ pub(super) async fn kill(session: &Session, request: Request<'_>) -> Outcome {
         join_all(groups::send(session, &all, request.bytes(), Effect::Read)).await.into_iter().map(flatten);
     Ok(replies
         .min_by_key(|reply| (reply::is_error(reply), reply.starts_with(b"-NOTBUSY")))
-        .expect("there is a group"))
-}
-
-/// Answers for a group that is running a function, if one is. Their libraries are the same.
-pub(super) async fn function_stats(session: &Session, request: Request<'_>) -> Outcome {
-    let is_idle = |reply: &Reply| {
-        Value::decode(reply).is_ok_and(|stats| stats.field("running_script").is_none_or(Value::is_null))
-    };
-    Ok(groups::ask_all(session, request.bytes())
-        .await?
-        .into_iter()
-        .min_by_key(is_idle)
         .expect("there is a group"))
 }
 

@@ -19,6 +19,7 @@ use crate::config::CrossSlot;
 use crate::fault::{Fault, Outcome, ok};
 use crate::placement::{self, Located, Placement, cross_slot_fault};
 use crate::routes::Routes;
+use crate::stamp;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
@@ -137,6 +138,7 @@ pub fn queue(session: &mut Session, command: &'static Command, request: &Request
     }
     let worker = session.worker.clone();
     let (routes, database) = (worker.routes(), open(session).database);
+    stamp::key::check_request(database, command, request)?;
     let placement = placement::has_keys(command.route)
         .then(|| placement::place(&routes, worker.config().cross_slot, database, command, request))
         .transpose()?;
