@@ -165,3 +165,21 @@ macro_rules! request {
     };
 }
 pub(crate) use request;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_error_that_quotes_a_login_is_replaced() {
+        let shown = |error: &str| Fault::from_skipped_reply(format!("-{error}\r\n").as_bytes()).cause();
+        for error in [
+            "ERR unknown command 'AUTH', with args beginning with: 'user' 'secret'",
+            "ERR unknown command `AUTH`, with args beginning with: `user`, `secret`,",
+        ] {
+            assert!(!shown(error).contains("secret"));
+        }
+        let clients_own = "ERR unknown command 'AUTHOR', with args beginning with: 'k'";
+        assert_eq!(shown(clients_own), clients_own);
+    }
+}
