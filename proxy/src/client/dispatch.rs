@@ -113,9 +113,8 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
             break Stop::Large(request.consumed());
         }
         let may_start = || {
-            !restricted
-                && !(is_near_stamp && stamp::key::may_name(&request))
-                && resolved.map_or(true, |command| acl::passes(session, command, &request))
+            let runs_alone = restricted || (is_near_stamp && stamp::key::may_name(&request));
+            !runs_alone && resolved.map_or(true, |command| acl::passes(session, command, &request))
         };
         let started = (!is_checked || may_start())
             && match resolved {
