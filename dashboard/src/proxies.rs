@@ -70,10 +70,10 @@ pub(crate) async fn sync(
     dashboard: &Dashboard,
     proxy_id: &str,
     peer: IpAddr,
-    SyncCall { request, serving_by, .. }: SyncCall,
+    SyncCall { request, serving_by, knows_group_users }: SyncCall,
 ) -> ApiResult<SyncAnswer> {
     let topology = next_topology(dashboard, proxy_id, peer, request, serving_by).await?;
-    Ok(SyncAnswer { response: SyncResponse { topology }, has_group_users: true })
+    Ok(SyncAnswer { response: SyncResponse { topology }, has_group_users: knows_group_users })
 }
 
 async fn next_topology(

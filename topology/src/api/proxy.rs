@@ -74,6 +74,9 @@ pub struct SyncCall {
     /// topology that the proxy cannot follow, so that `recover` can bring back users and settings.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub serving_by: Option<Topology>,
+    /// Whether the proxy understands [`SyncAnswer::has_group_users`].
+    #[serde(default)]
+    pub knows_group_users: bool,
 }
 
 /// A [`SyncResponse`], with what this dashboard does for the proxy.
@@ -82,7 +85,7 @@ pub struct SyncAnswer {
     #[serde(flatten)]
     pub response: SyncResponse,
     /// Whether servers are given the proxy's [group users](crate::access::group_user_name).
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_group_users: bool,
 }
 
