@@ -7,3 +7,4 @@ mod output;
 mod readme;
 mod reload;
 mod up;
+mod upgrade;

@@ -2,12 +2,13 @@
 
 use slotway_protocol::slot::key_slot;
 
-use crate::{Backend, Client, Dashboard, Output, Proxy, Relay, Server, ToCommand};
+use crate::{Backend, Build, Client, Dashboard, Output, Proxy, Relay, Server, ToCommand};
 
 /// Describes a cluster. It starts out as three groups without replicas behind one proxy of one thread.
 #[derive(Clone, Debug)]
 pub struct ClusterBuilder {
     backend: Backend,
+    build: Build,
     groups: usize,
     replicas: usize,
     proxies: usize,
@@ -18,6 +19,11 @@ pub struct ClusterBuilder {
 }
 
 impl ClusterBuilder {
+    /// Runs the dashboard, the admin commands, the proxies and any nodes from the released build.
+    pub fn released(self) -> Self {
+        Self { build: Build::Released, ..self }
+    }
+
     /// The number of groups.
     pub fn groups(self, groups: usize) -> Self {
         Self { groups, ..self }
@@ -60,7 +66,7 @@ impl ClusterBuilder {
 
     /// Starts every part, runs `create` and waits until the proxies are ready.
     pub fn start(self) -> Cluster {
-        let dashboard = Dashboard::start(&borrowed(&self.dashboard_flags));
+        let dashboard = Dashboard::start_from(self.build, &borrowed(&self.dashboard_flags));
         let (groups, replicas, proxies) = (self.groups, self.replicas, self.proxies);
         let mut cluster = Cluster { dashboard, proxies: vec![], servers: vec![], relays: vec![], plan: self };
         let addresses = cluster.add_servers(groups * (1 + replicas));
@@ -102,6 +108,7 @@ impl Cluster {
     pub fn builder(backend: Backend) -> ClusterBuilder {
         ClusterBuilder {
             backend,
+            build: Build::Current,
             groups: 3,
             replicas: 0,
             proxies: 1,
@@ -176,15 +183,20 @@ impl Cluster {
 
     /// Starts a proxy like the others, with `flags` too.
     pub fn add_proxy(&mut self, flags: &[&str]) -> &Proxy {
+        self.add_proxy_from(self.plan.build, flags)
+    }
+
+    /// [`Self::add_proxy`] with either build.
+    pub fn add_proxy_from(&mut self, build: Build, flags: &[&str]) -> &Proxy {
         let flags = [&borrowed(&self.plan.proxy_flags), flags].concat();
-        self.proxies.push_mut(Proxy::start(&self.dashboard.url(), &flags))
+        self.proxies.push_mut(Proxy::start_from(build, &self.dashboard.url(), &flags))
     }
 
     /// Returns their addresses, separated by spaces.
     fn add_servers(&mut self, count: usize) -> String {
         let first = self.servers.len();
         for _ in 0..count {
-            let server = self.servers.push_mut(Server::unstarted(self.plan.backend));
+            let server = self.servers.push_mut(Server::unstarted_from(self.plan.build, self.plan.backend));
             server.spawn_with(&borrowed(&self.plan.server_flags));
             self.relays.extend(self.plan.is_relayed.then(|| Relay::to(&server.address())));
         }

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::process::Command;
 
 use crate::http::{self, Response};
-use crate::{Output, Port, Process, ToCommand, run, tools};
+use crate::{Build, Output, Port, Process, ToCommand, run};
 
 /// `slotway dashboard`, with its store in `folder()/store` unless the flags name another.
 pub struct Dashboard {
@@ -15,9 +15,15 @@ pub struct Dashboard {
 impl Dashboard {
     /// Starts a dashboard and waits until it accepts admin commands.
     pub fn start(flags: &[&str]) -> Self {
+        Self::start_from(Build::Current, flags)
+    }
+
+    /// [`Self::start`] with either build.
+    pub fn start_from(build: Build, flags: &[&str]) -> Self {
         let port = Port::reserve();
-        let dashboard = Self { process: Process::unstarted(&format!("dashboard on {port}")), port };
-        let mut command = tools::slotway();
+        let process = Process::unstarted(&format!("dashboard on {port}")).with_build(build);
+        let dashboard = Self { process, port };
+        let mut command = build.command();
         command.args(["dashboard", "--listen", &dashboard.address()]).args(flags);
         if !flags.contains(&"--store") {
             command.arg("--store").arg(dashboard.folder().join("store"));
@@ -33,16 +39,35 @@ impl Dashboard {
         self.wait_until_ready();
     }
 
-    /// Runs an admin command, such as `"group add g4 127.0.0.1:7000"`, whatever its exit code.
+    /// Stops the dashboard with SIGTERM if it runs, and restarts it from the build under test.
+    pub fn upgrade(&self) {
+        self.respawn_from(Build::Current);
+        self.wait_until_ready();
+    }
+
+    /// Like [`Self::upgrade`], to the released build.
+    pub fn downgrade(&self) {
+        self.respawn_from(Build::Released);
+        self.wait_until_ready();
+    }
+
+    /// Runs an admin command of the dashboard's own build, such as `"group add g4 127.0.0.1:7000"`, whatever its
+    /// exit code.
     #[track_caller]
     pub fn admin(&self, arguments: impl ToCommand) -> Output {
         run(&mut self.admin_command(arguments))
     }
 
+    /// [`Self::admin`] with either build's command.
+    #[track_caller]
+    pub fn admin_from(&self, build: Build, arguments: impl ToCommand) -> Output {
+        run(&mut build.substitute_in(&self.admin_command(arguments)))
+    }
+
     /// An admin command to run in another way: with input, or as a [`Process`].
     pub fn admin_command(&self, arguments: impl ToCommand) -> Command {
         let words = arguments.to_command().into_iter().map(|word| String::from_utf8(word).expect("text"));
-        let mut command = tools::slotway();
+        let mut command = self.build().command();
         command.args(words).env("SLOTWAY_DASHBOARD", self.url());
         command
     }

@@ -20,6 +20,7 @@
 pub mod http;
 pub mod tools;
 
+mod build;
 mod certificates;
 mod client;
 mod cluster;
@@ -38,6 +39,7 @@ mod server;
 mod tls;
 mod wait;
 
+pub use build::Build;
 pub use certificates::{Authority, Identity};
 pub use client::Client;
 pub use cluster::{Cluster, ClusterBuilder};

@@ -10,7 +10,7 @@ use std::thread;
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use tempfile::TempDir;
 
-use crate::{run, tools, wait_for, wait_until};
+use crate::{Build, run, tools, wait_for, wait_until};
 
 const PRINTED_LOG_LINES: usize = 60;
 
@@ -64,6 +64,7 @@ struct State {
     command: Option<Command>,
     running: Option<Guarded>,
     allowed_errors: Vec<String>,
+    build: Build,
 }
 
 impl Process {
@@ -98,6 +99,27 @@ impl Process {
         self.kill();
         let mut state = self.state();
         state.running = Some(Guarded::spawn(state.command.as_mut().expect("it was never started")));
+    }
+
+    /// Stops Slotway with SIGTERM if it runs, and starts `build` with the same arguments, without waiting for it
+    /// to be ready.
+    pub fn respawn_from(&self, build: Build) {
+        let command = build.substitute_in(self.state().command.as_ref().expect("it was never started"));
+        if self.is_running() {
+            self.terminate();
+        }
+        self.state().build = build;
+        self.spawn(command);
+    }
+
+    /// The build that a dashboard, a proxy or a node runs.
+    pub fn build(&self) -> Build {
+        self.state().build
+    }
+
+    pub(crate) fn with_build(self, build: Build) -> Self {
+        self.state().build = build;
+        self
     }
 
     /// Its working folder.

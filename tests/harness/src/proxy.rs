@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::process::Command;
 
 use crate::http::{self, Response};
-use crate::{Client, Port, Process, tools};
+use crate::{Build, Client, Port, Process};
 
 /// `slotway proxy`, with one thread unless the flags say otherwise.
 pub struct Proxy {
@@ -16,21 +16,36 @@ pub struct Proxy {
 impl Proxy {
     /// Starts a proxy and waits until it is ready, which takes a cluster that has been created.
     pub fn start(dashboard_url: &str, flags: &[&str]) -> Self {
-        let proxy = Self::launch(dashboard_url, flags, |command| command);
+        Self::start_from(Build::Current, dashboard_url, flags)
+    }
+
+    /// [`Self::start`] with either build.
+    pub fn start_from(build: Build, dashboard_url: &str, flags: &[&str]) -> Self {
+        let proxy = Self::launch_from(build, dashboard_url, flags, |command| command);
         proxy.wait_until_ready();
         proxy
     }
 
     /// Starts a proxy and waits only for `/healthz`. `adjust` may add to its command or wrap it.
     pub fn launch(dashboard_url: &str, flags: &[&str], adjust: impl FnOnce(Command) -> Command) -> Self {
+        Self::launch_from(Build::Current, dashboard_url, flags, adjust)
+    }
+
+    /// [`Self::launch`] with either build.
+    pub fn launch_from(
+        build: Build,
+        dashboard_url: &str,
+        flags: &[&str],
+        adjust: impl FnOnce(Command) -> Command,
+    ) -> Self {
         let (port, admin_port) = (Port::reserve(), Port::reserve());
-        let mut command = tools::slotway();
+        let mut command = build.command();
         command.args(["proxy", "--listen", &port.to_string(), "--dashboard", dashboard_url]);
         command.args(["--admin-listen", &admin_port.to_string()]).args(flags);
         if !flags.contains(&"--threads") {
             command.args(["--threads", "1"]);
         }
-        let process = Process::start(&format!("proxy on {port}"), adjust(command));
+        let process = Process::start(&format!("proxy on {port}"), adjust(command)).with_build(build);
         process.wait_until("/healthz", || http::is_ok(&admin_port.to_string(), "/healthz"));
         Self { process, port, admin_port }
     }
@@ -38,6 +53,18 @@ impl Proxy {
     /// Kills the proxy if it runs, starts it again on the same ports and waits until it is ready.
     pub fn restart(&self) {
         self.respawn();
+        self.wait_until_ready();
+    }
+
+    /// Stops the proxy with SIGTERM if it runs, and restarts it from the build under test.
+    pub fn upgrade(&self) {
+        self.respawn_from(Build::Current);
+        self.wait_until_ready();
+    }
+
+    /// Like [`Self::upgrade`], to the released build.
+    pub fn downgrade(&self) {
+        self.respawn_from(Build::Released);
         self.wait_until_ready();
     }
 

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::process::Command;
 
-use crate::{Client, Error, Expected, Port, Process, tools};
+use crate::{Build, Client, Error, Expected, Port, Process, tools};
 
 /// Which program a data server is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,13 +43,17 @@ impl Backend {
 
     /// The program, without arguments.
     pub fn command(self) -> Command {
+        self.command_from(Build::Current)
+    }
+
+    fn command_from(self, build: Build) -> Command {
         match self.chosen() {
             Self::Redis | Self::Redis7 => tools::on_path("redis-server"),
             Self::Redis6 => tools::installed("redis-server-6.2/bin/redis-server"),
             Self::Redis8 => tools::installed("redis-8.2/redis-server"),
             Self::Valkey => tools::installed("valkey-server-9.0/bin/valkey-server"),
             Self::Node => {
-                let mut command = tools::slotway();
+                let mut command = build.command();
                 command.arg("node");
                 command
             }
@@ -79,8 +83,17 @@ impl Server {
 
     /// A port and a folder, so that files can be put in place before [`Self::restart_with`].
     pub fn unstarted(backend: Backend) -> Self {
+        Self::unstarted_from(Build::Current, backend)
+    }
+
+    /// [`Self::unstarted`] with either build, which matters only to a node.
+    pub fn unstarted_from(build: Build, backend: Backend) -> Self {
         let (port, backend) = (Port::reserve(), backend.chosen());
-        Self { process: Process::unstarted(&format!("{backend:?} on {port}")), backend, port }
+        Self {
+            process: Process::unstarted(&format!("{backend:?} on {port}")).with_build(build),
+            backend,
+            port,
+        }
     }
 
     /// Kills the server if it runs and starts it with `flags`, without waiting for it to be ready.
@@ -90,7 +103,7 @@ impl Server {
     pub fn spawn_with(&self, flags: &[&str]) {
         let has_file = flags.first().is_some_and(|first| !first.starts_with("--"));
         let (file, flags) = flags.split_at(usize::from(has_file));
-        let mut command = self.backend.command();
+        let mut command = self.backend.command_from(self.build());
         command.args(file).args(["--port", &self.port().to_string(), "--bind", "127.0.0.1"]);
         // SORT's ALPHA order follows the locale.
         command.arg("--dir").arg(self.folder()).env("LC_ALL", "C");
@@ -112,6 +125,19 @@ impl Server {
     /// [`Self::restart`] with other flags.
     pub fn restart_with(&self, flags: &[&str]) {
         self.spawn_with(flags);
+        self.wait_until_ready();
+    }
+
+    /// Stops a node with SIGTERM if it runs, and restarts it from the build under test. It keeps only what it
+    /// saves.
+    pub fn upgrade(&self) {
+        self.respawn_from(Build::Current);
+        self.wait_until_ready();
+    }
+
+    /// Like [`Self::upgrade`], to the released build.
+    pub fn downgrade(&self) {
+        self.respawn_from(Build::Released);
         self.wait_until_ready();
     }
 

@@ -22,6 +22,12 @@ pub fn slotway() -> Command {
     command(&path)
 }
 
+/// The `slotway` binary of release 0.1.0, for tests of upgrades.
+#[track_caller]
+pub fn released() -> Command {
+    installed("slotway-0.1.0/slotway")
+}
+
 /// A program from PATH.
 #[track_caller]
 pub fn on_path(name: &str) -> Command {
