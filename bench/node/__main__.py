@@ -5,7 +5,7 @@ import os
 import subprocess
 from pathlib import Path
 
-from . import complexity, memory, pauses, throughput
+from . import complexity, memory, pauses, scripts, throughput
 from .server import Program
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -15,6 +15,7 @@ PARTS = {
     "memory": memory.measure,
     "complexity": complexity.measure,
     "pauses": pauses.measure,
+    "scripts": scripts.measure,
 }
 
 

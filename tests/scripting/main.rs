@@ -3,3 +3,5 @@
 mod behaviour;
 mod busy;
 mod comparison;
+mod memory;
+mod strings;

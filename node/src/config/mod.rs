@@ -143,6 +143,7 @@ pub(crate) struct Config {
     pub keyspace_events: Events,
     pub tracking_max_keys: usize,
     pub busy_threshold_ms: u64,
+    pub script_memory_limit_bytes: usize,
     pub slow_log_threshold_us: i64,
     pub slow_log_length: usize,
     pub latency_threshold_ms: u64,

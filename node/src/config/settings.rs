@@ -179,6 +179,7 @@ fn honoured() -> impl Iterator<Item = Setting> {
         "notify-keyspace-events" = "", Mutable, keyspace_events: EventClasses;
         "tracking-table-max-keys" = "1000000", Mutable, tracking_max_keys: Integer(0, LONG);
         "busy-reply-threshold" = "5000", Mutable, busy_threshold_ms: Integer(0, LONG);
+        "script-memory-limit" = "1gb", Mutable, script_memory_limit_bytes: Memory(0);
         "slowlog-log-slower-than" = "10000", Mutable, slow_log_threshold_us: Integer(-1, LONG);
         "slowlog-max-len" = "128", Mutable, slow_log_length: Integer(0, LONG);
         "latency-monitor-threshold" = "0", Mutable, latency_threshold_ms: Integer(0, LONG);

@@ -147,17 +147,21 @@ pub(super) struct ReplyWriter<'a> {
     script_protocol: Protocol,
     /// Once the limit is reached no other table is entered, so one that holds itself twice still ends.
     is_too_deep: bool,
+    /// Where in `reply` this one starts.
+    start: usize,
 }
 
 impl<'a> ReplyWriter<'a> {
     pub fn new(stack: Stack<'a>, reply: &'a mut Reply, script_protocol: Protocol) -> Self {
-        Self { stack, reply, script_protocol, is_too_deep: false }
+        Self { stack, start: reply.bytes.len(), reply, script_protocol, is_too_deep: false }
     }
 
     /// Pops a value that is inside `depth` tables, and writes it.
     pub fn write(&mut self, depth: usize) {
         let (stack, top) = (self.stack, self.stack.top());
         match stack.kind(top) {
+            // The caller then answers with an error instead.
+            _ if depth > 0 && !stack.heap().admits_buffer(self.reply.bytes.len() - self.start) => {}
             Kind::String => self.reply.bulk(stack.as_bytes(top).unwrap_or_default()),
             Kind::Number => self.reply.integer(truncate(stack.number(top))),
             Kind::Boolean => self.write_boolean(stack.is_true(top)),

@@ -2,13 +2,13 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use slotway_protocol::{Protocol, Request};
 
 use super::convert::{self, ReplyWriter};
 use super::libraries::Function;
-use super::session::{Buffers, Load, Run, Session, Task};
+use super::session::{Buffers, Load, OUT_OF_MEMORY, Run, Session, Task};
 use super::vm::{self, Kept, Kind, Returns, Stack, Vm};
 use super::{api, library, register, sandbox};
 use crate::context::Context;
@@ -37,6 +37,13 @@ pub(super) struct Engine {
     vm: Rc<Vm>,
     buffers: RefCell<Buffers>,
     runs: Cell<u32>,
+}
+
+/// What a library's code may take while it registers its functions.
+#[derive(Clone, Copy)]
+pub(super) struct Allowance {
+    pub time: Duration,
+    pub memory_bytes: usize,
 }
 
 /// One call of a script or function.
@@ -72,7 +79,7 @@ impl Engine {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.vm.used_bytes()
+        self.vm.heap().used_bytes()
     }
 
     /// Compiles `source`, or gives the compiler's message.
@@ -87,7 +94,9 @@ impl Engine {
     }
 
     /// Runs a library's code, and gives the functions that it registered or else its error.
-    pub fn register(&self, code: &Kept, deadline: Option<Instant>) -> Result<Vec<Function>, Vec<u8>> {
+    pub fn register(&self, code: &Kept, allowance: Option<Allowance>) -> Result<Vec<Function>, Vec<u8>> {
+        self.limit_memory(allowance.map_or(0, |allowance| allowance.memory_bytes));
+        let deadline = allowance.map(|allowance| Instant::now() + allowance.time);
         let (stack, mut functions) = (self.vm.stack(), Vec::new());
         let mut session =
             Session::new(Task::Load(Load { vm: &self.vm, functions: &mut functions, deadline }));
@@ -103,6 +112,12 @@ impl Engine {
 
     pub fn run(&self, context: &mut Context, call: Call, reply: &mut Reply) -> Outcome {
         context.begin_script(call.rules)?;
+        // A script that a primary or the append-only file has already run must have the same effects here.
+        self.limit_memory(if context.is_replayed() {
+            0
+        } else {
+            context.server.config.script_memory_limit_bytes
+        });
         let (stack, buffers) = (self.vm.stack(), &mut *self.buffers.borrow_mut());
         buffers.reply.protocol = Protocol::Resp2;
         call.code.push();
@@ -112,8 +127,14 @@ impl Engine {
         let outcome = match outcome.map_err(|failure| failure.locate(call.name, session.failed_at)) {
             Ok(()) if stack.kind(-1) != Kind::Table || stack.push_field(-1, "err") != Kind::String => {
                 stack.set_top(slot::COUNT + 1);
+                let start = reply.bytes.len();
                 ReplyWriter::new(stack, reply, buffers.reply.protocol).write(0);
-                Ok(())
+                if stack.heap().is_exceeded() {
+                    reply.bytes.truncate(start);
+                    ScriptError::stopped(OUT_OF_MEMORY).answer(context, reply)
+                } else {
+                    Ok(())
+                }
             }
             Ok(()) => {
                 stack.pop(1);
@@ -154,15 +175,31 @@ impl Engine {
     fn call(&self, session: &mut Session, arguments: i32) -> Result<(), ScriptError> {
         let stack = self.vm.stack();
         let has_returned = vm::enter(session, || stack.call(arguments, Some(1), Some(slot::ERROR_HANDLER)));
-        if let Some(message) = session.stopped {
+        if let Some(message) = session.stop_reason(stack) {
             stack.watch();
-            return Err(ScriptError { message: format!("ERR {message}").into(), is_counted: false });
+            return Err(ScriptError::stopped(message));
         }
         if has_returned { Ok(()) } else { Err(ScriptError::read(stack)) }
     }
 
+    /// Garbage from earlier runs is not held against this one.
+    fn limit_memory(&self, limit_bytes: usize) {
+        self.vm.heap().begin(limit_bytes);
+        self.vm.stack().collect_if_due();
+    }
+
     fn tidy(&self) {
-        self.vm.stack().set_top(slot::COUNT);
+        let stack = self.vm.stack();
+        stack.set_top(slot::COUNT);
+        if stack.heap().is_exceeded() {
+            // Arguments that passed the limit would otherwise stop the next script too.
+            for name in slot::ARGUMENT_NAMES {
+                stack.push_copy(name);
+                stack.push_nil();
+                stack.set(slot::REAL_GLOBALS);
+            }
+            stack.collect_if_due();
+        }
         self.runs.set(self.runs.get().wrapping_add(1));
         if self.runs.get().is_multiple_of(RUNS_PER_COLLECTION) {
             self.vm.collect_garbage(1);
@@ -184,6 +221,10 @@ struct ScriptError {
 }
 
 impl ScriptError {
+    fn stopped(reason: &str) -> Self {
+        Self { message: format!("ERR {reason}").into(), is_counted: false }
+    }
+
     /// Reads the value at the top of the stack.
     fn read(stack: Stack) -> Self {
         let (value, mut is_counted) = (stack.top(), false);

@@ -1,14 +1,18 @@
 //! FCALL and FUNCTION.
 
+use std::time::Duration;
+
 use slotway_protocol::glob;
 
-use super::engine::Call;
+use super::engine::{Allowance, Call};
 use super::eval::{check_key_count, has_flush_mode};
 use super::libraries::{Libraries, Library};
 use crate::commands::prelude::*;
 use crate::rdb::{self, PayloadError};
 
 const ENGINE_NAME: &str = "LUA";
+/// How long a client's library may take to register its functions.
+const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(super) const HELP: &str = "\
 DELETE <library>
@@ -38,13 +42,19 @@ pub(super) fn fcall(context: &mut Context, request: Request, reply: &mut Reply) 
     engine.run(context, Call { code: &function.code, name: &function.name, rules, request, key_count }, reply)
 }
 
+/// There is none for a library that a primary or the append-only file has already accepted.
+fn allowance(context: &Context) -> Option<Allowance> {
+    let memory_bytes = context.server.config.script_memory_limit_bytes;
+    (!context.is_replayed()).then_some(Allowance { time: LOAD_TIMEOUT, memory_bytes })
+}
+
 pub(super) fn load(context: &mut Context, request: Request, reply: &mut Reply) -> Outcome {
     let last = request.len() - 1;
     if let Some(index) = (2..last).find(|&index| !request.arg_is(index, "replace")) {
         return Err(Error::quoting("ERR Unknown option given: ", request.arg(index), ""));
     }
-    let is_timed = !context.is_replayed();
-    reply.bulk(context.server.scripts.libraries.load(request.arg(last), last > 2, is_timed)?);
+    let allowance = allowance(context);
+    reply.bulk(context.server.scripts.libraries.load(request.arg(last), last > 2, allowance)?);
     context.add_dirty(1);
     Ok(())
 }
@@ -98,11 +108,11 @@ pub(super) fn restore(context: &mut Context, request: Request, reply: &mut Reply
         PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
         PayloadError::Content => Error::fixed("ERR given type is not a function"),
     })?;
-    let is_timed = !context.is_replayed();
+    let allowance = allowance(context);
     let libraries = &mut context.server.scripts.libraries;
     let mut restored = libraries.sibling();
     for source in sources {
-        restored.load(&source, false, is_timed)?;
+        restored.load(&source, false, allowance)?;
     }
     *libraries =
         if policy == Policy::Flush { restored } else { merge(libraries.clone(), &restored, policy)? };

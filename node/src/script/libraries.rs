@@ -2,17 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 
-use super::engine::Engine;
+use super::engine::{Allowance, Engine};
 use super::flags::{Flags, Shebang};
 use super::vm::Kept;
 use crate::error::{Error, Outcome};
-
-/// How long a client's library may take to register its functions.
-const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(super) const INVALID_NAME: &str = "Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";
 
@@ -75,8 +71,9 @@ impl Libraries {
     }
 
     /// Compiles and adds a library, and gives its name. One that was accepted before, and now comes from a
-    /// file or a primary, is loaded without `is_timed`: a busy machine must not lose it.
-    pub fn load(&mut self, source: &[u8], replaces: bool, is_timed: bool) -> Outcome<Vec<u8>> {
+    /// file or a primary, is loaded without an `allowance`: a busy machine or a lower limit must not
+    /// lose it.
+    pub fn load(&mut self, source: &[u8], replaces: bool, allowance: Option<Allowance>) -> Outcome<Vec<u8>> {
         let (name, code) = read_metadata(source)?;
         if !replaces && self.contains(&name) {
             return Err(Error::quoting("ERR Library '", &name, "' already exists"));
@@ -86,7 +83,7 @@ impl Libraries {
             .compile(code, "@user_function")
             .map_err(|message| Error::quoting("ERR Error compiling function: ", &message, ""))?;
         let functions = engine
-            .register(&code, is_timed.then(|| Instant::now() + LOAD_TIMEOUT))
+            .register(&code, allowance)
             .map_err(|message| Error::quoting("ERR Error registering functions: ", &message, ""))?;
         if functions.is_empty() {
             return Err(Error::fixed("ERR No functions registered"));

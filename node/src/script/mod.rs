@@ -37,7 +37,7 @@ impl Scripts {
 
     /// Adds a library read from a snapshot.
     pub fn restore_library(&mut self, source: Vec<u8>) -> Result<(), String> {
-        self.libraries.load(&source, true, false).map(drop).map_err(|error| {
+        self.libraries.load(&source, true, None).map(drop).map_err(|error| {
             let cause = error.message().strip_prefix(b"ERR ").unwrap_or(error.message());
             format!("a function library does not load: {}", String::from_utf8_lossy(cause))
         })

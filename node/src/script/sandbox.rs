@@ -191,7 +191,7 @@ fn pcall(stack: Stack) -> Returns {
 /// Lua runs the handler for a kill with the instruction hook off, where it could loop for ever.
 fn wrap_handler(stack: Stack) -> Result<(), Failure> {
     fn handle_unless_stopped(stack: Stack) -> Returns {
-        if vm::with_session(|session| session.stopped.is_some()) {
+        if vm::with_session(|session| session.stop_reason(stack).is_some()) {
             return Ok(1);
         }
         stack.push_copy(upvalue(1));
@@ -240,6 +240,7 @@ fn load(stack: Stack) -> Returns {
                 return nil_and_error(stack);
             }
         }
+        Failure::unless_room_for(&source, stack)?;
         stack.pop(1);
     }
     compile(stack, &source, b"=(load)")

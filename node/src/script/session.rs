@@ -11,10 +11,13 @@ use super::vm::{self, Failure, Stack, Vm};
 use crate::context::Context;
 use crate::reply::Reply;
 
+pub(super) const OUT_OF_MEMORY: &str = "Script stopped: it needs more memory than script-memory-limit allows. \
+    Work on less data at a time, or raise that setting.";
+
 pub(super) struct Session<'a, 'server> {
     pub task: Task<'a, 'server>,
     /// The error that ends the run, whatever the code does to catch it.
-    pub stopped: Option<&'static str>,
+    stopped: Option<&'static str>,
     /// The source and line where the uncaught error was raised.
     pub failed_at: Option<(Vec<u8>, i32)>,
 }
@@ -49,13 +52,22 @@ impl<'a, 'server> Session<'a, 'server> {
         Self { task, stopped: None, failed_at: None }
     }
 
+    /// The error that ends the run, if there is one by now.
+    #[inline]
+    pub fn stop_reason(&self, stack: Stack) -> Option<&'static str> {
+        self.stopped.or_else(|| stack.heap().is_exceeded().then_some(OUT_OF_MEMORY))
+    }
+
     fn refuse_if_stopped(&self, stack: Stack) -> Result<(), Failure> {
-        self.stopped.map_or(Ok(()), |message| Err(convert::throw(stack, message)))
+        self.stop_reason(stack).map_or(Ok(()), |message| Err(convert::throw(stack, message)))
     }
 }
 
-/// Called every so many instructions. Fails once the code has been killed or has run out of time.
+/// Called every so many instructions. Fails once the code has been killed or has run out of time or memory.
 pub(super) fn check(stack: Stack) -> Result<(), Failure> {
+    if !stack.heap().is_exceeded() {
+        stack.collect_if_due();
+    }
     vm::with_session(|session| {
         if session.stopped.is_none() {
             session.stopped = match &mut session.task {

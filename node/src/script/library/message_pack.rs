@@ -40,14 +40,14 @@ fn pack(stack: Stack) -> Returns {
     let mut output = Vec::with_capacity(128);
     for position in 1..=stack.top() {
         stack.push_copy(position);
-        write_value(stack, 0, &mut output);
+        write_value(stack, 0, &mut output)?;
     }
     stack.push_bytes(output);
     Ok(1)
 }
 
 /// Pops a value and writes it.
-fn write_value(stack: Stack, depth: usize, output: &mut Vec<u8>) {
+fn write_value(stack: Stack, depth: usize, output: &mut Vec<u8>) -> Result<(), Failure> {
     match stack.kind(-1) {
         Kind::Boolean => output.push(if stack.is_true(-1) { tag::TRUE } else { tag::FALSE }),
         Kind::Number => write_number(stack.number(-1), output),
@@ -59,10 +59,11 @@ fn write_value(stack: Stack, depth: usize, output: &mut Vec<u8>) {
             }
             output.extend_from_slice(bytes);
         }
-        Kind::Table if depth < MAX_PACKED_DEPTH => write_table(stack, depth + 1, output),
+        Kind::Table if depth < MAX_PACKED_DEPTH => write_table(stack, depth + 1, output)?,
         _ => output.push(tag::NIL),
     }
     stack.pop(1);
+    Failure::unless_room_for(output, stack)
 }
 
 /// Writes `bits` in the narrowest width that holds `needed_bits`, given the tag and size of the first width.
@@ -90,7 +91,7 @@ fn write_number(number: f64, output: &mut Vec<u8>) {
     }
 }
 
-fn write_table(stack: Stack, depth: usize, output: &mut Vec<u8>) {
+fn write_table(stack: Stack, depth: usize, output: &mut Vec<u8>) -> Result<(), Failure> {
     let mut write_header = |short_tag: u8, long_tag, count: usize| match count {
         ..16 => output.push(short_tag | count as u8),
         _ => write_unsigned(long_tag, 2, count as u64, output),
@@ -99,9 +100,9 @@ fn write_table(stack: Stack, depth: usize, output: &mut Vec<u8>) {
         write_header(tag::SHORT_ARRAY, tag::ARRAY_16, count);
         for position in 1..=count {
             stack.push_element(-1, position);
-            write_value(stack, depth, output);
+            write_value(stack, depth, output)?;
         }
-        return;
+        return Ok(());
     }
     stack.push_nil();
     let count = std::iter::from_fn(|| stack.next(-2).then(|| stack.pop(1))).count();
@@ -109,9 +110,10 @@ fn write_table(stack: Stack, depth: usize, output: &mut Vec<u8>) {
     stack.push_nil();
     while stack.next(-2) {
         stack.push_copy(-2);
-        write_value(stack, depth, output);
-        write_value(stack, depth, output);
+        write_value(stack, depth, output)?;
+        write_value(stack, depth, output)?;
     }
+    Ok(())
 }
 
 /// Returns up to `limit` values from `offset` on, after the offset of the next or -1. With both 0, it returns

@@ -149,6 +149,7 @@ fn pack(stack: Stack) -> Returns {
                 format.write(bits, bytes, &mut output);
             }
         }
+        Failure::unless_room_for(&output, stack)?;
         position += i32::from(field != Field::Padding);
     }
     stack.push_bytes(output);

@@ -2,7 +2,7 @@
 
 use std::ffi::{c_int, c_void};
 
-use mlua::ffi;
+use mlua_sys as ffi;
 
 use super::{Kind, Stack};
 
@@ -28,6 +28,12 @@ pub(in crate::script) enum Failure {
 impl Failure {
     pub fn new(message: impl Into<Vec<u8>>) -> Self {
         Self::Message(message.into())
+    }
+
+    /// Fails if a buffer that is being filled for the script has passed the limit on its memory.
+    #[inline]
+    pub fn unless_room_for(buffer: &[u8], stack: Stack) -> Result<(), Self> {
+        if stack.heap().admits_buffer(buffer.len()) { Ok(()) } else { Err(Self::new("not enough memory")) }
     }
 
     /// Fails with `problem` about the argument at `position`, unless `holds`.
@@ -91,7 +97,7 @@ impl<'a> Stack<'a> {
         self.check_every(INSTRUCTIONS_PER_CHECK);
     }
 
-    fn check_every(self, instructions: i32) {
+    pub(super) fn check_every(self, instructions: i32) {
         // SAFETY: this only sets fields of the state.
         unsafe { ffi::lua_sethook(self.state(), Some(check_session), ffi::LUA_MASKCOUNT, instructions) };
     }
@@ -127,10 +133,19 @@ impl<'a> Stack<'a> {
     }
 }
 
-/// Returns the value, or leaves the error on the stack with nothing of it left to drop.
+/// Runs Rust code that Lua called. Returns its value, or leaves its error on the stack with nothing of it left
+/// to drop.
 #[inline]
-fn settle<T>(stack: Stack, result: Result<T, Failure>) -> Option<T> {
-    result.map_err(|failure| failure.push(stack)).ok()
+fn from_lua<T>(stack: Stack, run: impl FnOnce(Stack) -> Result<T, Failure>) -> Option<T> {
+    let heap = stack.heap();
+    heap.is_in_lua.set(false);
+    let value = run(stack).map_err(|failure| failure.push(stack)).ok();
+    // The allocator alerts only the main thread, and this may be a coroutine.
+    if heap.needs_check() {
+        stack.check_every(1);
+    }
+    heap.is_in_lua.set(true);
+    value
 }
 
 unsafe extern "C-unwind" fn call_native(state: *mut ffi::lua_State) -> c_int {
@@ -139,7 +154,7 @@ unsafe extern "C-unwind" fn call_native(state: *mut ffi::lua_State) -> c_int {
     unsafe {
         let stack = Stack::new(state);
         let function: Native = std::mem::transmute(ffi::lua_touserdata(state, ffi::lua_upvalueindex(1)));
-        match settle(stack, function(stack)) {
+        match from_lua(stack, function) {
             Some(count) => count,
             None => ffi::lua_error(state),
         }
@@ -152,7 +167,7 @@ unsafe extern "C-unwind" fn call_guarded(state: *mut ffi::lua_State) -> c_int {
     unsafe {
         let stack = Stack::new(state);
         let guard: Guard = std::mem::transmute(ffi::lua_touserdata(state, ffi::lua_upvalueindex(1)));
-        match settle(stack, guard(stack)) {
+        match from_lua(stack, guard) {
             Some(()) => ffi::lua_tocfunction(state, upvalue(1)).expect("only C functions are guarded")(state),
             None => ffi::lua_error(state),
         }
@@ -162,7 +177,8 @@ unsafe extern "C-unwind" fn call_guarded(state: *mut ffi::lua_State) -> c_int {
 unsafe extern "C-unwind" fn check_session(state: *mut ffi::lua_State, _: *mut ffi::lua_Debug) {
     // SAFETY: Lua passes a live state.
     let stack = unsafe { Stack::new(state) };
-    if settle(stack, crate::script::session::check(stack)).is_none() {
+    stack.watch();
+    if from_lua(stack, crate::script::session::check).is_none() {
         // Whatever catches this error is stopped again at its next instruction.
         stack.check_every(1);
         // SAFETY: the error is on the stack, and this frame owns nothing.

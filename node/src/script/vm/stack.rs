@@ -3,7 +3,7 @@
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::marker::PhantomData;
 
-use mlua::ffi;
+use mlua_sys as ffi;
 
 /// The type of a Lua value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -254,7 +254,11 @@ impl<'a> Stack<'a> {
     #[must_use]
     pub fn call(self, arguments: i32, results: Option<i32>, handler: Option<i32>) -> bool {
         let (results, handler) = (results.unwrap_or(ffi::LUA_MULTRET), handler.unwrap_or(0));
-        lua!(self, lua_pcall, arguments, results, handler) == 0
+        let heap = self.heap();
+        heap.is_in_lua.set(true);
+        let status = lua!(self, lua_pcall, arguments, results, handler);
+        heap.is_in_lua.set(false);
+        status == 0
     }
 
     /// Compiles source text and pushes the function, or else the error. Bytecode is a syntax error.

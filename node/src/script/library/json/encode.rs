@@ -45,7 +45,7 @@ impl Encoder<'_> {
             other => return Err(refusal(other, "type not supported")),
         }
         stack.pop(1);
-        Ok(())
+        Failure::unless_room_for(&self.output, stack)
     }
 
     fn table(&mut self, depth: usize) -> Result<(), Failure> {
