@@ -69,7 +69,9 @@ fn a_source_that_is_full_can_be_relieved(backend: Backend) {
     let cluster = pair(backend).start();
     heavy(&cluster);
     cluster.primary(0).client().ok("CONFIG SET maxmemory 1");
-    cluster.admin(MOVE_ALL).success();
+    let id = start_slowly(&cluster, MOVE_ALL);
+    cluster.client().expect("DBSIZE", 300);
+    let_finish(&cluster, id);
     assert_eq!([0, 1].map(|group| key_count(cluster.primary(group))), [0, 300]);
 }
 on_both_backends!(a_source_that_is_full_can_be_relieved);

@@ -12,6 +12,9 @@ use crate::client::Session;
 use crate::fault::{self, Fault, build, checked};
 use crate::stamp;
 
+/// How often a full server is asked for a size that no batch of a job has come between.
+const MAX_ATTEMPTS_WHEN_FULL: usize = 20;
+
 /// How many of the users' keys each of `databases` has, summed over `groups`.
 pub(super) async fn count(
     session: &Session,
@@ -32,21 +35,50 @@ pub(super) async fn count(
         encode::command(out, &["EXEC"]);
     });
     let (lanes, skipped) = (session.lanes_as(Role::Control), 3 * databases.len() as u32 + 2);
-    let calls =
-        groups.iter().map(|&group| session.call_on(&lanes.lane(group), &question, skipped, Effect::Read));
-    let mut counts = vec![0; databases.len()];
-    for answer in try_join_all(calls.map(async |call| checked(call.await?))).await? {
-        for (count, replies) in counts.iter_mut().zip(fault::elements(&answer)?.chunks_exact(3)) {
-            let fields: Vec<_> = fault::elements(replies[2])?.into_iter().filter_map(reply::string).collect();
-            let fields = fields.chunks_exact(2).map(|pair| (pair[0], pair[1]));
-            let size = reply::integer(replies[1]).ok_or_else(Fault::unexpected_reply)?;
-            *count += size.saturating_sub(ledger::surplus(fields, &routes.topology.counted_jobs));
+    let counted_jobs = &routes.topology.counted_jobs;
+    let is_one_database = databases == (session.spec.database..session.spec.database + 1);
+    let calls = groups.iter().map(async |&group| {
+        let answer = session.call_on(&lanes.lane(group), &question, skipped, Effect::Read).await?;
+        if answer.starts_with(b"-EXECABORT") && is_one_database {
+            return Ok(vec![count_when_full(session, group, counted_jobs).await?]);
         }
+        let answer = checked(answer)?;
+        let replies = fault::elements(&answer)?;
+        replies.chunks_exact(3).map(|replies| users_keys(replies[1], replies[2], counted_jobs)).collect()
+    });
+    let mut counts = vec![0; databases.len()];
+    for answer in try_join_all(calls.collect::<Vec<_>>()).await? {
+        counts.iter_mut().zip(answer).for_each(|(count, keys): (&mut i64, i64)| *count += keys);
     }
     for (count, database) in counts.iter_mut().zip(databases) {
         *count -= stamp::key::count(session, groups, database).await?;
     }
     Ok(counts.into_iter().map(|count| count.max(0)).collect())
+}
+
+/// A server that is over its maxmemory refuses every transaction. So the ledger is read before and after the size,
+/// until both readings agree.
+async fn count_when_full(session: &Session, group: u16, counted_jobs: &[u64]) -> Result<i64, Fault> {
+    let lanes = session.lanes_as(Role::Control);
+    let ask = |words: &[&[u8]]| {
+        session.call_on(&lanes.lane(group), &build(|out| encode::command(out, words)), 0, Effect::Read)
+    };
+    for _ in 0..MAX_ATTEMPTS_WHEN_FULL {
+        let calls = [ask(&[b"HGETALL", LEDGER_KEY]), ask(&[b"DBSIZE"]), ask(&[b"HGETALL", LEDGER_KEY])];
+        let replies = try_join_all(calls.map(async |call| checked(call.await?))).await?;
+        if replies[0] == replies[2] {
+            return users_keys(&replies[1], &replies[2], counted_jobs);
+        }
+    }
+    Err(Fault::new("TRYAGAIN a job keeps changing the keys of a server that is out of memory"))
+}
+
+/// From the replies to DBSIZE and to HGETALL of the ledger.
+fn users_keys(size: &[u8], ledger: &[u8], counted_jobs: &[u64]) -> Result<i64, Fault> {
+    let fields: Vec<_> = fault::elements(ledger)?.into_iter().filter_map(reply::string).collect();
+    let fields = fields.chunks_exact(2).map(|pair| (pair[0], pair[1]));
+    let size = reply::integer(size).ok_or_else(Fault::unexpected_reply)?;
+    Ok(size.saturating_sub(ledger::surplus(fields, counted_jobs)))
 }
 
 /// A line of INFO's Keyspace section with the true number of `keys`. No ledger counts deadlines, so their
