@@ -161,9 +161,7 @@ pub async fn fix(FixArguments { discard, launch, target }: FixArguments) -> anyh
     if report.answer.faults.iter().any(|fault| fault.kind == "stray_keys") {
         say(match discard {
             true => "These stray keys will be deleted:",
-            false => {
-                "These stray keys will go to their owners. Where the name is taken, the stray is deleted:"
-            }
+            false => "These stray keys will go to their owners. Where the name is taken, both stay:",
         });
         launch.carry_out(&target, Task::Strays { discard }).await?;
         // The first report is the last to have what `fix` has taken note of.

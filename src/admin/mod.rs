@@ -19,7 +19,9 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::ensure;
 use slotway_link::http;
-use slotway_topology::api::code;
+use slotway_topology::api::{Loss, code};
+
+use crate::output::{plain, say};
 
 pub use target::{TOKEN_VARIABLE, Target, with_remedy};
 
@@ -107,6 +109,11 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
 /// Whether the dashboard found the arguments themselves wrong, whatever the state of the cluster.
 pub fn is_wrong_usage(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(http::Error::Api { code, .. }) if code == code::INVALID)
+}
+
+/// Says what a plan destroys.
+fn show_losses(losses: &[Loss]) {
+    losses.iter().for_each(|loss| say(format_args!("{}.", plain(&loss.to_string()))));
 }
 
 /// The flags of a command that has a plan.

@@ -8,11 +8,13 @@ use indicatif::{BinaryBytes, HumanCount};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use slotway_link::Secret;
 use slotway_link::units::Size;
-use slotway_topology::api::{self, JobRequest, JobStart, Measure, Plan, RateLimit, Task, Transfer};
+use slotway_topology::api::{
+    self, Agreed, JobRequest, JobStart, Measure, Plan, RateLimit, Task, Transfer, WithLosses,
+};
 use slotway_topology::plan::Move;
 use slotway_topology::{SlotRange, SlotSet};
 
-use super::{Consent, Target, progress};
+use super::{Consent, Target, progress, show_losses};
 use crate::output::{self, complain, say, table};
 
 /// The flags of every command that starts a job.
@@ -148,30 +150,39 @@ impl Launch {
     /// [`Self::carry_out`] as the whole of a command, whose answer is the plan and the job.
     pub(super) async fn run(&self, target: &Target, task: Task) -> anyhow::Result<Plan> {
         let start = self.carry_out(target, task).await?;
-        output::answer(&start).map(|()| start.plan)
+        output::answer(&start).map(|()| start.answer.plan)
     }
 
-    /// Shows the plan, asks if it moves anything, starts the job and waits for it, all as the flags say.
-    pub(super) async fn carry_out(&self, target: &Target, task: Task) -> anyhow::Result<JobStart> {
+    /// Shows the plan, asks if it moves or destroys anything, starts the job and waits for it, all as the flags say.
+    pub(super) async fn carry_out(
+        &self,
+        target: &Target,
+        task: Task,
+    ) -> anyhow::Result<WithLosses<JobStart>> {
         let client = target.patient()?;
         let rate_limit = RateLimit {
             keys_per_second: self.limits.key_rate_limit.unwrap_or(0),
             bytes_per_second: self.limits.bytes_per_second().unwrap_or(0),
         };
         let is_preview = self.consent.dry_run || !self.consent.yes;
-        let mut request = JobRequest { task, dry_run: is_preview, agreed_moves: None, rate_limit };
-        let mut start: JobStart = client.post(api::JOBS_ROUTE, &request).await?;
-        show(&start.plan);
+        let request = JobRequest { task, dry_run: is_preview, agreed_moves: None, rate_limit };
+        let mut body = Agreed { request, agreed_losses: None };
+        let mut start: WithLosses<JobStart> = client.post(api::JOBS_ROUTE, &body).await?;
+        let (plan, losses) = (&start.answer.plan, start.losses.as_deref().unwrap_or_default());
+        show(plan);
+        show_losses(losses);
         if is_preview && !self.consent.dry_run {
-            if !start.plan.transfers.is_empty() || start.plan.estimated {
+            if !plan.transfers.is_empty() || plan.estimated || !losses.is_empty() {
                 self.consent.confirm()?;
             }
-            (request.dry_run, request.agreed_moves) = (false, Some(moves(&start.plan)));
-            start = client.post(api::JOBS_ROUTE, &request).await?;
+            (body.request.dry_run, body.request.agreed_moves) = (false, Some(moves(plan)));
+            // A dashboard that states no losses would refuse the field.
+            body.agreed_losses = start.losses;
+            start = client.post(api::JOBS_ROUTE, &body).await?;
         }
-        if let Some(job) = &mut start.job {
+        if let Some(job) = &mut start.answer.job {
             say(format_args!("Started job {}.", job.id));
-            if matches!(request.task, Task::Import { once: false, .. }) {
+            if matches!(body.request.task, Task::Import { once: false, .. }) {
                 say(format_args!(
                     "Once it has caught up, stop the source's writers and run `slotway jobs finish {}`.",
                     job.id

@@ -1,7 +1,7 @@
 //! Planning, consent, and steering jobs.
 
 use serde_json::json;
-use slotway_harness::{Backend, Cluster, Ledger, args, on_both_backends, run_with_input};
+use slotway_harness::{Backend, Cluster, Ledger, on_both_backends, run_with_input};
 use slotway_topology::api::{self, JobState};
 use slotway_workload::snapshot;
 
@@ -136,16 +136,18 @@ fn a_cancel_leaves_the_source_whole_and_the_target_clean(backend: Backend) {
 on_both_backends!(a_cancel_leaves_the_source_whole_and_the_target_clean);
 
 #[test]
-fn fix_takes_stray_keys_home_unless_the_name_is_taken() {
-    let cluster = pair(Backend::Redis).start();
-    let [free, taken, unwanted] = <[String; 3]>::try_from(cluster.keys_in(0, "stray", 3)).unwrap();
-    let (mut client, mut wrong) = (cluster.client(), cluster.primary(1).client());
-    client.ok(["SET", &taken, "real"]);
-    wrong.ok(["MSET", &free, "found", &taken, "stale"]);
-    cluster.admin("fix --dry-run").expect(1, "stray_keys");
-    cluster.admin("fix --yes").success();
-    wrong.ok(["SET", &unwanted, "old"]);
-    cluster.admin("fix --discard --yes").success();
-    client.expect(args!["MGET", free, taken, unwanted], ("found", "real", slotway_harness::Null));
-    assert_tidy(&cluster);
+fn a_job_that_could_not_keep_its_promise_is_refused() {
+    let cluster = Cluster::start(Backend::Redis);
+    fill(&mut cluster.client(), 300);
+    let id = start_slowly(&cluster, "move --slots 0-5000 --to g2 --yes");
+    cluster.admin("group drain g2 --yes").expect(1, "it brings slots to g2");
+    cluster.admin("move --slots 7,16000 --to g1 --yes").expect(1, "it takes the slots 7 from g1");
+    cluster.admin(format!("jobs cancel {id}")).success();
+
+    let moves = json!([{"from": "g3", "to": "g1", "slots": [[16000, 16383]]}]);
+    let stale = json!({"task": {"drain": {"group": "g3"}}, "agreed_moves": moves});
+    let answer = call(&cluster.dashboard, "POST", api::JOBS_ROUTE, stale);
+    assert!(refusal(&answer, 409, "conflict").contains("plan again"));
+    start_slowly(&cluster, "group drain g3 --yes");
+    cluster.admin("move --slots 7 --to g3 --yes").expect(1, "g3 must end up without slots");
 }

@@ -1,6 +1,6 @@
 //! Everything that a slot holds follows it, between any two kinds of server that can read each other.
 
-use slotway_harness::{Backend, Cluster, Null, Server, args, on_backends};
+use slotway_harness::{Backend, Cluster, Server, args, on_backends, on_both_backends};
 use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
 use slotway_workload::{Generator, Options, snapshot};
 
@@ -102,14 +102,46 @@ fn changes_to_keys_that_were_copied_already_are_caught_up() {
     assert_holds(&cluster, &snapshot(&mut oracle.client()));
 }
 
-#[test]
-fn leftovers_on_the_target_do_not_come_to_life() {
-    let cluster = pair(Backend::Redis).start();
-    let key = cluster.key_in(0, "deleted");
-    cluster.primary(1).client().ok(["SET", &key, "stale"]);
-    cluster.admin(MOVE_ALL).success();
-    cluster.client().expect(["GET", &key], Null);
+fn swaps_while_a_job_ends_leave_no_key_behind(backend: Backend) {
+    let cluster = pair(backend).start();
+    let (mut client, mut home) = (cluster.client(), 0);
+    fill(&mut client, 40);
+    for (command, step) in [(MOVE_ALL, "clean"), (MOVE_BACK, "done")] {
+        cluster.admin(format!("{command} --detach")).success();
+        await_job(&cluster, "the job's end", |job| [step, "done"].contains(&job.parts[0].step.as_str()));
+        // Only so many, since the clean-up has to get through all databases between two swaps.
+        for _ in 0..200 {
+            let next = (home + 7) % 16;
+            client.pipeline([args!["SWAPDB", home, next], args!["SELECT", next]]);
+            client.expect("DBSIZE", 40);
+            home = next;
+        }
+        await_job(&cluster, "the job to be over", |job| job.state.is_over());
+        assert_tidy(&cluster);
+    }
 }
+on_both_backends!(swaps_while_a_job_ends_leave_no_key_behind);
+
+/// As a snapshot that was taken during the first job does.
+fn what_a_past_job_left_is_removed_beside_a_running_one(backend: Backend) {
+    let cluster = pair(backend).start();
+    fill(&mut cluster.client(), 100);
+    cluster.admin(MOVE_ALL).success();
+    let id = start_slowly(&cluster, MOVE_BACK);
+    let mut server = cluster.primary(0).client();
+    server.pipeline([
+        "SELECT 5",
+        "MSET __slotway__:staging:1:0 x __slotway__:copied:1:0 x __slotway__:imported:1 x",
+        "HSET __slotway__:ledger 1:1:writer:0 token 1:1:keys 3",
+    ]);
+    server.eventually("KEYS *", ["__slotway__:ledger"]);
+    server.expect("HKEYS __slotway__:ledger", ["1:2:writer:0"]);
+    let_finish(&cluster, id);
+    server.expect("HSET __slotway__:ledger 1:2:keys 3", 1);
+    server.eventually("DBSIZE", 0);
+    assert_tidy(&cluster);
+}
+on_both_backends!(what_a_past_job_left_is_removed_beside_a_running_one);
 
 #[test]
 fn data_in_transit_goes_back_before_its_key_leaves() {

@@ -1,7 +1,8 @@
 //! Bringing in a Redis that is not part of the cluster.
 
 use slotway_harness::{
-    Backend, Cluster, Contains, Dashboard, Null, Port, Proxy, Server, args, on_both_backends, wait_until,
+    Backend, Client, Cluster, Contains, Dashboard, Error, Null, Port, Proxy, Server, args, on_both_backends,
+    wait_until,
 };
 use slotway_protocol::slot::key_slot;
 use slotway_workload::{Generator, Options, snapshot};
@@ -84,6 +85,87 @@ fn an_import_survives_the_dashboard_and_drops_what_was_deleted_meanwhile() {
     cluster.dashboard.restart();
     cluster.admin(format!("jobs finish {id}")).success();
     assert_holds(&cluster, &snapshot(&mut theirs));
+}
+
+fn replace_overwrites_no_more_than_its_plan_stated(backend: Backend) {
+    let (cluster, source) = (pair(backend).start(), Server::start(Backend::Redis));
+    let (mut theirs, mut ours) = (source.client(), cluster.client());
+    let [stated, later] = <[String; 2]>::try_from(cluster.keys_in(0, "key", 2)).unwrap();
+    ours.ok(["SET", &stated, "ours"]);
+    theirs.ok(["SET", &stated, "theirs"]);
+    let loss = format!("{} loses 1 key of group g1's data.", cluster.primary(0).address());
+    cluster.admin(format!("import {} --replace --dry-run", source.address())).expect(0, &loss);
+    let id = start(&cluster, &source, "--replace");
+    ours.expect(["GET", &stated], "theirs");
+    // The count of losses is of all databases, and outlives the dashboard.
+    cluster.dashboard.restart();
+    for (client, value) in [(&mut ours, "ours"), (&mut theirs, "theirs")] {
+        client.ok("SELECT 2");
+        client.ok(["SET", &later, value]);
+    }
+    cluster.admin(format!("jobs watch {id}")).expect(1, "more than the plan stated");
+    ours.expect(["GET", &later], "ours");
+}
+on_both_backends!(replace_overwrites_no_more_than_its_plan_stated);
+
+#[test]
+fn a_library_is_overwritten_only_by_consent_and_a_stamp_is_never_imported() {
+    let backend = Backend::Redis.at_least_7();
+    let (cluster, source) = (pair(backend).start(), Server::start(backend));
+    let (mut theirs, mut ours) = (source.client(), cluster.client());
+    let load = |client: &mut Client, name: &str, value: &str| {
+        let code = format!("#!lua name={name}\nredis.register_function('{value}', function() return 1 end)");
+        client.expect(["FUNCTION", "LOAD", "REPLACE", &code], name);
+    };
+    load(&mut ours, "shared", "ours");
+    load(&mut theirs, "shared", "theirs");
+    load(&mut theirs, slotway_topology::stamp::LIBRARY, "foreign");
+    let command = format!("import {} --dry-run", source.address());
+    cluster.admin(&command).expect(1, "has the function library \"shared\" already");
+    cluster.admin(format!("{command} --replace")).expect(0, "loses the function library \"shared\".");
+    let id = start(&cluster, &source, "--replace");
+    ours.expect("FCALL theirs 0", 1);
+    cluster.primary(0).client().expect("FCALL foreign 0", Error("ERR Function not found"));
+    load(&mut ours, "shared", "newer");
+    cluster.admin(format!("jobs finish {id}")).expect(1, "did not state its loss");
+    ours.expect("FCALL newer 0", 1);
+}
+
+#[test]
+fn a_source_that_comes_back_empty_costs_the_cluster_its_copies_only_by_consent() {
+    let (cluster, source) = (pair(Backend::Redis).start(), Server::start(Backend::Redis));
+    let (keys, mut ours) = (cluster.keys_in(0, "key", 20), cluster.client());
+    for (ending, left) in [("resume", 0), ("cancel", 20)] {
+        set_all(&mut source.client(), &keys, "1");
+        let id = start(&cluster, &source, "");
+        source.kill();
+        source.restart();
+        cluster.admin(format!("jobs watch {id}")).expect(1, "loses 20 keys of imported data");
+        ours.expect("DBSIZE", 20);
+        cluster.admin(format!("jobs {ending} {id}")).success();
+        if ending == "resume" {
+            cluster.admin(format!("jobs finish {id}")).success();
+        }
+        ours.expect("DBSIZE", left);
+    }
+    assert_tidy(&cluster);
+}
+
+#[test]
+fn a_cancel_keeps_the_imported_keys_that_are_no_spare_copies() {
+    let (cluster, source) = (pair(Backend::Redis).start(), Server::start(Backend::Redis));
+    let mut ours = cluster.client();
+    fill(&mut source.client(), 20);
+    let id = start(&cluster, &source, "");
+    ours.ok("SET key:3 ours");
+    cluster.admin(format!("jobs cancel {id}")).expect(0, "it left the key \"key:3\"");
+    ours.expect("KEYS *", ["key:3"]);
+
+    let id = start(&cluster, &source, "--replace");
+    source.kill();
+    cluster.admin(format!("jobs cancel {id}")).expect(0, "it left 20 keys");
+    ours.expect("DBSIZE", 20);
+    assert_tidy(&cluster);
 }
 
 #[test]

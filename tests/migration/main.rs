@@ -8,6 +8,7 @@ mod data;
 mod faults;
 mod import;
 mod large;
+mod strays;
 mod support;
 
 #[allow(dead_code)]

@@ -17,6 +17,11 @@ pub fn field_prefix(job: u64) -> String {
     format!("1:{job}:")
 }
 
+/// The job that a field belongs to.
+pub fn job_of(field: &[u8]) -> Option<u64> {
+    str::from_utf8(field).ok()?.strip_prefix("1:")?.split_once(':')?.0.parse().ok()
+}
+
 /// The field that holds a job's count.
 pub fn count_field(job: u64) -> String {
     format!("{}keys", field_prefix(job))

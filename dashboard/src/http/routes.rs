@@ -121,8 +121,8 @@ fn recovery_routes() -> Routes {
 
 fn job_routes() -> Routes {
     let list = async |app: App| Json(control::list(&app));
-    let start = async |app: App, Body(body): Body<JobRequest>| {
-        explain(explanations::task(&body.task));
+    let start = async |app: App, Body(body): Body<api::Agreed<JobRequest>>| {
+        explain(explanations::task(&body.request.task));
         start::start(&app, body).await.map(Json)
     };
     let show = async |app: App, Segment(id), Query(query)| control::show(&app, &id, query).await.map(Json);

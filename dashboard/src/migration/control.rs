@@ -36,6 +36,11 @@ pub(crate) async fn change(dashboard: &Dashboard, id: &str, change: JobChange) -
         limit.keys_per_second = change.keys_per_second.unwrap_or(limit.keys_per_second);
         limit.bytes_per_second = change.bytes_per_second.unwrap_or(limit.bytes_per_second);
         if let Some(action) = change.action {
+            if (action, job.state) == (JobAction::Resume, JobState::Stopped)
+                && let Some(accepted) = job.doubted_run_ids.take()
+            {
+                job.source_run_ids = accepted;
+            }
             (job.state, job.note, job.is_forced) = (state_after(job, action)?, None, change.force);
         }
         Ok(())

@@ -1,5 +1,7 @@
 //! What is stored of a job, and the steps that its parts go through.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use slotway_topology::api::{JobState, Progress, RateLimit};
 use slotway_topology::plan::Move;
@@ -8,6 +10,11 @@ use slotway_topology::{Colocation, Scope, SlotSet};
 use super::import::Origin;
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
+use crate::now_unix_ms;
+use crate::permit::Consent;
+
+/// The source of a part that reads from every group.
+pub(super) const ALL_GROUPS: &str = "all groups";
 
 /// A job as it is stored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,6 +31,19 @@ pub(crate) struct JobRecord {
     pub(super) started_unix_ms: u64,
     pub(super) ended_unix_ms: Option<u64>,
     pub(super) parts: Vec<PartRecord>,
+    /// The losses that the plan stated. Slotway 0.1.0 stated none, so for its jobs `--replace` and `--discard`
+    /// have no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) consent: Option<Consent>,
+    /// The SHA-256 of each function library that an import may overwrite: its own, and those in its plan.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(super) replaceable_libraries: BTreeSet<String>,
+    /// The servers that an import has been copying.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(super) source_run_ids: BTreeSet<String>,
+    /// The servers that it has found in their place. Resuming the stopped job accepts them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) doubted_run_ids: Option<BTreeSet<String>>,
 }
 
 /// Which keys a job copies, and what changes once they are copied.
@@ -36,8 +56,8 @@ pub(super) enum Work {
     Rules { scope: Scope, rules: Colocation },
     /// One part. The copies are the users' keys at once, and there is no cut-over.
     Import(Import),
-    /// One part. Keys on the wrong group are copied to their owners, unless the name is taken there or they
-    /// are to be discarded, and are then deleted.
+    /// One part. Keys on the wrong group are copied to their owners, and then deleted. Where the name is
+    /// taken, both stay. With `discard` they are only deleted.
     Strays { discard: bool },
 }
 
@@ -45,6 +65,10 @@ impl Work {
     /// Whether the copies are invisible until a cut-over.
     pub(super) fn has_cut_over(&self) -> bool {
         matches!(self, Self::Slots(_) | Self::Rules { .. })
+    }
+
+    pub(super) fn moves(&self) -> &[Move] {
+        if let Self::Slots(moves) = self { moves } else { &[] }
     }
 
     pub(super) fn follows_changes(&self) -> bool {
@@ -81,6 +105,22 @@ pub(super) struct PartRecord {
     pub hold: Option<u64>,
     /// As of the latest step.
     pub progress: Progress,
+    #[serde(default)]
+    pub strays: Strays,
+}
+
+/// What a part with a cut-over knows of strays among its keys. Stamps store this too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Strays {
+    /// It has not looked, and so has written nothing and may delete nothing.
+    Unknown,
+    /// It found none, so whatever is in the wrong place is its copy. A part that Slotway 0.1.0 stored counts as
+    /// such, since it began by purging its targets.
+    #[default]
+    Absent,
+    /// It records the names that it writes, and touches no other key on its targets.
+    Possible,
 }
 
 /// What a part is doing. A step is stored before it is taken.
@@ -90,7 +130,7 @@ pub(super) struct PartRecord {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Step {
-    /// The source owns the remaining slots. The targets may hold anything in them, and are being purged.
+    /// The source owns the remaining slots. The targets are being purged of earlier copies.
     Prepare,
     /// The feed is open. Each key that the scan has passed is either right on its target or in the backlog.
     Copy,
@@ -104,9 +144,9 @@ pub(super) enum Step {
     Follow,
     /// An import's two sides are being compared. Nothing is decided yet.
     Compare,
-    /// No slot will change owner. Each group is losing the part's keys that it does not own.
+    /// No slot will change owner. Each group is losing its spare copies.
     Clean,
-    /// Each of the part's keys is on its owner and nowhere else.
+    /// No spare copy is left.
     Done,
 }
 
@@ -129,7 +169,16 @@ impl Step {
 impl PartRecord {
     pub(super) fn new(source: String, slots: SlotSet, progress: Progress) -> Self {
         let moved = SlotSet::default();
-        Self { source, step: Step::Prepare, steps_taken: 0, slots, moved, hold: None, progress }
+        Self {
+            source,
+            step: Step::Prepare,
+            steps_taken: 0,
+            slots,
+            moved,
+            hold: None,
+            progress,
+            strays: Strays::Unknown,
+        }
     }
 
     pub(super) fn remaining(&self) -> SlotSet {
@@ -149,6 +198,26 @@ impl PartRecord {
 }
 
 impl JobRecord {
+    /// A running job that may destroy nothing.
+    pub(super) fn new(id: u64, title: String, work: Work, parts: Vec<PartRecord>) -> Self {
+        Self {
+            id,
+            title,
+            work: Some(work),
+            state: JobState::Running,
+            note: None,
+            is_forced: false,
+            rate_limit: RateLimit::default(),
+            started_unix_ms: now_unix_ms(),
+            ended_unix_ms: None,
+            parts,
+            consent: Some(Consent::default()),
+            replaceable_libraries: BTreeSet::new(),
+            source_run_ids: BTreeSet::new(),
+            doubted_run_ids: None,
+        }
+    }
+
     pub(super) fn has_reached_its_goal(&self) -> bool {
         self.parts.iter().all(|part| part.moved == part.slots)
     }
@@ -190,6 +259,17 @@ fn no_job(id: u64) -> ApiError {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_job_of_the_first_release_goes_on_as_it_began() {
+        let stored = r#"{"id": 1, "title": "move", "work": {"slots": []}, "state": "running", "note": null,
+            "is_forced": false, "rate_limit": {}, "started_unix_ms": 1, "ended_unix_ms": null, "parts": [{
+            "source": "g1", "step": "copy", "steps_taken": 3, "slots": [[0, 9]], "moved": [], "hold": null,
+            "progress": {"keys_copied": 0, "keys_total": 0, "bytes_copied": 0, "bytes_total": 0, "lag_keys": 0,
+            "lag_ms": 0}}]}"#;
+        let job: JobRecord = serde_json::from_str(stored).unwrap();
+        assert_eq!((job.parts[0].strays, job.consent), (Strays::Absent, None));
+    }
 
     #[test]
     fn an_interrupted_part_copies_afresh_or_cleans() {

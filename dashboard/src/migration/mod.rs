@@ -3,7 +3,8 @@
 //! A source owns its keys until one commit says otherwise, so until then a copy can be thrown away. `start`
 //! plans a job and stores it, and `control` steers it by changing what is stored. This file runs whatever is
 //! stored: each `part` of a job makes attempts, and an attempt (`pass`) keeps a mirror of each source (`copy`,
-//! `feed`, `target`) until `cut_over` or `import` ends it. `sweep` then removes what is in the wrong place.
+//! `feed`, `target`) until `cut_over` or `import` ends it. `sweep` then removes the spare copies,
+//! and `strays` keeps it from taking other keys for such.
 //!
 //! Work is interrupted by dropping it, which is no different from a crash.
 
@@ -12,6 +13,7 @@ pub(crate) mod start;
 
 mod copy;
 mod cut_over;
+mod examples;
 mod feed;
 mod fitness;
 mod import;
@@ -21,13 +23,17 @@ mod notes;
 mod pacer;
 mod part;
 mod pass;
+mod promise;
 mod selection;
 mod setback;
+mod strays;
 mod survey;
 mod sweep;
 mod target;
 mod throttle;
+mod walk;
 mod wire;
+mod writer;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -40,6 +46,7 @@ pub use feed::read_change_feed;
 pub(crate) use job::JobRecord;
 pub(crate) use meter::Jobs;
 pub(crate) use notes::{JobNote, notes, revive};
+pub(crate) use target::erase_past_jobs;
 
 use crate::cluster::State;
 use crate::events::Kind;
@@ -182,7 +189,8 @@ async fn close(dashboard: &Dashboard, job: &JobRecord, aim: Aim) -> Outcome<()> 
     let state = delisted.await?;
     await_proxies(dashboard).await;
     for group in state.topology.groups.iter().filter(|group| job.involves(&group.name)) {
-        let erased = sweep::erase_from_ledgers(dashboard, group, job.id).await;
+        let erase = erase_past_jobs(dashboard, group, Some(job.id));
+        let erased = part::unless_primaries_change(dashboard, std::slice::from_ref(group), erase).await;
         erased.or_else(
             |setback| if aim == (Aim::Cancel { is_forced: true }) { Ok(()) } else { Err(setback) },
         )?;

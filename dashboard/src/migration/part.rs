@@ -10,12 +10,13 @@ use slotway_topology::api::JobState;
 use slotway_topology::{Group, SlotSet};
 use tokio::sync::{Mutex, Semaphore};
 
-use super::job::{JobRecord, PartRecord, Step, Work};
+use super::job::{JobRecord, PartRecord, Step, Strays, Work};
 use super::meter::Meter;
 use super::setback::{Outcome, Setback};
-use super::target::{Target, Writer};
+use super::target::Target;
 use super::throttle::Throttle;
-use super::{pass, sweep};
+use super::writer::Writer;
+use super::{pass, strays, sweep};
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::{Dashboard, holds};
@@ -151,8 +152,13 @@ impl<'a> Part<'a> {
         }
         self.meter.rewind(record.moved.len(), record.slots.len());
         self.throttle.proceed().await;
+        let is_first = self.work.has_cut_over() && record.strays == Strays::Unknown;
+        if is_first {
+            let attempt = self.attempt();
+            attempt.unless_primaries_change(strays::look(&attempt)).await?;
+        }
         let attempt = self.attempt();
-        attempt.unless_primaries_change(pass::run(&attempt, slots)).await
+        attempt.unless_primaries_change(pass::run(&attempt, slots, is_first)).await
     }
 
     async fn clean(&self) -> Outcome<()> {
@@ -167,12 +173,8 @@ impl<'a> Part<'a> {
         let state = self.dashboard.cluster.state();
         let mut groups = state.topology.groups.clone();
         groups.retain(|group| self.work.involves(Some(self.source), &group.name));
-        let mut writer = Writer::new(self.job, self.index);
-        match self.work {
-            Work::Import(import) => writer = Writer::importing(self.job, import.replace),
-            Work::Strays { .. } => writer.replaces = false,
-            Work::Slots(_) | Work::Rules { .. } => {}
-        }
+        let job = state.job(self.job).expect("only its own task ends a job");
+        let writer = Writer::new(job, self.work, self.index);
         Attempt { part: self, state, groups, writer, staging_turn: Mutex::default() }
     }
 

@@ -9,8 +9,9 @@ use super::job::{Step, Work};
 use super::part::Attempt;
 use super::selection::{Databases, Selection};
 use super::setback::Outcome;
-use super::sweep;
 use super::wire::Endpoint;
+use super::writer::Policy;
+use super::{strays, sweep};
 use crate::Dashboard;
 
 /// What the names of changed keys may take in memory, shared among a part's sources.
@@ -44,10 +45,10 @@ impl Source {
                 let is_wanted = !moves.is_empty() && part.is_none_or(|part| part == group.name);
                 is_wanted.then(|| Selection::new(current, |slot| to(slot).map(|group| group.id)))
             }
-            Work::Rules { scope, rules } => (!group.slots.is_empty()).then(|| {
-                let leaving = Selection::to_owners(topology, rules, Some(group.id));
-                leaving.in_scope(Some(scope)).at_home(current, SlotSet::of(&group.slots))
-            }),
+            // Strays go along, so a group without slots is a source too.
+            Work::Rules { scope, rules } => {
+                Some(Selection::to_owners(topology, rules, Some(group.id)).in_scope(Some(scope)))
+            }
             _ => Some(Selection::to_owners(topology, current, Some(group.id))),
         };
         if let Work::Import(import) = work {
@@ -78,19 +79,33 @@ pub(super) struct Pass<'a> {
     pub sources: &'a [Source],
     /// One for each source.
     pub mirrors: Vec<Mirror<'a>>,
+    /// Whether the part has written nothing yet, so that there is nothing to purge.
+    is_first: bool,
 }
 
 /// Brings `slots` to where the job wants them.
-pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet) -> Outcome<()> {
+pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -> Outcome<()> {
     let part = attempt.part;
+    if *part.work == (Work::Strays { discard: true }) {
+        strays::discard(attempt).await?;
+        return deliver(attempt, None).await;
+    }
     let mut sources =
         Source::all(part.dashboard, part.work, Some(part.source), &attempt.state.topology).await?;
     sources.iter_mut().for_each(|source| source.selection.exclude(&SlotSet::all().without(&slots)));
+    // Where the names written are not recorded, a stray would overwrite the real key.
+    if matches!(part.work, Work::Rules { .. }) && attempt.writer.policy == Policy::Overwrite {
+        for Source { place, selection } in &mut sources {
+            let Place::Group(group) = place else { continue };
+            *selection =
+                selection.clone().at_home(&attempt.state.topology.colocation, SlotSet::of(&group.slots));
+        }
+    }
     let backlog_bytes = (BACKLOG_BYTES / sources.len().max(1)).max(MIN_BACKLOG_BYTES);
     let mirrors = sources.iter().map(|source| {
         Mirror::open(attempt, source.endpoint(part.dashboard), source.selection.clone(), backlog_bytes)
     });
-    let mut pass = Pass { attempt, sources: &sources, mirrors: try_join_all(mirrors).await? };
+    let mut pass = Pass { attempt, sources: &sources, mirrors: try_join_all(mirrors).await?, is_first };
     part.meter.watch(pass.mirrors.iter().map(|mirror| mirror.backlog.clone()).collect());
     match part.work {
         Work::Slots(_) | Work::Rules { .. } => {
@@ -102,11 +117,11 @@ pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet) -> Outcome<()> {
             pass.clean_by_name().await
         }
         Work::Import(import) => pass.import(import).await,
-        Work::Strays { discard } => {
-            while !discard && pass.fill(Step::CatchUp).await? {
+        Work::Strays { .. } => {
+            while pass.fill(Step::CatchUp).await? {
                 pass.secure().await?;
             }
-            pass.deliver(None).await
+            deliver(attempt, None).await
         }
     }
 }
@@ -140,16 +155,17 @@ impl Pass<'_> {
     /// Claims the targets' databases, and removes whatever earlier attempts left there.
     async fn prepare(&mut self, databases: Databases) -> Outcome<()> {
         let attempt = self.attempt;
+        let may_have_copies = attempt.part.work.has_cut_over() && !std::mem::take(&mut self.is_first);
         let is_target = |group: &&Group| self.mirrors.iter().any(|mirror| mirror.selection.feeds(group.id));
         let purges = attempt.groups.iter().filter(is_target).map(async |group| {
             let mut target = attempt.target(group.id).await?;
-            match attempt.part.work.has_cut_over() {
+            match may_have_copies {
                 true => sweep::purge(attempt, group, &mut target, databases).await,
                 false => target.claim(databases).await,
             }
         });
         try_join_all(purges.collect::<Vec<_>>()).await?;
-        if attempt.writer.imported_key.is_some() {
+        if attempt.writer.policy == Policy::Import {
             try_join_all(self.mirrors.iter_mut().map(|mirror| import::prune(attempt, mirror, databases)))
                 .await?;
         }
@@ -188,20 +204,21 @@ impl Pass<'_> {
             Place::Outside(_) => None,
         });
         if try_join_all(cleanings.collect::<Vec<_>>()).await?.into_iter().all(|is_clean| is_clean) {
+            sweep::forget_names(self.attempt).await?;
             self.attempt.part.enter(Step::Done).await?;
         }
         Ok(())
     }
+}
 
-    /// Records that copies which were visible all along are complete.
-    pub(super) async fn deliver(&self, note: Option<String>) -> Outcome<()> {
-        let part = self.attempt.part;
-        let delivered = part.dashboard.cluster.commit(|state| {
-            self.attempt.require_valid(state)?;
-            state.job_mut(part.job)?.note = note;
-            part.record(state, Step::Clean)?.moved = SlotSet::all();
-            Ok(())
-        });
-        Ok(delivered.await.map(drop)?)
-    }
+/// Records that copies which were visible all along are complete.
+pub(super) async fn deliver(attempt: &Attempt<'_>, note: Option<String>) -> Outcome<()> {
+    let part = attempt.part;
+    let delivered = part.dashboard.cluster.commit(|state| {
+        attempt.require_valid(state)?;
+        state.job_mut(part.job)?.note = note;
+        part.record(state, Step::Clean)?.moved = SlotSet::all();
+        Ok(())
+    });
+    Ok(delivered.await.map(drop)?)
 }

@@ -44,11 +44,6 @@ impl Setback {
             Self::Stop(format!(
                 "{server} is too old for the source's payloads, or lacks a module: upgrade it ({message})"
             ))
-        } else if code == "CONFLICT" {
-            Self::Stop(format!(
-                "the key {:?} exists already on {server}: delete it, or cancel and import with --replace",
-                message.get("CONFLICT ".len()..).unwrap_or_default()
-            ))
         } else {
             Self::Stop(format!("{server} answers: {message}"))
         }

@@ -1,22 +1,26 @@
 //! Turning a request into a plan, and a plan into a stored job.
 
+use std::collections::BTreeSet;
+
 use slotway_protocol::slot::SLOT_COUNT;
 use slotway_topology::api::{
-    JobRequest, JobStart, JobState, Measure, Plan, Progress, Subject, Task, Transfer,
+    Agreed, JobRequest, JobStart, Loss, Measure, Plan, Progress, Subject, Task, Transfer, WithLosses,
 };
 use slotway_topology::plan::{self, Move, NoPlan};
 use slotway_topology::{Colocation, Group, Rule, Scope, SlotSet, Topology};
 
 use super::control;
 use super::import::{self, Origin};
-use super::job::{Import, JobRecord, PartRecord, Work};
+use super::job::{ALL_GROUPS, Import, JobRecord, PartRecord, Work};
 use super::pass::{Place, Source};
+use super::promise::{self, DRAIN_TITLE};
 use super::selection::Selection;
 use super::survey::{self, Survey};
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::events::Kind;
-use crate::{Dashboard, now_unix_ms, proxies};
+use crate::permit::Consent;
+use crate::{Dashboard, proxies};
 
 const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
 const MAX_UNFINISHED_JOBS: usize = 8;
@@ -31,22 +35,42 @@ struct Draft {
     census: Vec<(String, Survey)>,
 }
 
-pub(crate) async fn start(dashboard: &Dashboard, request: JobRequest) -> ApiResult<JobStart> {
+/// What a job would do.
+#[derive(Default)]
+struct Findings {
+    plan: Plan,
+    losses: Vec<Loss>,
+    /// The digests of the function libraries among the losses.
+    libraries: BTreeSet<String>,
+}
+
+pub(crate) async fn start(
+    dashboard: &Dashboard,
+    body: Agreed<JobRequest>,
+) -> ApiResult<WithLosses<JobStart>> {
+    let Agreed { request, agreed_losses } = body;
     let state = dashboard.cluster.state();
     let topology = &state.topology;
     let Draft { title, work, rule, census } = draft(dashboard, &state, &request).await?;
-    let mut plan = Plan { rule, ..Plan::default() };
-    if let Some(work) = &work {
-        require_free(&state, work)?;
-        (plan.transfers, plan.estimated) =
-            examine(dashboard, topology, work, census, request.dry_run).await?;
-    }
+    let require_possible = |state: &State| {
+        work.as_ref().map_or(Ok(()), |work| require_free(state, work))?;
+        promise::require_kept(state, &request.task, work.as_ref().map_or(&[], Work::moves))
+    };
+    require_possible(&state)?;
+    let Findings { plan, losses, libraries } = match &work {
+        Some(work) => examine(dashboard, topology, work, census, request.dry_run).await?,
+        None => Findings::default(),
+    };
+    let plan = Plan { rule, ..plan };
+    let consent = Consent::to(&losses, agreed_losses.as_deref())?;
+    let answer = |plan, job| Ok(WithLosses { answer: JobStart { plan, job }, losses: Some(losses) });
     if request.dry_run {
-        return Ok(JobStart { plan, job: None });
+        return answer(plan, None);
     }
     let _turn = dashboard.admin_turn.lock().await;
     let mut id = None;
     let stored = dashboard.cluster.commit(|state| {
+        require_possible(state)?;
         if let Task::Drain { group } = &request.task {
             state
                 .topology
@@ -58,12 +82,16 @@ pub(crate) async fn start(dashboard: &Dashboard, request: JobRequest) -> ApiResu
         if state.topology.colocation != topology.colocation {
             return Err(ApiError::Conflict("the colocation rules have changed meanwhile: try again".into()));
         }
-        match work {
+        match work.clone() {
             // Without groups there are no keys.
             Some(Work::Rules { rules, .. }) if state.topology.groups.is_empty() => {
                 state.topology.colocation = rules
             }
-            Some(work) => id = Some(enlist(state, &title, work, &plan, &request)?),
+            Some(work) => {
+                let job = enlist(state, &title, work, &plan);
+                (job.rate_limit, job.consent) = (request.rate_limit, Some(consent));
+                (job.replaceable_libraries, id) = (libraries, Some(job.id));
+            }
             None => {}
         }
         Ok(())
@@ -71,10 +99,10 @@ pub(crate) async fn start(dashboard: &Dashboard, request: JobRequest) -> ApiResu
     let state = stored.await?;
     let Some(id) = id else {
         proxies::announce(dashboard, state.topology.epoch).await;
-        return Ok(JobStart { plan, job: None });
+        return answer(plan, None);
     };
     dashboard.events.record(Kind::JobStarted, Subject::Job { id }, format!("job {id} ({title}) has started"));
-    Ok(JobStart { plan, job: Some(control::describe(dashboard, state.job(id)?)) })
+    answer(plan, Some(control::describe(dashboard, state.job(id)?)))
 }
 
 async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> ApiResult<Draft> {
@@ -97,7 +125,7 @@ async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> Ap
             (format!("move {count} slots to {to}"), plan::move_count(&donors, *count, to))
         }
         Task::Drain { group } => {
-            (format!("drain {}", named(topology, group)?.name), plan::drain(groups, group))
+            (format!("{DRAIN_TITLE}{}", named(topology, group)?.name), plan::drain(groups, group))
         }
         Task::Rebalance { by, threshold_percent } => {
             let threshold = threshold_percent.unwrap_or(DEFAULT_THRESHOLD_PERCENT);
@@ -167,18 +195,19 @@ fn slot_bytes(census: &[(String, Survey)]) -> Vec<u64> {
     bytes
 }
 
-/// Returns what would move and whether that is an estimate, or why it cannot.
+/// Fails if the work is known to be impossible.
 async fn examine(
     dashboard: &Dashboard,
     topology: &Topology,
     work: &Work,
     mut census: Vec<(String, Survey)>,
     is_dry_run: bool,
-) -> ApiResult<(Vec<Transfer>, bool)> {
+) -> ApiResult<Findings> {
     let sources = Source::all(dashboard, work, None, topology).await?;
-    if let Work::Import(import) = work {
-        import::examine(dashboard, topology, import, &sources, is_dry_run).await?;
-    }
+    let (mut losses, libraries) = match work {
+        Work::Import(import) => import::examine(dashboard, topology, import, &sources, is_dry_run).await?,
+        _ => Default::default(),
+    };
     census.retain(|(name, _)| sources.iter().any(|source| source.name() == *name));
     let surveys = match census.is_empty() {
         true => Survey::of_all(dashboard, &sources, matches!(work, Work::Strays { .. })).await?,
@@ -190,13 +219,18 @@ async fn examine(
     let mut transfers = Vec::new();
     for (source, survey) in sources.iter().zip(&surveys) {
         for mut transfer in topology.groups.iter().map(|group| survey.transfer(source, group)) {
-            let moves = if let Work::Slots(moves) = work { moves.as_slice() } else { &[] };
-            let same = moves.iter().filter(|one| one.from == transfer.from && one.to == transfer.to);
+            let same = work.moves().iter().filter(|one| one.from == transfer.from && one.to == transfer.to);
             transfer.slots = same.fold(SlotSet::default(), |all, one| all.with(&one.slots));
             transfers.extend((transfer.keys > 0 || !transfer.slots.is_empty()).then_some(transfer));
         }
     }
-    Ok((transfers, surveys.iter().any(|survey| survey.is_estimate)))
+    for group in topology.groups.iter().filter(|_| *work == Work::Strays { discard: true }) {
+        let keys = transfers.iter().filter(|one| one.from == group.name).map(|one| one.keys).sum();
+        let whose = "data that belongs on other groups".into();
+        losses.extend((keys > 0).then(|| Loss { server: group.primary.clone(), whose, keys }));
+    }
+    let plan = Plan { transfers, rule: None, estimated: surveys.iter().any(|survey| survey.is_estimate) };
+    Ok(Findings { plan, losses, libraries })
 }
 
 /// Fails unless the work is possible, and no unfinished job has any of its slots.
@@ -240,8 +274,7 @@ pub(crate) fn in_the_way(job: &JobRecord, reason: &str) -> ApiError {
     ))
 }
 
-fn enlist(state: &mut State, title: &str, work: Work, plan: &Plan, request: &JobRequest) -> ApiResult<u64> {
-    require_free(state, &work)?;
+fn enlist<'s>(state: &'s mut State, title: &str, work: Work, plan: &Plan) -> &'s mut JobRecord {
     let part = |source: &str, transfers: &[Transfer], slots| {
         let keys_total = transfers.iter().map(|transfer| transfer.keys).sum();
         let bytes_total = transfers.iter().map(|transfer| transfer.bytes).sum();
@@ -257,25 +290,11 @@ fn enlist(state: &mut State, title: &str, work: Work, plan: &Plan, request: &Job
         Work::Import(import) => {
             vec![part(&import.origin.address.to_string(), &plan.transfers, SlotSet::all())]
         }
-        Work::Rules { .. } | Work::Strays { .. } => vec![part("all groups", &plan.transfers, SlotSet::all())],
+        Work::Rules { .. } | Work::Strays { .. } => vec![part(ALL_GROUPS, &plan.transfers, SlotSet::all())],
     };
     state.topology.is_moving_keys = true;
     state.last_job_id += 1;
     let id = state.last_job_id;
-    if !matches!(work, Work::Strays { .. }) {
-        state.topology.counted_jobs.push(id);
-    }
-    state.jobs.push(JobRecord {
-        id,
-        title: title.to_owned(),
-        work: Some(work),
-        state: JobState::Running,
-        note: None,
-        is_forced: false,
-        rate_limit: request.rate_limit,
-        started_unix_ms: now_unix_ms(),
-        ended_unix_ms: None,
-        parts,
-    });
-    Ok(id)
+    state.topology.counted_jobs.push(id);
+    state.jobs.push_mut(JobRecord::new(id, title.to_owned(), work, parts))
 }

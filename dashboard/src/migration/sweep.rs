@@ -1,78 +1,119 @@
-//! Deleting keys from a group that does not own them: the source's after a cut-over, the target's without one.
+//! Deleting spare copies: the source's after a cut-over, the target's without one.
 
-use futures_util::future::join_all;
-use slotway_protocol::Value;
-use slotway_topology::ledger::{self, LEDGER_KEY};
+use futures_util::future::{join_all, try_join_all};
 use slotway_topology::{Group, SlotSet};
 
 use super::copy::Mirror;
-use super::import;
-use super::job::Work;
+use super::examples::Examples;
+use super::job::{Strays, Work};
 use super::part::{Attempt, unless_primaries_change};
 use super::selection::{Databases, Selection};
 use super::setback::Outcome;
 use super::target::{Batch, Target};
-use super::wire::{Endpoint, Scan};
-use crate::Dashboard;
+use super::walk::Walk;
+use super::wire::Scan;
+use super::writer::{Policy, untagged};
+use super::{import, strays};
 
 const NAMES_PER_BATCH: usize = 1000;
 
-/// Cleans every group that takes part. One that fails does not keep the others from being cleaned.
+/// Cleans every group that takes part, and notes in the job what has had to stay.
 pub(super) async fn clean(attempt: &Attempt<'_>) -> Outcome<()> {
     let part = attempt.part;
-    let cleanings = attempt.groups.iter().map(|group| {
-        unless_primaries_change(part.dashboard, std::slice::from_ref(group), clean_group(attempt, group))
-    });
-    let Some(setback) = join_all(cleanings).await.into_iter().find_map(Result::err) else { return Ok(()) };
-    if !part.dashboard.cluster.state().job(part.job)?.is_forced_to_cancel() {
-        return Err(setback);
-    }
+    let cleaned = match part.work {
+        Work::Strays { discard: false } => {
+            let cleaning = async {
+                let note = strays::remove_delivered(attempt).await?;
+                forget_names(attempt).await.map(|()| note)
+            };
+            attempt.unless_primaries_change(cleaning).await
+        }
+        work if work.has_cut_over() && part.stored().1.strays == Strays::Unknown => Ok(None),
+        _ => clean_groups(attempt).await,
+    };
+    let note = match cleaned {
+        Ok(None) => return Ok(()),
+        Ok(Some(note)) => note,
+        Err(setback) if part.dashboard.cluster.state().job(part.job)?.is_forced_to_cancel() => {
+            format!("keys may be left for `slotway fix --discard`: {setback}")
+        }
+        Err(setback) => return Err(setback),
+    };
     let noted = part.dashboard.cluster.commit(|state| {
-        state.job_mut(part.job)?.note =
-            Some(format!("keys may be left for `slotway fix --discard`: {setback}"));
+        state.job_mut(part.job)?.note = Some(note);
         Ok(())
     });
     Ok(noted.await.map(drop)?)
 }
 
-async fn clean_group(attempt: &Attempt<'_>, group: &Group) -> Outcome<()> {
-    let part = attempt.part;
-    if matches!(part.work, Work::Slots(_)) && misplaced(attempt, group).is_empty() {
-        return Ok(());
-    }
-    let mut target = attempt.target(group.id).await?;
-    match part.work {
-        Work::Import(_) => import::clean(attempt, &mut target).await,
-        Work::Strays { .. } if !part.stored().1.remaining().is_empty() => target.claim(Databases::ALL).await,
-        _ => purge(attempt, group, &mut target, Databases::ALL).await,
-    }
+/// A group that fails does not keep the others from being cleaned.
+async fn clean_groups(attempt: &Attempt<'_>) -> Outcome<Option<String>> {
+    let cleanings = attempt.groups.iter().map(|group| {
+        unless_primaries_change(
+            attempt.part.dashboard,
+            std::slice::from_ref(group),
+            clean_group(attempt, group),
+        )
+    });
+    let mut outcomes = join_all(cleanings).await.into_iter();
+    let kept = outcomes.try_fold(Examples::default(), |all, kept| kept.map(|kept| all.merge(kept)))?;
+    Ok(kept
+        .describe()
+        .map(|keys| format!("it left {keys} in the cluster, since the source is not known to have the same")))
 }
 
-/// Claims `databases` on a group, and deletes those of the part's keys that it does not own.
+/// Returns the imported keys that a cancel has left.
+async fn clean_group(attempt: &Attempt<'_>, group: &Group) -> Outcome<Examples> {
+    let is_tracking = attempt.writer.policy == Policy::Track;
+    if matches!(attempt.part.work, Work::Slots(_)) && !is_tracking && misplaced(attempt, group).is_empty() {
+        return Ok(Examples::default());
+    }
+    let mut target = attempt.target(group.id).await?;
+    match attempt.part.work {
+        Work::Import(_) => return import::clean(attempt, &mut target).await,
+        Work::Strays { .. } => target.claim(Databases::ALL).await?,
+        Work::Slots(_) | Work::Rules { .. } => purge(attempt, group, &mut target, Databases::ALL).await?,
+    }
+    if is_tracking {
+        target.forget_names().await?;
+    }
+    Ok(Examples::default())
+}
+
+/// Deletes the part's record of names on every group, if it keeps one.
+pub(super) async fn forget_names(attempt: &Attempt<'_>) -> Outcome<()> {
+    let groups = attempt.groups.iter().filter(|_| attempt.writer.policy != Policy::Overwrite);
+    let forgettings = groups.map(async |group| attempt.target(group.id).await?.forget_names().await);
+    try_join_all(forgettings.collect::<Vec<_>>()).await.map(drop)
+}
+
+/// Claims `databases` on a group, and deletes the spare copies that it has of the part's keys.
 pub(super) async fn purge(
     attempt: &Attempt<'_>,
     group: &Group,
     target: &mut Target<'_>,
     databases: Databases,
 ) -> Outcome<()> {
-    let selection = misplaced(attempt, group);
-    target.lost = databases.within(selection.databases());
-    // A database that is swapped in half way has not been swept.
-    while !target.lost.is_empty() {
-        let databases = std::mem::take(&mut target.lost);
-        target.claim(databases).await?;
-        for database in databases.iter() {
-            let mut scan = Scan::of_keys(selection.pattern());
-            while let Some(page) = scan.next(target.reader(database).await?).await? {
-                let names: Vec<_> =
-                    page.strings().filter(|name| selection.place(database, name).is_some()).collect();
-                let mut batch = Batch::default();
-                batch.commands(&[b"UNLINK"], &names);
-                target.send(database, batch).await?;
-                attempt.part.throttle.proceed().await;
-            }
+    let (part, writer, selection) = (attempt.part, &attempt.writer, misplaced(attempt, group));
+    // Whatever a source had has been copied by the time that it stops owning it.
+    let has_been_copied = match part.work {
+        Work::Rules { .. } => part.stored().1.remaining().is_empty(),
+        _ => group.name == part.source,
+    };
+    let by_record = writer.policy == Policy::Track && !has_been_copied;
+    let scan = if by_record { Scan::of_set(&writer.names_key) } else { Scan::of_keys(selection.pattern()) };
+    let mut walk = Walk::new(databases.within(selection.databases()), scan);
+    while let Some((database, page)) = walk.next(target).await? {
+        let named = page.strings().map(|entry| (entry, if by_record { untagged(entry) } else { entry }));
+        let (entries, names): (Vec<_>, Vec<_>) =
+            named.filter(|(_, name)| selection.place(database, name).is_some()).unzip();
+        let mut batch = Batch::default();
+        batch.commands(&[b"UNLINK"], &names);
+        if by_record {
+            batch.commands(&[b"SREM", &writer.names_key], &entries);
         }
-        target.secure(databases).await?;
+        target.send(database, batch).await?;
+        part.throttle.proceed().await;
     }
     Ok(())
 }
@@ -106,7 +147,7 @@ pub(super) async fn by_name(attempt: &Attempt<'_>, group: &Group, mirror: &mut M
 }
 
 /// The part's keys that `group` does not own now. Only the part itself changes that, and not meanwhile.
-fn misplaced(attempt: &Attempt<'_>, group: &Group) -> Selection {
+pub(super) fn misplaced(attempt: &Attempt<'_>, group: &Group) -> Selection {
     let part = attempt.part;
     let topology = &part.dashboard.cluster.state().topology;
     let mut selection = Selection::to_owners(topology, &topology.colocation, Some(group.id));
@@ -120,30 +161,4 @@ fn misplaced(attempt: &Attempt<'_>, group: &Group) -> Selection {
         Work::Rules { scope, .. } => selection.in_scope(Some(scope)),
         Work::Import(_) | Work::Strays { .. } => selection,
     }
-}
-
-/// Removes a job's fields from a group's ledgers, and those that any past job had to leave behind.
-pub(super) async fn erase_from_ledgers(dashboard: &Dashboard, group: &Group, job: u64) -> Outcome<()> {
-    let erase = async {
-        let mut wire = Endpoint::Primary(dashboard, group).connect().await?;
-        for database in wire.databases_in_use().await?.iter() {
-            wire.select(database).await?;
-            let fields = wire.call(&[b"HKEYS", LEDGER_KEY]).await?;
-            // Read after the fields, so that it has every job that wrote one.
-            dashboard.term.confirm().await;
-            let state = dashboard.cluster.state();
-            let others = state.unfinished_jobs().filter(|other| other.id != job);
-            let in_use: Vec<_> = others.map(|other| ledger::field_prefix(other.id)).collect();
-            let mut command = vec![&b"HDEL"[..], LEDGER_KEY];
-            let fields = fields.as_array().unwrap_or_default().iter().filter_map(Value::as_bytes);
-            command.extend(
-                fields.filter(|field| !in_use.iter().any(|prefix| field.starts_with(prefix.as_bytes()))),
-            );
-            if command.len() > 2 {
-                wire.call(&command).await?;
-            }
-        }
-        Ok(())
-    };
-    unless_primaries_change(dashboard, std::slice::from_ref(group), erase).await
 }

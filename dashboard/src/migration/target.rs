@@ -8,18 +8,20 @@ use std::time::Duration;
 
 use slotway_link::Info;
 use slotway_protocol::{encode, reply};
+use slotway_topology::Group;
 use slotway_topology::api::ServerState;
-use slotway_topology::ledger::{self, LEDGER_KEY};
-use slotway_topology::{Group, INTERNAL_PREFIX};
+use slotway_topology::ledger::LEDGER_KEY;
 use tokio::time::Instant;
 
 use super::fitness;
 use super::selection::Databases;
 use super::setback::{Outcome, Setback};
-use super::wire::{Endpoint, Wire};
+use super::wire::{Endpoint, Page, Scan, Wire};
+use super::writer::Writer;
 use crate::Dashboard;
 
 const BATCH_SCRIPT: &str = include_str!("batch.lua");
+const ERASE_SCRIPT: &str = include_str!("erase.lua");
 /// A script that has made one write may make others on a full server, which must be cleaned most of all.
 const CLAIM_SCRIPT: &str = "redis.call('DEL', KEYS[2]) return redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])";
 const ABSENT_KEY: &[u8] = b"__slotway__:absent";
@@ -27,42 +29,6 @@ const ABSENT_KEY: &[u8] = b"__slotway__:absent";
 const MAX_ITEMS_PER_COMMAND: usize = 2000;
 const REPLICA_POLL_MS: &[u8] = b"100";
 const REPLICA_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// One attempt of one part, as its targets know it.
-#[derive(Clone)]
-pub(crate) struct Writer {
-    field: String,
-    token: String,
-    count_field: String,
-    /// Where a large key is put together.
-    pub staging_key: Vec<u8>,
-    /// The set of the names that an import has written, which are the only ones that it may delete.
-    pub imported_key: Option<Vec<u8>>,
-    /// Whether a key that the target has already is overwritten. If not, it stops an import.
-    pub replaces: bool,
-}
-
-impl Writer {
-    pub(crate) fn new(job: u64, part: usize) -> Self {
-        Self {
-            field: format!("{}writer:{part}", ledger::field_prefix(job)),
-            token: crate::cluster::random_id(),
-            count_field: ledger::count_field(job),
-            staging_key: [INTERNAL_PREFIX, format!("staging:{job}:{part}").as_bytes()].concat(),
-            imported_key: None,
-            replaces: true,
-        }
-    }
-
-    pub(crate) fn importing(job: u64, replaces: bool) -> Self {
-        let imported_key = Some([INTERNAL_PREFIX, format!("imported:{job}").as_bytes()].concat());
-        Self { imported_key, replaces, ..Self::new(job, 0) }
-    }
-
-    fn token_for(&self, database: u8) -> String {
-        format!("{}:{database}", self.token)
-    }
-}
 
 /// Operations that a target applies together.
 #[derive(Default)]
@@ -83,6 +49,16 @@ impl Batch {
 
     pub(crate) fn delete(&mut self, key: &[u8]) {
         self.extend(&[b"d", key]);
+    }
+
+    /// Deletes a key if the SHA-1 of its payload is still `digest`.
+    pub(crate) fn delete_if_unchanged(&mut self, key: &[u8], digest: &[u8]) {
+        self.extend(&[b"u", key, digest]);
+    }
+
+    /// Deletes a key that is no copy. The batch fails if that is more than the operator has agreed to.
+    pub(crate) fn lose(&mut self, key: &[u8]) {
+        self.extend(&[b"l", key]);
     }
 
     /// Gives the staging key its real name.
@@ -110,6 +86,26 @@ impl Batch {
     }
 }
 
+/// Opens a connection on which a job may change the group's primary. No other function does.
+async fn connect_to_write(dashboard: &Dashboard, group: &Group) -> Outcome<Wire> {
+    Endpoint::Primary(dashboard, group).connect().await
+}
+
+/// Removes from a group the ledgers' fields, staging keys and lists of names of the jobs that are over, and of
+/// the one that is `ending`. A job that starts meanwhile has a higher id than any that this touches.
+pub(crate) async fn erase_past_jobs(
+    dashboard: &Dashboard,
+    group: &Group,
+    ending: Option<u64>,
+) -> Outcome<()> {
+    let state = dashboard.cluster.state();
+    let unfinished = state.unfinished_jobs().map(|job| job.id).filter(|id| Some(*id) != ending);
+    let ids: Vec<_> = [state.last_job_id].into_iter().chain(unfinished).map(|id| id.to_string()).collect();
+    let mut command = vec![b"EVAL", ERASE_SCRIPT.as_bytes(), b"1", LEDGER_KEY];
+    command.extend(ids.iter().map(String::as_bytes));
+    connect_to_write(dashboard, group).await?.call(&command).await.map(drop)
+}
+
 /// A connection to a group's primary, with at most one batch on its way.
 pub(crate) struct Target<'a> {
     dashboard: &'a Dashboard,
@@ -124,6 +120,8 @@ pub(crate) struct Target<'a> {
     evicted_keys: Option<u64>,
     /// The databases in which the token was missing. Their batches have been ignored.
     pub lost: Databases,
+    /// Says from which source the keys of the batches are: see [`super::writer::tag`].
+    pub tag: String,
 }
 
 impl<'a> Target<'a> {
@@ -132,7 +130,7 @@ impl<'a> Target<'a> {
         group: &'a Group,
         writer: &'a Writer,
     ) -> Outcome<Self> {
-        let mut wire = Endpoint::Primary(dashboard, group).connect().await?;
+        let mut wire = connect_to_write(dashboard, group).await?;
         let memory = wire.info("memory").await?;
         Ok(Self {
             dashboard,
@@ -143,6 +141,7 @@ impl<'a> Target<'a> {
             memory,
             evicted_keys: None,
             lost: Databases::default(),
+            tag: String::new(),
         })
     }
 
@@ -172,6 +171,49 @@ impl<'a> Target<'a> {
         Ok(&mut self.wire)
     }
 
+    /// The next page of a scan of `database`. The token is asked for along with each page, since a database that
+    /// is swapped out and back in between two batches would otherwise seem to have been scanned.
+    pub(crate) async fn page(&mut self, database: u8, scan: &mut Scan) -> Outcome<Option<Page>> {
+        if scan.is_finished() || self.lost.contains(database) {
+            return Ok(None);
+        }
+        scan.ask(self.reader(database).await?);
+        self.wire.push(&[b"HGET", LEDGER_KEY, self.writer.field.as_bytes()]);
+        let page = scan.read(&mut self.wire).await?;
+        self.read_token(database).await?;
+        Ok(Some(page).filter(|_| !self.lost.contains(database)))
+    }
+
+    async fn read_token(&mut self, database: u8) -> Outcome<()> {
+        if reply::string(&self.wire.reply().await?) != Some(self.writer.token_for(database).as_bytes()) {
+            self.lost = self.lost.with(Databases::only(database));
+        }
+        Ok(())
+    }
+
+    /// Deletes the part's record of the names that it has written, which leaves their keys as the users' own.
+    pub(crate) async fn forget_names(&mut self) -> Outcome<()> {
+        self.lost = Databases::ALL;
+        while !self.lost.is_empty() {
+            let databases = std::mem::take(&mut self.lost);
+            self.claim(databases).await?;
+            for database in databases.iter() {
+                let mut batch = Batch::default();
+                batch.command(&[b"UNLINK", &self.writer.names_key]);
+                self.send(database, batch).await?;
+            }
+            self.secure(Databases::ALL).await?;
+        }
+        Ok(())
+    }
+
+    /// Unless it `replaces`, this fails if there is a library of that name.
+    pub(crate) async fn load_library(&mut self, code: &[u8], replaces: bool) -> Outcome<()> {
+        let mut command: Vec<&[u8]> = vec![b"FUNCTION", b"LOAD"];
+        command.extend(replaces.then_some(&b"REPLACE"[..]).into_iter().chain([code]));
+        self.reader(0).await?.call(&command).await.map(drop)
+    }
+
     /// Sends a batch without waiting for it, so that the next can be read from the source meanwhile.
     pub(crate) async fn send(&mut self, database: u8, batch: Batch) -> Outcome<()> {
         if batch.arguments == 0 {
@@ -185,13 +227,14 @@ impl<'a> Target<'a> {
             }
         }
         let (writer, token) = (self.writer, self.writer.token_for(database));
-        let mut head = vec![b"EVAL", BATCH_SCRIPT.as_bytes(), b"2", LEDGER_KEY, &writer.staging_key];
-        if let Some(imported_key) = &writer.imported_key {
-            head[2] = b"3";
-            head.push(imported_key);
-        }
-        let mode = if writer.replaces { "replace" } else { "keep" };
-        head.extend([&writer.field, &token, &writer.count_field, mode].map(str::as_bytes));
+        let (allowance, number) = (writer.allowance(self.group).to_string(), database.to_string());
+        let mut head =
+            vec![b"EVAL", BATCH_SCRIPT.as_bytes(), b"3", LEDGER_KEY, &writer.staging_key, &writer.names_key];
+        let policy = writer.policy.name();
+        head.extend(
+            [&writer.field, &token, &writer.field_prefix, policy, &self.tag, &allowance, &number]
+                .map(str::as_bytes),
+        );
         encode::array(&mut self.wire.output, head.len() + batch.arguments);
         head.iter().for_each(|arg| encode::bulk(&mut self.wire.output, arg));
         self.wire.output.extend_from_slice(&batch.encoded);
@@ -204,7 +247,12 @@ impl<'a> Target<'a> {
     /// Waits for the batch that is on its way.
     pub(crate) async fn settle(&mut self) -> Outcome<()> {
         let Some(database) = self.pending.take() else { return Ok(()) };
-        if reply::integer(&self.wire.reply().await?) != Some(1) {
+        let outcome = self.wire.any_reply().await?;
+        if let Some(key) = outcome.strip_prefix(b"-CONFLICT ") {
+            let key = String::from_utf8_lossy(key);
+            return Err(Setback::Stop(self.writer.conflict(&self.wire.name, key.trim_end())));
+        }
+        if reply::integer(&self.wire.check(outcome)?) != Some(1) {
             self.lost = self.lost.with(Databases::only(database));
         }
         self.memory = self.wire.info_reply().await?;
@@ -224,9 +272,7 @@ impl<'a> Target<'a> {
         self.wire.push(&[b"INFO", b"stats"]);
         for database in databases.iter() {
             self.wire.reply().await?;
-            if reply::string(&self.wire.reply().await?) != Some(self.writer.token_for(database).as_bytes()) {
-                self.lost = self.lost.with(Databases::only(database));
-            }
+            self.read_token(database).await?;
         }
         self.wire.reply().await?;
         let stats = self.wire.info_reply().await?;

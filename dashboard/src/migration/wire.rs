@@ -203,6 +203,7 @@ impl Wire {
 }
 
 /// Walks the names in the selected database, or the members of a set.
+#[derive(Clone)]
 pub(crate) struct Scan {
     command: Vec<Vec<u8>>,
     pattern: Option<Vec<u8>>,
@@ -227,14 +228,27 @@ impl Scan {
     }
 
     pub(crate) async fn next(&mut self, wire: &mut Wire) -> Outcome<Option<Page>> {
-        let Some(cursor) = self.cursor.take() else { return Ok(None) };
+        if self.is_finished() {
+            return Ok(None);
+        }
+        self.ask(wire);
+        self.read(wire).await.map(Some)
+    }
+
+    /// Asks for the next page, of which there must be one.
+    pub(crate) fn ask(&mut self, wire: &mut Wire) {
+        let cursor = self.cursor.take().expect("the scan is not finished");
         let mut args: Vec<&[u8]> = self.command.iter().map(Vec::as_slice).collect();
         args.extend([&cursor[..], b"COUNT", NAMES_PER_PAGE]);
         args.extend(self.pattern.iter().flat_map(|pattern| [&b"MATCH"[..], pattern]));
         wire.push(&args);
+    }
+
+    /// Reads the page that was asked for.
+    pub(crate) async fn read(&mut self, wire: &mut Wire) -> Outcome<Page> {
         let (next, page) = Page::after_cursor(&wire.reply().await?).ok_or_else(|| wire.malformed("SCAN"))?;
         self.cursor = (next != b"0").then_some(next);
-        Ok(Some(page))
+        Ok(page)
     }
 }
 

@@ -2,6 +2,8 @@
 //!
 //! The proxy may have delivered it just before dying, in which case this makes a second copy. That is the
 //! promised side to err on: an element may be doubled, but is never lost.
+//!
+//! The same sweep removes what jobs that are over have left, which a snapshot taken during one brings back.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
@@ -10,11 +12,12 @@ use std::time::Duration;
 use slotway_link::{CallError, Connection, Info};
 use slotway_protocol::Value;
 use slotway_topology::Blob;
+use slotway_topology::ledger::{self, LEDGER_KEY};
 use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
 use tokio::sync::watch;
 
 use super::{Observation, strings};
-use crate::Dashboard;
+use crate::{Dashboard, migration};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -59,7 +62,7 @@ async fn sweep(
         Some(connection) => kept.insert(connection),
         None => kept.insert(dashboard.fleet.connect(address).await?),
     };
-    let (mut stuck, mut new_ages) = (Vec::new(), Ages::new());
+    let (mut stuck, mut new_ages, mut has_remains) = (Vec::new(), Ages::new(), false);
     for (database, _) in info.databases() {
         for staging_key in strings(&journal(connection, database).await?) {
             let Some(transit) = Transit::parse(staging_key) else { continue };
@@ -83,9 +86,28 @@ async fn sweep(
                 tracing::info!(server = address, database, %key, "closed an unfinished move between groups");
             }
         }
+        has_remains = has_remains || lists_past_job(dashboard, connection).await?;
     }
     *ages = new_ages;
+    let state = dashboard.cluster.state();
+    if let Some(group) = state.topology.groups.iter().find(|group| has_remains && group.primary == address) {
+        match migration::erase_past_jobs(dashboard, group, None).await {
+            Ok(()) => tracing::info!(server = address, "removed what a past job had left"),
+            Err(error) => tracing::debug!(server = address, %error, "cannot remove what a past job has left"),
+        }
+    }
     Ok(stuck)
+}
+
+/// Whether the selected database's ledger has a field of a job that is over. One that the store has never heard of
+/// is not known to be.
+async fn lists_past_job(dashboard: &Dashboard, connection: &mut Connection) -> Result<bool, CallError> {
+    let state = dashboard.cluster.state();
+    if state.last_job_id == 0 || connection.call(&[b"MEMORY", &b"USAGE"[..], LEDGER_KEY]).await?.is_null() {
+        return Ok(false);
+    }
+    let is_over = |id| id <= state.last_job_id && state.unfinished_jobs().all(|job| job.id != id);
+    Ok(strings(&connection.call(&[b"HKEYS", LEDGER_KEY]).await?).filter_map(ledger::job_of).any(is_over))
 }
 
 /// Gives back, whatever its age, what was taken from the keys that `is_wanted` picks. Returns a key for which

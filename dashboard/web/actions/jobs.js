@@ -71,7 +71,7 @@ export const cancel = (job) => ({
     const force = values.isChecked("force");
     const moved = count(sum(job.parts.map((part) => part.slots_moved)), "slot");
     const text = isImport(job)
-      ? `The ${copied(job)} imported so far are deleted from the cluster. The source is not changed.`
+      ? `The ${copied(job)} imported so far are deleted from the cluster, unless they differ from the source's.`
       : `The copies are deleted, and their keys stay where they are. What was cut over (${moved}) stays moved.`;
     const warning = "A group that is passed over keeps stray keys: discard them when it returns.";
     const change = order(job, "Cancel job", { action: "cancel", force }, "is being cancelled");

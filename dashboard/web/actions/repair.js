@@ -26,7 +26,7 @@ function previewStrays(values) {
   const remark = () =>
     discard
       ? notice("bad", "These keys will be deleted instead of being copied.")
-      : h("p", "These keys go to their owners. Where the name is taken, the stray is deleted.");
+      : h("p", "These keys go to their owners. Where the name is taken, both stay.");
   const label = discard ? "Delete stray keys" : "Move stray keys";
   return previewJob({ label, task: { strays: { discard } }, values, remark, isDangerous: discard });
 }

@@ -71,11 +71,14 @@ function showPlan(groups, { transfers, estimated }) {
 /** @type {(launch: Launch) => Promise<Preview>} */
 export async function previewJob({ label, task, values, remark, isDangerous, isOnlyMoves }) {
   const request = { task, rate_limit: rateLimit(values) };
-  /** @type {{plan: Plan}} */
-  const { plan } = await call("POST", "jobs", { body: { ...request, dry_run: true } });
+  /** @type {{plan: Plan, losses: {server: string, whose: string, keys: number}[]}} */
+  const { plan, losses } = await call("POST", "jobs", { body: { ...request, dry_run: true } });
   /** @type {Status} */
   const { groups } = await call("GET", "status");
-  const content = showPlan(groups, plan);
+  const warnings = losses.map(({ server, whose, keys }) =>
+    notice("bad", `${server} loses ${keys > 0 ? `${count(keys, "key")} of ` : ""}${whose}.`),
+  );
+  const content = [...showPlan(groups, plan), ...warnings];
   if (isOnlyMoves && plan.transfers.length === 0) return { content };
   const total = size(sum(plan.transfers.map((transfer) => transfer.bytes)));
   const pace =
@@ -89,7 +92,7 @@ export async function previewJob({ label, task, values, remark, isDangerous, isO
       label,
       method: "POST",
       path: "jobs",
-      body: { ...request, agreed_moves },
+      body: { ...request, agreed_moves, agreed_losses: losses },
       isDangerous,
       done(/** @type {{job: Job | null}} */ { job }) {
         if (job) location.hash = "jobs";

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::plan::Move;
 use crate::{Rule, Scope, SlotSet};
 
-/// `GET` answers a list of [`Job`], oldest first. `POST` takes [`JobRequest`] and answers [`JobStart`].
+/// `GET` answers a list of [`Job`], oldest first. `POST` takes [`JobRequest`] in [`super::Agreed`], and answers
+/// [`JobStart`] in [`super::WithLosses`].
 pub const JOBS_ROUTE: &str = "/api/v1/jobs";
 /// `GET` takes [`JobQuery`] and `PATCH` takes [`JobChange`]. Both answer the [`Job`].
 pub const JOB_ROUTE: &str = "/api/v1/jobs/{id}";
@@ -70,7 +71,7 @@ pub enum Task {
         #[serde(default)]
         once: bool,
     },
-    /// Takes keys that are on the wrong group to their owners. Where the name is taken, the owner's key stays.
+    /// Takes keys that are on the wrong group to their owners. Where the name is taken, both stay.
     Strays {
         /// Delete them instead.
         #[serde(default)]

@@ -12,12 +12,16 @@ pub struct Loss {
     pub server: String,
     /// Whose data it is, such as `group g1's data` or `data without a stamp`.
     pub whose: String,
+    /// 0 if what is lost is no key, such as a function library. `whose` then names it.
     pub keys: u64,
 }
 
 impl fmt::Display for Loss {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { server, whose, keys } = self;
+        if *keys == 0 {
+            return write!(out, "{server} loses {whose}");
+        }
         write!(out, "{server} loses {keys} {} of {whose}", if *keys == 1 { "key" } else { "keys" })
     }
 }

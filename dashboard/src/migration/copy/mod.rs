@@ -27,6 +27,7 @@ use super::selection::{Databases, Placement, Selection};
 use super::setback::Outcome;
 use super::target::{Batch, Target};
 use super::wire::{Endpoint, Scan};
+use super::writer;
 use deadlines::Deadlines;
 
 /// Why keys are being copied.
@@ -52,6 +53,7 @@ pub(crate) struct Round {
 /// The targets that a mirror has had keys for.
 pub(crate) struct Targets<'a> {
     attempt: &'a Attempt<'a>,
+    tag: String,
     pub connected: BTreeMap<u16, Target<'a>>,
 }
 
@@ -59,7 +61,11 @@ impl<'a> Targets<'a> {
     pub(crate) async fn get(&mut self, group: u16) -> Outcome<&mut Target<'a>> {
         Ok(match self.connected.entry(group) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(self.attempt.target(group).await?),
+            Entry::Vacant(entry) => {
+                let target = entry.insert(self.attempt.target(group).await?);
+                target.tag.clone_from(&self.tag);
+                target
+            }
         })
     }
 }
@@ -97,8 +103,9 @@ impl<'a> Mirror<'a> {
             true => Some(Feed::open(endpoint, &mut source.wire, backlog.clone()).await?),
             false => None,
         };
+        let tag = if let Endpoint::Primary(_, group) = endpoint { writer::tag(group) } else { String::new() };
         Ok(Self {
-            targets: Targets { attempt, connected: BTreeMap::new() },
+            targets: Targets { attempt, tag, connected: BTreeMap::new() },
             deadlines: work.has_cut_over().then(Deadlines::default),
             clock: (source.wire.unix_ms().await?, Instant::now()),
             round: Round::default(),

@@ -13,14 +13,14 @@ use slotway_topology::{Blob, Group, SlotSet};
 use super::{FOLLOWING, examine};
 use crate::Dashboard;
 use crate::migration::copy::{KeyReader, Kind, LARGE_KEY_BYTES, Mirror, Pieces, STEP_BYTES, by_size};
+use crate::migration::examples::Examples;
 use crate::migration::feed::{Change, Key};
 use crate::migration::part::Attempt;
 use crate::migration::pass::{Place, Source};
-use crate::migration::selection::Databases;
+use crate::migration::selection::{Databases, Selection};
 use crate::migration::setback::Outcome;
 use crate::migration::wire::{Endpoint, Scan};
 
-const MAX_EXAMPLES: usize = 5;
 /// The comparison ends at this many differences.
 const MAX_SUSPECTS: usize = 10_000;
 /// Redis 6.2 tells a deadline only roughly.
@@ -28,47 +28,19 @@ const DEADLINE_TOLERANCE_MS: u64 = 1000;
 /// A payload ends in its format's version and a checksum.
 const PAYLOAD_TRAILER_BYTES: usize = 10;
 
-/// A count of keys, with the first few.
-#[derive(Default)]
-pub(super) struct Examples {
-    count: u64,
-    first: Vec<String>,
-}
-
-impl Examples {
-    pub(super) fn add(&mut self, database: u8, name: Blob) {
-        self.count += 1;
-        if self.first.len() < MAX_EXAMPLES {
-            self.first.push(if database == 0 {
-                name.to_string()
-            } else {
-                format!("{name} in database {database}")
-            });
-        }
-    }
-
-    pub(super) fn describe(&self) -> Option<String> {
-        match self.count {
-            0 => None,
-            1 => Some(format!("the key {}", self.first[0])),
-            count => Some(format!("{count} keys, such as {},", self.first.join(", "))),
-        }
-    }
-}
-
 /// Connections for reading from the cluster's primaries.
-pub(super) struct Owners<'a> {
+pub(crate) struct Owners<'a> {
     dashboard: &'a Dashboard,
     groups: &'a [Group],
     connected: BTreeMap<u16, KeyReader>,
 }
 
 impl<'a> Owners<'a> {
-    pub(super) fn new(dashboard: &'a Dashboard, groups: &'a [Group]) -> Self {
+    pub(crate) fn new(dashboard: &'a Dashboard, groups: &'a [Group]) -> Self {
         Self { dashboard, groups, connected: BTreeMap::new() }
     }
 
-    pub(super) async fn reader(&mut self, id: u16, database: u8) -> Outcome<&mut KeyReader> {
+    pub(crate) async fn reader(&mut self, id: u16, database: u8) -> Outcome<&mut KeyReader> {
         let group = self.groups.iter().find(|group| group.id == id).expect("an owner is a group");
         let reader = match self.connected.entry(id) {
             Entry::Occupied(entry) => entry.into_mut(),
@@ -113,7 +85,10 @@ pub(super) async fn objection(
     mirror.catch_up(&SlotSet::all(), FOLLOWING).await?;
     let mut different = Examples::default();
     for Key { database, name } in suspects {
-        if !differences(mirror, &mut owners, database, vec![&name]).await?.is_empty() {
+        if !differences(&mut mirror.source, &mirror.selection, &mut owners, database, vec![&name])
+            .await?
+            .is_empty()
+        {
             different.add(database, Blob(name));
         }
     }
@@ -126,7 +101,7 @@ async fn find_suspects(
     mirror: &mut Mirror<'_>,
     owners: &mut Owners<'_>,
 ) -> Outcome<Vec<Key>> {
-    let imported_key = attempt.writer.imported_key.as_deref().expect("an import");
+    let imported_key = &attempt.writer.names_key;
     let is_hopeless = |suspects: &[Key], mirror: &Mirror<'_>| {
         suspects.len() >= MAX_SUSPECTS || mirror.backlog.lock().is_filling_up()
     };
@@ -137,7 +112,16 @@ async fn find_suspects(
         while !is_hopeless(&suspects, mirror)
             && let Some(page) = scan.next(&mut mirror.source.wire).await?
         {
-            suspects.extend(differences(mirror, owners, database, page.strings().collect()).await?);
+            suspects.extend(
+                differences(
+                    &mut mirror.source,
+                    &mirror.selection,
+                    owners,
+                    database,
+                    page.strings().collect(),
+                )
+                .await?,
+            );
         }
     }
     for (group, database) in
@@ -158,16 +142,17 @@ async fn find_suspects(
 }
 
 /// Those of `names` that are not the same on both sides.
-async fn differences(
-    mirror: &mut Mirror<'_>,
+pub(super) async fn differences(
+    theirs: &mut KeyReader,
+    selection: &Selection,
     owners: &mut Owners<'_>,
     database: u8,
     names: Vec<&[u8]>,
 ) -> Outcome<Vec<Key>> {
     let mut different = Vec::new();
-    mirror.source.wire.select(database).await?;
-    for (group, names) in mirror.selection.by_group(database, names.into_iter()) {
-        let (theirs, ours) = (&mut mirror.source, owners.reader(group, database).await?);
+    theirs.wire.select(database).await?;
+    for (group, names) in selection.by_group(database, names.into_iter()) {
+        let ours = owners.reader(group, database).await?;
         let sizes = theirs.sizes(&names).await?.into_iter().zip(ours.sizes(&names).await?);
         let sized = names.into_iter().zip(sizes.map(|(theirs, ours)| theirs.max(ours).unwrap_or(0)));
         let (large, small): (Vec<_>, Vec<_>) = sized.partition(|(_, bytes)| *bytes > LARGE_KEY_BYTES);
@@ -203,7 +188,7 @@ async fn fingerprints(reader: &mut KeyReader, names: &[&[u8]]) -> Outcome<Vec<Op
 }
 
 /// A key's type and content. A module's value cannot be read in any common form, so only its type counts.
-async fn digest(reader: &mut KeyReader, name: &[u8]) -> Outcome<(Value, u64)> {
+pub(crate) async fn digest(reader: &mut KeyReader, name: &[u8]) -> Outcome<(Value, u64)> {
     let type_name = reader.wire.call(&[b"TYPE", name]).await?;
     let Some(kind) = Kind::named(&type_name) else { return Ok((type_name, 0)) };
     let (mut pieces, mut sum, mut position) = (Pieces::new(kind), 0_u64, 0_u64);

@@ -1,24 +1,30 @@
 //! What can be known against an import before it starts.
 
+use std::collections::{BTreeMap, BTreeSet};
+
+use slotway_topology::api::Loss;
 use slotway_topology::{Blob, DATABASE_COUNT, Topology};
 
-use super::compare::{Examples, Owners};
+use super::compare::Owners;
+use super::functions;
 use crate::Dashboard;
 use crate::migration::copy::KeyReader;
+use crate::migration::examples::Examples;
 use crate::migration::feed::{Backlog, Feed, SharedBacklog};
 use crate::migration::job::Import;
 use crate::migration::pass::Source;
 use crate::migration::setback::{Outcome, Setback};
 use crate::migration::wire::{Scan, Wire};
 
+/// Returns what `--replace` would overwrite, and the digests of the libraries among that.
 pub(crate) async fn examine(
     dashboard: &Dashboard,
     topology: &Topology,
     import: &Import,
     sources: &[Source],
     is_dry_run: bool,
-) -> Outcome<()> {
-    let mut conflicts = Examples::default();
+) -> Outcome<(Vec<Loss>, BTreeSet<String>)> {
+    let (mut conflicts, mut counts) = (Examples::default(), BTreeMap::<u16, u64>::new());
     for source in sources {
         let mut reader = KeyReader::connect(source.endpoint(dashboard)).await?;
         require_outsider(dashboard, topology, &mut reader.wire).await?;
@@ -35,22 +41,24 @@ pub(crate) async fn examine(
                 ))
             })?;
         }
-        if !import.replace {
-            find_conflicts(
-                &mut Owners::new(dashboard, &topology.groups),
-                source,
-                &mut reader,
-                &mut conflicts,
-            )
-            .await?;
-        }
+        let note = |group, database, name: &[u8]| {
+            *counts.entry(group).or_default() += 1;
+            conflicts.add(database, Blob::from(name));
+        };
+        find_conflicts(&mut Owners::new(dashboard, &topology.groups), source, &mut reader, note).await?;
     }
-    match conflicts.describe() {
-        Some(keys) => {
-            Err(Setback::Stop(format!("the cluster has {keys} already: --replace overwrites such keys")))
-        }
-        None => Ok(()),
+    let (libraries, digests) = functions::in_the_way(dashboard, topology, &import.origin).await?;
+    let taken = conflicts.describe().or_else(|| Some(libraries.first()?.whose.clone()));
+    if let Some(taken) = taken.filter(|_| !import.replace) {
+        return Err(Setback::Stop(format!(
+            "the cluster has {taken} already: --replace overwrites what it has"
+        )));
     }
+    let overwritten = topology.groups.iter().filter_map(|group| {
+        let whose = format!("group {}'s data", group.name);
+        Some(Loss { server: group.primary.clone(), whose, keys: *counts.get(&group.id)? })
+    });
+    Ok((overwritten.chain(libraries).collect(), digests))
 }
 
 async fn require_outsider(dashboard: &Dashboard, topology: &Topology, wire: &mut Wire) -> Outcome<()> {
@@ -81,7 +89,7 @@ async fn find_conflicts(
     owners: &mut Owners<'_>,
     source: &Source,
     reader: &mut KeyReader,
-    conflicts: &mut Examples,
+    mut note: impl FnMut(u16, u8, &[u8]),
 ) -> Outcome<()> {
     let shared = reader.wire.databases_in_use().await?.within(owners.databases_in_use().await?);
     for database in shared.within(source.selection.databases()).iter() {
@@ -91,7 +99,7 @@ async fn find_conflicts(
             for (group, names) in source.selection.by_group(database, page.strings()) {
                 let found = owners.reader(group, database).await?.exist(&names).await?;
                 let taken = names.iter().zip(found).filter(|(_, exists)| *exists);
-                taken.for_each(|(name, _)| conflicts.add(database, Blob::from(*name)));
+                taken.for_each(|(name, _)| note(group, database, name));
             }
         }
     }

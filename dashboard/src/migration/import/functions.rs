@@ -1,34 +1,70 @@
 //! Importing function libraries. They go as source code, which every version reads.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use slotway_protocol::Value;
+use slotway_topology::api::Loss;
+use slotway_topology::{Topology, stamp};
 
 use super::Origin;
+use crate::migration::job::Import;
 use crate::migration::part::Attempt;
 use crate::migration::setback::{Outcome, Setback};
 use crate::migration::wire::{Endpoint, Wire};
+use crate::{Dashboard, sha256_hex};
 
-/// Loads the origin's libraries on every group. One that differs there is a conflict, unless `replace`.
-pub(super) async fn copy(attempt: &Attempt<'_>, origin: &Origin, replace: bool) -> Outcome<()> {
-    let wanted = libraries(&mut Endpoint::Outside(attempt.part.dashboard, origin).connect().await?).await?;
+/// The cluster's libraries that an import would overwrite, and the digests of their code.
+pub(super) async fn in_the_way(
+    dashboard: &Dashboard,
+    topology: &Topology,
+    origin: &Origin,
+) -> Outcome<(Vec<Loss>, BTreeSet<String>)> {
+    let wanted = libraries(&mut Endpoint::Outside(dashboard, origin).connect().await?).await?;
+    let (mut losses, mut digests) = (Vec::new(), BTreeSet::new());
+    for group in topology.groups.iter().filter(|_| !wanted.is_empty()) {
+        for (name, code) in libraries(&mut Endpoint::Primary(dashboard, group).connect().await?).await? {
+            if wanted.get(&name).is_some_and(|wanted| *wanted != code) {
+                let whose = format!("the function library \"{}\"", name.escape_ascii());
+                losses.push(Loss { server: group.primary.clone(), whose, keys: 0 });
+                digests.insert(sha256_hex(&code));
+            }
+        }
+    }
+    Ok((losses, digests))
+}
+
+/// Loads the origin's libraries on every group. One that differs there is a conflict, unless this import has
+/// loaded it or its plan stated the loss.
+pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> {
+    let part = attempt.part;
+    let wanted = libraries(&mut Endpoint::Outside(part.dashboard, &import.origin).connect().await?).await?;
+    let noted = part.dashboard.cluster.commit(|state| {
+        state.job_mut(part.job)?.replaceable_libraries.extend(wanted.values().map(|code| sha256_hex(code)));
+        Ok(())
+    });
+    let state = noted.await?;
+    let job = state.job(part.job)?;
+    let is_replaceable = |code: &Vec<u8>| {
+        (import.replace && job.consent.is_none()) || job.replaceable_libraries.contains(&sha256_hex(code))
+    };
     for group in attempt.groups.iter().filter(|_| !wanted.is_empty()) {
-        let mut wire = Endpoint::Primary(attempt.part.dashboard, group).connect().await?;
-        let present = libraries(&mut wire).await?;
+        let mut target = attempt.target(group.id).await?;
+        let present = libraries(target.reader(0).await?).await?;
         for (name, code) in wanted.iter().filter(|(name, code)| present.get(*name) != Some(code)) {
-            if present.contains_key(name) && !replace {
+            if !present.get(name).is_none_or(is_replaceable) {
                 return Err(Setback::Stop(format!(
-                    "another library called \"{}\" exists already: delete it, or cancel and import with --replace",
+                    "another library called \"{}\" exists already, and the plan did not state its loss: delete \
+                     it, or cancel and import with --replace",
                     name.escape_ascii()
                 )));
             }
-            wire.call(&[b"FUNCTION", b"LOAD", b"REPLACE", code]).await?;
+            target.load_library(code, present.contains_key(name)).await?;
         }
     }
     Ok(())
 }
 
-/// Each library's code, by name.
+/// Each library's code, by name. A stamp says whose the server's own data is, and so is left out.
 async fn libraries(wire: &mut Wire) -> Outcome<BTreeMap<Vec<u8>, Vec<u8>>> {
     let listed = match wire.call(&[b"FUNCTION", b"LIST", b"WITHCODE"]).await {
         Err(Setback::Stop(cause)) if cause.contains("ERR unknown command") => Value::Null,
@@ -38,5 +74,6 @@ async fn libraries(wire: &mut Wire) -> Outcome<BTreeMap<Vec<u8>, Vec<u8>>> {
     let libraries = listed.as_array().unwrap_or_default().iter();
     Ok(libraries
         .filter_map(|library| text(library, "library_name").zip(text(library, "library_code")))
+        .filter(|(name, _)| name != stamp::LIBRARY.as_bytes())
         .collect())
 }

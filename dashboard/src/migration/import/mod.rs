@@ -1,32 +1,36 @@
 //! Copying a Redis that is not part of the cluster, and following it until told to finish.
 //!
 //! The copies go straight to their owners, among the users' keys. Each database of each owner keeps the set of
-//! names that the import has written, which tells a copy from a conflict and says what a cancel removes.
+//! names that the import has written, which tells a copy from a conflict and says what a cancel may remove.
 
 mod compare;
 mod examine;
 mod functions;
+mod identity;
 mod origin;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use slotway_link::Address;
 use slotway_protocol::Value;
 use slotway_topology::api::JobState;
-use slotway_topology::{Colocation, Scope, SlotRange, SlotSet, Topology};
+use slotway_topology::{Blob, Colocation, Scope, SlotRange, SlotSet, Topology};
 use tokio::time::sleep;
 
+pub(super) use compare::{Owners, digest};
 pub(super) use examine::examine;
 pub(super) use origin::Origin;
 
-use super::copy::{Mirror, Mode};
-use super::job::{Import, Step};
+use super::copy::{KeyReader, Mirror, Mode};
+use super::examples::Examples;
+use super::job::{Import, Step, Work};
 use super::part::Attempt;
-use super::pass::{Pass, Place, Source};
+use super::pass::{self, Pass, Place, Source};
 use super::selection::{Databases, Selection};
 use super::setback::{Outcome, Setback};
 use super::target::{Batch, Target};
+use super::walk::Walk;
 use super::wire::{Endpoint, Scan};
 use crate::Dashboard;
 
@@ -73,7 +77,8 @@ fn served_range(entry: &Value, origin: &Origin) -> Option<(SlotRange, Address)> 
 impl Pass<'_> {
     pub(super) async fn import(&mut self, import: &Import) -> Outcome<()> {
         let part = self.attempt.part;
-        functions::copy(self.attempt, &import.origin, import.replace).await?;
+        self.require_known_sources().await?;
+        functions::copy(self.attempt, import).await?;
         loop {
             self.fill(Step::Follow).await?;
             part.throttle.proceed().await;
@@ -91,8 +96,8 @@ impl Pass<'_> {
                 continue;
             }
             if objection.is_none() || import.once {
-                functions::copy(self.attempt, &import.origin, true).await?;
-                return self.deliver(objection).await;
+                functions::copy(self.attempt, import).await?;
+                return pass::deliver(self.attempt, objection).await;
             }
             self.keep_following(objection).await?;
         }
@@ -131,7 +136,7 @@ pub(super) async fn prune(
     mirror: &mut Mirror<'_>,
     databases: Databases,
 ) -> Outcome<()> {
-    let imported_key = attempt.writer.imported_key.as_deref().expect("an import");
+    let imported_key = &attempt.writer.names_key;
     for group in attempt.groups.iter().filter(|group| mirror.selection.feeds(group.id)) {
         let target = mirror.targets.get(group.id).await?;
         for database in databases.iter() {
@@ -158,28 +163,58 @@ pub(super) async fn prune(
     Ok(())
 }
 
-/// Makes the imported keys the users' own if the import has finished, and deletes them if it is cancelled. Those
-/// of one that has only stopped stay as they are, since applications may be reading them.
-pub(super) async fn clean(attempt: &Attempt<'_>, target: &mut Target<'_>) -> Outcome<()> {
-    let imported_key = attempt.writer.imported_key.as_deref().expect("an import");
+/// Makes the imported keys the users' own if the import has finished. If it is cancelled, deletes those that are
+/// spare copies and returns the others. The keys of one that has only stopped stay as they are, since applications
+/// may be reading them.
+pub(super) async fn clean(attempt: &Attempt<'_>, target: &mut Target<'_>) -> Outcome<Examples> {
     let (state, record) = attempt.part.stored();
-    let is_finished = record.remaining().is_empty();
-    target.claim(Databases::ALL).await?;
-    for database in Databases::ALL.iter().filter(|_| is_finished || state == JobState::Cancelling) {
-        let mut scan = Scan::of_set(imported_key);
-        while !is_finished && let Some(page) = scan.next(target.reader(database).await?).await? {
-            let mut batch = Batch::default();
-            page.strings().for_each(|name| batch.delete(name));
-            target.send(database, batch).await?;
+    let kept = match state {
+        _ if record.remaining().is_empty() => Examples::default(),
+        JobState::Cancelling => take_back(attempt, target).await?,
+        _ => return target.claim(Databases::ALL).await.map(|()| Examples::default()),
+    };
+    target.forget_names().await?;
+    Ok(kept)
+}
+
+/// Deletes the imported keys that are the same on the source, and returns the others. The source may have lost
+/// those, or a client may have written to them here.
+async fn take_back(attempt: &Attempt<'_>, target: &mut Target<'_>) -> Outcome<Examples> {
+    // A source that is gone proves nothing to be spare, and must not keep the job from ending.
+    let mut sources = connect_sources(attempt).await.unwrap_or_default();
+    let (mut owners, mut kept) = (Owners::new(attempt.part.dashboard, &attempt.groups), Examples::default());
+    let mut walk = Walk::new(Databases::ALL, Scan::of_set(&attempt.writer.names_key));
+    while let Some((database, page)) = walk.next(target).await? {
+        let mut spare = HashSet::new();
+        for (reader, selection) in &mut sources {
+            let names: Vec<_> =
+                page.strings().filter(|name| selection.place(database, name).is_some()).collect();
+            if names.is_empty() {
+                continue;
+            }
+            spare.extend(names.iter().copied());
+            for key in compare::differences(reader, selection, &mut owners, database, names).await? {
+                spare.remove(key.name.as_slice());
+            }
         }
-        let mut batch = Batch::default();
-        batch.command(&[b"UNLINK", imported_key]);
+        let (mut batch, mut others) = (Batch::default(), Vec::new());
+        page.strings()
+            .for_each(|name| if spare.contains(name) { batch.delete(name) } else { others.push(name) });
         target.send(database, batch).await?;
+        for name in others {
+            if target.reader(database).await?.call(&[b"EXISTS", name]).await? == Value::Integer(1) {
+                kept.add(database, Blob::from(name));
+            }
+        }
     }
-    target.secure(Databases::ALL).await?;
-    if target.lost.is_empty() {
-        Ok(())
-    } else {
-        Err(Setback::Retry("a database was flushed or swapped".into()))
+    Ok(kept)
+}
+
+async fn connect_sources(attempt: &Attempt<'_>) -> Outcome<Vec<(KeyReader, Selection)>> {
+    let (dashboard, mut readers) = (attempt.part.dashboard, Vec::new());
+    let Work::Import(import) = attempt.part.work else { unreachable!("only an import has an origin") };
+    for source in sources(dashboard, &import.origin, &attempt.state.topology).await? {
+        readers.push((KeyReader::connect(source.endpoint(dashboard)).await?, source.selection));
     }
+    Ok(readers)
 }
