@@ -75,6 +75,17 @@ impl State {
         self.records.values_mut().for_each(|record| record.readdress(&moved));
     }
 
+    /// Refuses what would change a role or a key in a group that is in maintenance.
+    pub(crate) fn require_no_maintenance(&self, group: &Group) -> ApiResult<()> {
+        if self.record(group.id).is_in_maintenance() {
+            let name = &group.name;
+            return Err(ApiError::Conflict(format!(
+                "group {name} is in maintenance: run `slotway maintenance {name} off` first"
+            )));
+        }
+        Ok(())
+    }
+
     pub(crate) fn is_live(&self, proxy_id: &str) -> bool {
         self.topology.proxies.iter().any(|proxy| proxy.id == proxy_id)
     }

@@ -74,6 +74,11 @@ impl Standing {
         })
     }
 
+    /// Returns when the store is known to be current.
+    pub(crate) async fn current(&self) {
+        let _ = self.0.subscribe().wait_for(|verdict| *verdict == Verdict::Current).await;
+    }
+
     /// Returns when the store is found to be behind.
     pub(crate) async fn fallen_behind(&self) {
         let _ = self.0.subscribe().wait_for(|verdict| matches!(verdict, Verdict::Behind(_))).await;

@@ -144,7 +144,3 @@ impl Consent {
         Ok(())
     }
 }
-
-fn show_losses(losses: &[slotway_topology::api::Loss]) {
-    losses.iter().for_each(|loss| crate::output::say(format_args!("{loss}.")));
-}

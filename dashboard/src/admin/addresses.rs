@@ -8,7 +8,7 @@ use slotway_topology::api::{
 };
 
 use super::groups::{await_replicas, normalized};
-use super::{candidates, maintenance, roles};
+use super::{candidates, roles};
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::events::Kind;
@@ -145,7 +145,7 @@ fn waive(
     let refuse = |why: String| Err(ApiError::Conflict(format!("{address} {why}")));
     let group = group_of(state, address)?.clone();
     let (name, record) = (&group.name, state.record(group.id));
-    maintenance::require_none(&group, &record)?;
+    dashboard.cluster.state().require_no_maintenance(&group)?;
     let Some(quarantined) = dashboard.fleet.quarantined(address) else {
         return refuse("is not in quarantine, so there is nothing to agree to".into());
     };

@@ -135,7 +135,7 @@ fn take_out(state: &mut State, name: &str, keeps_replicas: bool) -> ApiResult<De
     if record.phase.is_changing() || state.claims.values().any(|claim| claim.groups.contains(&group.id)) {
         return Err(conflict(format!("{name} is changing its primary: try again")));
     }
-    super::maintenance::require_none(&group, &record)?;
+    state.require_no_maintenance(&group)?;
     state.topology.groups.retain(|other| other.id != group.id);
     // A later group may get the same id.
     state.fences.values_mut().for_each(|fence| _ = fence.groups.remove(&group.id));

@@ -10,7 +10,7 @@ use super::{copies, roles};
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::events::Kind;
-use crate::failover::policy::{Record, Sighting};
+use crate::failover::policy::Sighting;
 use crate::migration::start::in_the_way;
 use crate::{Dashboard, count, failover, now_unix_ms};
 
@@ -48,17 +48,6 @@ pub(crate) async fn set(
         roles::await_takeover(dashboard, group, chosen).await?;
     }
     Ok(plan)
-}
-
-/// Refuses what would change a role in a group that is in maintenance.
-pub(crate) fn require_none(group: &Group, record: &Record) -> ApiResult<()> {
-    if record.is_in_maintenance() {
-        let name = &group.name;
-        return Err(ApiError::Conflict(format!(
-            "group {name} is in maintenance: run `slotway maintenance {name} off` first"
-        )));
-    }
-    Ok(())
 }
 
 fn answer(name: &str, on: bool, chosen: Option<(String, u64)>, losses: Vec<Loss>) -> WithLosses<Maintenance> {

@@ -2,26 +2,28 @@
 
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use slotway_topology::api::{JobState, Subject};
 use slotway_topology::{Blob, SlotSet};
 use tokio::time::{Instant, timeout};
 
 use super::copy::{Mirror, Mode};
-use super::job::{Step, Work};
+use super::job::{PartRecord, Step, Work};
 use super::pacer::{CUT_OVER_COST, Costs, Pacer, Verdict};
 use super::pass::{Pass, Place, Source};
 use super::setback::{Outcome, Setback};
 use crate::cluster::State;
 use crate::events::Kind;
 use crate::holds::{self, Claim, Owner};
-use crate::servers::janitor;
+use crate::servers::{self, janitor};
 use crate::{Dashboard, proxies};
 
 /// A hold that was planned to be short is given up after this, for example if a target has frozen.
 const MAX_HOLD: Duration = Duration::from_secs(3);
 /// Any hold is given up after this, before the proxies' `hold_timeout` fails its clients' requests.
 const MAX_FORCED_HOLD: Duration = Duration::from_secs(8);
+/// How long a hold stays on for a stamp that cannot be written.
+const STAMP_PATIENCE: Duration = Duration::from_secs(1);
 /// A cut-over that finds more than this left to copy is not the short one that was planned.
 const MAX_HELD_COST: u64 = 8 * CUT_OVER_COST;
 
@@ -134,8 +136,11 @@ impl Pass<'_> {
         };
         part.dashboard.events.record(Kind::CutOver, Subject::Job { id: part.job }, text);
         let is_fenced = |proxy_id: &str| state.fences.contains_key(proxy_id);
-        proxies::acknowledged_unless(part.dashboard, state.topology.epoch, holds::DRAIN_PATIENCE, is_fenced)
-            .await;
+        let (dashboard, epoch) = (part.dashboard, state.topology.epoch);
+        tokio::join!(
+            proxies::acknowledged_unless(dashboard, epoch, holds::DRAIN_PATIENCE, is_fenced),
+            stamp_hand_overs(dashboard, part.job),
+        );
         Ok(())
     }
 
@@ -150,6 +155,16 @@ impl Pass<'_> {
             |source: &Source| if let Place::Group(group) = &source.place { Some(group.id) } else { None };
         self.sources.iter().filter_map(id).collect()
     }
+}
+
+/// Gives new owners a moment to get into the stamps, if the job holds slots that it has handed over. Clients then
+/// write nothing that a store rebuilt from the stamps would take for a spare copy.
+pub(super) async fn stamp_hand_overs(dashboard: &Dashboard, job: u64) {
+    let state = dashboard.cluster.state();
+    let is_handing_over = |part: &PartRecord| part.step == Step::HandOver && part.hold.is_some();
+    let Some(job) = state.job(job).ok().filter(|job| job.parts.iter().any(is_handing_over)) else { return };
+    let groups = state.topology.groups.iter().filter(|group| !group.down && job.involves(&group.name));
+    join_all(groups.map(|group| servers::await_stamp(dashboard, group, STAMP_PATIENCE))).await;
 }
 
 fn flip(state: &mut State, work: &Work, slots: &SlotSet) {
@@ -188,7 +203,7 @@ async fn close_transits(
         }
         let is_leaving =
             |key: &[u8]| selection.place(database, key).is_some_and(|at| batch.contains(at.slot));
-        let stuck = janitor::give_back_now(dashboard, &group.primary, database, is_leaving).await;
+        let stuck = janitor::give_back_now(dashboard, group, database, is_leaving).await;
         if let Some((key, obstacle)) = stuck.map_err(Setback::from_server(&group.primary))? {
             let key = Blob(key);
             return Err(Setback::Stop(format!(

@@ -41,6 +41,7 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 use slotway_topology::api::{JobState, Subject};
 use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
 
 pub use feed::read_change_feed;
 pub(crate) use job::JobRecord;
@@ -60,15 +61,27 @@ const MAX_PARALLEL_PARTS: usize = 8;
 /// How many jobs that are over stay in the list.
 const MAX_PAST_JOBS: usize = 20;
 
-/// Gives every unfinished job a task. It never returns.
+/// Runs the jobs while the store is current. It never returns.
 pub(crate) async fn run(dashboard: &Arc<Dashboard>) {
+    loop {
+        dashboard.cluster.standing.current().await;
+        tokio::select! {
+            () = drive_all(dashboard) => {}
+            () = dashboard.cluster.standing.fallen_behind() => {}
+        }
+    }
+}
+
+/// Gives every unfinished job a task, which ends when this is dropped.
+async fn drive_all(dashboard: &Arc<Dashboard>) {
     let mut states = dashboard.cluster.subscribe();
-    let mut started = HashSet::new();
+    let (mut started, mut tasks) = (HashSet::new(), JoinSet::new());
     loop {
         let unfinished: HashSet<_> = states.borrow_and_update().unfinished_jobs().map(|job| job.id).collect();
         for &id in unfinished.difference(&started) {
-            tokio::spawn(drive(dashboard.clone(), id));
+            tasks.spawn(drive(dashboard.clone(), id));
         }
+        while tasks.try_join_next().is_some() {}
         started = unfinished;
         states.changed().await.expect("the cluster outlives its tasks");
     }
@@ -145,6 +158,7 @@ async fn pursue(dashboard: &Dashboard, id: u64, aim: Aim) -> Result<(), String> 
 
 /// Releases the clients of a cut-over that was interrupted. The commit also settles any that was dropped.
 async fn lift_holds(dashboard: &Dashboard, id: u64) -> Outcome<()> {
+    cut_over::stamp_hand_overs(dashboard, id).await;
     let lifted = dashboard.cluster.commit(|state| {
         let parts = state.job_mut(id)?.parts.iter_mut();
         let held: Vec<_> = parts.filter_map(|part| part.hold.take()).collect();

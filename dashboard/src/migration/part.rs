@@ -16,7 +16,7 @@ use super::setback::{Outcome, Setback};
 use super::target::Target;
 use super::throttle::Throttle;
 use super::writer::Writer;
-use super::{pass, strays, sweep};
+use super::{cut_over, pass, strays, sweep};
 use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::{Dashboard, holds};
@@ -196,6 +196,7 @@ impl<'a> Part<'a> {
 
     /// Lifts the part's hold, if it has one.
     pub(super) async fn release(&self) -> Outcome<()> {
+        cut_over::stamp_hand_overs(self.dashboard, self.job).await;
         Ok(self.dashboard.cluster.commit(|state| self.lift_hold(state)).await.map(drop)?)
     }
 

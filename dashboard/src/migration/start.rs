@@ -49,6 +49,7 @@ pub(crate) async fn start(
     body: Agreed<JobRequest>,
 ) -> ApiResult<WithLosses<JobStart>> {
     let Agreed { request, agreed_losses } = body;
+    dashboard.cluster.standing.require_current().await?;
     let state = dashboard.cluster.state();
     let topology = &state.topology;
     let Draft { title, work, rule, census } = draft(dashboard, &state, &request).await?;
@@ -235,6 +236,9 @@ async fn examine(
 
 /// Fails unless the work is possible, and no unfinished job has any of its slots.
 fn require_free(state: &State, work: &Work) -> ApiResult<()> {
+    for group in state.topology.groups.iter().filter(|group| work.involves(None, &group.name)) {
+        state.require_no_maintenance(group)?;
+    }
     let Work::Slots(moves) = work else { return require_no_job(state, "this concerns every slot") };
     let mut slots = SlotSet::default();
     for Move { from, to, slots: moving } in moves {

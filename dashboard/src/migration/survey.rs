@@ -11,7 +11,7 @@ use super::copy::{KeyReader, LARGE_KEY_BYTES};
 use super::fitness;
 use super::pass::Source;
 use super::setback::Outcome;
-use super::wire::{Endpoint, Scan};
+use super::wire::{Scan, Wire};
 use crate::Dashboard;
 
 /// How many names of a database make a sample. A server hands them out in the order of a seeded hash, which
@@ -102,7 +102,7 @@ pub(super) async fn require_fit_targets(
 ) -> Outcome<()> {
     let is_target = |group: &&Group| sources.iter().any(|source| source.selection.feeds(group.id));
     for group in topology.groups.iter().filter(is_target) {
-        let mut target = Endpoint::Primary(dashboard, group).connect().await?;
+        let mut target = Wire::for_writing(dashboard, group).await?;
         let surveyed = sources
             .iter()
             .zip(surveys)

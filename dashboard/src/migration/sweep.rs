@@ -8,10 +8,10 @@ use super::examples::Examples;
 use super::job::{Strays, Work};
 use super::part::{Attempt, unless_primaries_change};
 use super::selection::{Databases, Selection};
-use super::setback::Outcome;
+use super::setback::{Outcome, Setback};
 use super::target::{Batch, Target};
 use super::walk::Walk;
-use super::wire::Scan;
+use super::wire::{Endpoint, Scan};
 use super::writer::{Policy, untagged};
 use super::{import, strays};
 
@@ -35,7 +35,7 @@ pub(super) async fn clean(attempt: &Attempt<'_>) -> Outcome<()> {
         Ok(None) => return Ok(()),
         Ok(Some(note)) => note,
         Err(setback) if part.dashboard.cluster.state().job(part.job)?.is_forced_to_cancel() => {
-            format!("keys may be left for `slotway fix --discard`: {setback}")
+            format!("keys may be left for `slotway fix`: {setback}")
         }
         Err(setback) => return Err(setback),
     };
@@ -68,6 +68,7 @@ async fn clean_group(attempt: &Attempt<'_>, group: &Group) -> Outcome<Examples> 
     if matches!(attempt.part.work, Work::Slots(_)) && !is_tracking && misplaced(attempt, group).is_empty() {
         return Ok(Examples::default());
     }
+    require_new_owners_intact(attempt, group).await?;
     let mut target = attempt.target(group.id).await?;
     match attempt.part.work {
         Work::Import(_) => return import::clean(attempt, &mut target).await,
@@ -78,6 +79,30 @@ async fn clean_group(attempt: &Attempt<'_>, group: &Group) -> Outcome<Examples> 
         target.forget_names().await?;
     }
     Ok(Examples::default())
+}
+
+/// What a cut-over has left on `source` is spare only while the new owners have it.
+async fn require_new_owners_intact(attempt: &Attempt<'_>, source: &Group) -> Outcome<()> {
+    let (part, moved) = (attempt.part, attempt.part.stored().1.moved);
+    let has_received = |group: &&Group| match part.work {
+        Work::Slots(moves) => moves.iter().any(|one| {
+            one.from == source.name && one.to == group.name && !one.slots.within(&moved).is_empty()
+        }),
+        Work::Rules { .. } => group.id != source.id && !moved.is_empty(),
+        Work::Import(_) | Work::Strays { .. } => false,
+    };
+    for owner in attempt.groups.iter().filter(has_received) {
+        // One that has restarted cannot be connected to until its data has been judged.
+        Endpoint::Primary(part.dashboard, owner).connect().await?;
+        if part.dashboard.cluster.state().record(owner.id).shortfall.is_some() {
+            return Err(Setback::Stop(format!(
+                "{} has come back with less data, so {} may have the last copy of the keys that moved. Cancel \
+                 the job with --force to keep them, and `slotway fix` carries them over again",
+                owner.name, source.name
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// Deletes the part's record of names on every group, if it keeps one.
@@ -123,6 +148,7 @@ pub(super) async fn by_name(attempt: &Attempt<'_>, group: &Group, mirror: &mut M
     if !mirror.roster.is_complete() {
         return Ok(false);
     }
+    require_new_owners_intact(attempt, group).await?;
     let selection = misplaced(attempt, group);
     let mut target = attempt.target(group.id).await?;
     // The feed tells of a swap before this, and the token of one after it.

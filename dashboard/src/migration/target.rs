@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use super::fitness;
 use super::selection::Databases;
 use super::setback::{Outcome, Setback};
-use super::wire::{Endpoint, Page, Scan, Wire};
+use super::wire::{Page, Scan, Wire};
 use super::writer::Writer;
 use crate::Dashboard;
 
@@ -86,11 +86,6 @@ impl Batch {
     }
 }
 
-/// Opens a connection on which a job may change the group's primary. No other function does.
-async fn connect_to_write(dashboard: &Dashboard, group: &Group) -> Outcome<Wire> {
-    Endpoint::Primary(dashboard, group).connect().await
-}
-
 /// Removes from a group the ledgers' fields, staging keys and lists of names of the jobs that are over, and of
 /// the one that is `ending`. A job that starts meanwhile has a higher id than any that this touches.
 pub(crate) async fn erase_past_jobs(
@@ -103,7 +98,7 @@ pub(crate) async fn erase_past_jobs(
     let ids: Vec<_> = [state.last_job_id].into_iter().chain(unfinished).map(|id| id.to_string()).collect();
     let mut command = vec![b"EVAL", ERASE_SCRIPT.as_bytes(), b"1", LEDGER_KEY];
     command.extend(ids.iter().map(String::as_bytes));
-    connect_to_write(dashboard, group).await?.call(&command).await.map(drop)
+    Wire::for_writing(dashboard, group).await?.call(&command).await.map(drop)
 }
 
 /// A connection to a group's primary, with at most one batch on its way.
@@ -130,7 +125,7 @@ impl<'a> Target<'a> {
         group: &'a Group,
         writer: &'a Writer,
     ) -> Outcome<Self> {
-        let mut wire = connect_to_write(dashboard, group).await?;
+        let mut wire = Wire::for_writing(dashboard, group).await?;
         let memory = wire.info("memory").await?;
         Ok(Self {
             dashboard,
@@ -235,9 +230,10 @@ impl<'a> Target<'a> {
             [&writer.field, &token, &writer.field_prefix, policy, &self.tag, &allowance, &number]
                 .map(str::as_bytes),
         );
-        encode::array(&mut self.wire.output, head.len() + batch.arguments);
-        head.iter().for_each(|arg| encode::bulk(&mut self.wire.output, arg));
-        self.wire.output.extend_from_slice(&batch.encoded);
+        let output = self.wire.output();
+        encode::array(output, head.len() + batch.arguments);
+        head.iter().for_each(|arg| encode::bulk(output, arg));
+        output.extend_from_slice(&batch.encoded);
         self.wire.push(&[b"INFO", b"memory"]);
         self.wire.push(&[b"INFO", b"stats"]);
         self.pending = Some(database);

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use slotway_link::{Info, Stream};
+use slotway_link::{CallError, Info, Stream};
 use slotway_protocol::{ReplyScanner, Value, encode, reply};
 use slotway_topology::Group;
 use slotway_topology::ledger::JOB_MARK;
@@ -15,6 +15,7 @@ use super::import::Origin;
 use super::selection::Databases;
 use super::setback::{Outcome, Setback};
 use crate::Dashboard;
+use crate::permit::{self, Guarded, Permit, Receipt};
 
 /// Limits dialling, each write and each silence. A failover ends an attempt sooner than this.
 const IO_TIMEOUT: Duration = Duration::from_secs(30);
@@ -32,26 +33,24 @@ pub(crate) enum Endpoint<'a> {
 }
 
 impl Endpoint<'_> {
+    /// A connection for reading.
     pub(crate) async fn connect(self) -> Outcome<Wire> {
-        let (name, connection) = match self {
+        match self {
             Self::Primary(dashboard, group) => {
-                (format!("{} ({})", group.name, group.primary), dashboard.fleet.connect(&group.primary).await)
+                let dialled = async {
+                    let mut connection = dashboard.fleet.dial(&group.primary).await?;
+                    permit::require_primary(dashboard, &mut connection, group).await?;
+                    Ok((connection, None))
+                };
+                Wire::to_primary(group, dialled.await)
             }
             Self::Outside(dashboard, origin) => {
-                let files = dashboard.configs.borrow().import_tls();
-                (origin.address.to_string(), origin.connect(files, IO_TIMEOUT).await)
+                let (name, files) = (origin.address.to_string(), dashboard.configs.borrow().import_tls());
+                let connection =
+                    origin.connect(files, IO_TIMEOUT).await.map_err(Setback::from_server(&name))?;
+                Ok(Wire::new(name, connection.into_parts()))
             }
-        };
-        let (stream, input) = connection.map_err(Setback::from_server(&name))?.into_parts();
-        Ok(Wire {
-            name,
-            stream,
-            input,
-            output: Vec::new(),
-            database: 0,
-            is_marked: matches!(self, Self::Primary(..)),
-            marks_owed: 0,
-        })
+        }
     }
 }
 
@@ -62,7 +61,9 @@ pub(crate) struct Wire {
     stream: Stream,
     input: BytesMut,
     /// Commands that go out with the next [`Self::flush`] or [`Self::reply`].
-    pub output: Vec<u8>,
+    output: Vec<u8>,
+    /// Without it the wire carries nothing that could cost data.
+    receipt: Option<Receipt>,
     database: u8,
     /// Whether each flush starts with [`JOB_MARK`]. Nothing is then flushed while a reply is owed.
     pub is_marked: bool,
@@ -70,8 +71,37 @@ pub(crate) struct Wire {
 }
 
 impl Wire {
+    /// A connection on which a job may change the keys of the group's primary.
+    pub(crate) async fn for_writing(dashboard: &Dashboard, group: &Group) -> Outcome<Self> {
+        let dialled = async {
+            let mut connection = dashboard.fleet.dial(&group.primary).await?;
+            let receipt = Permit::as_primary(dashboard, &mut connection, group).await?.into_receipt();
+            Ok((connection, Some(receipt)))
+        };
+        Self::to_primary(group, dialled.await)
+    }
+
+    fn to_primary(group: &Group, dialled: Result<(Guarded, Option<Receipt>), CallError>) -> Outcome<Self> {
+        let name = format!("{} ({})", group.name, group.primary);
+        let (connection, receipt) = dialled.map_err(Setback::from_server(&name))?;
+        Ok(Self { receipt, is_marked: true, ..Self::new(name, connection.into_parts()) })
+    }
+
+    fn new(name: String, (stream, input): (Stream, BytesMut)) -> Self {
+        let (output, receipt, database, is_marked, marks_owed) = Default::default();
+        Self { name, stream, input, output, receipt, database, is_marked, marks_owed }
+    }
+
     pub(crate) fn push(&mut self, args: &[&[u8]]) {
+        let is_allowed = self.receipt.is_some() || !permit::is_destructive(args);
+        assert!(is_allowed, "a command that changes data takes a permit");
         encode::command(&mut self.output, args);
+    }
+
+    /// Where commands can be encoded piece by piece.
+    pub(crate) fn output(&mut self) -> &mut Vec<u8> {
+        assert!(self.receipt.is_some(), "a command that is not looked at takes a permit");
+        &mut self.output
     }
 
     pub(crate) async fn flush(&mut self) -> Outcome<()> {

@@ -9,6 +9,8 @@ mod consent;
 mod guarded;
 mod stamping;
 
+use std::time::Duration;
+
 use slotway_link::{CallError, Connection, DialError};
 use slotway_protocol::Value;
 use slotway_topology::Group;
@@ -16,12 +18,18 @@ use slotway_topology::Group;
 pub(crate) use consent::Consent;
 pub(crate) use guarded::{Guarded, is_destructive};
 
-use crate::Dashboard;
 use crate::cluster::Departure;
 use crate::failover::policy::{Ownership, Role, Sighting, ownership};
+use crate::{Dashboard, servers};
+
+/// How long a primary's monitor is given to write a stamp that has just changed.
+const STAMP_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The right to change the data of the server at the other end of one connection.
 pub(crate) struct Permit<'a>(&'a mut Guarded);
+
+/// What is left of a [`Permit`] when its connection is taken apart. It is kept with the parts.
+pub(crate) struct Receipt(());
 
 /// Why a server may not be used, in the form of a failed dial: no command that matters was sent.
 pub(crate) fn refusal(cause: impl ToString) -> CallError {
@@ -50,13 +58,10 @@ impl<'a> Permit<'a> {
         connection: &'a mut Guarded,
         group: &Group,
     ) -> Result<Self, CallError> {
-        let (_, seen) = connection.examine().await?;
-        require_member(dashboard, &group.primary, &seen).await?;
-        let state = dashboard.cluster.state();
-        if !state.record(group.id).clears(&seen) || seen.role != Role::Primary {
-            return Err(refusal("it is not the group's working primary"));
-        }
-        if !seen.stamp.stamp().is_some_and(|stamp| state.is_current(group, stamp)) {
+        let earlier = dashboard.cluster.state();
+        servers::await_stamp(dashboard, group, STAMP_PATIENCE).await;
+        let seen = require_primary(dashboard, connection, group).await?;
+        if !seen.stamp.stamp().is_some_and(|stamp| earlier.is_caught_up(group, stamp)) {
             return Err(refusal("its stamp is not up to date"));
         }
         Ok(Self(connection))
@@ -104,6 +109,11 @@ impl<'a> Permit<'a> {
         self.connection().pipeline(commands).await
     }
 
+    /// For a job, which does its own pipelining on the connection from here on.
+    pub(crate) fn into_receipt(self) -> Receipt {
+        Receipt(())
+    }
+
     /// The connection, for what takes no permit.
     pub(crate) fn guarded(&mut self) -> &mut Guarded {
         self.0
@@ -112,6 +122,20 @@ impl<'a> Permit<'a> {
     fn connection(&mut self) -> &mut Connection {
         &mut self.0.connection
     }
+}
+
+/// Fails unless the group's working primary is at the other end.
+pub(crate) async fn require_primary(
+    dashboard: &Dashboard,
+    connection: &mut Guarded,
+    group: &Group,
+) -> Result<Sighting, CallError> {
+    let (_, seen) = connection.examine().await?;
+    require_member(dashboard, &group.primary, &seen).await?;
+    if !dashboard.cluster.state().record(group.id).clears(&seen) || seen.role != Role::Primary {
+        return Err(refusal("it is not the group's working primary"));
+    }
+    Ok(seen)
 }
 
 /// Fails unless the store is current, and the server that it lists under `address` is not in quarantine.

@@ -9,14 +9,15 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use slotway_link::{CallError, Connection, Info};
+use slotway_link::{CallError, Info};
 use slotway_protocol::Value;
-use slotway_topology::Blob;
 use slotway_topology::ledger::{self, LEDGER_KEY};
 use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
+use slotway_topology::{Blob, Group};
 use tokio::sync::watch;
 
 use super::{Observation, strings};
+use crate::permit::{Guarded, Permit};
 use crate::{Dashboard, migration};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -32,10 +33,10 @@ pub(super) async fn run(dashboard: &Dashboard, address: &str, publisher: &watch:
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let seen = publisher.borrow().clone();
-        let is_listed =
-            dashboard.cluster.state().topology.groups.iter().any(|group| group.primary == address);
-        let stuck = match seen.ready_info().filter(|_| is_listed && seen.acts_as_primary()) {
-            Some(info) => sweep(dashboard, address, info, &mut connection, &mut ages).await,
+        let state = dashboard.cluster.state();
+        let group = state.topology.groups.iter().find(|group| group.primary == address);
+        let stuck = match group.zip(seen.ready_info()).filter(|_| seen.acts_as_primary()) {
+            Some((group, info)) => sweep(dashboard, group, info, &mut connection, &mut ages).await,
             None => Ok(Vec::new()),
         };
         match stuck {
@@ -53,14 +54,15 @@ pub(super) async fn run(dashboard: &Dashboard, address: &str, publisher: &watch:
 /// Gives back what is due, and describes what could not be.
 async fn sweep(
     dashboard: &Dashboard,
-    address: &str,
+    group: &Group,
     info: &Info,
-    kept: &mut Option<Connection>,
+    kept: &mut Option<Guarded>,
     ages: &mut Ages,
 ) -> Result<Vec<String>, CallError> {
-    let connection = match kept.take().filter(Connection::is_usable) {
+    let address = group.primary.as_str();
+    let connection = match kept.take().filter(Guarded::is_usable) {
         Some(connection) => kept.insert(connection),
-        None => kept.insert(dashboard.fleet.connect(address).await?),
+        None => kept.insert(super::connect(dashboard, address).await?),
     };
     let (mut stuck, mut new_ages, mut has_remains) = (Vec::new(), Ages::new(), false);
     for (database, _) in info.databases() {
@@ -75,7 +77,8 @@ async fn sweep(
                 continue;
             }
             let key = Blob(transit.source_key.clone());
-            if let Some(obstacle) = give_back(connection, &transit, staging_key).await? {
+            let permit = Permit::as_primary(dashboard, connection, group).await?;
+            if let Some(obstacle) = give_back(permit, database, &transit, staging_key).await? {
                 stuck.push(format!(
                     "data taken from {key} in database {database} cannot go back and waits in {} on \
                      {address}: {obstacle}",
@@ -89,8 +92,7 @@ async fn sweep(
         has_remains = has_remains || lists_past_job(dashboard, connection).await?;
     }
     *ages = new_ages;
-    let state = dashboard.cluster.state();
-    if let Some(group) = state.topology.groups.iter().find(|group| has_remains && group.primary == address) {
+    if has_remains {
         match migration::erase_past_jobs(dashboard, group, None).await {
             Ok(()) => tracing::info!(server = address, "removed what a past job had left"),
             Err(error) => tracing::debug!(server = address, %error, "cannot remove what a past job has left"),
@@ -101,7 +103,7 @@ async fn sweep(
 
 /// Whether the selected database's ledger has a field of a job that is over. One that the store has never heard of
 /// is not known to be.
-async fn lists_past_job(dashboard: &Dashboard, connection: &mut Connection) -> Result<bool, CallError> {
+async fn lists_past_job(dashboard: &Dashboard, connection: &mut Guarded) -> Result<bool, CallError> {
     let state = dashboard.cluster.state();
     if state.last_job_id == 0 || connection.call(&[b"MEMORY", &b"USAGE"[..], LEDGER_KEY]).await?.is_null() {
         return Ok(false);
@@ -116,16 +118,17 @@ async fn lists_past_job(dashboard: &Dashboard, connection: &mut Connection) -> R
 /// that cannot be done, and why.
 pub(crate) async fn give_back_now(
     dashboard: &Dashboard,
-    address: &str,
+    group: &Group,
     database: u8,
     is_wanted: impl Fn(&[u8]) -> bool,
 ) -> Result<Option<(Vec<u8>, String)>, CallError> {
-    let connection = &mut dashboard.fleet.connect(address).await?;
+    let connection = &mut super::connect(dashboard, &group.primary).await?;
     for staging_key in strings(&journal(connection, database.into()).await?) {
         let Some(transit) = Transit::parse(staging_key).filter(|it| is_wanted(&it.source_key)) else {
             continue;
         };
-        if let Some(obstacle) = give_back(connection, &transit, staging_key).await? {
+        let permit = Permit::as_primary(dashboard, connection, group).await?;
+        if let Some(obstacle) = give_back(permit, database.into(), &transit, staging_key).await? {
             return Ok(Some((transit.source_key, obstacle)));
         }
         dashboard.fleet.transits_returned.fetch_add(1, Ordering::Relaxed);
@@ -134,7 +137,7 @@ pub(crate) async fn give_back_now(
 }
 
 /// Selects the database and reads its journal.
-async fn journal(connection: &mut Connection, database: u32) -> Result<Value, CallError> {
+async fn journal(connection: &mut Guarded, database: u32) -> Result<Value, CallError> {
     connection.call(&["SELECT", &database.to_string()]).await?;
     // The journal is nearly always absent, and this way of asking does not count as a keyspace miss.
     if connection.call(&[b"MEMORY", &b"USAGE"[..], JOURNAL_KEY]).await?.is_null() {
@@ -146,10 +149,12 @@ async fn journal(connection: &mut Connection, database: u32) -> Result<Value, Ca
 /// Closes the entry, or returns what stands in the way. Each move is one atomic command, and the entry leaves
 /// the journal only after the staging key has gone.
 async fn give_back(
-    connection: &mut Connection,
+    mut connection: Permit<'_>,
+    database: u32,
     transit: &Transit,
     staged: &[u8],
 ) -> Result<Option<String>, CallError> {
+    connection.call(&["SELECT", &database.to_string()]).await?;
     let source = transit.source_key.as_slice();
     let members;
     let moves: Vec<Vec<&[u8]>> = match transit.kind {

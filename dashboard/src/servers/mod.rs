@@ -22,7 +22,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_link::{Address, CallError, Connection, Credentials, Dialer};
+use slotway_link::{Address, CallError, Credentials, Dialer};
 use slotway_protocol::Value;
 use slotway_topology::{Group, access};
 use tokio::sync::{Notify, watch};
@@ -99,18 +99,14 @@ impl Fleet {
     /// A new connection, authenticated and named, to whatever is at the address. No earlier leader has one there
     /// any more. For a server of the cluster, [`connect`] also makes sure that it is the right one.
     pub(crate) async fn dial(&self, address: &str) -> Result<Guarded, CallError> {
-        Ok(Guarded::new(self.connect(address).await?))
+        let address: Address = address.parse().map_err(io::Error::other)?;
+        let mut connection = self.dialer.connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
+        self.term.claim(&mut connection, &self.connection_name()).await?;
+        Ok(Guarded::new(connection))
     }
 
     fn connection_name(&self) -> String {
         format!("{CONNECTION_NAME_PREFIX}{}", self.states.borrow().topology.cluster_id)
-    }
-
-    pub(crate) async fn connect(&self, address: &str) -> Result<Connection, CallError> {
-        let address: Address = address.parse().map_err(io::Error::other)?;
-        let mut connection = self.dialer.connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
-        self.term.claim(&mut connection, &self.connection_name()).await?;
-        Ok(connection)
     }
 
     /// What was last seen of a server.
@@ -224,9 +220,10 @@ pub(crate) async fn connect(dashboard: &Dashboard, address: &str) -> Result<Guar
 /// Waits until the group's primary has the stamp that is stored for it now, or a later one. Returns whether that
 /// came within `patience`.
 pub(crate) async fn await_stamp(dashboard: &Dashboard, group: &Group, patience: Duration) -> bool {
+    let state = dashboard.cluster.state();
     let is_stamped = |observation: &Observation| {
         let stamp = observation.sighting.as_ref().and_then(|seen| seen.stamp.stamp());
-        stamp.is_some_and(|stamp| dashboard.cluster.state().is_current(group, stamp))
+        stamp.is_some_and(|stamp| state.is_caught_up(group, stamp))
     };
     if !is_stamped(&dashboard.fleet.observation(&group.primary)) {
         dashboard.fleet.prod(group);

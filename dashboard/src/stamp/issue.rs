@@ -59,6 +59,12 @@ impl State {
             && self.issued.latest.get(&group.id).is_some_and(is_latest)
     }
 
+    /// Whether `stamp` is current, or was issued since this state was.
+    pub(crate) fn is_caught_up(&self, group: &Group, stamp: &Stamp) -> bool {
+        let is_own = stamp.cluster_id == self.topology.cluster_id && stamp.group.id == group.id;
+        self.is_current(group, stamp) || (is_own && stamp.epoch > self.topology.epoch)
+    }
+
     /// Whether the stamp shows a change to this cluster that the store knows nothing of.
     pub(crate) fn is_behind(&self, stamp: &Stamp) -> bool {
         let term = self.issued.terms.iter().rfind(|term| term.first_epoch <= stamp.epoch);

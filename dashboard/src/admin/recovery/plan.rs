@@ -94,7 +94,7 @@ pub(super) fn rebuild(
 
     state.settings_serial = old.settings_serial + 1;
     state.last_job_id = stamps.iter().map(|stamp| stamp.last_job_id).fold(old.last_job_id, u64::max);
-    state.jobs = old.jobs.iter().filter(|job| job.state.is_over()).cloned().collect();
+    state.jobs = old.jobs.clone();
     notes.extend(migration::revive(
         &Vec::from_iter(stamps.iter().flat_map(|it| it.jobs.iter().cloned())),
         state,
