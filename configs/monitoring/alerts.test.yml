@@ -98,3 +98,25 @@ tests:
         exp_samples:
           - {labels: '{alertname="SlotwayErrorRateHigh", cluster="a"}', value: 1}
           - {labels: '{alertname="SlotwayGroupSlow", cluster="b"}', value: 1}
+
+  - name: problems raise alerts, but a shared host and a short maintenance do not
+    interval: 15s
+    input_series:
+      - {series: 'slotway_problems{kind="store", severity="critical"}', values: 1x20}
+      - {series: 'slotway_problems{kind="writes_refused", severity="critical", cluster="c1"}', values: 1x20}
+      - {series: 'slotway_problems{kind="less_data", severity="error", cluster="c2"}', values: 1x20}
+      - {series: 'slotway_problems{kind="quarantine", severity="error", cluster="c3"}', values: 2x20}
+      - {series: 'slotway_problems{kind="maintenance", severity="error", cluster="c4"}', values: 1x20}
+      - {series: 'slotway_problems{kind="fence", severity="error", cluster="c5"}', values: 1x20}
+      - {series: 'slotway_problems{kind="maintenance", severity="warning", cluster="c6"}', values: 1x20}
+      - {series: 'slotway_problems{kind="shared_host", severity="warning", cluster="c7"}', values: 1x20}
+    promql_expr_test:
+      - eval_time: 3m
+        expr: count by (alertname, cluster) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="SlotwayStoreBehind"}', value: 1}
+          - {labels: '{alertname="SlotwayWritesRefused", cluster="c1"}', value: 1}
+          - {labels: '{alertname="SlotwayDataMissing", cluster="c2"}', value: 1}
+          - {labels: '{alertname="SlotwayServerQuarantined", cluster="c3"}', value: 1}
+          - {labels: '{alertname="SlotwayMaintenanceForgotten", cluster="c4"}', value: 1}
+          - {labels: '{alertname="SlotwayProblem", cluster="c5"}', value: 1}

@@ -12,6 +12,29 @@ groups:
           summary: "Group {{ $labels.group }} has no working primary"
           description: "Requests for its slots fail. `slotway status` says what keeps it from failing over."
 
+      - alert: SlotwayStoreBehind
+        expr: slotway_problems{kind="store"} > 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "The dashboard's store is lost or old"
+          description: "Proxies serve on, but nothing fails over until `slotway recover`."
+
+      - alert: SlotwayWritesRefused
+        expr: slotway_problems{kind="writes_refused"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A group refuses writes"
+          description: "It is full, cannot save, or lacks replicas. `slotway status` says which, and why."
+
+      - alert: SlotwayDataMissing
+        expr: slotway_problems{kind="less_data"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A group came back with less data"
+          description: "`slotway status` names it. Put a backup in place, or take note with `slotway fix`."
+
       - alert: SlotwaySlotsUnowned
         expr: sum by (cluster) (slotway_group_slots) < 16384
         for: 1m
@@ -90,6 +113,29 @@ groups:
         annotations:
           summary: "{{ $labels.server }} of {{ $labels.group }} is down or not in sync"
           description: "`slotway status` gives the cause."
+
+      - alert: SlotwayServerQuarantined
+        expr: slotway_problems{kind="quarantine"} > 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "A server is in quarantine"
+          description: "It is neither used nor changed. `slotway status` says whose data it holds."
+
+      - alert: SlotwayMaintenanceForgotten
+        expr: slotway_problems{kind="maintenance", severity="error"} > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A group has been in maintenance for an hour"
+          description: "It does not fail over until `slotway maintenance GROUP off`. `slotway status` names it."
+
+      - alert: SlotwayProblem
+        expr: slotway_problems{kind=~"fence|proxy_vanished|role_changed|stamp|stray_keys|transit"} > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The cluster has a problem of the kind {{ $labels.kind }}"
+          description: "`slotway status` gives its cause and the next step."
 
       - alert: SlotwayNoReplicaInSync
         expr: slotway_group_replicas_in_sync == 0 and slotway_group_replicas > 0

@@ -56,6 +56,7 @@
  * @property {Group[]} groups
  * @property {Health[]} health
  * @property {Server[]} servers
+ * @property {{kind: string, severity: string, cause: string, next_step: string}[]} problems
  * @property {{id: string, address: string, admin_address: string | null, version: string, applied_epoch: number}[]} proxies
  * @property {{id: string, address: string, sentinel_address: string | null, version: string}[]} dashboards
  * @property {Rule[]} colocation

@@ -5,8 +5,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use slotway_harness::console::{self, looks_like, steps};
 use slotway_harness::{Port, Process, run, tools, wait_until};
-use slotway_protocol::glob;
 use tempfile::TempDir;
 
 /// Commands that change nothing, and whose answer may lag behind the step before on a busy machine.
@@ -14,20 +14,6 @@ const REPEATABLE: [&str; 2] = ["redis-cli -p 19000 mget", "slotway events"];
 
 fn read(path: impl AsRef<Path>) -> String {
     fs::read_to_string(tools::root().join(path)).unwrap()
-}
-
-/// Each command of the `console` blocks, with the output that is shown under it.
-fn steps(page: &str) -> Vec<(&str, &str)> {
-    let blocks = page.split("```console").skip(1).map(|rest| rest.split_once("\n```").unwrap().0);
-    let steps = blocks.flat_map(|block| block.split("\n$ ").skip(1));
-    steps.map(|step| step.split_once('\n').unwrap_or((step, ""))).collect()
-}
-
-/// `…` stands for anything, and the width of white space does not count.
-fn looks_like(output: &str, shown: &str) -> bool {
-    let squeezed = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let pattern = squeezed(shown).split('…').map(str::trim).collect::<Vec<_>>().join("*");
-    glob::matches(pattern.as_bytes(), squeezed(output).as_bytes())
 }
 
 #[test]
@@ -43,10 +29,7 @@ fn the_walk_through_does_what_it_shows() {
         })
     };
     let shell = |line: &str| -> Command {
-        let mut command = tools::on_path("bash");
-        // redis-cli is made to print as it does on a terminal.
-        let prelude = r#"slotway() { exec "$0" "$@"; }; redis-cli() { command redis-cli --no-raw "$@"; }"#;
-        command.arg("-c").arg(format!("{prelude}; {}", with_ports(line))).arg(tools::slotway().get_program());
+        let mut command = console::shell(&with_ports(line));
         command.current_dir(&folder).env("TMPDIR", folder.path());
         command.env("SLOTWAY_DASHBOARD", ports[1].1.to_string());
         command

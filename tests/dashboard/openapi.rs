@@ -75,6 +75,13 @@ fn the_document_is_valid_and_describes_every_operation() {
         ("POST /groups/g2/replicas/remove", json!({"address": fourth})),
         ("PATCH /groups/g2", json!({"weight": 0.5, "durability": "async", "quorum": 1})),
         ("DELETE /groups/g2?dry_run=true", Value::Null),
+        ("POST /groups/g2/release", json!({"dry_run": true})),
+        ("PUT /groups/g2/maintenance", json!({"on": true, "dry_run": true})),
+        (
+            "POST /servers/move",
+            json!({"from": third, "to": third.replace("127.0.0.1", "localhost"), "dry_run": true}),
+        ),
+        ("POST /recover", json!({"servers": [first, third], "dry_run": true})),
         ("POST /groups/g1/failover", json!({"dry_run": true})),
         ("PUT /settings", json!({"values": [["slowlog-log-slower-than", "0"]]})),
         ("PUT /users", json!({"name": "app", "rules": ["on", ">secret", "+get"]})),
@@ -110,6 +117,7 @@ fn the_document_is_valid_and_describes_every_operation() {
     }
     recorder.send("DELETE /api/v1/accounts/maria?force=false", Value::Null, 200);
     recorder.send("DELETE /api/v1/tokens/ci", Value::Null, 200);
+    recorder.send("POST /api/v1/servers/wipe", json!({"address": second}), 409);
     let mut untried = recorder.operations();
     untried.retain(|(method, route)| {
         !recorder.exchanges.iter().any(|sent| sent["method"] == **method && sent["route"] == **route)

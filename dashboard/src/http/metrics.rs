@@ -114,18 +114,14 @@ fn record_servers(registry: &Registry, dashboard: &Dashboard, status: &Status) -
 
 fn record_problems(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result<()> {
     let help = "Entries in the list of problems, which `slotway status` shows.";
-    let by_severity = gauge(registry, "slotway_dashboard_problems", help, &["severity"])?;
-    for severity in [Severity::Critical, Severity::Error, Severity::Warning] {
-        by_severity.with_label_values(&[severity.name()]).set(0);
+    let counts = gauge(registry, "slotway_problems", help, &["kind", "severity"])?;
+    for kind in problems::Kind::ALL {
+        for severity in [Severity::Critical, Severity::Error, Severity::Warning] {
+            counts.with_label_values(&[kind.name(), severity.name()]).set(0);
+        }
     }
-    let help = "Problems of one kind. The group is empty for those of the whole cluster.";
-    let by_kind = gauge(registry, "slotway_problems", help, &["kind", "severity", "group"])?;
     for problem in problems::list(dashboard) {
-        let severity = problem.severity.name();
-        by_severity.with_label_values(&[severity]).inc();
-        by_kind
-            .with_label_values(&[&problem.kind, severity, problem.group.as_deref().unwrap_or_default()])
-            .inc();
+        counts.with_label_values(&[&problem.kind, problem.severity.name()]).inc();
     }
     Ok(())
 }

@@ -28,6 +28,8 @@ macro_rules! kinds {
         }
 
         impl Kind {
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant,)*];
+
             pub(crate) fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)*

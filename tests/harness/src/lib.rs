@@ -17,6 +17,7 @@
 //! on_both_backends!(mget_spans_groups);
 //! ```
 
+pub mod console;
 pub mod http;
 pub mod tools;
 

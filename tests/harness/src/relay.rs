@@ -19,7 +19,7 @@ pub struct Relay {
 }
 
 struct Shared {
-    target: String,
+    target: Mutex<String>,
     state: Mutex<State>,
 }
 
@@ -40,7 +40,7 @@ struct State {
 impl Relay {
     /// Listens on a free port and forwards to `host:port`.
     pub fn to(target: &str) -> Self {
-        let shared = Arc::new(Shared { target: target.to_owned(), state: Mutex::default() });
+        let shared = Arc::new(Shared { target: Mutex::new(target.to_owned()), state: Mutex::default() });
         let mut relay = Self { shared, acceptor: None, port: Port::reserve() };
         relay.restore();
         relay
@@ -87,6 +87,12 @@ impl Relay {
     /// Closes every open connection. New ones are still accepted.
     pub fn cut(&self) {
         self.shared.state().cut();
+    }
+
+    /// Sends new connections to another address and closes the open ones, like a name that now means another host.
+    pub fn redirect(&self, target: &str) {
+        *self.shared.target.lock().expect("the relay's target") = target.to_owned();
+        self.cut();
     }
 
     /// Closes every open connection and refuses new ones, like a process that died.
@@ -143,7 +149,8 @@ impl Shared {
     }
 
     fn join(self: &Arc<Self>, client: TcpStream) -> io::Result<()> {
-        let ends = [client, TcpStream::connect(&self.target)?].map(Arc::new);
+        let target = self.target.lock().expect("the relay's target").clone();
+        let ends = [client, TcpStream::connect(target)?].map(Arc::new);
         ends.iter().try_for_each(|end| end.set_nodelay(true))?;
         let mut state = self.state();
         state.sockets.retain(|socket| Arc::strong_count(socket) > 1);
