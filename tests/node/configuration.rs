@@ -142,3 +142,27 @@ fn what_cannot_be_honoured_stops_start_up_with_its_place() {
         refusal(&server, &["--port", &occupant.port().to_string()]).contains("cannot listen on 127.0.0.1")
     );
 }
+
+fn users_are_saved_from_a_transaction_and_each_save_is_counted(backend: Backend) {
+    for (save, statistic) in [("CONFIG REWRITE", "cmdstat_config|rewrite"), ("ACL SAVE", "cmdstat_acl|save")]
+    {
+        let server = Server::unstarted(backend);
+        let users = write_config(&server, "users.acl", "");
+        let text = if save == "ACL SAVE" { format!("aclfile {users}\n") } else { String::new() };
+        server.restart_with(&[&write_config(&server, "redis.conf", &text)]);
+        let mut client = server.client();
+        assert_eq!(client.info(statistic), None);
+        client.ok(save);
+        let replies = client.pipeline(["MULTI", "ACL SETUSER alice on >secret ~a +get", save, "EXEC"]);
+        assert_reply(&replies[3], ["OK", "OK"]);
+        let counts = client.info(statistic).unwrap();
+        assert!(counts.starts_with("calls=2,") && counts.ends_with("failed_calls=0"), "{counts}");
+
+        server.restart();
+        let mut client = server.client();
+        client.ok("AUTH alice secret");
+        client.expect("GET a", Null);
+        client.expect("GET b", Error("NOPERM"));
+    }
+}
+on_both_backends!(users_are_saved_from_a_transaction_and_each_save_is_counted);

@@ -119,3 +119,19 @@ fn a_demoted_primary_leaves_the_expiry_of_its_keys_to_the_new_one() {
     old.client().expect("DBSIZE", 1);
     assert_eq!(sync_counts(&new), [0, 1]);
 }
+
+fn a_failover_handshake_that_does_not_fit_is_refused_and_changes_nothing(backend: Backend) {
+    let [primary, replica] = [backend; 2].map(Server::start);
+    replica.follow(&primary);
+    for (server, role, refusal) in
+        [(&primary, "master", "can't be sent to a master"), (&replica, "slave", "replid must match")]
+    {
+        let mut client = server.client();
+        client.expect("PSYNC x 0 FAILOVER", Error(refusal));
+        assert_eq!(client.info("role").as_deref(), Some(role));
+    }
+    assert_eq!(primary.client().info("sync_full").as_deref(), Some("1"));
+    primary.client().ok("SET key value");
+    replica.client().eventually("GET key", "value");
+}
+on_both_backends!(a_failover_handshake_that_does_not_fit_is_refused_and_changes_nothing);
