@@ -75,7 +75,13 @@ impl Dashboard {
     /// The output of `status --json`.
     #[track_caller]
     pub fn status(&self) -> serde_json::Value {
-        serde_json::from_str(&self.admin("status --json").success()).expect("status --json prints JSON")
+        // Tests poll this, and a process for each look would keep a core busy. The command is left what needs
+        // more than one request, such as waiting for a leader, and explaining a failure.
+        match http::request(&self.address(), "GET", "/api/v1/status", &[], "") {
+            Ok(response) if response.status == 200 => response.json(),
+            _ => serde_json::from_str(&self.admin("status --json").success())
+                .expect("status --json prints JSON"),
+        }
     }
 
     /// GETs a path.

@@ -173,7 +173,7 @@ impl Process {
     /// Stops it with SIGSTOP, and returns once it has stopped. Its sockets stay open.
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
-        wait_until("a process to stop", || self.ps_column("state").starts_with('T'));
+        wait_until("a process to stop", || self.status_field("State").starts_with('T'));
     }
 
     /// Lets a frozen process go on.
@@ -217,7 +217,7 @@ impl Process {
 
     /// Its resident memory.
     pub fn resident_bytes(&self) -> usize {
-        self.ps_column("rss").parse::<usize>().expect("ps gives kilobytes") * 1024
+        self.status_bytes("VmRSS")
     }
 
     /// Sets a limit of the running process, such as `"--nofile=64"`: see prlimit(1).
@@ -227,9 +227,7 @@ impl Process {
 
     /// A size in `/proc/PID/status`, such as `VmHWM`.
     pub fn status_bytes(&self, field: &str) -> usize {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("reading its status");
-        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).expect(field);
-        line.trim().trim_end_matches(" kB").parse::<usize>().expect("kilobytes") * 1024
+        self.status_field(field).trim_end_matches(" kB").parse::<usize>().expect("kilobytes") * 1024
     }
 
     /// How many files and sockets it has open.
@@ -244,9 +242,10 @@ impl Process {
         }
     }
 
-    fn ps_column(&self, column: &str) -> String {
-        let pid = self.pid().to_string();
-        run(tools::on_path("ps").args(["-o", &format!("{column}="), "-p", &pid])).success().trim().to_owned()
+    fn status_field(&self, field: &str) -> String {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("reading its status");
+        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).expect(field);
+        line.trim().to_owned()
     }
 
     fn signal(&self, signal: Signal) {
