@@ -12,7 +12,7 @@ use crate::normalise::normalise;
 use crate::shape::Shape;
 use crate::side::{Feed, Side, cursor_position};
 
-const STREAM_PAYLOAD_TYPES: [u8; 3] = [15, 19, 21];
+const STREAM_PAYLOAD_TYPES: [u8; 4] = [15, 19, 21, 27];
 
 /// What went wrong, and at which step if one is to blame.
 pub struct Difference {

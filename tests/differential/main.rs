@@ -16,7 +16,7 @@ use crate::run::{SERVER_FLAGS, Trial};
 
 /// The oracles for a backend, and the version whose commands it has.
 ///
-/// The node behaves as Redis 7.2, which no package offers. It must match 7.0 and 8.2 where they agree, and
+/// The node behaves as Redis 7.2. It must match 7.0 and 8.8 where they agree, and
 /// one of them where they differ.
 fn oracles(backend: Backend) -> (&'static [Backend], Version) {
     match backend {
@@ -45,7 +45,7 @@ fn compare_cluster(backend: Backend, layout: Layout) {
 }
 
 #[test]
-fn node() {
+fn node_matches_both_oracles() {
     compare_server(Backend::Node);
 }
 

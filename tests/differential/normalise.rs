@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use slotway_harness::Value;
+use slotway_harness::{LATER_STREAM_FIELDS, Value};
 use slotway_protocol::command::{Command, CommandId as Id};
 use slotway_workload::Step;
 
@@ -14,7 +14,7 @@ const FIXED_DEADLINES_MS: i128 = 4_000_000_000_000;
 /// The fields of CLIENT INFO that tell of the session rather than of the server's buffers.
 const SESSION_FIELDS: [&str; 7] = ["name=", "db=", "sub=", "psub=", "multi=", "user=", "cmd="];
 
-/// Errors that 7.2 words as neither 7.0 nor 8.2 does: a part of 8.2's text, and 7.2's in its place.
+/// Errors that 7.2 words as neither 7.0 nor 8.8 does: a part of 8.8's text, and 7.2's in its place.
 const REWORDED: [(&str, &str); 1] = [("an ID, '+', or '$'", "an ID or '$'")];
 
 /// The shape of the `reply` to `step`. A random choice must be drawn from the `previous` reply.
@@ -23,6 +23,12 @@ pub fn normalise(step: &Step, reply: &Value, previous: &Value) -> Shape {
         return Shape::Exact(Value::Error(in_words_of_7_2(error)));
     }
     let mut shape = Shape::from(reply);
+    // On the subscriber's connection, a command's replies come as a list.
+    for item in shape.items_mut() {
+        if let Shape::Exact(Value::Error(error)) = item {
+            *error = in_words_of_7_2(error);
+        }
+    }
     if let Some(command) = step.command() {
         forget_order(command, step, &mut shape);
         forget_times(command, &mut shape);
@@ -36,6 +42,10 @@ pub fn normalise(step: &Step, reply: &Value, previous: &Value) -> Shape {
 }
 
 fn in_words_of_7_2(error: &[u8]) -> Vec<u8> {
+    // Redis 8.8 leaves out the end when there are no arguments to show.
+    if error.starts_with(b"ERR unknown command '") && error.ends_with(b"'") {
+        return [error, b", with args beginning with: "].concat();
+    }
     let reword = |text: String, (newer, older): &(&str, &str)| text.replace(newer, older);
     str::from_utf8(error).map_or(error.to_vec(), |text| REWORDED.iter().fold(text.to_owned(), reword).into())
 }
@@ -104,6 +114,11 @@ fn pending_times(entries: &mut Shape, length: usize) {
 
 /// The fields of a stream, a group or a consumer.
 fn stream_fields(shape: &mut Shape) {
+    if let Shape::Aggregate(_, items) = shape {
+        let is_later =
+            |name: &Shape| LATER_STREAM_FIELDS.iter().any(|later| name.bytes() == Some(later.as_bytes()));
+        *items = items.chunks(2).filter(|field| !is_later(&field[0])).flatten().cloned().collect();
+    }
     shape.each_field(|name, value| match name {
         b"idle" | b"inactive" | b"seen-time" | b"active-time" => value.clock(1),
         b"radix-tree-keys" | b"radix-tree-nodes" => value.open(),

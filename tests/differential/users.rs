@@ -1,4 +1,4 @@
-//! Users with random rules, on a cluster and on Redis 8.2, whose ACL replies the proxy follows.
+//! Users with random rules, on a cluster and on Redis 8.8, whose ACL replies the proxy follows.
 
 use fastrand::Rng;
 use slotway_harness::{

@@ -114,7 +114,11 @@ pub const COUNTER_FIELDS: &[&str] =
 pub fn contents(client: &mut Client, ignored: &[&str]) -> BTreeMap<Value, (Value, bool)> {
     let is_kept = |name: &[u8]| {
         let never = ["radix-tree-keys", "radix-tree-nodes", "active-time"];
-        !never.iter().chain(ignored).any(|field| field.as_bytes() == name)
+        !never
+            .iter()
+            .chain(&slotway_harness::LATER_STREAM_FIELDS)
+            .chain(ignored)
+            .any(|field| field.as_bytes() == name)
     };
     let sorted = |reply: Value, width: usize| {
         let mut groups: Vec<_> = items(&reply).chunks(width).collect();

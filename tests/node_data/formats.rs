@@ -6,7 +6,7 @@ use slotway_harness::{Backend, Client, Error, Server, args, on_backends};
 
 use crate::dataset::{COUNTER_FIELDS, assert_same, bytes, items, populate};
 
-/// Redis 7.2's RDB version. Redis 8.2 writes the same encodings for this dataset, but calls them 12.
+/// Redis 7.2's RDB version. Streams aside, Redis 8.8 writes the same encodings for this dataset under a higher one.
 const VERSION_7_2: u16 = 11;
 
 /// Makes Redis check every nested encoding that it loads.
@@ -28,6 +28,15 @@ fn populated(backend: Backend) -> Server {
     populate(&mut client);
     client.ok("SELECT 9");
     client.ok("SET elsewhere v");
+    server
+}
+
+/// A server with all of the dataset that it writes in encodings which Redis 7.2 has.
+fn source(backend: Backend) -> Server {
+    let server = populated(backend);
+    if backend == Backend::Redis8 {
+        server.client().expect("DEL stream stream:empty stream:emptied", 3);
+    }
     server
 }
 
@@ -54,7 +63,7 @@ fn copy_by_payloads(source: &mut Client, target: &mut Client, relabel: impl Fn(&
 }
 
 fn the_node_loads_a_file_of(backend: Backend) {
-    let source = populated(backend);
+    let source = source(backend);
     let mut file = saved(&source);
     if backend == Backend::Redis8 {
         file[5..9].copy_from_slice(format!("{VERSION_7_2:04}").as_bytes());
@@ -63,10 +72,10 @@ fn the_node_loads_a_file_of(backend: Backend) {
     let node = started_from(Backend::Node, &file, &[]);
     assert_same(&mut source.client(), &mut node.client(), ignored_fields(backend));
 }
-on_backends!(the_node_loads_a_file_of: redis6 = Redis6, redis7 = Redis7, redis8 = Redis8);
+on_backends!(the_node_loads_a_file_of: redis6 = Redis6, redis7 = Redis7, redis72 = Redis72, redis8 = Redis8);
 
 fn the_node_restores_payloads_of(backend: Backend) {
-    let (source, node) = (populated(backend), Server::start(Backend::Node));
+    let (source, node) = (source(backend), Server::start(Backend::Node));
     copy_by_payloads(&mut source.client(), &mut node.client(), |payload| match backend {
         Backend::Redis8 => {
             with_checksum(&[&payload[..payload.len() - 10], &VERSION_7_2.to_le_bytes()].concat())
@@ -75,7 +84,7 @@ fn the_node_restores_payloads_of(backend: Backend) {
     });
     assert_same(&mut source.client(), &mut node.client(), ignored_fields(backend));
 }
-on_backends!(the_node_restores_payloads_of: redis6 = Redis6, redis7 = Redis7, redis8 = Redis8);
+on_backends!(the_node_restores_payloads_of: redis6 = Redis6, redis7 = Redis7, redis72 = Redis72, redis8 = Redis8);
 
 fn what_the_node_writes_is_read_by(backend: Backend) {
     let node = populated(Backend::Node);
@@ -87,7 +96,7 @@ fn what_the_node_writes_is_read_by(backend: Backend) {
         assert_same(&mut node.client(), &mut copy.client(), &[]);
     }
 }
-on_backends!(what_the_node_writes_is_read_by: redis7 = Redis7, redis8 = Redis8, node = Node);
+on_backends!(what_the_node_writes_is_read_by: redis7 = Redis7, redis72 = Redis72, redis8 = Redis8, node = Node);
 
 #[test]
 fn loaded_values_have_the_encodings_of_redis() {

@@ -7,13 +7,21 @@ use slotway_protocol::slot::key_slot;
 
 use crate::strings;
 
-/// Every core command and subcommand that the server has.
+/// Every core command and subcommand that the server has, up to those of Redis 8.2.
 fn server_commands(client: &mut Client) -> Vec<Vec<Value>> {
     let fields = |entry: &Value| entry.as_array().unwrap().to_vec();
     let mut all: Vec<_> = client.call("COMMAND").as_array().unwrap().iter().map(fields).collect();
     all.retain(|entry| !strings(&entry[2]).contains(&"module".to_owned()));
     let subcommands: Vec<_> = all.iter().flat_map(|entry| entry[9].as_array().unwrap()).map(fields).collect();
-    [all, subcommands].concat()
+    [all, subcommands].concat().into_iter().filter(|entry| since(client, &entry[0]) <= (8, 2)).collect()
+}
+
+fn since(client: &mut Client, name: &Value) -> (u8, u8) {
+    let name = name.as_str().unwrap();
+    let docs = client.call(["COMMAND", "DOCS", name]);
+    let version = docs.field(name).and_then(|docs| docs.field("since")?.as_str()).unwrap();
+    let mut numbers = version.split('.').map(|number| number.parse().unwrap());
+    (numbers.next().unwrap(), numbers.next().unwrap())
 }
 
 fn in_table(entry: &[Value]) -> &'static Command {
@@ -46,6 +54,22 @@ fn key_spec(spec: &Value) -> KeySpec {
     KeySpec { begin, find, flags }
 }
 
+/// The table describes Redis 8.2. These commands have gained a flag since.
+const LATER_FLAGS: [(&str, &str); 2] = [
+    ("denyoom", "subscribe psubscribe ssubscribe"),
+    (
+        "loading",
+        "cluster|count-failure-reports cluster|info cluster|keyslot cluster|links cluster|myid cluster|myshardid \
+         cluster|nodes cluster|replicas cluster|slaves",
+    ),
+];
+
+fn flags_in_8_2(entry: &[Value]) -> Vec<String> {
+    let is_named = |names: &str| names.split(' ').any(|name| entry[0].as_str() == Some(name));
+    let is_later = |flag: &String| LATER_FLAGS.iter().any(|(later, names)| flag == later && is_named(names));
+    strings(&entry[2]).into_iter().filter(|flag| !is_later(flag)).collect()
+}
+
 #[test]
 fn the_table_says_what_redis_8_says() {
     let server = Server::start(Backend::Redis8);
@@ -54,7 +78,7 @@ fn the_table_says_what_redis_8_says() {
         let command = in_table(entry);
         let categories: Vec<_> = command.categories.names().map(|name| format!("@{name}")).collect();
         assert_eq!(entry[1].as_integer(), Some(command.arity.into()), "{}", command.name);
-        assert_eq!(strings(&entry[2]), command.flags.names().collect::<Vec<_>>(), "{}", command.name);
+        assert_eq!(flags_in_8_2(entry), command.flags.names().collect::<Vec<_>>(), "{}", command.name);
         assert_eq!(strings(&entry[6]), categories, "{}", command.name);
         assert_eq!(
             entry[8].as_array().unwrap().iter().map(key_spec).collect::<Vec<_>>(),

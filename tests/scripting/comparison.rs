@@ -1,6 +1,6 @@
 //! Runs the files in `corpus/` on the node and on Redis, and compares the replies byte for byte.
 //!
-//! A line is a script, or after `> ` a command. It is compared with Redis 7.0 and 8.2. Where those differ, `7: `
+//! A line is a script, or after `> ` a command. It is compared with Redis 7.0 and 8.8. Where those differ, `7: `
 //! or `8: ` in front names the one that agrees with 7.2.
 
 use slotway_harness::*;

@@ -60,6 +60,17 @@ pub use slotway_protocol::{Protocol, Value};
 pub use tls::Trust;
 pub use wait::{PATIENCE, wait_for, wait_until};
 
+/// The fields of XINFO STREAM that Redis gained after 8.2, with features that the tests do not use.
+pub const LATER_STREAM_FIELDS: [&str; 7] = [
+    "idmp-duration",
+    "idmp-maxsize",
+    "pids-tracked",
+    "iids-tracked",
+    "iids-added",
+    "iids-duplicates",
+    "nacked-count",
+];
+
 /// Makes the tests `NAME::redis` and `NAME::node` from each `fn NAME(backend: Backend)`.
 #[macro_export]
 macro_rules! on_both_backends {

@@ -14,7 +14,9 @@ pub enum Backend {
     Redis7,
     /// Redis 6.2.
     Redis6,
-    /// Redis 8.2.
+    /// Redis 7.2, whose formats the node has.
+    Redis72,
+    /// Redis 8.8.
     Redis8,
     /// Valkey 9.0.
     Valkey,
@@ -27,10 +29,10 @@ impl Backend {
     pub fn chosen(self) -> Self {
         match (self, std::env::var("SLOTWAY_TEST_REDIS").as_deref()) {
             (Self::Redis, Ok("6.2")) => Self::Redis6,
-            (Self::Redis, Ok("8.2")) => Self::Redis8,
+            (Self::Redis, Ok("8.8")) => Self::Redis8,
             (Self::Redis, Ok("valkey")) => Self::Valkey,
             (Self::Redis, Ok(other)) if other != "7.0" => {
-                panic!("SLOTWAY_TEST_REDIS is 6.2, 7.0, 8.2 or valkey")
+                panic!("SLOTWAY_TEST_REDIS is 6.2, 7.0, 8.8 or valkey")
             }
             _ => self,
         }
@@ -49,9 +51,10 @@ impl Backend {
     fn command_from(self, build: Build) -> Command {
         match self.chosen() {
             Self::Redis | Self::Redis7 => tools::on_path("redis-server"),
-            Self::Redis6 => tools::installed("redis-server-6.2/bin/redis-server"),
-            Self::Redis8 => tools::installed("redis-8.2/redis-server"),
-            Self::Valkey => tools::installed("valkey-server-9.0/bin/valkey-server"),
+            Self::Redis6 => tools::conda_server("redis-server", "6.2"),
+            Self::Redis72 => tools::conda_server("redis-server", "7.2"),
+            Self::Redis8 => tools::conda_server("redis-server", "8.8"),
+            Self::Valkey => tools::conda_server("valkey-server", "9.0"),
             Self::Node => {
                 let mut command = build.command();
                 command.arg("node");

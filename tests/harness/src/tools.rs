@@ -28,11 +28,12 @@ pub fn released() -> Command {
     installed("slotway-0.1.0/slotway")
 }
 
-/// A program from PATH.
+/// A program from PATH, or the Node.js that scripts/install-tools put in the place of one that is too old.
 #[track_caller]
 pub fn on_path(name: &str) -> Command {
     let folders = env::var_os("PATH").unwrap_or_default();
-    let found = env::split_paths(&folders).map(|folder| folder.join(name)).find(|path| path.is_file());
+    let folders = [root().join(".tools/node/bin")].into_iter().chain(env::split_paths(&folders));
+    let found = folders.map(|folder| folder.join(name)).find(|path| path.is_file());
     command(&found.unwrap_or_else(|| panic!("{name} is not on PATH: {REMEDY}")))
 }
 
@@ -40,6 +41,16 @@ pub fn on_path(name: &str) -> Command {
 #[track_caller]
 pub fn installed(relative: &str) -> Command {
     command(&require(&format!(".tools/{relative}")))
+}
+
+/// A server from conda-forge, such as `redis-server` 8.8.
+#[track_caller]
+pub(crate) fn conda_server(name: &str, version: &str) -> Command {
+    assert!(
+        env::var_os("SLOTWAY_TEST_WITHOUT_CONDA").is_none(),
+        "this test needs {name} {version}, which Debian lacks: add its name to tests/needs-conda.txt"
+    );
+    installed(&format!("{name}-{version}/bin/{name}"))
 }
 
 /// The full path of something in the repository that scripts/install-tools creates.
