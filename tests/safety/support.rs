@@ -159,7 +159,7 @@ pub fn addresses<'a>(servers: impl IntoIterator<Item = &'a Server>) -> String {
 }
 
 pub fn problems(dashboard: &Dashboard) -> Vec<Problem> {
-    serde_json::from_value(dashboard.get(api::PROBLEMS_ROUTE).json()["problems"].take()).unwrap()
+    serde_json::from_value(dashboard.get(api::PROBLEMS_ROUTE).json()).unwrap()
 }
 
 /// Waits for a problem whose cause contains `text`, and asserts that every kind of report shows it.
