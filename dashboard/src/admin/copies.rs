@@ -65,7 +65,7 @@ pub(super) fn choose(
 }
 
 /// What the server at `address` loses by becoming a replica of `primary`, unless it is provably a spare copy.
-pub(super) fn loss(cluster_id: &str, address: &str, seen: &Sighting, primary: &Sighting) -> Option<Loss> {
+pub(crate) fn loss(cluster_id: &str, address: &str, seen: &Sighting, primary: &Sighting) -> Option<Loss> {
     let loss = || Loss { server: address.to_owned(), whose: seen.stamp.owner(cluster_id), keys: seen.keys };
     (seen.keys > 0 && !primary.has_all_of(seen)).then(loss)
 }

@@ -3,6 +3,7 @@
 pub(crate) mod addresses;
 pub(crate) mod check;
 pub(crate) mod colocation;
+pub(crate) mod copies;
 pub(crate) mod departure;
 pub(crate) mod fix;
 pub(crate) mod groups;
@@ -13,4 +14,3 @@ pub(crate) mod roles;
 pub(crate) mod status;
 
 mod candidates;
-mod copies;

@@ -3,9 +3,10 @@
 //! [`survey`] reads the servers, [`owners`] settles who has which slots, and [`plan`] makes a state of that. Nothing
 //! is changed until the one commit that stores it.
 
+pub(crate) mod plan;
+pub(crate) mod survey;
+
 mod owners;
-mod plan;
-mod survey;
 
 use std::sync::Arc;
 use std::time::Duration;

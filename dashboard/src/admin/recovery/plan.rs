@@ -20,14 +20,14 @@ use crate::witnesses::Witness;
 /// Proxies refuse an epoch below their own, and one that is cut off may be ahead of all that is known.
 const EPOCH_MARGIN: u64 = 1_000_000;
 
-pub(super) struct Sources<'a> {
+pub(crate) struct Sources<'a> {
     pub found: &'a [Found],
     /// The one that is furthest ahead first.
     pub witnesses: &'a [Witness],
 }
 
 /// What the operator has to know.
-pub(super) struct Outcome {
+pub(crate) struct Outcome {
     pub notes: Vec<String>,
     pub losses: Vec<Loss>,
 }
@@ -39,7 +39,7 @@ struct Copies<'a> {
 }
 
 /// Replaces `state` with the cluster that `sources` describe.
-pub(super) fn rebuild(
+pub(crate) fn rebuild(
     state: &mut State,
     Sources { found, witnesses }: Sources<'_>,
     accepts_loss: bool,

@@ -13,7 +13,7 @@ use crate::stamp::{Reading, Stamp};
 use crate::{Dashboard, count, permit, servers};
 
 /// A server of the cluster that is being recovered.
-pub(super) struct Found {
+pub(crate) struct Found {
     pub address: String,
     pub seen: Sighting,
     /// The id of its group.
