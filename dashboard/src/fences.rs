@@ -53,9 +53,13 @@ pub(crate) async fn fence_those_behind(dashboard: &Dashboard, epoch: u64, groups
     let groups = state.topology.groups.iter().filter(|group| groups.contains(&group.id));
     let confirmations = groups.map(async |group| {
         let seen = dashboard.fleet.fresh_observation(&group.primary).await;
+        // The address may lead the dashboard to another server than the one that the proxy writes to.
+        let record = state.record(group.id);
+        let is_primary =
+            seen.sighting.as_ref().is_some_and(|it| record.run_id.is_empty() || record.clears(it));
         // One that has acknowledged meanwhile may rightly have its users again.
         let is_harmless = |id: &String| {
-            seen.admitted.as_ref().is_some_and(|admitted| !admitted.contains(id))
+            seen.admitted.as_ref().is_some_and(|admitted| is_primary && !admitted.contains(id))
                 || dashboard.presence.applied_epoch(id) >= epoch
         };
         if behind.iter().all(is_harmless) {
