@@ -21,12 +21,16 @@ use crate::{Dashboard, permit};
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// How often data without a stamp is compared with its group's again.
 const LIKENESS_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a connection to a server in quarantine is kept. A stale name may have led to it, and only a new
+/// connection finds out that the name has been put right.
+const QUARANTINED_SESSION_AGE: Duration = Duration::from_secs(1);
 
 struct Monitor<'a> {
     dashboard: &'a Dashboard,
     address: &'a str,
     publisher: &'a watch::Sender<Observation>,
     session: Option<Session>,
+    dialled_at: Instant,
     /// The server's run id, and its id for the connection of the latest session.
     last_connection: Option<(String, i64)>,
     repairs: u64,
@@ -61,6 +65,7 @@ pub(super) async fn run(
         address,
         publisher,
         session: None,
+        dialled_at: Instant::now(),
         last_connection: None,
         repairs: 0,
         script_generation,
@@ -94,7 +99,8 @@ impl Monitor<'_> {
     async fn pass(&mut self) -> Result<Findings, CallError> {
         let repairs = self.dashboard.fleet.repairs.load(Ordering::Relaxed);
         let is_current = std::mem::replace(&mut self.repairs, repairs) == repairs;
-        let mut session = match self.session.take().filter(|_| is_current) {
+        let is_doubtful = self.was_quarantined && self.dialled_at.elapsed() >= QUARANTINED_SESSION_AGE;
+        let mut session = match self.session.take().filter(|_| is_current && !is_doubtful) {
             Some(session) => session,
             None => self.begin_session().await?,
         };
@@ -117,6 +123,7 @@ impl Monitor<'_> {
     /// connection that it was sent on is closed from the server's end first.
     async fn begin_session(&mut self) -> Result<Session, CallError> {
         let mut connection = self.dashboard.fleet.dial(self.address).await?;
+        self.dialled_at = Instant::now();
         let run_id = connection.info().await?.field("run_id").unwrap_or_default().to_owned();
         let is_same_run = self.last_connection.as_ref().map(|(last, _)| *last == run_id);
         let has_restarted =
