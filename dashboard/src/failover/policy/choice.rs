@@ -123,8 +123,13 @@ impl Returned<'_> {
             return Some(format!("{address} may have later data than it came back with"));
         }
         let is_undated = position.is_none() && !self.seen.is_append_only && record.data_offset.is_some();
+        // Disks get restored and addresses exchanged, so a write's last copy can be at any of the group's addresses.
+        let is_any_copy_needed = record.assured_copies(group) > 0 && !self.resume_empty;
         let matters = |address: &String| {
-            is_undated || record.members.contains_key(address) || record.departed.contains(address)
+            is_undated
+                || is_any_copy_needed
+                || record.members.contains_key(address)
+                || record.departed.contains(address)
         };
         // A replica that was removed since the primary was last seen at work still has what it had.
         let mut replicas = group.replicas.iter().chain(record.members.keys());
@@ -154,9 +159,12 @@ impl Returned<'_> {
             // An append-only file does not say how far it goes. The primary's own lacks no more than `async` may
             // lose, but this may be an old one, or a replica's.
             (_, None) if self.seen.is_append_only => {
+                let (own, theirs) = (self.seen.lasting_keys, replica.lasting_keys);
                 let was_in_sync = record.members.get(address).is_some_and(|member| member.in_sync);
-                (record.assured_copies(group) > 0 && member.is_some() && replica.keys > 0)
-                    || (was_in_sync && is_notably_fewer(self.seen.lasting_keys, replica.lasting_keys))
+                match record.assured_copies(group) {
+                    0 => was_in_sync && is_notably_fewer(own, theirs),
+                    _ => (member.is_some() && replica.keys > 0) || theirs > own,
+                }
             }
             // The snapshot may be from before its reign. Offsets run on from one history into the next.
             (_, None) => replica.keys > 0 && replica.offset > self.seen.offset,
