@@ -1,43 +1,39 @@
 //! What goes wrong.
 
 use super::leader::Leader;
-use super::server::{Disk, Persistence, Server, index};
-use super::world::{DASHBOARD, FIRST_PROXY, NODES, PROXIES, Violation, World};
-use crate::failover::policy::{Phase, successor};
+use super::network::{Network, index};
+use super::server::{Data, Disk, Persistence, Server, Users};
+use super::world::{DASHBOARD, FIRST_PROXY, NODES, Safeguard, Violation, World};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Weather {
     /// Anything, to anyone, in any number.
     Storm,
+    /// A storm, in which addresses, disks and the store also cease to be what they were.
+    MixUps,
+    /// Two hosts exchange addresses, or a name leads astray, and nothing else goes wrong.
+    OneMixUp,
     /// The primary dies, restarts, freezes or is cut off, and meanwhile the dashboard may crash.
     LostPrimary,
     /// One observer is paused, or loses the primary, or loses everyone but the replicas.
     TroubledObserver,
 }
 
-/// Who can talk to whom. Servers, proxies and the dashboard are numbered together.
-#[derive(Default)]
-pub(super) struct Network {
-    paused: [bool; NODES],
-    cut: [[bool; NODES]; NODES],
-}
-
-impl Network {
-    pub(super) fn is_paused(&self, node: usize) -> bool {
-        self.paused[node]
-    }
-
-    pub(super) fn connects(&self, one: usize, other: usize) -> bool {
-        !(self.paused[one] || self.paused[other] || self.cut[one][other] || self.cut[other][one])
-    }
-}
-
 impl World<'_> {
     /// The chance is for each tick, and ticks are short during a failover, so most faults fall inside one.
     pub(super) fn make_weather(&mut self, tick: u32) -> Result<(), Violation> {
-        let primary = index(&self.store.group.primary);
+        let primary = self.names.holders[index(&self.store.group().primary)];
         match self.setup.weather {
             Weather::Storm if self.random.u8(..7) == 0 => return self.strike(primary),
+            Weather::MixUps if self.random.u8(..9) == 0 => return self.strike(primary),
+            Weather::MixUps if self.random.u8(..12) == 0 => return self.mix_up(),
+            Weather::OneMixUp if tick == 0 => {
+                let place = self.pick_address();
+                // `replicated` does not promise to ride out the restart of two of the group's servers.
+                let other =
+                    if self.setup.is_replicated { self.members } else { self.pick_other_address(place) };
+                if self.random.bool() { self.exchange_addresses(place, other) } else { self.mislead(place) }
+            }
             Weather::LostPrimary if tick == 0 => self.lose_primary(primary),
             Weather::LostPrimary if tick < 20 && self.random.u8(..20) == 0 => self.replace_dashboard(),
             Weather::TroubledObserver if tick.is_multiple_of(30) => self.trouble_observer(primary),
@@ -47,11 +43,12 @@ impl World<'_> {
     }
 
     fn strike(&mut self, primary: usize) -> Result<(), Violation> {
-        let server = if self.random.bool() { primary } else { self.random.usize(..self.servers.len()) };
+        let server = if self.random.bool() { primary } else { self.random.usize(..self.members) };
         let node = if self.random.bool() { server } else { self.random.usize(FIRST_PROXY..NODES) };
         let fault = self.random.u8(..22);
         self.trace(format_args!("fault {fault} on server {server}, node {node}"));
         match fault {
+            0..=2 if !self.may_stop(server) => {}
             0 | 1 => self.kill(server),
             2 => self.restart(server),
             3 | 4 => self.network.paused[node] = true,
@@ -64,7 +61,7 @@ impl World<'_> {
             15 => self.is_idle = !self.is_idle,
             16 | 17 => self.network = Network::default(),
             18 | 19 => self.heal(),
-            _ => self.store.record.leaving = self.random.choice(&self.store.group.replicas).cloned(),
+            _ => self.store.record_mut().leaving = self.random.choice(&self.store.group().replicas).cloned(),
         }
         Ok(())
     }
@@ -95,50 +92,62 @@ impl World<'_> {
         self.network.cut = sides.map(|one| sides.map(|other| one != other));
     }
 
-    fn kill(&mut self, number: usize) {
+    /// A restart between CONFIG REWRITE and the dashboard's next look finds the fence open, which nothing can prevent.
+    pub(super) fn may_stop(&self, number: usize) -> bool {
+        !self.servers[number].has_saved_users() || !self.setup.has(Safeguard::SavingUsersAsOff)
+    }
+
+    pub(super) fn kill(&mut self, number: usize) {
         let server = &mut self.servers[number];
         if self.persistence == Persistence::AppendOnly {
             server.save(self.persistence);
         }
-        (server.run, server.link, server.writes, server.admits) = (None, None, Vec::new(), [false; PROXIES]);
+        (server.run, server.link, server.data, server.users) =
+            (None, None, Data::default(), Users::default());
         self.network.paused[number] = false;
     }
 
     /// One time in four the disk is lost as well.
     fn restart(&mut self, number: usize) {
         self.kill(number);
-        let disk = if self.random.u8(..4) == 0 { Disk::default() } else { self.servers[number].disk.clone() };
-        self.servers[number] = Server::boot(self.new_name(), disk, self.servers[number].priority);
+        if number < self.members && self.random.u8(..4) == 0 {
+            self.servers[number].disk = Disk::default();
+        }
+        self.reboot(number);
+    }
+
+    pub(super) fn reboot(&mut self, number: usize) {
+        self.kill(number);
+        let name = self.new_name();
+        let server = &mut self.servers[number];
+        *server = Server::boot(name, server.disk.clone(), server.rewritten.take(), server.priority);
+        self.trace(format_args!(
+            "server {number} starts run {name} with {} keys",
+            self.servers[number].data.keys().count()
+        ));
     }
 
     fn stop_dashboard(&mut self) {
         let was_leading = self.leader.take().is_some();
-        self.statistics.interrupted += u64::from(was_leading && self.store.record.phase.is_changing());
+        self.statistics.interrupted += u64::from(was_leading && self.store.record().phase.is_changing());
     }
 
-    fn replace_dashboard(&mut self) {
+    pub(super) fn replace_dashboard(&mut self) {
         self.stop_dashboard();
-        (self.leader, self.network.paused[DASHBOARD]) = (Some(Leader::new(self.now)), false);
+        (self.leader, self.network.paused[DASHBOARD]) = (Some(Leader::new(self.new_name(), self.now)), false);
     }
 
     pub(super) fn heal(&mut self) {
         self.network = Network::default();
-        self.store.record.leaving = None;
-        self.leader.get_or_insert_with(|| Leader::new(self.now));
+        self.store.record_mut().leaving = None;
+        self.put_addresses_right();
+        if self.leader.is_none() {
+            self.replace_dashboard();
+        }
         for number in 0..self.servers.len() {
             if self.servers[number].run.is_none() {
                 self.restart(number);
             }
         }
-    }
-
-    fn ask_for_switchover(&mut self) -> Result<(), Violation> {
-        let (group, mut record) = (self.store.group.clone(), self.store.record.clone());
-        let Some(leader) = self.leader.as_ref().filter(|_| record.phase == Phase::Serving) else {
-            return Ok(());
-        };
-        let Ok((to, _)) = successor(&group, &record, &leader.sightings, None) else { return Ok(()) };
-        (record.phase, record.setback) = (Phase::CatchingUp { to: to.clone() }, None);
-        self.commit(group, record)
     }
 }

@@ -4,8 +4,10 @@ use std::time::Instant;
 
 use slotway_link::{Suspicion, Vigil};
 
-use super::server::{Write, index};
-use super::world::{DASHBOARD, DOWN_AFTER, FIRST_PROXY, Violation, World};
+use super::leader::Standing;
+use super::network::index;
+use super::server::Write;
+use super::world::{DASHBOARD, DOWN_AFTER, FIRST_PROXY, Safeguard, Violation, World};
 use crate::failover::policy::Role;
 
 /// The topology, as far as a proxy has heard.
@@ -66,7 +68,7 @@ impl Proxy {
 impl World<'_> {
     pub(super) fn run_proxy(&mut self, number: usize) -> Result<(), Violation> {
         let node = FIRST_PROXY + number;
-        if self.network.is_paused(node) {
+        if self.network.paused[node] {
             return Ok(());
         }
         // It writes before it listens, as one that has just woken from a pause does.
@@ -75,12 +77,18 @@ impl World<'_> {
         let is_alive = self.is_alive_to(node, primary);
         let verdict = self.proxies[number].watch.probe(primary, is_alive, self.now);
         let route = Route {
-            epoch: self.store.epoch,
-            primary: index(&self.store.group.primary),
-            is_held: self.store.hold.is_some(),
+            epoch: self.store.epoch(),
+            primary: index(&self.store.group().primary),
+            is_held: self.store.hold().is_some(),
         };
         let proxy = &mut self.proxies[number];
         if let Some(leader) = self.leader.as_mut().filter(|_| self.network.connects(node, DASHBOARD)) {
+            if proxy.route.epoch > route.epoch {
+                leader.standing = Standing::Behind;
+            }
+            if leader.standing != Standing::Current {
+                return Ok(());
+            }
             leader.reports[number] = Some((self.now, primary, verdict));
             if proxy.pending.is_none() || !proxy.route.is_held {
                 leader.applied[number] = proxy.route.epoch;
@@ -94,30 +102,34 @@ impl World<'_> {
 
     fn serve(&mut self, number: usize) -> Result<(), Violation> {
         let Proxy { route, pending, .. } = self.proxies[number];
-        if !self.network.connects(FIRST_PROXY + number, route.primary) {
-            self.proxies[number].pending.take_if(|(_, server, ..)| *server != route.primary);
+        let target = self.names.resolve(FIRST_PROXY + number, route.primary);
+        if !self.network.connects(FIRST_PROXY + number, target) {
+            self.proxies[number].pending.take_if(|(_, server, ..)| *server != target);
             return Ok(());
         }
-        let server = &mut self.servers[route.primary];
+        let server = &self.servers[target];
         let is_usable = server.run.is_some()
             && server.role == Role::Primary
-            && (server.admits[number] || !self.setup.has_fence);
+            && (server.admits(number) || !self.setup.has(Safeguard::Fence));
         let pending = match pending {
             _ if !is_usable => None,
-            Some((_, at, history, _)) => pending.filter(|_| at == route.primary && history == server.history),
+            Some((_, at, history, _)) => pending.filter(|_| at == target && history == server.history),
             None if route.is_held || self.is_idle => None,
             None => {
+                self.judge_write(target)?;
+                let server = &mut self.servers[target];
                 self.last_write += 1;
-                server.writes.push(self.last_write);
-                Some((self.last_write, route.primary, server.history, server.writes.len()))
+                server.data.writes.push(self.last_write);
+                Some((self.last_write, target, server.history, server.data.writes.len()))
             }
         };
+        let server = &self.servers[target];
         self.proxies[number].pending = pending;
         let Some((write, _, _, offset)) = pending else { return Ok(()) };
         let copies = server.acknowledged.values().filter(|(acknowledged, _)| *acknowledged >= offset).count();
-        if copies >= self.store.group.required_copies().into() {
+        if copies >= self.store.group().required_copies().into() {
             self.proxies[number].pending = None;
-            return self.acknowledge(write, route.primary);
+            return self.acknowledge(write, target);
         }
         Ok(())
     }
