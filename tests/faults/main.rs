@@ -1,5 +1,5 @@
-//! Real processes under kills, freezes, partitions, migrations and failovers, with every operation checked.
-//! docs/guarantees.md says what is checked, and how to make the long run.
+//! Real processes under kills, freezes, partitions, migrations, failovers and mix-ups, with every operation
+//! checked. docs/guarantees.md says what is checked, and how to make the long run.
 
 mod checker;
 mod clients;
@@ -24,6 +24,7 @@ use crate::clients::Keys;
 use crate::history::Action;
 use crate::nemesis::Nemesis;
 use crate::run::Run;
+use crate::schedule::Round;
 use crate::site::Site;
 
 const SHORT_SEED: u64 = 1;
@@ -41,7 +42,7 @@ fn evidence_folder() -> PathBuf {
     folder
 }
 
-fn fault_run(backend: Backend, durability: &str, default_faults: u64) {
+fn fault_run(backend: Backend, durability: &str, default_faults: u64, last_rounds: Vec<Round>) {
     network::isolated(|| {
         let (seed, faults) =
             (setting("SLOTWAY_TEST_SEED", SHORT_SEED), setting("SLOTWAY_TEST_FAULTS", default_faults));
@@ -50,11 +51,9 @@ fn fault_run(backend: Backend, durability: &str, default_faults: u64) {
         let run =
             Run::new(&site, if is_async { Keys::new("k").without_queues() } else { Keys::new("k") }, seed);
         let (mut nemesis, mut healings) = (Nemesis::new(&run), Vec::<Duration>::new());
-        let progress =
-            || run.await_operations("progress", 50, |it| it.token().is_some() && it.is_acknowledged());
         run.with_clients(|| {
-            progress();
-            for round in schedule::rounds(seed, faults as usize) {
+            run.await_progress();
+            for round in schedule::rounds(seed, faults as usize).into_iter().chain(last_rounds) {
                 for (fault, pause) in &round.faults {
                     nemesis.inflict(fault);
                     thread::sleep(*pause);
@@ -63,7 +62,7 @@ fn fault_run(backend: Backend, durability: &str, default_faults: u64) {
                 healings.extend(round.then_heals.then(|| run.await_health()));
             }
             healings.push(run.await_health());
-            progress();
+            run.await_progress();
         });
         run.await_health();
         healings.sort();
@@ -92,16 +91,16 @@ fn fault_run(backend: Backend, durability: &str, default_faults: u64) {
 }
 
 fn a_short_run_loses_nothing(backend: Backend) {
-    fault_run(backend, "replicated", SHORT_FAULTS);
+    fault_run(backend, "replicated", SHORT_FAULTS, schedule::some_mix_ups(backend != Backend::Node));
 }
 on_both_backends!(a_short_run_loses_nothing);
 
 macro_rules! long_runs {
     ($($name:ident: $backend:ident, $durability:literal;)*) => {$(
         #[test]
-        #[ignore = "takes a quarter of an hour: scripts/fault-run"]
+        #[ignore = "takes a long time: scripts/fault-run"]
         fn $name() {
-            fault_run(Backend::$backend, $durability, LONG_FAULTS);
+            fault_run(Backend::$backend, $durability, LONG_FAULTS, Vec::new());
         }
     )*};
 }

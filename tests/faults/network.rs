@@ -3,13 +3,16 @@
 //! The test itself is the router, so its own connections are never cut. It runs in a namespace that has no link
 //! to the machine's network, and everything here ends with its processes.
 
+use std::io::Write;
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 use std::process::Command;
 use std::{env, fs, thread};
 
 use slotway_harness::{Process, run, run_with_input, tools, wait_until};
 
 const INSIDE_VARIABLE: &str = "SLOTWAY_TEST_ISOLATED";
+const MAX_HOSTS: u8 = 32;
 
 /// Starts the calling test again in namespaces of its own, where it runs `test`. That needs no privilege.
 pub fn isolated(test: impl FnOnce()) {
@@ -30,7 +33,16 @@ pub fn isolated(test: impl FnOnce()) {
     assert_ne!(fs::read(finished.path()).unwrap(), b"", "the test did not run in its namespace");
 }
 
-/// A namespace with one link, to the router.
+fn ip_of(number: u8) -> Ipv4Addr {
+    Ipv4Addr::new(10, 77, number, 2)
+}
+
+/// The name of the host that has `ip`.
+pub fn name_of(ip: Ipv4Addr) -> String {
+    format!("host-{}", ip.octets()[2])
+}
+
+/// A namespace with one link, to the router, and an `/etc/hosts` of its own.
 pub struct Host {
     pub ip: Ipv4Addr,
     /// Keeps the namespace while the host's program is down.
@@ -41,9 +53,26 @@ impl Host {
     /// `command`, to be run on this host. It is still the process that is started, so signals reach it.
     pub fn wrap(&self, command: &Command) -> Command {
         let mut wrapped = tools::on_path("nsenter");
-        wrapped.arg(format!("--net=/proc/{}/ns/net", self.holder.pid()));
+        wrapped.args(["--target", &self.holder.pid().to_string(), "--net", "--mount", "--wd=."]);
         wrapped.arg(command.get_program()).args(command.get_args());
         wrapped
+    }
+
+    /// Has every name lead to its host, except that those of the `exchanged` pair lead to each other's.
+    pub fn publish_names(&self, exchanged: Option<[Ipv4Addr; 2]>) {
+        let named = |ip| match exchanged {
+            Some([one, other]) | Some([other, one]) if ip == one => other,
+            _ => ip,
+        };
+        let lines = (1..=MAX_HOSTS).map(ip_of).map(|ip| format!("{ip} {}\n", name_of(named(ip))));
+        let text = format!("127.0.0.1 localhost\n{}", String::from_iter(lines));
+        // The file is mounted, so it is written in place. Its length never changes.
+        let file = fs::File::options().create(true).write(true).truncate(false).open(self.names_file());
+        file.unwrap().write_all(text.as_bytes()).unwrap();
+    }
+
+    fn names_file(&self) -> PathBuf {
+        self.holder.folder().join("hosts")
     }
 }
 
@@ -77,13 +106,16 @@ impl Network {
 
     pub fn add_host(&mut self) -> Host {
         self.hosts += 1;
+        assert!(self.hosts <= MAX_HOSTS);
         let (number, mut command) = (self.hosts, tools::on_path("unshare"));
-        command.args(["--net", "sleep", "infinity"]);
-        let host =
-            Host { ip: Ipv4Addr::new(10, 77, number, 2), holder: Process::start("a namespace", command) };
+        command.args(["--net", "--mount", "--propagation", "private", "sleep", "infinity"]);
+        let host = Host { ip: ip_of(number), holder: Process::start("a namespace", command) };
         let (pid, ip, router) = (host.holder.pid(), host.ip, Ipv4Addr::new(10, 77, number, 1));
-        let namespace = |process: &str| fs::read_link(format!("/proc/{process}/ns/net")).unwrap();
-        wait_until("a namespace", || namespace(&pid.to_string()) != namespace("self"));
+        // Only once `unshare` has made way for it are the mounts private.
+        wait_until("a namespace", || fs::read_to_string(format!("/proc/{pid}/comm")).unwrap() == "sleep\n");
+        host.publish_names(None);
+        run(&mut host.wrap(tools::on_path("mount").arg("--bind").arg(host.names_file()).arg("/etc/hosts")))
+            .success();
 
         let mut batch = tools::on_path("ip");
         batch.args(["-batch", "-"]);

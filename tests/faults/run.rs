@@ -18,6 +18,8 @@ use crate::watcher::Watcher;
 /// Client `n` uses proxy `n % PROXIES`.
 pub const CLIENTS: usize = 8;
 const LOOK_INTERVAL: Duration = Duration::from_millis(150);
+/// A run that waits this long for health says what it is waiting for.
+const SLOW_HEALING: Duration = Duration::from_secs(5);
 
 pub struct Run<'a> {
     pub site: &'a Site,
@@ -95,6 +97,31 @@ impl<'a> Run<'a> {
         wait_until(what, || self.count_since(now, &wanted) >= count);
     }
 
+    /// Waits until clients have had some more writes acknowledged.
+    #[track_caller]
+    pub fn await_progress(&self) {
+        self.await_operations("progress", 50, |it| it.token().is_some() && it.is_acknowledged());
+    }
+
+    /// Waits until the dashboard has put whatever is at the address of `place` in quarantine.
+    #[track_caller]
+    pub fn await_quarantine(&self, place: &Part) {
+        wait_until(&format!("a quarantine of {}", place.name), || self.is_quarantined(place) == Some(true));
+    }
+
+    #[track_caller]
+    pub fn await_end_of_quarantine(&self, place: &Part) {
+        wait_until(&format!("{} to leave quarantine", place.name), || {
+            self.is_quarantined(place) == Some(false)
+        });
+    }
+
+    fn is_quarantined(&self, place: &Part) -> Option<bool> {
+        let server =
+            self.watcher.look()?.servers.into_iter().find(|it| it.address == place.named_address())?;
+        Some(server.problems.iter().any(|problem| problem.contains("quarantine")))
+    }
+
     /// How many operations that began since `time` are `wanted`.
     pub fn count_since(&self, time: Duration, wanted: impl Fn(&Operation) -> bool) -> usize {
         self.operations.lock().unwrap().iter().filter(|it| it.time.start >= time && wanted(it)).count()
@@ -104,7 +131,12 @@ impl<'a> Run<'a> {
     #[track_caller]
     pub fn await_health(&self) -> Duration {
         let started = Instant::now();
+        let mut reported_at = started;
         while let Err(ailment) = self.health() {
+            if reported_at.elapsed() > SLOW_HEALING {
+                self.say(format_args!("not healed yet: {ailment:.400}"));
+                reported_at = Instant::now();
+            }
             assert!(started.elapsed() < 2 * PATIENCE, "the cluster does not heal: {ailment}");
             thread::sleep(LOOK_INTERVAL);
         }
@@ -196,8 +228,9 @@ impl<'a> Run<'a> {
     }
 
     fn has_nothing_in_transit(&self) -> bool {
-        let is_clear =
-            |address: &str| Client::connect(address).call([&b"EXISTS"[..], JOURNAL_KEY]) == Value::Integer(0);
+        let is_clear = |address: &str| {
+            self.site.part_at(address).client().call([&b"EXISTS"[..], JOURNAL_KEY]) == Value::Integer(0)
+        };
         self.watcher.look().is_some_and(|status| status.groups.iter().all(|group| is_clear(&group.primary)))
     }
 }

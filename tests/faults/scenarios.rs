@@ -1,7 +1,10 @@
 //! Faults that are arranged rather than drawn.
 
+use std::fs;
+
 use slotway_harness::{Backend, Client, Error, Null, http, wait_until};
 use slotway_protocol::slot::key_slot;
+use slotway_topology::stamp::LIBRARY;
 
 use crate::checker::{Kind, check};
 use crate::clients::Keys;
@@ -58,7 +61,7 @@ fn without_the_fence_the_checker_finds_lost_writes_and_stale_reads() {
         judge(&run.finish(&site.proxies[1]), &[]);
 
         let run = Run::new(&site, Keys::new("unfenced").without_queues(), 1);
-        let mut source = Client::connect(&run.watcher.latest().groups[0].primary);
+        let mut source = site.part_at(&run.watcher.latest().groups[0].primary).client();
         let users = source.call("ACL LIST");
         run.with_clients(|| {
             run.await_operations("writes", 20, |it| has_moved(it) && it.is_acknowledged());
@@ -76,6 +79,69 @@ fn without_the_fence_the_checker_finds_lost_writes_and_stale_reads() {
         });
         let found = judge(&run.finish(&site.proxies[1]), &[Kind::Lost, Kind::Stale]).counts();
         assert_eq!(Vec::from_iter(found.into_keys()), [Kind::Lost, Kind::Stale]);
+    });
+}
+
+/// Leaves the second group one copy of its data, and starts that at the address of a replica of the first. Once the
+/// server is in quarantine there, `meanwhile` gets its place. Then all go back to their own addresses.
+fn misplace_the_last_copy(run: &Run, meanwhile: impl FnOnce(&Part)) {
+    run.with_clients(|| run.await_progress());
+    run.await_health();
+    let (site, groups) = (run.site, run.watcher.latest().groups);
+    let (last_copy, place) = (site.part_at(&groups[1].primary), site.part_at(&groups[0].replicas[0]));
+    let emptied = Vec::from_iter(groups[1].replicas.iter().map(|address| site.part_at(address)));
+    for replica in &emptied {
+        replica.process.kill();
+        fs::remove_dir_all(replica.process.folder()).unwrap();
+        fs::create_dir(replica.process.folder()).unwrap();
+    }
+    last_copy.process.terminate();
+    place.process.kill();
+    site.start_server(last_copy, place);
+    run.await_quarantine(place);
+    meanwhile(place);
+    last_copy.process.terminate();
+    emptied.into_iter().chain([last_copy, place]).for_each(|part| site.start_server(part, part));
+}
+
+/// A group's only copy turns up at another group's address. With its own stamp that is harmless. Then the test does
+/// it again, and gives it the other group's stamp as only an operator could.
+#[test]
+fn with_a_forged_stamp_the_checker_finds_lost_writes() {
+    isolated(|| {
+        let site = Site::start(Backend::Redis7, "replicated");
+        forbid_failovers(&site);
+
+        let run = Run::new(&site, Keys::new("stamped").without_queues(), 1);
+        misplace_the_last_copy(&run, |_| {});
+        run.await_health();
+        judge(&run.finish(&site.proxies[0]), &[]);
+
+        let run = Run::new(&site, Keys::new("forged").without_queues(), 1);
+        let (groups, is_in_first_group) = (run.watcher.latest().groups, first_group(&run));
+        misplace_the_last_copy(&run, |place| {
+            let read_stamp = ["FUNCTION", "LIST", "LIBRARYNAME", LIBRARY, "WITHCODE"];
+            let listed = site.part_at(&groups[0].primary).client().call(read_stamp);
+            let stamp = listed.as_array().unwrap()[0].field("library_code").unwrap().as_str().unwrap();
+            place.client().expect(["FUNCTION", "LOAD", "REPLACE", stamp], LIBRARY);
+            wait_until("the last copy to be overwritten", || {
+                let mut server = place.client();
+                let on_disk = [
+                    ("master_link_status", "up"),
+                    ("aof_rewrite_scheduled", "0"),
+                    ("aof_rewrite_in_progress", "0"),
+                ];
+                on_disk.iter().all(|(field, value)| server.info(field).as_deref() == Some(value))
+            });
+        });
+        // The group has to serve again before anything can be read.
+        run.await_quarantine(site.part_at(&groups[1].primary));
+        site.insist(format!("failover g2 --to {} --accept-data-loss --yes", groups[1].replicas[0]));
+        let verdict = judge(&run.finish(&site.proxies[0]), &[Kind::Lost, Kind::Stale]);
+        let lost = verdict.anomalies.iter().filter(|anomaly| anomaly.kind == Kind::Lost);
+        let lost = Vec::from_iter(lost.filter_map(|anomaly| anomaly.operation.as_ref()));
+        assert!(!lost.is_empty(), "the checker finds no loss");
+        assert!(!lost.into_iter().any(is_in_first_group), "the first group lost writes too");
     });
 }
 

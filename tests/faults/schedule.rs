@@ -7,8 +7,10 @@ use fastrand::Rng;
 use crate::site::{DASHBOARDS, ETCD_MEMBERS, GROUPS, PROXIES, REPLICAS};
 
 const MAX_FAULTS_AT_ONCE: usize = 3;
-/// A run of no more faults than this has no long rounds.
+/// A run of no more faults than this has no long rounds, and draws no mix-ups.
 const LONG_ROUNDS_FROM: usize = 20;
+/// How long a mix-up of a short run lasts once it has taken effect.
+const SHORT_MIX_UP: Duration = Duration::from_millis(700);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Target {
@@ -32,8 +34,35 @@ pub enum Direction {
     Inward,
 }
 
+/// Who has stale names.
+#[derive(Clone, Copy, Debug)]
+pub enum Misled {
+    Dashboards,
+    Proxy(usize),
+    /// Those of the first of the two servers' groups.
+    Replicas,
+}
+
+/// A fault that changes who is who. Its targets are servers, and it begins in a healthy cluster.
+#[derive(Clone, Copy, Debug)]
+pub enum MixUp {
+    /// Servers of two groups restart, each with its own files and the other's address.
+    Exchange(Target, Target),
+    /// Each server's address leads to the other.
+    StaleNames(Misled, Target, Target),
+    /// An unrelated server with data takes the address.
+    Stranger(Target),
+    /// The store goes back to before a move of slots, and is then recovered.
+    RestoredStore { key: usize, group: usize },
+    /// It restarts with older files.
+    RestoredDisk(Target),
+    /// CONFIG REWRITE, and then a restart.
+    Rewrite(Target),
+}
+
 #[derive(Clone, Debug)]
 pub enum Fault {
+    MixUp(MixUp),
     /// SIGKILL, and a new start when the round ends.
     Kill(Target),
     /// SIGKILL, and a new start at once.
@@ -69,6 +98,7 @@ pub fn rounds(seed: u64, count: usize) -> Vec<Round> {
         let size = rng.usize(1..=MAX_FAULTS_AT_ONCE).min(left);
         // Most of a round concerns one group, so that its faults meet.
         let group = rng.usize(..GROUPS);
+        let is_mixed_up = count > LONG_ROUNDS_FROM && rng.u8(..5) == 0;
         let timed = |index| {
             let pause_ms = match index + 1 == size {
                 // Long enough for a replica to count as stale, and for a proxy to forget its loss.
@@ -77,13 +107,58 @@ pub fn rounds(seed: u64, count: usize) -> Vec<Round> {
                 false if rng.u8(..4) == 0 => rng.u64(900..1600),
                 false => rng.u64(..150),
             };
-            (fault(&mut rng, group), Duration::from_millis(pause_ms))
+            let fault = match index {
+                0 if is_mixed_up => Fault::MixUp(mix_up(&mut rng, group)),
+                _ => fault(&mut rng, group),
+            };
+            (fault, Duration::from_millis(pause_ms))
         };
         let faults = (0..size).map(timed).collect();
-        rounds.push(Round { faults, then_heals: rng.bool() });
+        rounds.push(Round { faults, then_heals: is_mixed_up || rng.bool() });
         left -= size;
     }
     rounds
+}
+
+/// Mix-ups for a run that is too short to draw them. The two halves together have every kind.
+pub fn some_mix_ups(is_first_half: bool) -> Vec<Round> {
+    let [first, second, third] = [0, 1, 2].map(|group| Target::Primary { group });
+    let mix_ups = match is_first_half {
+        true => vec![
+            MixUp::Exchange(second, Target::Replica { group: 0, index: 0 }),
+            MixUp::StaleNames(Misled::Proxy(0), first, third),
+            MixUp::RestoredStore { key: 0, group: 0 },
+        ],
+        false => vec![
+            MixUp::Stranger(first),
+            MixUp::StaleNames(Misled::Dashboards, second, third),
+            MixUp::RestoredDisk(second),
+            MixUp::Rewrite(third),
+        ],
+    };
+    let round = |mix_up| Round { faults: vec![(Fault::MixUp(mix_up), SHORT_MIX_UP)], then_heals: true };
+    mix_ups.into_iter().map(round).collect()
+}
+
+fn mix_up(rng: &mut Rng, group: usize) -> MixUp {
+    let other_group = (group + rng.usize(1..GROUPS)) % GROUPS;
+    let [one, other] = [group, other_group].map(|group| match rng.bool() {
+        true => Target::Primary { group },
+        false => Target::Replica { group, index: rng.usize(..REPLICAS) },
+    });
+    let (primary, replica) =
+        (Target::Primary { group }, Target::Replica { group, index: rng.usize(..REPLICAS) });
+    match rng.u8(..10) {
+        0 | 1 => MixUp::Exchange(one, other),
+        2 => MixUp::StaleNames(Misled::Dashboards, one, other),
+        3 => MixUp::StaleNames(Misled::Dashboards, primary, replica),
+        4 => MixUp::StaleNames(Misled::Proxy(rng.usize(..PROXIES)), primary, other),
+        5 => MixUp::StaleNames(Misled::Replicas, primary, other),
+        6 => MixUp::Stranger(one),
+        7 => MixUp::RestoredStore { key: rng.usize(..), group },
+        8 => MixUp::RestoredDisk(one),
+        _ => MixUp::Rewrite(one),
+    }
 }
 
 fn target(rng: &mut Rng, group: usize) -> Target {

@@ -1,11 +1,15 @@
 //! The cluster under test, each process on a host of its own.
 
+use std::fs;
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 use std::process::Command;
 
-use slotway_harness::{Backend, Output, Process, ToCommand, http, run, show_command, tools, wait_until};
+use slotway_harness::{
+    Backend, Client, Output, Process, ToCommand, http, run, show_command, tools, wait_for, wait_until,
+};
 
-use crate::network::{Host, Network};
+use crate::network::{Host, Network, name_of};
 
 pub const GROUPS: usize = 3;
 pub const REPLICAS: usize = 2;
@@ -25,7 +29,7 @@ const SERVER_FLAGS: &str = "--protected-mode no --repl-diskless-sync-delay 0";
 pub struct Part {
     pub name: String,
     pub process: Process,
-    host: Host,
+    pub host: Host,
 }
 
 impl Part {
@@ -37,8 +41,26 @@ impl Part {
         format!("{}:{PORT}", self.ip())
     }
 
+    /// The address by which the cluster knows a server. Only hosts can resolve it, and the test cannot.
+    pub fn named_address(&self) -> String {
+        format!("{}:{PORT}", name_of(self.ip()))
+    }
+
     pub fn second_address(&self) -> String {
         format!("{}:{}", self.ip(), PORT + 1)
+    }
+
+    /// A server's configuration file, which is empty until somebody sends CONFIG REWRITE.
+    pub fn config_file(&self) -> PathBuf {
+        self.process.folder().with_file_name("redis.conf")
+    }
+
+    /// A connection to the server that has this part's address, once that has loaded its data.
+    pub fn client(&self) -> Client {
+        wait_for(&format!("a server at {}", self.address()), || {
+            let mut client = Client::try_connect(&self.address()).ok()?;
+            client.try_call("DBSIZE").ok()?.as_integer().map(|_| client)
+        })
     }
 
     /// Whether its host is still sending for a socket that has been closed.
@@ -58,7 +80,10 @@ pub struct Site {
     pub dashboards: Vec<Part>,
     pub servers: Vec<Part>,
     pub etcd: Vec<Part>,
+    /// A server that is no part of the cluster. It is started when it is first needed.
+    pub stranger: Part,
     pub network: Network,
+    backend: Backend,
 }
 
 fn joined(parts: &[Part], separator: &str, show: impl Fn(&Part) -> String) -> String {
@@ -79,18 +104,11 @@ impl Site {
         };
         let (servers, etcd) = (parts("server", GROUPS * (1 + REPLICAS)), parts("etcd", ETCD_MEMBERS));
         let (dashboards, proxies) = (parts("dashboard", DASHBOARDS), parts("proxy", PROXIES));
-        let site = Self { proxies, dashboards, servers, etcd, network };
+        let stranger = parts("stranger", 1).remove(0);
+        let site = Self { proxies, dashboards, servers, etcd, stranger, network, backend };
         site.start_etcd();
-        site.start_servers(backend);
-
-        let store = joined(&site.etcd, ",", Part::address);
-        for part in &site.dashboards {
-            let listen = part.address();
-            part.start(
-                tools::slotway(),
-                &format!("dashboard --listen {listen} --store etcd://{store} {DASHBOARD_FLAGS}"),
-            );
-        }
+        site.servers.iter().for_each(|part| site.start_server(part, part));
+        site.start_dashboards(&site.store(0));
         site.dashboards
             .iter()
             .for_each(|part| part.process.wait_until("/readyz", || http::is_ok(&part.address(), "/readyz")));
@@ -121,21 +139,37 @@ impl Site {
         }
     }
 
-    /// The servers of the second group come back from a crash with most of their data, and the others empty.
-    fn start_servers(&self, backend: Backend) {
-        for (index, part) in self.servers.iter().enumerate() {
-            let (mut command, journal) = (backend.command(), if index % GROUPS == 1 { "yes" } else { "no" });
-            command.args(["--save", ""]);
-            part.start(
-                command,
-                &format!("--bind {} --port {PORT} --appendonly {journal} {SERVER_FLAGS}", part.ip()),
-            );
+    /// Starts the server `part`, with its own files, on the host of `place`. The servers of the second group come
+    /// back from a crash with most of their data, and the others with whatever they last saved.
+    pub fn start_server(&self, part: &Part, place: &Part) {
+        let index = self.servers.iter().position(|server| server.name == part.name);
+        let journal = if index.is_some_and(|index| index % GROUPS == 1) { "yes" } else { "no" };
+        fs::File::options().create(true).append(true).open(part.config_file()).unwrap();
+        let flags = format!("--bind {} --port {PORT} --appendonly {journal} {SERVER_FLAGS}", place.ip());
+        let mut command = self.backend.command();
+        command.arg(part.config_file()).args(["--save", ""]).args(flags.split_whitespace());
+        part.process.spawn(place.host.wrap(&command));
+    }
+
+    /// The URL of a store in etcd. Each that is restored takes a new `number`.
+    pub fn store(&self, number: usize) -> String {
+        format!("etcd://{}/store-{number}", joined(&self.etcd, ",", Part::address))
+    }
+
+    pub fn start_dashboards(&self, store: &str) {
+        for part in &self.dashboards {
+            let flags = format!("dashboard --listen {} --store {store} {DASHBOARD_FLAGS}", part.address());
+            part.start(tools::slotway(), &flags);
         }
     }
 
+    /// The address of every server, as arguments.
+    pub fn server_addresses(&self) -> String {
+        joined(&self.servers, " ", Part::named_address)
+    }
+
     fn create(&self, durability: &str) {
-        let create =
-            format!("create --replicas {REPLICAS} --yes {}", joined(&self.servers, " ", Part::address));
+        let create = format!("create --replicas {REPLICAS} --yes {}", self.server_addresses());
         // One whose answer was lost is refused the next time.
         wait_until("the groups", || {
             self.admin(&create).code == Some(0) || self.admin("check").code == Some(0)
@@ -153,7 +187,9 @@ impl Site {
 
     /// The server or dashboard that the cluster knows by `address`.
     pub fn part_at(&self, address: &str) -> &Part {
-        self.parts().find(|part| part.address() == address).expect("the cluster names only its own parts")
+        self.parts()
+            .find(|part| part.address() == address || part.named_address() == address)
+            .expect("the cluster names only its own parts")
     }
 
     /// The hosts that are not among `these`.
@@ -184,7 +220,7 @@ impl Drop for Site {
     fn drop(&mut self) {
         if std::thread::panicking() {
             let folder = crate::evidence_folder();
-            self.parts().for_each(|part| drop(std::fs::write(folder.join(&part.name), part.process.log())));
+            self.parts().for_each(|part| drop(fs::write(folder.join(&part.name), part.process.log())));
             eprintln!("the logs are in {}", folder.display());
         }
     }

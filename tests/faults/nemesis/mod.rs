@@ -1,5 +1,7 @@
 //! Inflicts faults, and takes them back.
 
+mod mix_ups;
+
 use std::collections::{BTreeMap, HashSet};
 use std::net::Ipv4Addr;
 
@@ -11,6 +13,7 @@ use crate::network::Cut;
 use crate::run::Run;
 use crate::schedule::{Direction, Fault, Target};
 use crate::site::Part;
+use mix_ups::MixedUp;
 
 pub struct Nemesis<'a> {
     /// How many faults of each kind there have been.
@@ -23,18 +26,20 @@ pub struct Nemesis<'a> {
     commands: Vec<Process>,
     /// The run ids of the servers that were killed.
     dead_runs: HashSet<String>,
+    mixed_up: MixedUp<'a>,
 }
 
 impl<'a> Nemesis<'a> {
     pub fn new(run: &'a Run<'a>) -> Self {
-        let (counts, killed, frozen, cuts, commands, dead_runs) = Default::default();
-        Self { counts, run, killed, frozen, cuts, commands, dead_runs }
+        let (counts, killed, frozen, cuts, commands, dead_runs, mixed_up) = Default::default();
+        Self { counts, run, killed, frozen, cuts, commands, dead_runs, mixed_up }
     }
 
     pub fn inflict(&mut self, fault: &Fault) {
         let (site, status) = (self.run.site, self.run.watcher.latest());
         let ips = |targets: &[Target]| Vec::from_iter(targets.iter().map(|it| self.find(*it, &status).ip()));
         let (kind, detail) = match *fault {
+            Fault::MixUp(mix_up) => self.mix_up(mix_up),
             Fault::Kill(target) | Fault::Restart(target) | Fault::Freeze(target) => {
                 let part = self.find(target, &status);
                 (self.stop(part, fault), part.name.clone())
@@ -44,12 +49,7 @@ impl<'a> Nemesis<'a> {
             }
             Fault::Cut(one, ref others, direction) => self.cut(ips(&[one]), ips(others), direction),
             Fault::Move { key, width, group } => {
-                let keys = self.run.keys.all();
-                let slot = key_slot(keys[key % keys.len()].as_bytes());
-                let (first, last) = (slot.saturating_sub(width), (slot + width).min(SLOT_COUNT as u16 - 1));
-                let owns = status.groups[group].slots.iter().any(|range| range.slots().contains(&slot));
-                let to = &status.groups[(group + usize::from(owns)) % status.groups.len()].name;
-                ("move", self.command(format!("move --slots {first}-{last} --to {to} --yes --detach")))
+                ("move", self.command(self.move_command(key, width, group) + " --detach"))
             }
             Fault::Failover { group } => {
                 ("planned failover", self.command(format!("failover g{} --yes", group + 1)))
@@ -67,7 +67,18 @@ impl<'a> Nemesis<'a> {
         }
         self.frozen.drain(..).for_each(|part| part.process.thaw());
         self.killed.drain(..).for_each(|part| part.process.respawn());
+        self.end_mix_up();
         self.run.say(format_args!("the faults end"));
+    }
+
+    /// Moves the slots around one of the clients' keys to `group` or, if it has that key, to the next.
+    fn move_command(&self, key: usize, width: u16, group: usize) -> String {
+        let (keys, groups) = (self.run.keys.all(), self.run.watcher.latest().groups);
+        let slot = key_slot(keys[key % keys.len()].as_bytes());
+        let (first, last) = (slot.saturating_sub(width), (slot + width).min(SLOT_COUNT as u16 - 1));
+        let owns = groups[group].slots.iter().any(|range| range.slots().contains(&slot));
+        let to = &groups[(group + usize::from(owns)) % groups.len()].name;
+        format!("move --slots {first}-{last} --to {to} --yes")
     }
 
     fn find(&self, target: Target, status: &Status) -> &'a Part {
@@ -112,7 +123,7 @@ impl<'a> Nemesis<'a> {
             return true;
         }
         let Some(status) = self.run.watcher.look() else { return false };
-        let Some(own) = status.servers.iter().find(|server| server.address == part.address()) else {
+        let Some(own) = status.servers.iter().find(|server| server.address == part.named_address()) else {
             return false;
         };
         let is_whole = status.servers.iter().filter(|server| server.group == own.group).all(|server| {
