@@ -1,19 +1,20 @@
-"""Measures failover beside Redis Sentinel, and the cost of replicated durability, as Markdown."""
+"""Measures failover beside Redis Sentinel, the cost of replicated durability, and recovery, as Markdown."""
 
 import argparse
 import os
 from contextlib import ExitStack
 
-from . import durability, outages
+from . import durability, outages, recovery
 from .systems import Sentinel, Slotway, add_binary_options, release_binary
 
-PARTS = ["outages", "durability"]
+PARTS = ["outages", "durability", "recovery"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python3 -m bench.failover", description=__doc__)
     parser.add_argument("--only", choices=PARTS, action="append", help="a part to run (default: all)")
     parser.add_argument("--rounds", type=int, default=2, help="runs of each measurement (default: 2)")
+    parser.add_argument("--released", type=os.path.abspath, help="an earlier build to compare the outages with")
     add_binary_options(parser)
     arguments = parser.parse_args()
     slotway, redis, parts = release_binary(parser, arguments), arguments.redis, arguments.only or PARTS
@@ -26,10 +27,14 @@ def main() -> None:
             "Slotway": lambda stack: Slotway(stack, redis, slotway),
             "Sentinel": lambda stack: Sentinel(stack, redis),
         }
+        if arguments.released:
+            systems["released Slotway"] = lambda stack: Slotway(stack, redis, arguments.released)
         outages.measure(systems, arguments.rounds)
     if "durability" in parts:
         with ExitStack() as stack:
             durability.measure(Slotway(stack, redis, slotway), arguments.rounds)
+    if "recovery" in parts:
+        recovery.measure(redis, slotway, arguments.rounds)
 
 
 main()

@@ -59,7 +59,7 @@ fn a_function_library_is_not_overwritten_by_joining() {
     let code = "#!lua name=own\nredis.register_function('own', function() return 7 end)";
     server.client().expect(["FUNCTION", "LOAD", code], "own");
     for line in ["group add g2", "replica add g1"] {
-        cluster.admin(format!("{line} {}", server.address())).expect(1, "function library own");
+        cluster.admin(format!("{line} {}", server.address())).expect(1, r#"function library "own""#);
     }
     server.client().expect("FCALL own 0", 7);
 }

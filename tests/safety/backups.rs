@@ -161,7 +161,8 @@ fn a_source_keeps_its_copies_if_the_target_loses_the_real_ones() {
     assert_eq!(cluster.status()["groups"][0]["slots"], serde_json::json!([]));
     erase(target);
     target.restart();
-    await_problem(&cluster.dashboard, "less_data", "group g2");
+    await_problem(&cluster.dashboard, "group", "came back without its data");
+    cluster.admin("failover g2 --accept-data-loss --yes").success();
     source.client().ok("ACL SETUSER default +unlink");
     cluster.admin("jobs resume 1").expect(1, "may have the last copy");
     cluster.admin("jobs cancel 1 --force").success();

@@ -4,7 +4,7 @@ use slotway_harness::{Backend, Cluster, Dashboard, Error, Ledger, Process, Proxy
 
 use crate::support::{
     Backup, DURABLE, KEYS, addresses, assert_keys, await_event, await_health, await_problem, await_stamp,
-    durable, fill, lose_store, set_keys, size, stamp, stranger,
+    durable, fill, lose_store, problems, set_keys, size, stamp, stranger,
 };
 
 fn recover(cluster: &Cluster) -> String {
@@ -38,6 +38,8 @@ fn a_lost_store_is_rebuilt(backend: Backend) {
 
     lose_store(&cluster.dashboard);
     await_problem(&cluster.dashboard, "store", "it was lost");
+    assert_eq!(problems(&cluster.dashboard).len(), 1);
+    assert!(cluster.status()["proxies"].as_array().unwrap().iter().all(|it| it["applied_epoch"] != 0));
     ledger.await_progress();
     let said = recover(&cluster);
     assert!(said.contains("accounts and tokens") && said.contains("cannot be brought back"), "{said}");

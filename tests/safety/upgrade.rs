@@ -87,7 +87,7 @@ fn a_job_of_the_released_build_is_finished() {
     cluster.admin("move --slots 0-8191 --to g2 --yes --detach --key-rate-limit 5").success();
     wait_until("some copies", || size(target) > before + 3);
     cluster.dashboard.upgrade();
-    cluster.admin("jobs resume 1 --key-rate-limit 0").success();
+    cluster.admin("jobs limit 1 --key-rate-limit 0").success();
     await_health(&cluster);
     assert_keys(&mut cluster.client(), "key");
     assert_eq!(size(&cluster.servers[0]), 0);

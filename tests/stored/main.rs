@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
-use slotway_harness::{Backend, Client, Error, Port, Process, Server, Unordered, run, tools};
+use slotway_harness::{Any, Backend, Client, Error, Port, Process, Server, Unordered, run, tools};
 
 fn fixtures() -> Vec<PathBuf> {
     let entries =
@@ -87,6 +87,17 @@ fn a_cluster_resumes_with_its_store() {
         client.expect("EVALSHA 831718c21eb8cace8e6f31e7782a9d8e38ed5600 1 string", "kept");
         client.ok("AUTH reader secret");
         client.expect("GET number", Error("NOPERM"));
+        assert_data(Client::connect(&port.to_string()));
+
+        // The data is stamped by now, whichever build wrote it, and keeps its stamps through a restart.
+        for group in status["groups"].as_array().unwrap() {
+            let mut primary = Client::connect(group["primary"].as_str().unwrap());
+            primary.eventually("FUNCTION LIST LIBRARYNAME __slotway__", [Any]);
+        }
+        up.interrupt();
+        up.respawn();
+        up.wait_until("the second start", || up.log().matches("Data and logs:").count() == 2);
+        admin("check");
         assert_data(Client::connect(&port.to_string()));
         up.interrupt();
     }

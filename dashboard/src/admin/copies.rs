@@ -61,6 +61,7 @@ pub(super) fn choose(
     let waivers = others.iter().map(|(other, seen)| (other.clone(), consent.waiver(other, seen, chosen)));
     record.accept_loss(super::roles::find_mut(state, &group.name)?, address, chosen, waivers.collect());
     state.records.insert(group.id, record);
+    state.note_loss(&group.name);
     Ok(losses)
 }
 

@@ -10,13 +10,20 @@ use crate::{Dashboard, failover};
 
 pub(crate) fn status(dashboard: &Dashboard) -> Status {
     let state = dashboard.cluster.state();
+    let witnesses = dashboard.witnesses.all();
+    // A proxy that knows more than the store has applied none of this store's epochs.
+    let epoch_of = |id: &str| match witnesses.iter().find(|it| it.registration.proxy.id == id && it.is_live())
+    {
+        Some(witness) if witness.epoch > state.topology.epoch => witness.epoch,
+        _ => dashboard.presence.applied_epoch(id),
+    };
     let topology = &state.topology;
     let live = topology.proxies.iter().filter_map(|proxy| state.registrations.get(&proxy.id));
     let proxies = live.map(|registration| ProxyStatus {
         proxy: registration.proxy.clone(),
         admin_address: registration.admin_address.clone(),
         version: registration.version.clone(),
-        applied_epoch: dashboard.presence.applied_epoch(&registration.proxy.id),
+        applied_epoch: epoch_of(&registration.proxy.id),
     });
     Status {
         cluster_id: topology.cluster_id.clone(),

@@ -100,6 +100,9 @@ async fn store(dashboard: &Dashboard, group: &Group, record: &Record, decision: 
         if decision.record.phase == Phase::Settling && state.failover_hold(id).is_none() {
             holds::add(state, claim(id), group.slots.clone());
         }
+        if decision.record.shortfall.is_some() && decision.record.shortfall != record.shortfall {
+            state.note_loss(&group.name);
+        }
         state.topology.groups[position] = decision.group;
         state.records.insert(id, decision.record);
         Ok(())

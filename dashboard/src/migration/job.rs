@@ -75,6 +75,16 @@ impl Work {
         self.has_cut_over() || matches!(self, Self::Import(import) if !import.once)
     }
 
+    /// Whether `part` has cut anything over to `group`.
+    pub(super) fn has_handed(&self, part: &PartRecord, group: &str) -> bool {
+        let is_handed = |one: &Move| one.to == group && !one.slots.within(&part.moved).is_empty();
+        match self {
+            Self::Slots(moves) => moves.iter().any(is_handed),
+            Self::Rules { .. } => !part.moved.is_empty(),
+            Self::Import(_) | Self::Strays { .. } => false,
+        }
+    }
+
     /// Whether the part whose source is `source`, or else any part, reads from or writes to `group`.
     pub(super) fn involves(&self, source: Option<&str>, group: &str) -> bool {
         let Self::Slots(moves) = self else { return true };
@@ -107,6 +117,9 @@ pub(super) struct PartRecord {
     pub progress: Progress,
     #[serde(default)]
     pub strays: Strays,
+    /// A group that lost data after slots were cut over to it. What the part has left of them is then not spare.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lost_by: Option<String>,
 }
 
 /// What a part with a cut-over knows of strays among its keys. Stamps store this too.
@@ -177,6 +190,7 @@ impl PartRecord {
             moved,
             hold: None,
             progress,
+            lost_by: None,
             strays: Strays::Unknown,
         }
     }
@@ -239,6 +253,16 @@ impl JobRecord {
 }
 
 impl State {
+    /// Keeps the jobs that have cut slots over to `group` from deleting what may now be the last copies.
+    pub(crate) fn note_loss(&mut self, group: &str) {
+        for JobRecord { work, parts, .. } in &mut self.jobs {
+            let Some(work) = work else { continue };
+            for part in parts.iter_mut().filter(|part| work.has_handed(part, group)) {
+                part.lost_by = Some(group.to_owned());
+            }
+        }
+    }
+
     pub(super) fn job(&self, id: u64) -> ApiResult<&JobRecord> {
         self.jobs.iter().find(|job| job.id == id).ok_or_else(|| no_job(id))
     }

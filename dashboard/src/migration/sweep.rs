@@ -83,26 +83,24 @@ async fn clean_group(attempt: &Attempt<'_>, group: &Group) -> Outcome<Examples> 
 
 /// What a cut-over has left on `source` is spare only while the new owners have it.
 async fn require_new_owners_intact(attempt: &Attempt<'_>, source: &Group) -> Outcome<()> {
-    let (part, moved) = (attempt.part, attempt.part.stored().1.moved);
-    let has_received = |group: &&Group| match part.work {
-        Work::Slots(moves) => moves.iter().any(|one| {
-            one.from == source.name && one.to == group.name && !one.slots.within(&moved).is_empty()
-        }),
-        Work::Rules { .. } => group.id != source.id && !moved.is_empty(),
-        Work::Import(_) | Work::Strays { .. } => false,
-    };
-    for owner in attempt.groups.iter().filter(has_received) {
-        // One that has restarted cannot be connected to until its data has been judged.
-        Endpoint::Primary(part.dashboard, owner).connect().await?;
-        if part.dashboard.cluster.state().record(owner.id).shortfall.is_some() {
-            return Err(Setback::Stop(format!(
-                "{} has come back with less data, so {} may have the last copy of the keys that moved. Cancel \
-                 the job with --force to keep them, and `slotway fix` carries them over again",
-                owner.name, source.name
-            )));
-        }
+    let (part, record) = (attempt.part, attempt.part.stored().1);
+    if record.moved.is_empty() || (matches!(part.work, Work::Slots(_)) && source.name != part.source) {
+        return Ok(());
     }
-    Ok(())
+    // One that has restarted cannot be connected to until its data has been judged.
+    for owner in
+        attempt.groups.iter().filter(|it| it.id != source.id && part.work.has_handed(&record, &it.name))
+    {
+        Endpoint::Primary(part.dashboard, owner).connect().await?;
+    }
+    match part.stored().1.lost_by {
+        Some(owner) => Err(Setback::Stop(format!(
+            "{owner} has lost data since the cut-over, so {} may have the last copy of the keys that moved. Cancel \
+             the job with --force to keep them, and `slotway fix` carries them over again",
+            source.name
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Deletes the part's record of names on every group, if it keeps one.

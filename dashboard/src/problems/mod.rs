@@ -134,7 +134,10 @@ fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
             standing::REMEDY,
         )];
     }
-    let mut problems = Vec::from_iter(proxies::lost_store(dashboard, state).or_else(|| coverage(state)));
+    if let Some(lost) = proxies::lost_store(dashboard, state) {
+        return vec![lost];
+    }
+    let mut problems = Vec::from_iter(coverage(state));
     for group in &state.topology.groups {
         problems.extend(groups::find(dashboard, state, group).into_iter().map(|it| about(group, None, it)));
         for address in group.servers() {

@@ -16,7 +16,8 @@ pub fn steps(page: &str) -> Vec<(&str, &str)> {
 /// `…` stands for anything, and the width of white space does not count.
 pub fn looks_like(output: &str, shown: &str) -> bool {
     let squeezed = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let pattern = squeezed(shown).split('…').map(str::trim).collect::<Vec<_>>().join("*");
+    let literal = squeezed(shown).replace('\\', r"\\").replace('[', r"\[").replace('*', r"\*");
+    let pattern = literal.split('…').map(str::trim).collect::<Vec<_>>().join("*");
     glob::matches(pattern.as_bytes(), squeezed(output).as_bytes())
 }
 

@@ -85,3 +85,63 @@ pub(super) fn settle(
 fn capitalised(text: &str) -> String {
     text[..1].to_uppercase() + &text[1..]
 }
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use serde_json::json;
+
+    use super::*;
+
+    fn group(id: u16, slots: Range<u16>) -> Group {
+        Group {
+            slots: SlotSet::from_iter(slots).ranges(),
+            ..Group::new(id, format!("g{id}"), format!("h:{id}"))
+        }
+    }
+
+    /// g1 claims the slots below `end`, and g2 those from `start`, while a job moves 50-99 from g1 to g2.
+    fn during_a_move(end: u16, start: u16) -> [Stamp; 2] {
+        let moves = json!([{"from": "g1", "to": "g2", "slots": SlotSet::from_iter(50..100)}]);
+        let job = json!([{"id": 1, "title": "move", "change": {"slots": moves}}]);
+        [group(1, 0..end), group(2, start..16384)].map(|group| Stamp {
+            jobs: serde_json::from_value(job.clone()).unwrap(),
+            ..Stamp::plain("cluster", 5, &group)
+        })
+    }
+
+    fn first_groups_slots(stamps: &[Stamp; 2], in_use: Option<&Topology>) -> usize {
+        let slots = settle(&stamps.each_ref(), in_use, false, &mut Vec::new()).unwrap();
+        assert_eq!(slots[0].len() + slots[1].len(), 16384);
+        slots[0].len()
+    }
+
+    #[test]
+    fn a_cut_over_counts_if_either_stamp_shows_it() {
+        for (end, start, left) in [(100, 100, 100), (50, 100, 50), (100, 50, 50), (50, 50, 50)] {
+            assert_eq!(first_groups_slots(&during_a_move(end, start), None), left, "{end}, {start}");
+        }
+    }
+
+    #[test]
+    fn a_cut_over_counts_if_only_a_later_topology_shows_it() {
+        for (epoch, left) in [(6, 50), (4, 100)] {
+            let in_use =
+                Topology { epoch, groups: vec![group(1, 0..50), group(2, 50..16384)], ..Topology::default() };
+            assert_eq!(first_groups_slots(&during_a_move(100, 100), Some(&in_use)), left);
+        }
+    }
+
+    #[test]
+    fn any_other_dispute_takes_consent_and_goes_to_the_newer_stamp() {
+        let stamps =
+            [Stamp::plain("cluster", 9, &group(1, 0..100)), Stamp::plain("cluster", 5, &group(2, 50..16384))];
+        let (stamps, mut notes) = (stamps.each_ref(), Vec::new());
+        assert!(
+            settle(&stamps, None, false, &mut notes).unwrap_err().contains("slots 50-99 have two owners")
+        );
+        assert_eq!(settle(&stamps, None, true, &mut notes).unwrap()[0].len(), 100);
+        assert!(matches!(&notes[..], [only] if only.contains("g1 keeps them")), "{notes:?}");
+    }
+}

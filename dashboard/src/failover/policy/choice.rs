@@ -105,6 +105,8 @@ pub(super) struct Returned<'a> {
     pub last_offset: Option<u64>,
     /// Whether the replicas that do not answer have been given `down_after` to do so.
     pub has_waited: bool,
+    /// Whether it plainly has less than it had.
+    pub is_short: bool,
     pub resume_empty: bool,
 }
 
@@ -136,7 +138,7 @@ impl Returned<'_> {
         let missed = replicas.find(|address| !heard.contains_key(address) && matters(address))?;
         let is_current = self.last_offset.is_some_and(|last| position >= Some(last));
         let can_do_without = match record.assured_copies(group) {
-            0 => self.has_waited && kept_data && (is_current || self.seen.is_append_only),
+            0 => self.has_waited && kept_data && (is_current || (self.seen.is_append_only && !self.is_short)),
             copies => unaccounted(record, heard).len() < copies && position >= Some(record.floor),
         };
         (!can_do_without).then(|| format!("{missed}, which does not answer, may have later data"))

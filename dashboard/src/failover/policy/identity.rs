@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use slotway_topology::Group;
+use slotway_topology::{Group, SlotSet};
 
 use super::{Record, Role, Sighting, Sightings};
 use crate::stamp::Reading;
@@ -118,7 +118,9 @@ pub(crate) fn ownership(
         Reading::Found(_) | Reading::Damaged | Reading::Newer(_) => false,
     };
     match (is_own, is_waived) {
-        (true, false) if is_unproven(record, address, seen) => Ownership::Quarantined(Quarantine::Unproven),
+        (true, false) if is_unproven(group, record, address, seen) => {
+            Ownership::Quarantined(Quarantine::Unproven)
+        }
         (true, _) => Ownership::Own,
         (false, true) => Ownership::Waived,
         (false, false) => Ownership::Quarantined(Quarantine::Foreign),
@@ -143,16 +145,25 @@ fn is_vouched_for(group: &Group, record: &Record, address: &str, seen: &Sighting
         || (seen.resembles_group && !record.provenance.stamped.contains(address))
 }
 
-fn is_unproven(record: &Record, address: &str, seen: &Sighting) -> bool {
+fn is_unproven(group: &Group, record: &Record, address: &str, seen: &Sighting) -> bool {
     match record.provenance.unproven.get(address) {
         _ if seen.keys == 0 || seen.history == record.history => false,
         None => false,
         Some(Unproven::PassedOver) => true,
         Some(Unproven::Replaced { run_id, successor_keys }) => {
-            let kept = record.lasting_keys.max(*successor_keys);
-            *run_id != seen.run_id && seen.keys > 2 * kept && (kept == 0 || seen.keys - kept >= NOTABLE_KEYS)
+            let (kept, keys) = (record.lasting_keys.max(*successor_keys), keys_in_slots_of(group, seen));
+            *run_id != seen.run_id && keys > 2 * kept && (kept == 0 || keys - kept >= NOTABLE_KEYS)
         }
     }
+}
+
+/// An estimate. A file from before a move, or from the middle of one, also has keys that are another group's now.
+fn keys_in_slots_of(group: &Group, seen: &Sighting) -> u64 {
+    let Some(stamp) = seen.stamp.stamp() else { return seen.keys };
+    let incoming = stamp.jobs.iter().flat_map(|job| job.moves()).filter(|one| one.to == group.name);
+    let then = incoming.fold(SlotSet::of(&stamp.group.slots), |all, one| all.with(&one.slots));
+    let still = then.within(&SlotSet::of(&group.slots));
+    (seen.keys * still.len() as u64).checked_div(then.len() as u64).unwrap_or(seen.keys)
 }
 
 /// Leaves out a replica's address that leads to the same process as another address. [`ownership`] cannot tell
@@ -235,6 +246,18 @@ mod tests {
         assert_eq!(judge(&record, &alike), FOREIGN);
         record.provenance.stamped.clear();
         assert_eq!(judge(&record, &alike), Ownership::Own);
+    }
+
+    #[test]
+    fn a_replaced_primarys_keys_count_only_in_the_slots_that_the_group_still_has() {
+        let owning = |slots: u16| Group { slots: SlotSet::from_iter(0..slots).ranges(), ..group(1) };
+        let stamp = Reading::Found(Arc::new(Stamp::plain("ours", 5, &owning(1000))));
+        let (mut record, returned) = (record(), seen("new", 1000, stamp));
+        let replaced = Unproven::Replaced { run_id: "old".into(), successor_keys: 100 };
+        record.provenance.unproven.insert("r:1".into(), replaced);
+        let judge = |slots| ownership("ours", &owning(slots), &record, "r:1", &returned);
+        assert_eq!(judge(1000), Ownership::Quarantined(Quarantine::Unproven));
+        assert_eq!(judge(100), Ownership::Own);
     }
 
     #[test]

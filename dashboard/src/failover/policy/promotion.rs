@@ -112,6 +112,7 @@ impl<'a> Turn<'a> {
             seen,
             last_offset: self.warden.last_seen.map(|last| last.offset),
             has_waited: record.phase.is_down() && self.phase_age() >= self.view.down_after,
+            is_short: Shortfall::of(record, self.warden.last_seen, seen).is_some() && !self.view.resume_empty,
             resume_empty: self.view.resume_empty,
         };
         match (best, returned.objection(group, record, heard)) {
