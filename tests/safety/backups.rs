@@ -110,43 +110,61 @@ fn a_restart_that_loses_nothing_is_no_problem() {
 
 /// The primary has come back with old data, and the replica that has all of it is away.
 fn waiting_for_its_replica() -> Cluster {
-    let cluster = durable(Backend::Redis, 1).groups(1).proxy_flags(&["--hold-timeout", "300ms"]).start();
+    let builder = Cluster::builder(Backend::Redis).groups(1).replicas(1).relayed();
+    let mut cluster = builder.proxy_flags(&["--hold-timeout", "300ms"]).start();
     fill(&cluster, "key");
-    let old = Backup::of(&cluster.servers[0]);
+    cluster.servers[0].client().ok("SAVE");
     fill(&cluster, "later");
     cluster.dashboard.kill();
-    cluster.servers[1].kill();
-    old.put_on(&cluster.servers[0]);
+    cluster.relays[1].refuse();
     cluster.servers[0].restart();
     cluster.dashboard.restart();
-    await_problem(&cluster.dashboard, "group", &cluster.servers[1].address());
+    await_problem(&cluster.dashboard, "group", "which does not answer, may have later data");
     cluster
 }
 
 #[test]
 fn removing_the_replica_that_a_group_waits_for_takes_consent() {
-    let cluster = waiting_for_its_replica();
-    let replica = &cluster.servers[1];
-    cluster.admin(format!("replica remove g1 {} --yes", replica.address())).expect(1, "--accept-data-loss");
+    let mut cluster = waiting_for_its_replica();
+    let remove = format!("replica remove g1 {} --yes", cluster.relays[1].address());
+    cluster.admin(remove).expect(1, "--accept-data-loss");
     cluster.client().expect("GET key:0", Error("CLUSTERDOWN"));
-    replica.restart();
+    cluster.relays[1].restore();
     assert_keys(&mut cluster.client(), "later");
 }
 
 #[test]
 fn a_server_that_returns_after_a_loss_was_accepted_keeps_its_data() {
-    let cluster = waiting_for_its_replica();
-    let replica = &cluster.servers[1];
+    let mut cluster = waiting_for_its_replica();
+    let (replica, loss) = (cluster.relays[1].address(), format!("{} keys", 2 * KEYS));
     cluster.admin("failover g1 --accept-data-loss --yes").success();
     cluster.client().eventually("GET later:0", Null);
-    replica.restart();
-    await_problem(&cluster.dashboard, "quarantine", &replica.address());
-    assert_keys(&mut replica.client(), "later");
-    cluster
-        .admin(format!("server wipe {} --yes", replica.address()))
-        .expect(0, &format!("{} keys", 2 * KEYS));
-    await_event(&cluster.dashboard, "+accept-data-loss", &format!("{} keys", 2 * KEYS));
+    cluster.relays[1].restore();
+    await_problem(&cluster.dashboard, "quarantine", &replica);
+    assert_keys(&mut cluster.servers[1].client(), "later");
+    cluster.admin(format!("server wipe {replica} --yes")).expect(0, &loss);
+    await_event(&cluster.dashboard, "+accept-data-loss", &loss);
     await_health(&cluster);
+}
+
+/// An append-only file does not say how old it is, and twenty keys are too few for the store to have counted.
+#[test]
+fn a_replica_that_shows_its_primarys_file_to_be_old_keeps_its_data() {
+    let cluster = durable(Backend::Redis, 1).groups(1).dashboard_flags(&["--down-after", "1s"]).start();
+    let (primary, replica) = (&cluster.servers[0], &cluster.servers[1]);
+    cluster.client().ok("SET first kept");
+    let old = Backup::of(primary);
+    cluster.client().pipeline((0..20).map(|number| format!("SET later:{number} kept")));
+    await_health(&cluster);
+    cluster.dashboard.kill();
+    replica.kill();
+    old.put_on(primary);
+    primary.restart();
+    cluster.dashboard.restart();
+    await_event(&cluster.dashboard, "+reboot", "serves again");
+    replica.restart();
+    await_problem(&cluster.dashboard, "quarantine", "(21 keys)");
+    replica.client().expect("GET later:0", "kept");
 }
 
 #[test]
@@ -164,7 +182,8 @@ fn a_source_keeps_its_copies_if_the_target_loses_the_real_ones() {
     await_problem(&cluster.dashboard, "group", "came back without its data");
     cluster.admin("failover g2 --accept-data-loss --yes").success();
     source.client().ok("ACL SETUSER default +unlink");
-    cluster.admin("jobs resume 1").expect(1, "may have the last copy");
+    cluster.admin("jobs resume 1").success();
+    await_problem(&cluster.dashboard, "job", "may have the last copy");
     cluster.admin("jobs cancel 1 --force").success();
     assert!(size(source) >= keys);
     cluster.admin("fix --yes").success();

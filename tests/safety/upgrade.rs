@@ -3,8 +3,8 @@
 use slotway_harness::{Backend, Cluster, Ledger, Server, wait_until};
 
 use crate::support::{
-    Backup, KEYS, addresses, assert_keys, assert_untouched, await_health, await_problem, await_stamp,
-    durable, fill, lose_store, size, stamp, stranger,
+    Backup, KEYS, addresses, assert_keys, assert_untouched, await_event, await_health, await_problem,
+    await_stamp, durable, fill, lose_store, size, stamp, stranger,
 };
 
 fn stamps_come_without_an_outage(backend: Backend) {
@@ -88,6 +88,7 @@ fn a_job_of_the_released_build_is_finished() {
     wait_until("some copies", || size(target) > before + 3);
     cluster.dashboard.upgrade();
     cluster.admin("jobs limit 1 --key-rate-limit 0").success();
+    await_event(&cluster.dashboard, "-job", "is done");
     await_health(&cluster);
     assert_keys(&mut cluster.client(), "key");
     assert_eq!(size(&cluster.servers[0]), 0);

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use slotway_topology::{Group, SlotSet};
 
+use super::shortfall::is_notably_fewer;
 use super::{Record, Role, Sighting, Sightings};
 use crate::stamp::Reading;
 
@@ -43,6 +44,9 @@ pub(crate) enum Unproven {
     /// It was the primary, and failed. That costs its last writes, as the durability mode says. But if it comes
     /// back from a file with far more than its successor had, somebody has probably put a backup there.
     Replaced { run_id: String, successor_keys: u64 },
+    /// It did not answer when the primary came back from a file, with this many lasting keys. That file was taken
+    /// to be the latest, which it was not if this server has notably more.
+    Unheard { primary_keys: u64 },
 }
 
 /// What the data at one of a group's addresses is to that group.
@@ -150,6 +154,7 @@ fn is_unproven(group: &Group, record: &Record, address: &str, seen: &Sighting) -
         _ if seen.keys == 0 || seen.history == record.history => false,
         None => false,
         Some(Unproven::PassedOver) => true,
+        Some(Unproven::Unheard { primary_keys }) => is_notably_fewer(*primary_keys, seen.lasting_keys),
         Some(Unproven::Replaced { run_id, successor_keys }) => {
             let (kept, keys) = (record.lasting_keys.max(*successor_keys), keys_in_slots_of(group, seen));
             *run_id != seen.run_id && keys > 2 * kept && (kept == 0 || keys - kept >= NOTABLE_KEYS)

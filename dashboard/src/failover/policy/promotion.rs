@@ -141,6 +141,11 @@ impl<'a> Turn<'a> {
         if !self.view.resume_empty {
             let shortfall = Shortfall::of(&self.record, self.warden.last_seen, seen);
             self.record.shortfall = shortfall.or(self.record.shortfall);
+            let unheard = self.record.members.keys().filter(|address| self.ready(address).is_none());
+            for address in Vec::from_iter(unheard.cloned()) {
+                let doubt = Unproven::Unheard { primary_keys: seen.lasting_keys };
+                self.record.provenance.unproven.entry(address).or_insert(doubt);
+            }
         }
         self.record.begin_reign(seen);
         self.group.failovers += 1;
