@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use std::{fmt, thread};
 
 use slotway_harness::{Client, PATIENCE, Value, wait_for, wait_until};
-use slotway_topology::api::{self, CheckReport, ServerState};
+use slotway_topology::api::{self, ServerState};
 use slotway_topology::transit::JOURNAL_KEY;
 
 use crate::clients::{Keys, Recorder};
@@ -165,7 +165,7 @@ impl<'a> Run<'a> {
                 self.watcher.get::<serde_json::Value>(api::JOBS_ROUTE)
             ));
         }
-        let report: CheckReport = self.watcher.get(api::CHECK_ROUTE).ok_or("no answer to check")?;
+        let report = self.watcher.check().ok_or("no answer to check")?;
         if !report.faults.is_empty() {
             return Err(format!("{:?}", report.faults));
         }

@@ -7,9 +7,10 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
+use slotway_harness::PATIENCE;
 use slotway_protocol::slot::key_slot;
 use slotway_topology::Group;
-use slotway_topology::api::{STATUS_ROUTE, ServerState, Status};
+use slotway_topology::api::{CHECK_ROUTE, CheckReport, STATUS_ROUTE, ServerState, Status};
 
 use crate::history::{Time, Upheaval};
 use crate::site::Site;
@@ -46,11 +47,20 @@ impl<'a> Watcher<'a> {
 
     /// GETs a route from the first dashboard that answers.
     pub fn get<T: DeserializeOwned>(&self, route: &str) -> Option<T> {
+        self.get_within(route, TIMEOUT)
+    }
+
+    /// What `check` finds. It takes seconds on a busy machine, and one that is given up delays the next.
+    pub fn check(&self) -> Option<CheckReport> {
+        self.get_within(CHECK_ROUTE, PATIENCE / 4)
+    }
+
+    fn get_within<T: DeserializeOwned>(&self, route: &str, timeout: Duration) -> Option<T> {
         let (dashboards, preferred) = (&self.site.dashboards, self.seen.lock().unwrap().preferred);
         (preferred..preferred + dashboards.len()).find_map(|turn| {
             let address = dashboards[turn % dashboards.len()].address();
             let (mut stream, mut response) = (TcpStream::connect(&address).ok()?, String::new());
-            stream.set_read_timeout(Some(TIMEOUT)).ok()?;
+            stream.set_read_timeout(Some(timeout)).ok()?;
             stream.write_all(format!("GET {route} HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes()).ok()?;
             stream.read_to_string(&mut response).ok()?;
             let answer = serde_json::from_str(response.split_once("\r\n\r\n")?.1).ok()?;

@@ -4,7 +4,6 @@ use std::fs;
 use std::path::Path;
 
 use slotway_harness::{run, tools, wait_until};
-use slotway_topology::api::{CHECK_ROUTE, CheckReport};
 
 use super::Nemesis;
 use crate::schedule::{Misled, MixUp, Target};
@@ -134,7 +133,7 @@ impl<'a> Nemesis<'a> {
         site.insist(["store", "copy", &backup, &store]);
         site.start_dashboards(&store);
         wait_until("the dashboard to find its store old", || {
-            let report = self.run.watcher.get::<CheckReport>(CHECK_ROUTE);
+            let report = self.run.watcher.check();
             report.is_some_and(|report| {
                 report.faults.iter().any(|fault| fault.message.contains("store is behind"))
             })
