@@ -221,3 +221,40 @@ pub(crate) fn last_resort<'a>(
         _ => Err("none of its servers answers with the group's data: start one, add one with `slotway replica add`, or name one that is in quarantine with --to".into()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use slotway_link::Info;
+    use slotway_topology::Durability;
+
+    use super::*;
+
+    fn from_append_only_file(run_id: &str, keys: u64) -> Sighting {
+        let info =
+            format!("run_id:{run_id}\nmaster_replid:of-{run_id}\naof_enabled:1\ndb0:keys={keys},expires=0\n");
+        Sighting::new(Instant::now(), &Info::new(info.as_bytes()))
+    }
+
+    /// The primary of a `replicated` group is back with ten keys, and its replica is no member.
+    fn objection(replica: Option<Sighting>) -> Option<String> {
+        let group = Group {
+            replicas: vec!["r:1".into()],
+            durability: Durability::Replicated,
+            ..Group::new(0, "g".into(), "p:1".into())
+        };
+        let mut record = Record::default();
+        record.begin_reign(&from_append_only_file("before", 11));
+        let seen = &from_append_only_file("after", 10);
+        let returned = Returned { seen, last_offset: None, has_waited: true, resume_empty: false };
+        returned.objection(&group, &record, &group.replicas.iter().zip(&replica).collect())
+    }
+
+    #[test]
+    fn an_append_only_file_serves_only_if_no_replica_can_have_more() {
+        assert_eq!(objection(Some(from_append_only_file("replica", 10))), None);
+        assert!(objection(Some(from_append_only_file("replica", 11))).unwrap().contains("later data"));
+        assert!(objection(None).unwrap().contains("does not answer"));
+    }
+}

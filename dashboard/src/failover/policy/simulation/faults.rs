@@ -13,6 +13,8 @@ pub(super) enum Weather {
     MixUps,
     /// Two hosts exchange addresses, or a name leads astray, and nothing else goes wrong.
     OneMixUp,
+    /// The replicas freeze and the primary comes back from an old disk, which the operator then chooses.
+    HastyOperator,
     /// The primary dies, restarts, freezes or is cut off, and meanwhile the dashboard may crash.
     LostPrimary,
     /// One observer is paused, or loses the primary, or loses everyone but the replicas.
@@ -34,6 +36,11 @@ impl World<'_> {
                     if self.setup.is_replicated { self.members } else { self.pick_other_address(place) };
                 if self.random.bool() { self.exchange_addresses(place, other) } else { self.mislead(place) }
             }
+            Weather::HastyOperator if tick == 20 => {
+                self.network.paused[..self.members].fill(true);
+                self.restore_disk(primary)
+            }
+            Weather::HastyOperator if tick == 60 => return self.accept_loss(),
             Weather::LostPrimary if tick == 0 => self.lose_primary(primary),
             Weather::LostPrimary if tick < 20 && self.random.u8(..20) == 0 => self.replace_dashboard(),
             Weather::TroubledObserver if tick.is_multiple_of(30) => self.trouble_observer(primary),

@@ -105,7 +105,7 @@ impl World<'_> {
         }
     }
 
-    fn restore_disk(&mut self, server: usize) {
+    pub(super) fn restore_disk(&mut self, server: usize) {
         if server >= self.members || !self.may_stop(server) {
             return;
         }

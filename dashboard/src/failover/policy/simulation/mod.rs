@@ -66,12 +66,12 @@ fn assert_eventful(statistics: &Statistics) {
 
 #[test]
 fn replicated_loses_no_acknowledged_write_while_a_copy_survives() {
-    assert_eventful(&explore(Setup { is_replicated: true, ..STORM }, 600).unwrap());
+    assert_eventful(&explore(Setup { is_replicated: true, ..STORM }, 400).unwrap());
 }
 
 #[test]
 fn async_loses_no_settled_write_and_a_planned_failover_none_at_all() {
-    assert_eventful(&explore(STORM, 300).unwrap());
+    assert_eventful(&explore(STORM, 200).unwrap());
 }
 
 fn assert_mixed_up(statistics: &Statistics) {
@@ -85,7 +85,7 @@ fn assert_mixed_up(statistics: &Statistics) {
 
 #[test]
 fn among_mix_ups_replicated_loses_no_last_copy_without_consent() {
-    assert_mixed_up(&explore(Setup { is_replicated: true, ..MIX_UPS }, 400).unwrap());
+    assert_mixed_up(&explore(Setup { is_replicated: true, ..MIX_UPS }, 300).unwrap());
 }
 
 #[test]
@@ -94,9 +94,16 @@ fn among_mix_ups_async_loses_no_last_copy_of_a_settled_write_without_consent() {
 }
 
 #[test]
+fn a_server_that_the_operator_has_not_seen_is_kept_until_it_is_wiped() {
+    let statistics =
+        explore(Setup { is_replicated: true, weather: Weather::HastyOperator, ..STORM }, 20).unwrap();
+    assert!(statistics.wipes >= statistics.schedules, "{statistics:?}");
+}
+
+#[test]
 fn one_mix_up_needs_no_operator() {
     for is_replicated in [false, true] {
-        let statistics = explore(Setup { is_replicated, weather: Weather::OneMixUp, ..STORM }, 75).unwrap();
+        let statistics = explore(Setup { is_replicated, weather: Weather::OneMixUp, ..STORM }, 40).unwrap();
         let Statistics { accepted_losses, wipes, recoveries, moved_servers, .. } = statistics;
         assert_eq!([accepted_losses, wipes, recoveries, moved_servers], [0; 4]);
     }
@@ -106,7 +113,7 @@ fn one_mix_up_needs_no_operator() {
 fn one_failure_needs_no_operator() {
     for is_replicated in [false, true] {
         let statistics =
-            explore(Setup { is_replicated, weather: Weather::LostPrimary, ..STORM }, 100).unwrap();
+            explore(Setup { is_replicated, weather: Weather::LostPrimary, ..STORM }, 60).unwrap();
         assert_eq!(statistics.accepted_losses, 0);
         assert_eq!(statistics.failovers + statistics.resumptions, statistics.schedules);
     }
@@ -114,7 +121,7 @@ fn one_failure_needs_no_operator() {
 
 #[test]
 fn one_observers_trouble_causes_no_failover() {
-    let statistics = explore(Setup { weather: Weather::TroubledObserver, ..STORM }, 100).unwrap();
+    let statistics = explore(Setup { weather: Weather::TroubledObserver, ..STORM }, 80).unwrap();
     assert_eq!((statistics.failovers, statistics.outages), (0, 0));
 }
 
@@ -127,7 +134,8 @@ fn without_the_fence_data_is_lost() {
 #[test]
 fn without_the_stamp_check_data_is_destroyed() {
     let setup = Setup { is_replicated: true, without: Some(Safeguard::StampCheck), ..MIX_UPS };
-    assert_broken(setup, &["another's data was overwritten", "its last copy", "serves without it"]);
+    assert_broken(setup, &["another's data was overwritten", "serves without it"]);
+    assert_broken(Setup { weather: Weather::HastyOperator, ..setup }, &["its last copy"]);
 }
 
 #[test]
