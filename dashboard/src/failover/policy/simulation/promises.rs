@@ -106,7 +106,7 @@ impl World<'_> {
     pub(super) fn consent_to_overwriting(&mut self, server: usize, primary: usize) {
         self.statistics.stated_losses += 1;
         let kept = BTreeSet::from_iter(self.servers[primary].data.keys());
-        for write in self.servers[server].data.keys().filter(|write| !kept.contains(&write)) {
+        for write in self.servers[server].data.keys().filter(|write| !kept.contains(write)) {
             self.promises.protected.remove(&write);
         }
     }
