@@ -125,7 +125,8 @@ impl<'a> Nemesis<'a> {
         let backup = folder.path().join("backup").display().to_string();
         site.insist(["store", "copy", "--live", &site.store(self.mixed_up.store), &backup]);
         let forgotten = self.move_command(key, MOVE_WIDTH, group);
-        site.insist(&forgotten);
+        site.insist(format!("{forgotten} --detach"));
+        self.run.await_health();
 
         site.dashboards.iter().for_each(|part| part.process.kill());
         self.mixed_up.store += 1;
