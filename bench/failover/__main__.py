@@ -14,7 +14,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python3 -m bench.failover", description=__doc__)
     parser.add_argument("--only", choices=PARTS, action="append", help="a part to run (default: all)")
     parser.add_argument("--rounds", type=int, default=2, help="runs of each measurement (default: 2)")
-    parser.add_argument("--released", type=os.path.abspath, help="an earlier build to compare the outages with")
+    parser.add_argument(
+        "--released", type=os.path.abspath, help="an earlier build to compare the outages with"
+    )
     add_binary_options(parser)
     arguments = parser.parse_args()
     slotway, redis, parts = release_binary(parser, arguments), arguments.redis, arguments.only or PARTS

@@ -20,7 +20,10 @@ pub(super) fn settle(
     let mut slots: Vec<_> = stamps.iter().map(|stamp| SlotSet::of(&stamp.group.slots)).collect();
     let position = |name: &str| stamps.iter().position(|stamp| stamp.group.name == name);
     let mut tolerate = |problem: String, outcome: String| match accepts_loss {
-        true => Ok(notes.push(format!("{}: {outcome}.", capitalised(&problem)))),
+        true => {
+            notes.push(format!("{}: {outcome}.", capitalised(&problem)));
+            Ok(())
+        }
         false => Err(format!(
             "{problem}. Name the missing servers or their latest copies; or, with --accept-data-loss, {outcome}"
         )),

@@ -247,7 +247,8 @@ mod tests {
         let mut record = Record::default();
         record.begin_reign(&from_append_only_file("before", 11));
         let seen = &from_append_only_file("after", 10);
-        let returned = Returned { seen, last_offset: None, has_waited: true, resume_empty: false };
+        let returned =
+            Returned { seen, last_offset: None, has_waited: true, is_short: false, resume_empty: false };
         returned.objection(&group, &record, &group.replicas.iter().zip(&replica).collect())
     }
 
