@@ -156,8 +156,12 @@ impl Returned<'_> {
         match (progress(replica), progress(self.seen)) {
             (Some(theirs), Some(own)) => theirs > own,
             _ if self.seen.keys == 0 => replica.keys > 0,
-            // It followed the primary into a history that was never recorded.
-            (None, Some(_)) => member.is_some_and(|member| member.joined_with != replica.history),
+            // It followed the primary into a history that was never recorded. Or it restarted, saved its data under
+            // a history of its own and restarted again, which leaves only its offset to go by.
+            (None, Some(own)) => {
+                member.is_some_and(|member| member.joined_with != replica.history)
+                    || (record.assured_copies(group) > 0 && replica.keys > 0 && replica.offset > own)
+            }
             // An append-only file does not say how far it goes. The primary's own lacks no more than `async` may
             // lose, but this may be an old one, or a replica's.
             (_, None) if self.seen.is_append_only => {

@@ -68,12 +68,14 @@ pub(crate) struct Warden {
     pub(super) detector: Detector,
     pub(super) roll: Roll,
     phase: Phase,
-    /// When the stored phase was first seen, or the warden last woke from a pause.
+    /// When the stored phase was first seen, or the warden last woke from a pause, or a primary came back.
     pub(super) phase_since: Instant,
     /// The offset that a planned failover's replica has to reach in this phase, and when it was set.
     pub(super) goal: Option<(u64, Instant)>,
     /// The cleared run when it was last seen.
     pub(super) last_seen: Option<Extent>,
+    /// The run that was last seen at the primary's address.
+    run_at_primary: String,
     changed_at: Instant,
 }
 
@@ -96,6 +98,7 @@ impl Warden {
             phase_since: now,
             goal: None,
             last_seen: None,
+            run_at_primary: String::new(),
             changed_at: now,
         }
     }
@@ -108,6 +111,15 @@ impl Warden {
         };
         if !same_phase {
             (self.phase, self.phase_since, self.goal) = (view.record.phase.clone(), view.now, None);
+        }
+        if let Some(seen) =
+            view.sightings.get(&view.group.primary).filter(|it| it.run_id != self.run_at_primary)
+        {
+            self.run_at_primary.clone_from(&seen.run_id);
+            // Its disk may have been at a replica's address a moment ago, and must not be compared with itself.
+            if matches!(view.record.phase, Phase::Down { .. }) && seen.run_id != view.record.run_id {
+                self.phase_since = self.phase_since.max(seen.asked_at);
+            }
         }
         let (group, record) = (view.group.clone(), view.record.clone());
         let mut turn = Turn { warden: self, view, group, record, changes: Vec::new(), findings: Vec::new() };
