@@ -135,6 +135,23 @@ fn the_fence_outlasts_config_rewrite_on_valkey() {
 }
 
 #[test]
+fn a_rewritten_file_does_not_send_a_promoted_replica_back_to_its_old_primary() {
+    let (servers, dashboard) = ([(); 2].map(|()| with_config_file(Backend::Redis7)), Dashboard::start(&[]));
+    dashboard.admin(format!("create --replicas 1 --yes {}", addresses(&servers))).success();
+    let (proxy, replica) = (Proxy::start(&dashboard.url(), &[]), &servers[1]);
+    let follows = || fs::read_to_string(replica.folder().join("redis.conf")).unwrap().contains("replicaof ");
+    set_keys(&mut proxy.client(), "key");
+    replica.client().ok("CONFIG REWRITE");
+    await_event(&dashboard, "+fence-restored", &replica.address());
+    replica.restart();
+    wait_until("the replica", || dashboard.admin("failover g1 --dry-run").code == Some(0));
+    dashboard.restart();
+    assert!(follows());
+    wait_until("the failover", || dashboard.admin("failover g1 --yes").code == Some(0));
+    assert!(!follows());
+}
+
+#[test]
 fn a_fence_that_cannot_be_restored_is_reported() {
     let (server, dashboard) = (with_config_file(Backend::Redis7), Dashboard::start(&[]));
     dashboard.admin(format!("create --yes {}", server.address())).success();

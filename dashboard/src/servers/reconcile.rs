@@ -28,6 +28,10 @@ pub(super) struct Session {
     users: Option<Users>,
     /// The outer `None` until it has been looked for.
     user_file: Option<Option<UserFile>>,
+    /// Whether the server started from a file that has Slotway's users, turned off.
+    is_from_file: bool,
+    /// Whether the role may differ from the one in that file.
+    has_unsaved_role: bool,
     upkeep: Upkeep,
     refusals: Refusals,
     /// Why it cannot do its job. The outer `None` while that has to be found out.
@@ -56,6 +60,8 @@ impl Session {
             has_restarted,
             users: None,
             user_file: None,
+            is_from_file: false,
+            has_unsaved_role: true,
             upkeep: Upkeep::default(),
             refusals: Refusals::default(),
             inability: (!has_restarted).then_some(None),
@@ -71,6 +77,7 @@ impl Session {
             let users = self.users.insert(Users::list(&mut self.connection).await?);
             // No user of ours is the mark of a restart, even one that the dashboard did not witness.
             self.lacks_functions = self.has_restarted || users.enabled().is_empty();
+            self.is_from_file |= users.are_from_file();
         }
         Ok(())
     }
@@ -232,7 +239,9 @@ impl Session {
         }
         let [host, port] = role.arguments();
         let mut permit = Permit::as_member(dashboard, &mut self.connection, address, seen).await?;
-        permit.call(&["REPLICAOF", &host, &port]).await.map(|_| true)
+        permit.call(&["REPLICAOF", &host, &port]).await?;
+        self.has_unsaved_role = *role != Role::Parked;
+        Ok(true)
     }
 
     /// Looks for trouble that nothing above would have met. A failover does not wait for this.
@@ -248,20 +257,24 @@ impl Session {
         }
         if let (Some(Some(file)), Some(users)) = (&mut self.user_file, &self.users) {
             file.is_open |= has_saved_users;
+            file.was_written |= self.is_from_file;
             file.look(&mut self.connection).await?;
-            if file.is_open {
-                let command = file.command();
+            let (command, was_open) = (file.command(), file.is_open);
+            self.has_unsaved_role &= file.has_role();
+            if was_open || self.has_unsaved_role {
                 match file.close(&mut self.connection, &users.enabled()).await {
                     Err(CallError::Reply(cause)) => {
                         findings.open_fence = Some(format!("{command} fails: {cause}"))
                     }
                     outcome => {
                         outcome?;
-                        let text =
-                            format!("{command} had saved Slotway's users, which are now saved as turned off");
-                        place.dashboard.events.record(Kind::FenceRestored, place.subject(), text);
+                        self.has_unsaved_role = false;
                     }
                 }
+            }
+            if was_open && !file.is_open {
+                let text = format!("{command} had saved Slotway's users, which are now saved as turned off");
+                place.dashboard.events.record(Kind::FenceRestored, place.subject(), text);
             }
         }
         if self.inability.is_none() {

@@ -3,6 +3,9 @@
 //! A restarted server is fenced because it has forgotten them. CONFIG REWRITE and ACL SAVE write them down, and a
 //! Sentinel that was left running sends the first by itself. So whenever somebody has saved them, the file is
 //! written once more with all of them turned off.
+//!
+//! CONFIG REWRITE also saves whom a replica follows, and its login. A replica that was promoted would go back to its
+//! old primary after a restart, and copy it. So such a file is written again after each change of role too.
 
 use slotway_link::{CallError, Info};
 use slotway_protocol::Value;
@@ -21,6 +24,8 @@ pub(super) struct UserFile {
     saves_seen: u64,
     /// Whether the file is known to have users that are on.
     pub is_open: bool,
+    /// Whether anything of Slotway's has ever been saved there.
+    pub was_written: bool,
 }
 
 /// Writes the file of a server that has lost Slotway's users and credentials, if they were ever saved there.
@@ -44,7 +49,7 @@ impl UserFile {
             false if connection.has_functions() => (["CONFIG", "REWRITE"], &["cmdstat_config|rewrite"]),
             false => (["CONFIG", "REWRITE"], &["cmdstat_slaveof"]),
         };
-        Ok(Some(Self { save_command, counters, saves_seen: 0, is_open: false }))
+        Ok(Some(Self { save_command, counters, saves_seen: 0, is_open: false, was_written: false }))
     }
 
     /// Finds out whether somebody has saved the users since the last call.
@@ -52,6 +57,7 @@ impl UserFile {
         let saves = self.saves(&connection.call(&READ_COUNTS).await?);
         // CONFIG RESETSTAT makes the count start again.
         self.is_open |= std::mem::replace(&mut self.saves_seen, saves) != saves && saves > 0;
+        self.was_written |= self.is_open;
         Ok(())
     }
 
@@ -67,6 +73,11 @@ impl UserFile {
         results.iter().try_for_each(|result| CallError::check(result.clone()).map(drop))?;
         (self.saves_seen, self.is_open) = (results.last().map_or(0, |counts| self.saves(counts)), false);
         Ok(())
+    }
+
+    /// Whether the server would start in the role that it had when the file was last written.
+    pub(super) fn has_role(&self) -> bool {
+        self.was_written && self.save_command[0] == "CONFIG"
     }
 
     /// Such as `CONFIG REWRITE`.

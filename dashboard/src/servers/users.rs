@@ -121,6 +121,11 @@ impl Users {
         Ok(Self { known: ours.collect(), repertoire: None })
     }
 
+    /// Whether any is turned off, which shows that the server has read them from a file.
+    pub(super) fn are_from_file(&self) -> bool {
+        self.known.values().any(|known| *known == Known::Off)
+    }
+
     /// The names of those that can log in.
     pub(super) fn enabled(&self) -> Vec<&str> {
         self.known.iter().filter(|(_, known)| **known != Known::Off).map(|(name, _)| name.as_str()).collect()

@@ -114,7 +114,11 @@ impl World<'_> {
         }
         if let Some(role) = orders.role {
             server.login = if matches!(role, Role::Following(_)) { run } else { server.login };
+            let is_saved = server.rewritten.is_some() && role != server.role && role != Role::Parked;
             server.take_role(role, name);
+            if is_saved && self.setup.has(Safeguard::SavingUsersAsOff) {
+                server.rewrite(false);
+            }
         }
         if server.has_saved_users() && self.setup.has(Safeguard::SavingUsersAsOff) {
             server.rewrite(false);
