@@ -188,7 +188,10 @@ impl Turn<'_> {
                 continue;
             }
             let Some(seen) = self.ready(address).filter(|seen| seen.is_recent(now)) else { continue };
-            if !self.record.members.contains_key(address) && (seen.keys == 0 || syncing < limit) {
+            // A run that was enrolled under two addresses would be in quarantine under both.
+            let is_known = self.record.members.contains_key(address)
+                || self.record.members.values().any(|member| member.run_id == seen.run_id);
+            if !is_known && (seen.keys == 0 || syncing < limit) {
                 self.record.enrol(address, seen, false);
                 self.warden
                     .roll
