@@ -1,6 +1,7 @@
 //! A restricted user's scripts, whose rules only the servers can enforce.
 
 use slotway_harness::{Backend, Client, Cluster, Error, Null, Value, assert_reply, on_backends, wait_until};
+use slotway_topology::access::parse_group_user_name;
 
 use crate::{strings, user};
 
@@ -10,7 +11,8 @@ const CALL: &str = "\"return redis.call(unpack(ARGV))\"";
 const REFUSED: Error<'_> = Error("script");
 
 fn script_users(server: &mut Client) -> Vec<String> {
-    strings(&server.call("ACL USERS")).into_iter().filter(|name| name.contains('.')).collect()
+    let is_for_scripts = |name: &String| name.contains('.') && parse_group_user_name(name).is_none();
+    strings(&server.call("ACL USERS")).into_iter().filter(is_for_scripts).collect()
 }
 
 fn scripts_keep_to_their_users_rules_on_a_shared_connection(backend: Backend) {

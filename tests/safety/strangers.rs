@@ -82,7 +82,7 @@ fn a_stranger_is_not_served_when_the_group_has_no_other_server() {
     own.put_on(server);
     server.restart();
     await_health(&cluster);
-    cluster.client().expect(["GET", &cluster.key_in(0, "key")], cluster.key_in(0, "key"));
+    assert_keys(&mut cluster.client(), "key");
 }
 
 #[test]
