@@ -1,6 +1,6 @@
 //! Everything that a slot holds follows it, between any two kinds of server that can read each other.
 
-use slotway_harness::{Backend, Cluster, Server, args, on_backends, on_both_backends};
+use slotway_harness::{Any, Backend, Cluster, Server, args, on_backends, on_both_backends};
 use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
 use slotway_workload::{Generator, Options, snapshot};
 
@@ -187,5 +187,25 @@ fn a_move_scans_each_server_a_fixed_number_of_times_however_many_slots_it_has() 
         let statistics = server.client().text("INFO commandstats");
         let (_, rest) = statistics.split_once(&format!("cmdstat_{command}:calls=")).unwrap();
         assert!(rest.split(',').next().unwrap().parse::<u64>().unwrap() < 100, "{statistics}");
+    }
+}
+
+#[test]
+fn pending_entries_that_are_read_again_during_a_move_keep_their_delivery_counts() {
+    let cluster = pair(Backend::Redis).start();
+    let (keys, mut client) = (cluster.keys_in(0, "stream", 100), cluster.client());
+    let read = |key: &String, from: &str| format!("XREADGROUP GROUP readers ann STREAMS {key} {from}");
+    for key in &keys {
+        client.pipeline([
+            format!("XADD {key} 1-1 f v"),
+            format!("XGROUP CREATE {key} readers 0"),
+            read(key, ">"),
+        ]);
+    }
+    let id = start_slowly(&cluster, MOVE_ALL);
+    client.pipeline(keys.iter().map(|key| read(key, "0")));
+    let_finish(&cluster, id);
+    for key in &keys {
+        client.expect(format!("XPENDING {key} readers - + 1"), [("1-1", "ann", Any, 2)]);
     }
 }

@@ -4,6 +4,7 @@
 //! copy that began after its last change is right.
 
 mod deadlines;
+mod deliveries;
 mod large;
 mod pieces;
 mod reader;
@@ -29,6 +30,7 @@ use super::target::{Batch, Target};
 use super::wire::{Endpoint, Scan};
 use super::writer;
 use deadlines::Deadlines;
+use deliveries::Deliveries;
 
 /// Why keys are being copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +84,7 @@ pub(crate) struct Mirror<'a> {
     feed: Option<Feed>,
     /// `None` if the copies are visible, and so expire like any key.
     deadlines: Option<Deadlines>,
+    deliveries: Deliveries,
     /// The source's clock, as it read at some instant.
     clock: (u64, Instant),
     round: Round,
@@ -108,6 +111,7 @@ impl<'a> Mirror<'a> {
             targets: Targets { attempt, tag, connected: BTreeMap::new() },
             deadlines: work.has_cut_over().then(Deadlines::default),
             clock: (source.wire.unix_ms().await?, Instant::now()),
+            deliveries: Deliveries::default(),
             round: Round::default(),
             roster: Roster::new(0),
             has_cut_over: false,
@@ -192,6 +196,13 @@ impl<'a> Mirror<'a> {
         let is_final = matches!(mode, Mode::Held { .. });
         let mut keys = self.backlog.lock().take(slots);
         keys.extend(self.take_due(slots, is_final));
+        if is_final {
+            // One that has grown large since is followed in another way.
+            let backlog = self.backlog.lock();
+            keys.extend(
+                self.deliveries.within(slots).filter(|key| !backlog.is_large(key.database, &key.name)),
+            );
+        }
         self.copy_keys(keys, mode).await?;
         self.patch_large_keys(slots, mode).await?;
         if is_final {
@@ -279,6 +290,7 @@ impl<'a> Mirror<'a> {
             if let Some(dumped) = dumped {
                 batch.restore(key.name, dumped.deadline_unix_ms, &dumped.payload);
                 batch.added_bytes += key.bytes;
+                self.deliveries.note(database, key.name, key.placement.slot, &dumped.payload);
             }
             if mode != Mode::Scan {
                 self.round.costs.add_copied(key.placement.slot, key.bytes);

@@ -170,7 +170,7 @@ impl Backlog {
         costs
     }
 
-    pub(super) fn is_large(&self, database: u8, name: &[u8]) -> bool {
+    pub(crate) fn is_large(&self, database: u8, name: &[u8]) -> bool {
         !self.large.is_empty() && self.large.contains_key(&Key::new(database, name))
     }
 
