@@ -19,6 +19,7 @@ mod holds;
 mod http;
 mod insight;
 mod instance;
+mod kinds;
 mod leadership;
 mod migration;
 mod pause;

@@ -145,7 +145,7 @@ fn waive(
     let refuse = |why: String| Err(ApiError::Conflict(format!("{address} {why}")));
     let group = group_of(state, address)?.clone();
     let (name, record) = (&group.name, state.record(group.id));
-    dashboard.cluster.state().require_no_maintenance(&group)?;
+    state.require_no_maintenance(&group)?;
     let Some(quarantined) = dashboard.fleet.quarantined(address) else {
         return refuse("is not in quarantine, so there is nothing to agree to".into());
     };

@@ -76,7 +76,7 @@ fn begin(
     let group = find(&state.topology, name)?.clone();
     let (mut record, sightings) = (state.record(group.id), failover::sightings(dashboard, &group));
     require_no_failover(&group, &record)?;
-    dashboard.cluster.state().require_no_maintenance(&group)?;
+    state.require_no_maintenance(&group)?;
     let (wanted, refuse) = (request.to.as_deref(), |why| Err(ApiError::Conflict(why)));
     if let Some(stranger) = wanted.filter(|wanted| group.servers().all(|server| server != wanted)) {
         return refuse(format!("{stranger} is not a server of group {name}"));

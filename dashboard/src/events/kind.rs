@@ -1,23 +1,6 @@
-//! The kinds of event, and their public names.
+//! The kinds of event, and their names in the API, which are also their channels on the Sentinel port.
 
-/// Declares a variant and its name on one line.
-macro_rules! kinds {
-    ($($variant:ident = $name:literal,)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(crate) enum Kind {
-            $($variant,)*
-        }
-
-        impl Kind {
-            /// The name in the API, and the channel on the Sentinel port.
-            pub(crate) fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)*
-                }
-            }
-        }
-    };
-}
+use crate::kinds::kinds;
 
 kinds! {
     // Sentinel's events, under its names.

@@ -13,31 +13,12 @@ use slotway_topology::Group;
 use slotway_topology::api::{JobState, Problem, Severity, Subject};
 
 use crate::cluster::State;
+use crate::kinds::kinds;
 use crate::{Dashboard, events, now_unix_ms, standing};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// Every failover and every sync causes problems that pass by themselves. Those get an event only if they last.
 const PASSING_AFTER_MS: u64 = 2000;
-
-/// Declares a variant and its public name on one line.
-macro_rules! kinds {
-    ($($variant:ident = $name:literal,)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(crate) enum Kind {
-            $($variant,)*
-        }
-
-        impl Kind {
-            pub(crate) const ALL: &[Self] = &[$(Self::$variant,)*];
-
-            pub(crate) fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)*
-                }
-            }
-        }
-    };
-}
 
 kinds! {
     Store = "store",

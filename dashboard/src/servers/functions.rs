@@ -25,11 +25,15 @@ pub(crate) async fn libraries(connection: &mut Guarded) -> Result<Libraries, Cal
     if !connection.has_functions() {
         return Ok(Libraries::new());
     }
-    let listed = connection.call(&["FUNCTION", "LIST", "WITHCODE"]).await?;
+    Ok(libraries_in(&connection.call(&["FUNCTION", "LIST", "WITHCODE"]).await?))
+}
+
+/// From the reply to FUNCTION LIST WITHCODE. A stamp says whose the server's own data is, and so is left out.
+pub(crate) fn libraries_in(listed: &Value) -> Libraries {
     let text = |library: &Value, field| Some(library.field(field)?.as_bytes()?.to_vec());
     let all = listed.as_array().unwrap_or_default().iter();
     let all = all.filter_map(|library| text(library, "library_name").zip(text(library, "library_code")));
-    Ok(all.filter(|(name, _)| name != stamp::LIBRARY.as_bytes()).collect())
+    all.filter(|(name, _)| name != stamp::LIBRARY.as_bytes()).collect()
 }
 
 /// Makes the libraries of a server that is joining the same as the source's. It brought none of its own.

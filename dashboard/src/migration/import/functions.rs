@@ -1,16 +1,16 @@
 //! Importing function libraries. They go as source code, which every version reads.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use slotway_protocol::Value;
+use slotway_topology::Topology;
 use slotway_topology::api::Loss;
-use slotway_topology::{Topology, stamp};
 
 use super::Origin;
 use crate::migration::job::Import;
 use crate::migration::part::Attempt;
 use crate::migration::setback::{Outcome, Setback};
 use crate::migration::wire::{Endpoint, Wire};
+use crate::servers::functions::{Libraries, libraries_in};
 use crate::{Dashboard, sha256_hex};
 
 /// The cluster's libraries that an import would overwrite, and the digests of their code.
@@ -64,16 +64,9 @@ pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> 
     Ok(())
 }
 
-/// Each library's code, by name. A stamp says whose the server's own data is, and so is left out.
-async fn libraries(wire: &mut Wire) -> Outcome<BTreeMap<Vec<u8>, Vec<u8>>> {
-    let listed = match wire.call(&[b"FUNCTION", b"LIST", b"WITHCODE"]).await {
-        Err(Setback::Stop(cause)) if cause.contains("ERR unknown command") => Value::Null,
-        listed => listed?,
-    };
-    let text = |library: &Value, field| Some(library.field(field)?.as_bytes()?.to_vec());
-    let libraries = listed.as_array().unwrap_or_default().iter();
-    Ok(libraries
-        .filter_map(|library| text(library, "library_name").zip(text(library, "library_code")))
-        .filter(|(name, _)| name != stamp::LIBRARY.as_bytes())
-        .collect())
+async fn libraries(wire: &mut Wire) -> Outcome<Libraries> {
+    match wire.call(&[b"FUNCTION", b"LIST", b"WITHCODE"]).await {
+        Err(Setback::Stop(cause)) if cause.contains("ERR unknown command") => Ok(Libraries::new()),
+        listed => Ok(libraries_in(&listed?)),
+    }
 }

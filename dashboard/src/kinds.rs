@@ -1,0 +1,24 @@
+//! Enums whose variants have public names.
+
+/// Declares the enum `Kind`, with a variant and its name on each line.
+macro_rules! kinds {
+    ($($variant:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Kind {
+            $($variant,)*
+        }
+
+        impl Kind {
+            #[allow(dead_code, reason = "only some kinds are ever listed")]
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub(crate) fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+pub(crate) use kinds;
