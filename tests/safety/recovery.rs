@@ -11,6 +11,12 @@ fn recover(cluster: &Cluster) -> String {
     cluster.admin(format!("recover --yes {}", addresses(cluster.servers.iter().rev()))).success()
 }
 
+/// A job is done a moment before the stamps say so.
+fn await_stamps_without_jobs(cluster: &Cluster) {
+    let has_no_job = |server| await_stamp(server).contains(r#""jobs":[]"#);
+    wait_until("the stamps to drop the job", || cluster.servers.iter().all(has_no_job));
+}
+
 fn layout(cluster: &Cluster) -> Vec<serde_json::Value> {
     let status = cluster.status();
     let fields = ["name", "primary", "replicas", "slots", "weight", "durability"];
@@ -110,7 +116,9 @@ fn an_old_store_changes_nothing_until_it_is_recovered() {
     cluster.admin("move --slots 0-4999 --to g3 --yes").success();
     let before = layout(&cluster);
     let state = || Vec::from_iter(cluster.servers.iter().map(|server| (size(server), stamp(server))));
-    let (held, ledger) = (state(), Ledger::start(&cluster.proxies, &cluster.keys_in(2, "ledger", 1)));
+    let ledger = Ledger::start(&cluster.proxies, &cluster.keys_in(2, "ledger", 1));
+    await_stamps_without_jobs(&cluster);
+    let held = state();
 
     backup.put_on(&cluster.dashboard);
     cluster.dashboard.restart();
@@ -213,6 +221,7 @@ fn bad_input_is_named_and_changes_nothing() {
     disk.put_on(&outdated);
     outdated.restart_with(DURABLE);
     cluster.admin("move --slots 0-99 --to g2 --yes").success();
+    await_stamps_without_jobs(&cluster);
     let other = Cluster::builder(Backend::Redis).groups(1).proxies(0).start();
     await_stamp(&other.servers[0]);
     lose_store(&cluster.dashboard);
