@@ -70,10 +70,11 @@ pub(crate) async fn sync(
     dashboard: &Dashboard,
     proxy_id: &str,
     peer: IpAddr,
-    SyncCall { request, serving_by, knows_group_users }: SyncCall,
+    SyncCall { request, serving_by, knows_group_users, .. }: SyncCall,
 ) -> ApiResult<SyncAnswer> {
     let topology = next_topology(dashboard, proxy_id, peer, request, serving_by).await?;
-    Ok(SyncAnswer { response: SyncResponse { topology }, has_group_users: knows_group_users })
+    let response = SyncResponse { topology };
+    Ok(SyncAnswer { response, has_group_users: knows_group_users, failover_freezes: Vec::new() })
 }
 
 async fn next_topology(

@@ -218,7 +218,7 @@ pub(super) async fn follow(shared: &Shared) {
         load: None,
         is_leaving: false,
     };
-    let mut call = SyncCall { request, serving_by: None, knows_group_users: true };
+    let mut call = SyncCall { request, serving_by: None, knows_group_users: true, progress: None };
     let (mut backoff, mut last_complaint) = (RETRY, None);
     let mut is_leaving = shared.is_leaving.subscribe();
     let mut applied = shared.follower.applied.subscribe();

@@ -1,5 +1,7 @@
 //! The part of the API that proxies call.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -77,6 +79,49 @@ pub struct SyncCall {
     /// Whether the proxy understands [`SyncAnswer::has_group_users`].
     #[serde(default)]
     pub knows_group_users: bool,
+    /// Acknowledges each freeze by itself. Without it, the proxy has acknowledged whatever
+    /// [`SyncRequest::applied_epoch`] covers, and no more.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub progress: Option<Progress>,
+}
+
+/// How far a proxy has followed the topology. Slow work delays only the freezes and the groups that it uses.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Progress {
+    /// Rises with each change to the rest, so that a call which arrives late can be told from a newer one.
+    pub serial: u64,
+    /// The epoch by which all of the proxy's threads admit new requests.
+    pub epoch: u64,
+    /// The ids of that epoch's [freezes](crate::Hold) whose slots still have requests in flight.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub draining: Vec<u64>,
+    /// The groups on which the proxy is still following a change of owner or primary, by id, each with the last
+    /// epoch that it follows there in full.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub behind: BTreeMap<u16, u64>,
+}
+
+impl Progress {
+    /// What a proxy says by [`SyncRequest::applied_epoch`] alone.
+    pub fn of_applied_epoch(epoch: u64) -> Self {
+        Self { serial: epoch, epoch, ..Self::default() }
+    }
+
+    /// Whether the proxy has nothing in flight on the freeze's slots, and starts nothing there until it is lifted.
+    pub fn has_drained(&self, freeze: u64) -> bool {
+        self.epoch >= freeze && !self.draining.contains(&freeze)
+    }
+
+    /// Whether the proxy uses `group` as `epoch` or a later one says, and no longer as an earlier one did.
+    pub fn follows(&self, epoch: u64, group: u16) -> bool {
+        self.behind.get(&group).copied().unwrap_or(self.epoch) >= epoch
+    }
+
+    /// The latest epoch that is acknowledged together with every earlier one.
+    pub fn applied_epoch(&self) -> u64 {
+        let before_freezes = self.draining.iter().map(|freeze| freeze.saturating_sub(1));
+        before_freezes.chain(self.behind.values().copied()).fold(self.epoch, u64::min)
+    }
 }
 
 /// A [`SyncResponse`], with what this dashboard does for the proxy.
@@ -87,6 +132,10 @@ pub struct SyncAnswer {
     /// Whether servers are given the proxy's [group users](crate::access::group_user_name).
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_group_users: bool,
+    /// The ids of those of the topology's [freezes](crate::Hold) that a failover owns. No slot changes its group under
+    /// one, so a command of several steps may wait between two of them, and need not end first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub failover_freezes: Vec<u64>,
 }
 
 /// A CONFIG SET.
