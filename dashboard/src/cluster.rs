@@ -1,95 +1,16 @@
 //! The stored state, and the one place where it changes.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-use slotway_topology::{Group, Proxy, Topology};
+use slotway_coordination::state::State;
+use slotway_topology::Topology;
 use tokio::sync::{Mutex, watch};
 
-use crate::error::{ApiError, ApiResult};
-use crate::failover::policy::Record;
-use crate::fences::Fence;
-use crate::holds::Claim;
-use crate::migration::JobRecord;
-use crate::stamp::issue::Issued;
+use crate::error::ApiResult;
 use crate::standing::Standing;
 use crate::store::{Revision, Store, StoreError, StoreResult, document};
 
 pub(crate) const KEY: &str = "cluster";
-
-/// Everything that is stored, apart from scripts.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct State {
-    pub topology: Topology,
-    /// Every proxy that has users on the servers, by id. The live ones are in the topology too.
-    pub registrations: BTreeMap<String, Registration>,
-    /// Rises with each CONFIG SET, even one that repeats the stored values, so that servers get them anew.
-    pub settings_serial: u64,
-    /// The address of the proxy that the cluster's name stands for on the Sentinel port.
-    #[serde(default)]
-    pub front_proxy: Option<String>,
-    /// Who placed each of the topology's holds, by the hold's id.
-    pub claims: BTreeMap<u64, Claim>,
-    /// The registered proxies that some groups do not admit, by id.
-    pub fences: BTreeMap<String, Fence>,
-    /// Where each group stands with its roles, by id.
-    pub records: BTreeMap<u16, Record>,
-    /// The unfinished jobs and the latest that are over, oldest first.
-    pub jobs: Vec<JobRecord>,
-    pub last_job_id: u64,
-    #[serde(default)]
-    pub issued: Issued,
-    #[serde(default)]
-    pub departures: Vec<Departure>,
-}
-
-/// Servers that have left the cluster, and are being made ordinary ones again.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Departure {
-    pub servers: Vec<String>,
-    /// Their group and its record, as those were.
-    pub group: Group,
-    pub record: Record,
-    /// Whether the replicas go on following the primary.
-    pub keeps_replicas: bool,
-}
-
-/// What a proxy said of itself.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Registration {
-    pub proxy: Proxy,
-    pub admin_address: Option<String>,
-    pub version: String,
-    pub secret_sha256: String,
-}
-
-impl State {
-    /// Gives servers new addresses.
-    pub(crate) fn readdress(&mut self, moved: impl Fn(&String) -> String) {
-        for group in &mut self.topology.groups {
-            for address in std::iter::once(&mut group.primary).chain(&mut group.replicas) {
-                *address = moved(address);
-            }
-        }
-        self.records.values_mut().for_each(|record| record.readdress(&moved));
-    }
-
-    /// Refuses what would change a role or a key in a group that is in maintenance.
-    pub(crate) fn require_no_maintenance(&self, group: &Group) -> ApiResult<()> {
-        if self.record(group.id).is_in_maintenance() {
-            let name = &group.name;
-            return Err(ApiError::Conflict(format!(
-                "group {name} is in maintenance: run `slotway maintenance {name} off` first"
-            )));
-        }
-        Ok(())
-    }
-
-    pub(crate) fn is_live(&self, proxy_id: &str) -> bool {
-        self.topology.proxies.iter().any(|proxy| proxy.id == proxy_id)
-    }
-}
 
 pub(crate) struct Cluster {
     store: Arc<dyn Store>,
@@ -156,14 +77,10 @@ impl Cluster {
         let before = self.state();
         let mut after = State::clone(&before);
         change(&mut after)?;
-        after.fences.retain(|proxy_id, _| after.registrations.contains_key(proxy_id));
-        after.tidy_failovers();
-        after.advance_epoch(&before, &self.issuer);
+        after.finish_change(&before, &self.issuer)?;
         if after == *before {
             return Ok(before);
         }
-        after.topology.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
-        after.topology.layout_version += u64::from(!after.topology.same_layout(&before.topology));
         *revision = Some(self.store.write(KEY, document::encode(&after), revision.take()).await?);
         let after = Arc::new(after);
         self.published.send_replace(after.clone());

@@ -1,5 +1,6 @@
 //! Why a request fails.
 
+use slotway_coordination::Refusal;
 use slotway_link::CallError;
 
 use crate::StoreError;
@@ -44,5 +45,16 @@ impl ApiError {
 impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         Self::Unavailable(error.to_string())
+    }
+}
+
+impl From<Refusal> for ApiError {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Invalid(cause) => Self::Invalid(cause),
+            Refusal::NotFound(cause) => Self::NotFound(cause),
+            Refusal::Conflict(cause) => Self::Conflict(cause),
+            Refusal::Unavailable(cause) => Self::Unavailable(cause),
+        }
     }
 }

@@ -3,30 +3,13 @@
 //! A fence is stored first. The monitors then take the proxy's users off the groups' servers and do not create
 //! them again, so a fence outlives restarts of the dashboard and of the servers.
 
-use std::collections::BTreeSet;
-
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
+use slotway_coordination::events::Kind;
+use slotway_coordination::state::State;
 use slotway_topology::api::Subject;
 
 use crate::Dashboard;
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
-
-/// Where one proxy is not admitted.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Fence {
-    /// The latest epoch that the proxy missed. Applying it ends the fence.
-    pub epoch: u64,
-    pub groups: BTreeSet<u16>,
-}
-
-impl State {
-    pub(crate) fn is_fenced(&self, proxy_id: &str, group: u16) -> bool {
-        self.fences.get(proxy_id).is_some_and(|fence| fence.groups.contains(&group))
-    }
-}
 
 /// Fences, on `groups`, every proxy that has not applied `epoch`, and waits until their primaries confirm it.
 ///
@@ -56,7 +39,7 @@ pub(crate) async fn fence_those_behind(dashboard: &Dashboard, epoch: u64, groups
         // The address may lead the dashboard to another server than the one that the proxy writes to.
         let record = state.record(group.id);
         let is_primary =
-            seen.sighting.as_ref().is_some_and(|it| record.run_id.is_empty() || record.clears(it));
+            seen.probe_result.as_ref().is_some_and(|it| record.run_id.is_empty() || record.clears(it));
         // One that has acknowledged meanwhile may rightly have its users again.
         let is_harmless = |id: &String| {
             seen.admitted.as_ref().is_some_and(|admitted| is_primary && !admitted.contains(id))
@@ -92,7 +75,7 @@ pub(crate) async fn readmit(dashboard: &Dashboard, proxy_id: &str) -> ApiResult<
         Ok(())
     });
     record(dashboard, &*readmitted.await?, Kind::Readmitted, proxy_id, "it has caught up".into());
-    dashboard.fleet.hasten();
+    dashboard.fleet.probe_all_now();
     Ok(())
 }
 

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use slotway_coordination::events::Kind;
 use slotway_link::{DialError, Stream, dial};
 use slotway_topology::api::Subject;
 use tokio::io::AsyncReadExt;
@@ -13,7 +14,6 @@ use tokio::time::{sleep, timeout};
 
 use crate::Dashboard;
 use crate::error::ApiResult;
-use crate::events::Kind;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const DIAL_TIMEOUT: Duration = Duration::from_millis(500);

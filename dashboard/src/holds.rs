@@ -3,14 +3,12 @@
 //! The steps are [`place`], [`quiesce`], the work itself, and [`lift`] in or after the commit that records the
 //! change. A hold is stored, so one that a crash left behind stays in force until its [`Owner`] lifts it.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use slotway_topology::{Group, Hold, SlotRange};
+use slotway_coordination::state::{Claim, State};
+use slotway_topology::SlotRange;
 use tokio::time::{Instant, timeout_at};
 
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::{Dashboard, fences, proxies};
 
@@ -19,22 +17,6 @@ use crate::{Dashboard, fences, proxies};
 pub(crate) const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 /// Limits the wait for another hold on the same groups.
 const TURN_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// The kind of work that a hold serves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Owner {
-    Switchover,
-    Migration,
-}
-
-/// What is stored of a hold besides its slots.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Claim {
-    pub owner: Owner,
-    /// The groups that take part. [`place`] waits until no other hold has one of them.
-    pub groups: BTreeSet<u16>,
-}
 
 /// Holds `slots` and claims `groups`, first waiting for any other hold on one of those groups to be lifted.
 /// `also` runs in the same commit, and is given the hold's id, which is also the epoch that announces it.
@@ -54,7 +36,7 @@ pub(crate) async fn place(
         let mut placed = None;
         let commit = dashboard.cluster.commit(|state| {
             if is_free(state) {
-                let id = *placed.insert(add(state, claim.clone(), slots.clone()));
+                let id = *placed.insert(state.add_freeze(claim.clone(), slots.clone()));
                 also(state, id)?;
             }
             Ok(())
@@ -66,14 +48,6 @@ pub(crate) async fn place(
     }
 }
 
-/// Holds slots as part of a commit, whatever other holds there are, and returns the hold's id.
-pub(crate) fn add(state: &mut State, claim: Claim, slots: Vec<SlotRange>) -> u64 {
-    let id = state.topology.epoch + 1;
-    state.topology.holds.push(Hold { id, slots });
-    state.claims.insert(id, claim);
-    id
-}
-
 /// Returns once no proxy can have anything under way, or start anything, on the held slots at the primaries
 /// of `groups`: each has either acknowledged the hold or been fenced there. It fails if a proxy had to be
 /// fenced and one of those primaries did not confirm it. It may be repeated, also after a restart.
@@ -82,21 +56,4 @@ pub(crate) async fn quiesce(dashboard: &Dashboard, id: u64, groups: &[u16]) -> A
     let is_fenced = |proxy_id: &str| groups.iter().all(|&group| state.is_fenced(proxy_id, group));
     proxies::acknowledged_unless(dashboard, id, DRAIN_PATIENCE, is_fenced).await;
     fences::fence_those_behind(dashboard, id, groups).await
-}
-
-/// Ends a hold, as part of a commit. One that is not in force is passed over.
-pub(crate) fn lift(state: &mut State, id: u64) {
-    state.topology.holds.retain(|hold| hold.id != id);
-    state.claims.remove(&id);
-}
-
-/// The ids of an owner's holds.
-pub(crate) fn owned_by(state: &State, owner: Owner) -> Vec<u64> {
-    state.claims.iter().filter(|(_, claim)| claim.owner == owner).map(|(id, _)| *id).collect()
-}
-
-/// Whether the group is still served by the same primary as in `before`, without a failure in between.
-pub(crate) fn same_primary(state: &State, before: &Group) -> bool {
-    let same = |now: &Group| now.primary == before.primary && now.failovers == before.failovers && !now.down;
-    state.topology.groups.iter().any(|now| now.id == before.id && same(now))
 }

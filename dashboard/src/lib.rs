@@ -19,7 +19,6 @@ mod holds;
 mod http;
 mod insight;
 mod instance;
-mod kinds;
 mod leadership;
 mod migration;
 mod pause;
@@ -30,7 +29,6 @@ mod scripts;
 mod sentinel;
 mod servers;
 mod settings;
-mod stamp;
 mod standing;
 mod store;
 mod users;
@@ -44,6 +42,7 @@ use std::time::SystemTime;
 
 pub use config::Config;
 pub use instance::run;
+
 #[doc(hidden)]
 pub use migration::read_change_feed;
 pub use store::{Copied, EtcdAccess, StoreError, copy_store};

@@ -7,16 +7,16 @@ use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use slotway_coordination::events::Kind;
+use slotway_coordination::state::{Registration, State};
 use slotway_link::Address;
 use slotway_topology::api::{SYNC_HOLD_MS, Subject, SyncAnswer, SyncCall, SyncRequest, SyncResponse};
 use slotway_topology::{Proxy, Topology, access};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use crate::cluster::{Registration, State};
 use crate::config::Limits;
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
 use crate::{Dashboard, fences, front, servers, sha256_hex, standing};
 
 const MAX_REGISTRATIONS: usize = 1024;

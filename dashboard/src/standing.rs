@@ -106,7 +106,7 @@ pub(crate) async fn check(dashboard: &Dashboard) {
         }
         was_checking
     });
-    dashboard.fleet.hasten();
+    dashboard.fleet.probe_all_now();
     pending().await
 }
 

@@ -1,12 +1,12 @@
 //! ACL SETUSER and ACL DELUSER for the whole cluster. The proxies enforce the rules, and the servers do inside
 //! scripts.
 
+use slotway_coordination::events::Kind;
 use slotway_protocol::acl::{DEFAULT_USER, Vocabulary};
 use slotway_topology::api::{RemoveUsersRequest, RemovedUsers, SetUserRequest, Subject};
 use slotway_topology::users::InvalidUser;
 
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
 use crate::{Dashboard, proxies};
 
 /// Creates or changes a user. The rules are applied inside the commit, so that two changes at once both count.

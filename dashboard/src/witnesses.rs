@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use slotway_coordination::recovery::Witness;
+use slotway_coordination::state::Registration;
 use slotway_topology::Topology;
 use tokio::time::Instant;
-
-use crate::cluster::Registration;
 
 const MAX_WITNESSES: usize = 1024;
 /// A proxy calls at least once a second.
@@ -15,32 +15,10 @@ const LIVE_AGE: Duration = Duration::from_secs(5);
 /// What a proxy has said is still of use to `recover` after the proxy has gone.
 const MAX_AGE: Duration = Duration::from_secs(3600);
 
-/// One proxy's latest call.
-#[derive(Clone)]
-pub(crate) struct Witness {
-    pub registration: Registration,
-    /// The epoch of the topology that it serves by.
-    pub epoch: u64,
-    /// That topology, if the proxy cannot follow this dashboard and is new enough to send it.
-    pub topology: Option<Arc<Topology>>,
-    heard_at: Instant,
-}
-
-impl Witness {
-    pub(crate) fn is_live(&self) -> bool {
-        self.heard_at.elapsed() < LIVE_AGE
-    }
-
-    /// The id of its cluster, if that is known not to be `cluster_id`.
-    pub(crate) fn other_cluster(&self, cluster_id: &str) -> Option<&str> {
-        self.topology.as_ref().map(|topology| topology.cluster_id.as_str()).filter(|id| *id != cluster_id)
-    }
-}
-
 /// Kept in memory, since a store that is behind takes no change.
 pub(crate) struct Witnesses {
     pub listening_since: Instant,
-    by_proxy_id: Mutex<HashMap<String, Witness>>,
+    by_proxy_id: Mutex<HashMap<String, (Instant, Witness)>>,
 }
 
 impl Default for Witnesses {
@@ -53,21 +31,31 @@ impl Witnesses {
     pub(crate) fn hear(&self, registration: &Registration, epoch: u64, topology: Option<Topology>) {
         let (mut all, id) = (self.lock(), &registration.proxy.id);
         if !all.contains_key(id) {
-            all.retain(|_, it| it.is_live() || (it.topology.is_some() && it.heard_at.elapsed() < MAX_AGE));
+            all.retain(|_, (heard_at, it)| {
+                heard_at.elapsed() < if it.topology.is_some() { MAX_AGE } else { LIVE_AGE }
+            });
         }
         if all.len() < MAX_WITNESSES || all.contains_key(id) {
             let share = |topology: Topology| {
-                let known = all.values().filter_map(|it| it.topology.as_ref()).find(|it| ***it == topology);
+                let known =
+                    all.values().filter_map(|(_, it)| it.topology.as_ref()).find(|it| ***it == topology);
                 known.cloned().unwrap_or_else(|| Arc::new(topology))
             };
             let (registration, topology) = (registration.clone(), topology.map(share));
-            all.insert(id.clone(), Witness { registration, epoch, topology, heard_at: Instant::now() });
+            all.insert(
+                id.clone(),
+                (Instant::now(), Witness { registration, epoch, topology, is_live: true }),
+            );
         }
     }
 
     /// The one that is furthest ahead comes first.
     pub(crate) fn all(&self) -> Vec<Witness> {
-        let mut all: Vec<_> = self.lock().values().cloned().collect();
+        let as_of_now = |(heard_at, it): &(Instant, Witness)| Witness {
+            is_live: heard_at.elapsed() < LIVE_AGE,
+            ..it.clone()
+        };
+        let mut all: Vec<_> = self.lock().values().map(as_of_now).collect();
         all.sort_by_key(|witness| std::cmp::Reverse(witness.epoch));
         all
     }
@@ -76,7 +64,7 @@ impl Witnesses {
         self.lock().remove(proxy_id);
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Witness>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, (Instant, Witness)>> {
         self.by_proxy_id.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

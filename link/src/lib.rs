@@ -16,12 +16,11 @@ mod connection;
 mod handover;
 mod info;
 mod listener;
-mod lookout;
+mod prober;
 mod secret;
 mod signals;
 mod stream;
 mod tls;
-mod vigil;
 
 pub use address::{Address, InvalidAddress};
 pub use backoff::Backoff;
@@ -29,12 +28,15 @@ pub use connection::{CallError, Connection, Credentials};
 pub use handover::{Handover, Rendezvous};
 pub use info::Info;
 pub use listener::{Listener, listen};
-pub use lookout::{Lookout, Suspects};
+pub use prober::{Prober, Suspects};
 pub use secret::Secret;
 pub use signals::StopSignals;
+pub use slotway_coordination::detector::{FailureDetector, Suspicion};
 pub use stream::{DetachedStream, DialError, Stream, dial};
 pub use tls::{
     ClientCertificates, ClientTls, Dialer, Incoming, InvalidTls, ServerTls, Tls, TlsFiles, TlsSettings,
 };
 pub use tokio_rustls::rustls;
-pub use vigil::{Suspicion, Vigil};
+
+/// The names that these had in Slotway 0.1.
+pub use {FailureDetector as Vigil, Prober as Lookout};

@@ -2,6 +2,11 @@
 
 use std::sync::Arc;
 
+use slotway_coordination::consent::Consent;
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::{Ownership, Phase, ProbeResult, Quarantine};
+use slotway_coordination::stamp::Reading;
+use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::{
     Agreed, Loss, MoveServerRequest, MovedServers, Subject, WipeRequest, WithLosses,
@@ -9,12 +14,8 @@ use slotway_topology::api::{
 
 use super::groups::{await_replicas, normalized};
 use super::{candidates, roles};
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
-use crate::failover::policy::{Ownership, Phase, Quarantine, Sighting};
-use crate::permit::{self, Consent};
-use crate::stamp::Reading;
+use crate::permit;
 use crate::{Dashboard, proxies, servers};
 
 /// Follows a server's data to a new address.
@@ -60,7 +61,7 @@ fn readdress(
     dashboard: &Dashboard,
     state: &mut State,
     (from, to): (&String, &String),
-    seen: &Sighting,
+    seen: &ProbeResult,
 ) -> ApiResult<Vec<Group>> {
     let refuse = |why: String| Err(ApiError::Conflict(why));
     let group = group_of(state, from)?.clone();
@@ -69,7 +70,8 @@ fn readdress(
         roles::require_no_failover(group, &state.record(group.id))?;
     }
     let is_exchange_within = other.as_ref().is_some_and(|other| other.id == group.id) && group.down;
-    let still_there = dashboard.fleet.sighting(from).filter(|old| old.run_id != seen.run_id && old.keys > 0);
+    let still_there =
+        dashboard.fleet.probe_result(from).filter(|old| old.run_id != seen.run_id && old.keys > 0);
     if still_there.is_some() && !is_exchange_within {
         return refuse(format!(
             "{from} still runs with {name}'s data, and {to} is another server: stop {from} first"
@@ -149,7 +151,7 @@ fn waive(
     let Some(quarantined) = dashboard.fleet.quarantined(address) else {
         return refuse("is not in quarantine, so there is nothing to agree to".into());
     };
-    let primary = dashboard.fleet.sighting(&group.primary).filter(|_| record.phase == Phase::Serving);
+    let primary = dashboard.fleet.probe_result(&group.primary).filter(|_| record.phase == Phase::Serving);
     let Some(primary) = primary else {
         return refuse(format!(
             "has nothing to be overwritten with while group {name} is down: see `slotway check`"

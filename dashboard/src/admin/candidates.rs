@@ -3,15 +3,15 @@
 use std::collections::HashMap;
 
 use futures_util::future::join_all;
+use slotway_coordination::failover::{ProbeResult, Role};
+use slotway_coordination::stamp::Reading;
 use slotway_link::{CallError, Info};
 use slotway_topology::{Blob, DATABASE_COUNT, Topology};
 
 use crate::error::{ApiError, ApiResult};
-use crate::failover::policy::{Role, Sighting};
 use crate::permit::{self, Guarded};
 use crate::servers::functions::{self, Libraries};
 use crate::servers::{self, abilities};
-use crate::stamp::Reading;
 use crate::{Dashboard, count};
 
 const MIN_VERSION: (u32, u32) = (6, 2);
@@ -28,7 +28,7 @@ pub(super) struct Candidate<'a> {
 
 /// What a server that may join was seen to be.
 struct Fit {
-    seen: Sighting,
+    seen: ProbeResult,
     libraries: Libraries,
 }
 
@@ -48,7 +48,7 @@ pub(super) async fn examine(
     dashboard: &Dashboard,
     candidates: &[Candidate<'_>],
     adopted: bool,
-) -> ApiResult<HashMap<String, Sighting>> {
+) -> ApiResult<HashMap<String, ProbeResult>> {
     dashboard.cluster.standing.require_current().await?;
     let examinations =
         join_all(candidates.iter().map(|candidate| examine_one(dashboard, candidate, adopted)));
@@ -150,7 +150,7 @@ fn objection_to_kind(info: &Info) -> Option<String> {
 async fn objection_to_owner(
     dashboard: &Dashboard,
     connection: &mut Guarded,
-    seen: &Sighting,
+    seen: &ProbeResult,
 ) -> Result<Option<String>, CallError> {
     if dashboard.fleet.has_other_dashboard(connection).await? {
         return Ok(Some(OTHER_DASHBOARD.into()));
@@ -178,7 +178,7 @@ async fn objection_to_owner(
 
 fn objection_to_data(
     info: &Info,
-    seen: &Sighting,
+    seen: &ProbeResult,
     candidate: &Candidate<'_>,
     adopted: bool,
 ) -> Option<String> {

@@ -37,7 +37,7 @@ pub(crate) async fn check(dashboard: &Dashboard) -> WithProblems<CheckReport> {
 
 /// A group whose primary has just come back is about to be declared up, which is worth a moment's wait.
 async fn await_verdicts(dashboard: &Dashboard) {
-    let is_decided = |group: &Group| !group.down || dashboard.fleet.sighting(&group.primary).is_none();
+    let is_decided = |group: &Group| !group.down || dashboard.fleet.probe_result(&group.primary).is_none();
     let mut states = dashboard.cluster.subscribe();
     let _ = timeout(VERDICT_PATIENCE, states.wait_for(|state| state.topology.groups.iter().all(is_decided)))
         .await;

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
+use slotway_coordination::consent::Consent;
+use slotway_coordination::failover::{ProbeResult, Quarantine, loss};
+use slotway_coordination::stamp::Reading;
+use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::Loss;
 
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::failover::policy::{Quarantine, Sighting};
-use crate::permit::Consent;
-use crate::stamp::Reading;
 use crate::{Dashboard, failover};
 
 /// The server at `address`, if an operator may make its data the group's. That includes data in quarantine, unless
@@ -19,7 +19,7 @@ pub(super) fn offered(
     state: &State,
     group: &Group,
     address: &str,
-) -> ApiResult<Arc<Sighting>> {
+) -> ApiResult<Arc<ProbeResult>> {
     let refuse = |why: String| Err(ApiError::Conflict(format!("{address} {why}")));
     if group.servers().all(|server| server != address) {
         return refuse(format!("is not a server of group {}", group.name));
@@ -48,10 +48,10 @@ pub(super) fn choose(
     dashboard: &Dashboard,
     state: &mut State,
     group: &Group,
-    (address, chosen): (&str, &Sighting),
+    (address, chosen): (&str, &ProbeResult),
     agreed: Option<&[Loss]>,
 ) -> ApiResult<Vec<Loss>> {
-    let mut others = failover::sightings(dashboard, group);
+    let mut others = failover::probe_results(dashboard, group);
     others.retain(|other, seen| other != address && !seen.is_loading);
     let cluster_id = &state.topology.cluster_id;
     let losses: Vec<_> =
@@ -63,12 +63,6 @@ pub(super) fn choose(
     state.records.insert(group.id, record);
     state.note_loss(&group.name);
     Ok(losses)
-}
-
-/// What the server at `address` loses by becoming a replica of `primary`, unless it is provably a spare copy.
-pub(crate) fn loss(cluster_id: &str, address: &str, seen: &Sighting, primary: &Sighting) -> Option<Loss> {
-    let loss = || Loss { server: address.to_owned(), whose: seen.stamp.owner(cluster_id), keys: seen.keys };
-    (seen.keys > 0 && !primary.has_all_of(seen)).then(loss)
 }
 
 /// The losses, to end an event's text.

@@ -8,18 +8,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use slotway_coordination::events::Kind;
+use slotway_coordination::stamp::Reading;
+use slotway_coordination::state::{Departure, State};
 use slotway_link::{CallError, Credentials};
 use slotway_topology::Group;
 use slotway_topology::api::{ReleaseRequest, Released, RemoveGroupQuery, Subject};
 use tokio::time::{Instant, sleep};
 
 use super::groups::find;
-use crate::cluster::{Departure, State};
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
 use crate::migration::start::in_the_way;
 use crate::permit::{Permit, refusal};
-use crate::stamp::Reading;
 use crate::{Dashboard, count, proxies, servers};
 
 /// A replica whose link was cut tries again within a second.
@@ -42,7 +42,7 @@ pub(crate) async fn remove_group(
                 "{name} owns {slots} slots: run `slotway group drain {name}` first"
             )));
         }
-        match dashboard.fleet.sighting(primary).map_or(0, |seen| seen.keys) {
+        match dashboard.fleet.probe_result(primary).map_or(0, |seen| seen.keys) {
             0 => Ok(departure),
             keys => Err(conflict(format!(
                 "{primary} still holds {}: `slotway fix` takes them to their owners, and `slotway release {name}` \
@@ -88,7 +88,7 @@ pub(crate) async fn release(
         Some(departure) => departure.clone(),
         None => release(&mut State::clone(&state))?,
     };
-    let keys = dashboard.fleet.sighting(&departure.group.primary).map_or(0, |seen| seen.keys);
+    let keys = dashboard.fleet.probe_result(&departure.group.primary).map_or(0, |seen| seen.keys);
     if !request.dry_run {
         if state.topology.group(name).is_some() {
             depart(dashboard, release, "released").await?;

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::{ProbeResult, Record};
 use slotway_link::{Address, CallError, units};
 use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, ServerState, Subject};
 use slotway_topology::{GROUP_ID_LIMIT, Group, INTERNAL_PREFIX, SlotRange, Topology};
@@ -14,8 +16,6 @@ use super::candidates::{self, Candidate};
 use super::{replicas, roles};
 use crate::config::check_down_after;
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
-use crate::failover::policy::{Record, Sighting};
 use crate::permit::Permit;
 use crate::servers::{self, functions};
 use crate::{Dashboard, failover, fences, proxies};
@@ -195,7 +195,7 @@ async fn examine(
     topology: &Topology,
     groups: &[Group],
     adopted: bool,
-) -> ApiResult<HashMap<String, Sighting>> {
+) -> ApiResult<HashMap<String, ProbeResult>> {
     let joining =
         groups.iter().flat_map(|it| it.servers().map(|address| Candidate { address, primary: &it.primary }));
     let joining: Vec<_> = joining.collect();
@@ -206,9 +206,9 @@ async fn examine(
 }
 
 /// Clears the very process that was examined, so that no other can slip in at its address.
-fn first_record(group: &Group, seen: &HashMap<String, Sighting>, epoch: u64) -> Record {
+fn first_record(group: &Group, seen: &HashMap<String, ProbeResult>, epoch: u64) -> Record {
     let mut record = Record::default();
-    record.begin_reign(&seen[&group.primary]);
+    record.begin_term(&seen[&group.primary]);
     record.provenance.created_epoch = epoch;
     group.servers().for_each(|address| record.provenance.admit(address, &seen[address]));
     record
@@ -293,9 +293,9 @@ async fn await_stream(dashboard: &Dashboard, group: &Group) -> Result<(), CallEr
     let mut connection = servers::connect(dashboard, &group.primary).await?;
     connection.call(&[b"PUBLISH".to_vec(), [INTERNAL_PREFIX, b"sync"].concat(), Vec::new()]).await?;
     let offset = connection.info().await?.number("master_repl_offset");
-    let has_it = |replica: &String| dashboard.fleet.sighting(replica).map(|seen| seen.offset) >= offset;
+    let has_it = |replica: &String| dashboard.fleet.probe_result(replica).map(|seen| seen.offset) >= offset;
     while !group.replicas.iter().all(has_it) {
-        dashboard.fleet.prod(group);
+        dashboard.fleet.probe_now(group);
         sleep(SYNC_POLL_INTERVAL).await;
     }
     Ok(())

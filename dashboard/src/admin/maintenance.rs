@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::ProbeResult;
+use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::{Agreed, Loss, Maintenance, MaintenanceRequest, Subject, WithLosses};
 
 use super::groups::{find, normalized};
 use super::{copies, roles};
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
-use crate::failover::policy::Sighting;
 use crate::migration::start::in_the_way;
 use crate::{Dashboard, count, failover, now_unix_ms};
 
@@ -101,10 +101,10 @@ fn end(
             changed_primary(dashboard, state, &group)?.map(|seen| (group.primary.as_str(), seen))
         }
     };
-    let is_serving = |(address, seen): &(&str, Arc<Sighting>)| {
+    let is_serving = |(address, seen): &(&str, Arc<ProbeResult>)| {
         *address == group.primary
             && state.record(group.id).clears(seen)
-            && dashboard.fleet.sighting(address).is_some()
+            && dashboard.fleet.probe_result(address).is_some()
     };
     let Some((address, seen)) = chosen.filter(|it| !is_serving(it)) else {
         return Ok(answer(name, false, None, Vec::new()));
@@ -115,7 +115,11 @@ fn end(
 
 /// The primary, if it has restarted with data, which is then taken to be what the operator put there. One that
 /// came back empty is not preferred to a replica that has keys.
-fn changed_primary(dashboard: &Dashboard, state: &State, group: &Group) -> ApiResult<Option<Arc<Sighting>>> {
+fn changed_primary(
+    dashboard: &Dashboard,
+    state: &State,
+    group: &Group,
+) -> ApiResult<Option<Arc<ProbeResult>>> {
     let (name, primary) = (&group.name, &group.primary);
     if dashboard.fleet.observation(primary).answer().is_none() {
         return Err(ApiError::Conflict(format!(
@@ -123,6 +127,6 @@ fn changed_primary(dashboard: &Dashboard, state: &State, group: &Group) -> ApiRe
         )));
     }
     let seen = copies::offered(dashboard, state, group, primary)?;
-    let replica_has_keys = failover::sightings(dashboard, group).values().any(|other| other.keys > 0);
+    let replica_has_keys = failover::probe_results(dashboard, group).values().any(|other| other.keys > 0);
     Ok((seen.keys > 0 || !replica_has_keys).then_some(seen))
 }

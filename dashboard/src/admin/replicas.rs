@@ -1,7 +1,10 @@
-//! `replica add` and `replica remove`. Each stores what it wants and waits for the group's warden.
+//! `replica add` and `replica remove`. Each stores what it wants and waits for the group's failover machine.
 
 use std::sync::Arc;
 
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::Record;
+use slotway_coordination::state::{Departure, State};
 use slotway_topology::Group;
 use slotway_topology::api::{ReplicaRequest, Subject};
 
@@ -9,10 +12,7 @@ use super::candidates::{self, Candidate};
 use super::departure;
 use super::groups::{await_replicas, find, normalized};
 use super::roles::{AFTERMATH_TIMEOUT, await_record, find_mut, require_no_failover};
-use crate::cluster::{Departure, State};
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
-use crate::failover::policy::Record;
 use crate::{Dashboard, proxies, servers};
 
 /// Makes an empty server a replica.
@@ -85,7 +85,7 @@ fn unlist(
     address: &str,
 ) -> ApiResult<Option<Departure>> {
     let group = find(&state.topology, name)?.clone();
-    let (record, seen) = (state.record(group.id), dashboard.fleet.sighting(address));
+    let (record, seen) = (state.record(group.id), dashboard.fleet.probe_result(address));
     require_no_failover(&group, &record)?;
     if group.primary == address {
         return Err(ApiError::Conflict(format!(
@@ -96,7 +96,7 @@ fn unlist(
         return Err(ApiError::NotFound(format!("{address} is not a replica of group {name}")));
     }
     let is_working =
-        !group.down && dashboard.fleet.sighting(&group.primary).is_some_and(|it| record.clears(&it));
+        !group.down && dashboard.fleet.probe_result(&group.primary).is_some_and(|it| record.clears(&it));
     if !is_working && seen.as_ref().is_none_or(|seen| seen.keys > 0) {
         return Err(ApiError::Conflict(format!(
             "group {name} has no working primary, and {address} may have its latest data. Bring the group back first, \

@@ -1,18 +1,18 @@
-//! `failover`. It stores what it wants and waits for the group's warden.
+//! `failover`. It stores what it wants and waits for the group's failover machine.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::{Phase, Record, last_resort, successor};
+use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::{Agreed, Failover, FailoverRequest, Loss, Subject, WithLosses, outage_advice};
 use tokio::time::timeout;
 
 use super::copies;
 use super::groups::{find, normalized};
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
-use crate::failover::policy::{Phase, Record, last_resort, successor};
 use crate::servers::Contact;
 use crate::{Dashboard, failover};
 
@@ -54,7 +54,7 @@ pub(crate) async fn fail_over(
         false => (Kind::TryFailover, format!("a planned failover to {} has begun", plan.to)),
     };
     dashboard.events.record(kind, Subject::group(group), text + &copies::stated(&losses));
-    dashboard.fleet.prod(group);
+    dashboard.fleet.probe_now(group);
     if !request.detach {
         match request.accept_data_loss {
             true => await_takeover(dashboard, group, &plan.to).await?,
@@ -74,7 +74,7 @@ fn begin(
     agreed: Option<&[Loss]>,
 ) -> ApiResult<(Failover, Vec<Loss>)> {
     let group = find(&state.topology, name)?.clone();
-    let (mut record, sightings) = (state.record(group.id), failover::sightings(dashboard, &group));
+    let (mut record, probe_results) = (state.record(group.id), failover::probe_results(dashboard, &group));
     require_no_failover(&group, &record)?;
     state.require_no_maintenance(&group)?;
     let (wanted, refuse) = (request.to.as_deref(), |why| Err(ApiError::Conflict(why)));
@@ -88,7 +88,7 @@ fn begin(
         keys,
     };
     if request.accept_data_loss {
-        let is_serving = record.phase == Phase::Serving && sightings.contains_key(&group.primary);
+        let is_serving = record.phase == Phase::Serving && probe_results.contains_key(&group.primary);
         if is_serving && wanted.and_then(|wanted| dashboard.fleet.quarantined(wanted)).is_none() {
             return refuse(format!(
                 "group {name} is not down, so no data need be lost: leave out --accept-data-loss"
@@ -96,7 +96,7 @@ fn begin(
         }
         let to = match wanted {
             Some(wanted) => wanted,
-            None => last_resort(&group, &record, &sightings).map_err(ApiError::Conflict)?,
+            None => last_resort(&group, &record, &probe_results).map_err(ApiError::Conflict)?,
         };
         let seen = copies::offered(dashboard, state, &group, to)?;
         return Ok((answer(to, seen.keys), copies::choose(dashboard, state, &group, (to, &seen), agreed)?));
@@ -107,15 +107,15 @@ fn begin(
     if wanted == Some(&group.primary) {
         return refuse(format!("{} is the primary already", group.primary));
     }
-    if !sightings.contains_key(&group.primary) {
+    if !probe_results.contains_key(&group.primary) {
         return refuse(format!(
             "{}, the primary, does not answer, so it cannot hand over without loss. If it has failed, it is replaced \
              without a command",
             group.primary
         ));
     }
-    let (to, seen) = successor(&group, &record, &sightings, wanted).map_err(ApiError::Conflict)?;
-    (record.phase, record.setback) = (Phase::CatchingUp { to: to.clone() }, None);
+    let (to, seen) = successor(&group, &record, &probe_results, wanted).map_err(ApiError::Conflict)?;
+    (record.phase, record.rollback_cause) = (Phase::CatchingUp { to: to.clone() }, None);
     state.records.insert(group.id, record);
     Ok((answer(to, seen.keys), Vec::new()))
 }
@@ -165,7 +165,7 @@ async fn await_switch(dashboard: &Dashboard, group: &Group, before: &Record, to:
         return Ok(());
     }
     require_no_failover(now, &record)?;
-    let cause = record.setback.unwrap_or_else(|| format!("{to} could not be promoted"));
+    let cause = record.rollback_cause.unwrap_or_else(|| format!("{to} could not be promoted"));
     Err(ApiError::Conflict(format!(
         "the failover was rolled back, and {} is the primary: {cause}",
         now.primary
@@ -187,7 +187,7 @@ pub(super) async fn await_takeover(dashboard: &Dashboard, group: &Group, to: &st
 /// Gives the servers that were in sync before a failover the time to be so again.
 async fn await_return(dashboard: &Dashboard, id: u16, addresses: Vec<String>) {
     let is_done = |record: &Record, address: &String| {
-        let seen = dashboard.fleet.sighting(address).filter(|seen| seen.run_id != record.run_id);
+        let seen = dashboard.fleet.probe_result(address).filter(|seen| seen.run_id != record.run_id);
         seen.is_none() || record.members.get(address).is_some_and(|member| member.in_sync)
     };
     await_record(dashboard, id, AFTERMATH_TIMEOUT, |record| addresses.iter().all(|it| is_done(record, it)))

@@ -12,8 +12,7 @@ pub(crate) fn status(dashboard: &Dashboard) -> Status {
     let state = dashboard.cluster.state();
     let witnesses = dashboard.witnesses.all();
     // A proxy that knows more than the store has applied none of this store's epochs.
-    let epoch_of = |id: &str| match witnesses.iter().find(|it| it.registration.proxy.id == id && it.is_live())
-    {
+    let epoch_of = |id: &str| match witnesses.iter().find(|it| it.registration.proxy.id == id && it.is_live) {
         Some(witness) if witness.epoch > state.topology.epoch => witness.epoch,
         _ => dashboard.presence.applied_epoch(id),
     };

@@ -5,13 +5,13 @@ use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use slotway_coordination::state::State;
 use slotway_topology::api::Role;
 use tokio::sync::Mutex;
 
 use super::Guard;
 use super::attempts::Attempts;
 use super::password::Hasher;
-use crate::cluster::State;
 use crate::error::ApiResult;
 use crate::now_unix_ms;
 use crate::store::{Revision, Store, StoreResult, document};

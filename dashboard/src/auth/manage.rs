@@ -1,5 +1,6 @@
 //! Adding, changing and removing accounts and tokens.
 
+use slotway_coordination::events::Kind;
 use slotway_topology::api::{
     AccountChange, Credential, IssuedToken, NewAccount, NewToken, Removal, Role, Subject,
 };
@@ -7,7 +8,6 @@ use slotway_topology::api::{
 use super::keyring::{Account, Keyring, Token};
 use super::{ANONYMOUS, CONFIGURED_ACCOUNT, SENTINEL, random_token};
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
 use crate::{Dashboard, now_unix_ms, sha256_hex};
 
 /// Each login rewrites the whole keyring, so it must stay small.

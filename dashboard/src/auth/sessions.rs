@@ -31,7 +31,7 @@ fn standing(guard: &Guard, keyring: &Keyring, name: &str) -> Option<Standing> {
     Some(Standing { role: account.role, verifier: account.password_hash.as_str().into(), is_hashed: true })
 }
 
-fn seal(cookie: &str, standing: &Standing) -> String {
+fn detach_replicas(cookie: &str, standing: &Standing) -> String {
     sha256_hex([cookie, standing.verifier.expose()].concat().as_bytes())
 }
 
@@ -45,7 +45,7 @@ pub(super) fn holder(
     let key = sha256_hex(cookie.as_bytes());
     let session = keyring.sessions.get(&key).filter(|session| now_unix_ms() < session.expires_unix_ms)?;
     let standing = standing(guard, keyring, &session.account)?;
-    is_same_hash(&session.seal, &seal(cookie, &standing))
+    is_same_hash(&session.seal, &detach_replicas(cookie, &standing))
         .then(|| (session.account.clone(), standing.role, Some(key)))
 }
 
@@ -83,7 +83,7 @@ pub(crate) async fn log_in(
     let lifetime_ms = dashboard.config.session_lifetime.0.as_millis() as u64;
     let session = keyring::Session {
         account: name.clone(),
-        seal: seal(&cookie, standing),
+        seal: detach_replicas(&cookie, standing),
         expires_unix_ms: now_unix_ms().saturating_add(lifetime_ms),
     };
     let stored = keeper.change(|keyring| {

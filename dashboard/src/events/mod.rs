@@ -1,7 +1,6 @@
 //! The event history: what happened to the cluster, for people, Sentinel clients and the webhook.
 
 mod actor;
-mod kind;
 mod pages;
 pub(crate) mod webhook;
 
@@ -14,7 +13,7 @@ use tokio::sync::{Mutex, broadcast, watch};
 use tokio::time::{sleep, timeout};
 
 pub(crate) use actor::{Actor, explain, on_behalf, unrecorded};
-pub(crate) use kind::Kind;
+pub(crate) use slotway_coordination::events::Kind;
 
 use crate::now_unix_ms;
 use crate::store::{Store, StoreResult};

@@ -1,9 +1,7 @@
 //! Failover: noticing that a primary has failed, replacing it, and keeping every server in its role.
 //!
-//! `policy` makes the decisions. The rest feeds it with what the monitors and the observers see, and stores
+//! `slotway_coordination::failover` makes the decisions. The rest feeds it with what the monitors and the observers see, and stores
 //! what it concludes. The monitors then carry that out.
-
-pub(crate) mod policy;
 
 mod reports;
 mod spares;
@@ -13,7 +11,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use slotway_link::Lookout;
+use slotway_coordination::failover::{Phase, ProbeResults, without_twins};
+use slotway_coordination::state::State;
+use slotway_link::Prober;
 use slotway_topology::Group;
 use slotway_topology::api::GroupHealth;
 use tokio::sync::Notify;
@@ -22,10 +22,7 @@ use tokio::task::JoinSet;
 pub(crate) use reports::{observe, receive};
 
 use crate::Dashboard;
-use crate::cluster::State;
 use crate::config::Limits;
-use crate::holds::{self, Owner};
-use policy::{Ownership, Phase, Record, Sighting, Sightings};
 use reports::Reports;
 
 const STORE_RETRY_DELAY: Duration = Duration::from_millis(100);
@@ -34,12 +31,12 @@ const STORE_RETRY_DELAY: Duration = Duration::from_millis(100);
 #[derive(Default)]
 pub(crate) struct Failover {
     reports: Reports,
-    /// Each group's way to wake its warden, by id.
+    /// Each group's way to wake its failover machine, by id.
     alarms: Mutex<HashMap<u16, Arc<Notify>>>,
 }
 
 impl Failover {
-    /// Has the group's warden take a step.
+    /// Has the group's failover machine take a step.
     pub(crate) fn wake(&self, group: u16) {
         self.alarms().get(&group).inspect(|alarm| alarm.notify_one());
     }
@@ -50,40 +47,6 @@ impl Failover {
 
     fn alarms(&self) -> MutexGuard<'_, HashMap<u16, Arc<Notify>>> {
         self.alarms.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl State {
-    /// Whose data the server holds that is listed under `address`, if it is listed.
-    pub(crate) fn ownership(&self, address: &str, seen: &Sighting) -> Option<Ownership> {
-        let group = self.topology.group_of_server(address)?;
-        Some(policy::ownership(&self.topology.cluster_id, group, &self.record(group.id), address, seen))
-    }
-
-    /// A group that was just added has the default record.
-    pub(crate) fn record(&self, group: u16) -> Record {
-        self.records.get(&group).cloned().unwrap_or_default()
-    }
-
-    pub(crate) fn group_by_id(&self, id: u16) -> Option<&Group> {
-        let groups = &self.topology.groups;
-        groups.binary_search_by_key(&id, |group| group.id).ok().map(|position| &groups[position])
-    }
-
-    /// The id of the hold that a failover of the group has placed.
-    fn failover_hold(&self, group: u16) -> Option<u64> {
-        let holds = holds::owned_by(self, Owner::Switchover);
-        holds.into_iter().find(|id| self.claims[id].groups.contains(&group))
-    }
-
-    /// Drops what a removed group, or a phase that has ended, leaves behind. Every commit does this.
-    pub(crate) fn tidy_failovers(&mut self) {
-        self.records.retain(|id, _| self.topology.groups.iter().any(|group| group.id == *id));
-        for id in holds::owned_by(self, Owner::Switchover) {
-            if !self.claims[&id].groups.iter().all(|&group| self.record(group).phase.holds_slots()) {
-                holds::lift(self, id);
-            }
-        }
     }
 }
 
@@ -118,19 +81,19 @@ async fn publish_until_stored(dashboard: &Dashboard) {
     }
 }
 
-/// Keeps a warden running for each group, and the leader's own probes on the primaries.
+/// Keeps a failover machine running for each group, and the leader's own probes on the primaries.
 async fn supervise(dashboard: &Arc<Dashboard>) {
-    let mut lookout = Lookout::new(dashboard.fleet.dialer.clone(), dashboard.config.credentials());
-    let (mut states, mut suspects) = (dashboard.cluster.subscribe(), lookout.suspects());
-    let mut wardens = JoinSet::new();
+    let mut prober = Prober::new(dashboard.fleet.dialer.clone(), dashboard.config.credentials());
+    let (mut states, mut suspects) = (dashboard.cluster.subscribe(), prober.suspects());
+    let mut machines = JoinSet::new();
     loop {
         let state = states.borrow_and_update().clone();
-        lookout.watch_only(state.topology.primaries());
+        prober.watch_only(state.topology.primaries());
         dashboard.failover.reports.set_own(suspects.borrow_and_update().clone());
         for group in &state.topology.groups {
             dashboard.failover.alarms().entry(group.id).or_insert_with(|| {
                 let alarm = Arc::new(Notify::new());
-                wardens.spawn(steering::run(dashboard.clone(), group.id, alarm.clone()));
+                machines.spawn(steering::run(dashboard.clone(), group.id, alarm.clone()));
                 alarm
             });
         }
@@ -138,26 +101,26 @@ async fn supervise(dashboard: &Arc<Dashboard>) {
         tokio::select! {
             _ = states.changed() => {}
             _ = suspects.changed() => {}
-            Some(group) = next_removed(&mut wardens) => {
+            Some(group) = next_removed(&mut machines) => {
                 dashboard.failover.alarms().remove(&group);
             }
         }
     }
 }
 
-/// The next group whose warden has finished. The end of a term cancels its tasks from several threads, so one that is
-/// still running can find the wardens cancelled.
-async fn next_removed(wardens: &mut JoinSet<u16>) -> Option<u16> {
-    match wardens.join_next().await? {
+/// The next group whose failover machine has finished. The end of a term cancels its tasks from several threads, so one that is
+/// still running can find the failover machines cancelled.
+async fn next_removed(machines: &mut JoinSet<u16>) -> Option<u16> {
+    match machines.join_next().await? {
         Err(error) if error.is_cancelled() => None,
-        ended => Some(ended.expect("a warden does not panic")),
+        ended => Some(ended.expect("a machine does not panic")),
     }
 }
 
 /// What the monitors last saw of the group's servers.
-pub(crate) fn sightings(dashboard: &Dashboard, group: &Group) -> Sightings {
-    let answering = group.servers().filter_map(|it| Some((it.clone(), dashboard.fleet.sighting(it)?)));
-    policy::without_twins(group, answering.collect())
+pub(crate) fn probe_results(dashboard: &Dashboard, group: &Group) -> ProbeResults {
+    let answering = group.servers().filter_map(|it| Some((it.clone(), dashboard.fleet.probe_result(it)?)));
+    without_twins(group, answering.collect())
 }
 
 pub(crate) fn health(dashboard: &Dashboard, state: &State, group: &Group) -> GroupHealth {
@@ -184,11 +147,11 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_cancelled_warden_is_neither_a_fault_nor_a_removed_group() {
-        let mut wardens = JoinSet::new();
-        wardens.spawn(std::future::pending()).abort();
-        assert_eq!(next_removed(&mut wardens).await, None);
-        wardens.spawn(async { 7 });
-        assert_eq!(next_removed(&mut wardens).await, Some(7));
+    async fn a_cancelled_machine_is_neither_a_fault_nor_a_removed_group() {
+        let mut machines = JoinSet::new();
+        machines.spawn(std::future::pending()).abort();
+        assert_eq!(next_removed(&mut machines).await, None);
+        machines.spawn(async { 7 });
+        assert_eq!(next_removed(&mut machines).await, Some(7));
     }
 }

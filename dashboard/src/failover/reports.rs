@@ -4,14 +4,14 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use slotway_coordination::failover::Tally;
+use slotway_coordination::state::State;
 use slotway_link::http::Client;
-use slotway_link::{Lookout, Suspects, Suspicion};
+use slotway_link::{Prober, Suspects, Suspicion};
 use slotway_topology::api::{self, Changed, Observer, Report};
 use slotway_topology::{Group, Topology};
 use tokio::sync::watch;
 
-use super::policy::Tally;
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 use crate::{Dashboard, Instance};
 
@@ -94,15 +94,15 @@ pub(crate) async fn observe(
     leader: &Client,
     mut topology: watch::Receiver<Arc<Topology>>,
 ) {
-    let mut lookout = Lookout::new(instance.tls.backend.clone(), instance.config.credentials());
-    let reporting = Lookout::keep_reporting(lookout.suspects(), |suspects| async move {
+    let mut prober = Prober::new(instance.tls.backend.clone(), instance.config.credentials());
+    let reporting = Prober::keep_reporting(prober.suspects(), |suspects| async move {
         let report = Report { observer: Observer::Dashboard(address.to_owned()), suspects };
         leader.post::<Changed>(api::REPORTS_ROUTE, &report).await.is_ok()
     });
     let following = async {
-        lookout.watch_only(topology.borrow_and_update().primaries());
+        prober.watch_only(topology.borrow_and_update().primaries());
         while topology.changed().await.is_ok() {
-            lookout.watch_only(topology.borrow_and_update().primaries());
+            prober.watch_only(topology.borrow_and_update().primaries());
         }
     };
     tokio::join!(reporting, following);

@@ -1,14 +1,14 @@
-//! Moving spare replicas. Only the lists change here; the wardens and monitors do the rest.
+//! Moving spare replicas. Only the lists change here; the failover machines and monitors do the rest.
 
 use std::time::Duration;
 
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::{Phase, Strength, Waiver, spare_to_move};
+use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::Subject;
 
-use super::policy::{Phase, Strength, Waiver, spare_to_move};
 use crate::Dashboard;
-use crate::cluster::State;
-use crate::events::Kind;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// A spare costs a full sync, so replicas get this many times `down_after` to come back.
@@ -88,24 +88,24 @@ fn next_step(dashboard: &Dashboard, state: &State) -> Option<Step> {
     };
     let [donor, orphan] = [donor, orphan].map(|it| Box::new(it.group.clone()));
     let address = record.dispensable()?.clone();
-    let seen = dashboard.fleet.sighting(&address).filter(|seen| seen.history == record.history);
+    let seen = dashboard.fleet.probe_result(&address).filter(|seen| seen.history == record.history);
     let Some(seen) = seen else { return Some(Step::Mark(id, None)) };
     Some(Step::Move { address, waiver: Waiver::of(&seen, u64::MAX), donor, orphan })
 }
 
 fn strength<'a>(dashboard: &Dashboard, state: &State, group: &'a Group) -> Option<Strength<'a>> {
     let (record, fleet) = (state.records.get(&group.id)?, &dashboard.fleet);
-    let primary = fleet.sighting(&group.primary).filter(|seen| {
+    let primary = fleet.probe_result(&group.primary).filter(|seen| {
         record.phase == Phase::Serving && record.clears(seen) && !record.is_in_maintenance()
     })?;
     let working = group.replicas.iter().filter_map(|address| {
-        let seen = fleet.sighting(address).filter(|seen| seen.is_linked_to(&group.primary))?;
+        let seen = fleet.probe_result(address).filter(|seen| seen.is_linked_to(&group.primary))?;
         record.member(address, &seen)?.in_sync.then_some((address, seen.priority))
     });
     let patience = DOWN_AFTERS_BEFORE_LOST * super::down_after(dashboard, group);
     let is_lost = |address: &String| {
         let seen = fleet.observation(address);
-        seen.sighting.is_none() && seen.quarantined.is_none() && seen.last_reply.elapsed() >= patience
+        seen.probe_result.is_none() && seen.quarantined.is_none() && seen.last_reply.elapsed() >= patience
     };
     // The primary is asked too, in case it is only the dashboard that cannot reach them.
     let all_lost = primary.replicas_in_touch == 0 && group.replicas.iter().all(is_lost);

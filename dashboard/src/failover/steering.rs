@@ -1,18 +1,18 @@
-//! The task behind one group's warden: it shows the warden what there is to see and stores its decisions.
+//! The task behind one group's failover machine: it shows the failover machine what there is to see and stores its decisions.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use slotway_coordination::failover::{Decision, Drain, FailoverMachine, Notice, Phase, Record, View};
+use slotway_coordination::state::{Claim, Owner, State};
 use slotway_topology::Group;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use super::policy::{Decision, Drain, Notice, Phase, Record, View, Warden};
 use super::{STORE_RETRY_DELAY, reports};
 use crate::Dashboard;
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::holds::{self, Claim, Owner};
+use crate::holds;
 
 const STEP_INTERVAL: Duration = Duration::from_millis(100);
 /// How often servers are probed while clients are waiting for them.
@@ -32,14 +32,14 @@ pub(super) async fn run(dashboard: Arc<Dashboard>, id: u16, alarm: Arc<Notify>) 
 }
 
 async fn steer(dashboard: &Dashboard, id: u16, alarm: &Notify, drained: &watch::Sender<Drained>) {
-    let mut warden = Warden::new(Instant::now());
-    let (mut prodded_at, mut failing) = (Instant::now(), false);
+    let mut machine = FailoverMachine::new(Instant::now());
+    let (mut probed_at, mut failing) = (Instant::now(), false);
     loop {
         let state = dashboard.cluster.state();
         let Some(group) = state.group_by_id(id) else { return };
         let (record, (hold, drain)) = (state.record(id), drained.borrow().clone());
-        let drain = if hold == state.failover_hold(id) { drain } else { Drain::Pending };
-        let mut decision = step(dashboard, &state, &mut warden, group, &record, drain);
+        let drain = if hold == state.failover_freeze(id) { drain } else { Drain::Pending };
+        let mut decision = step(dashboard, &state, &mut machine, group, &record, drain);
         record_events(dashboard, std::mem::take(&mut decision.findings));
         if (&decision.group, &decision.record) != (group, &record) {
             let outcome = store(dashboard, group, &record, decision).await;
@@ -52,9 +52,9 @@ async fn steer(dashboard: &Dashboard, id: u16, alarm: &Notify, drained: &watch::
             }
             continue;
         }
-        if decision.hurry && prodded_at.elapsed() >= HURRIED_INTERVAL {
-            prodded_at = Instant::now();
-            dashboard.fleet.prod(group);
+        if decision.hurry && probed_at.elapsed() >= HURRIED_INTERVAL {
+            probed_at = Instant::now();
+            dashboard.fleet.probe_now(group);
         }
         let _ =
             timeout(if decision.hurry { HURRIED_INTERVAL } else { STEP_INTERVAL }, alarm.notified()).await;
@@ -64,7 +64,7 @@ async fn steer(dashboard: &Dashboard, id: u16, alarm: &Notify, drained: &watch::
 fn step(
     dashboard: &Dashboard,
     state: &State,
-    warden: &mut Warden,
+    machine: &mut FailoverMachine,
     group: &Group,
     record: &Record,
     drain: Drain,
@@ -72,14 +72,14 @@ fn step(
     let follows = |id: &String| {
         dashboard.presence.applied_epoch(id) >= state.topology.epoch || state.is_fenced(id, group.id)
     };
-    let sightings = super::sightings(dashboard, group);
+    let probe_results = super::probe_results(dashboard, group);
     let in_quarantine = group.servers().filter(|address| dashboard.fleet.quarantined(address).is_some());
     let quarantined = in_quarantine.cloned().collect();
-    warden.step(&View {
+    machine.step(&View {
         now: Instant::now(),
         group,
         record,
-        sightings: &sightings,
+        probe_results: &probe_results,
         quarantined: &quarantined,
         tally: reports::tally(dashboard, state, group),
         down_after: super::down_after(dashboard, group),
@@ -97,8 +97,8 @@ async fn store(dashboard: &Dashboard, group: &Group, record: &Record, decision: 
         let position = state.topology.groups.iter().position(|current| current == group);
         let Some(position) = position.filter(|_| state.record(id) == *record) else { return Ok(()) };
         is_current = true;
-        if decision.record.phase == Phase::Settling && state.failover_hold(id).is_none() {
-            holds::add(state, claim(id), group.slots.clone());
+        if decision.record.phase == Phase::Settling && state.failover_freeze(id).is_none() {
+            state.add_freeze(claim(id), group.slots.clone());
         }
         if decision.record.shortfall.is_some() && decision.record.shortfall != record.shortfall {
             state.note_loss(&group.name);
@@ -109,7 +109,7 @@ async fn store(dashboard: &Dashboard, group: &Group, record: &Record, decision: 
     });
     stored.await?;
     if is_current {
-        dashboard.fleet.prod(group);
+        dashboard.fleet.probe_now(group);
         record_events(dashboard, decision.changes);
     }
     Ok(())
@@ -125,13 +125,13 @@ fn claim(group: u16) -> Claim {
     Claim { owner: Owner::Switchover, groups: [group].into() }
 }
 
-/// Does the part of [`Phase::Draining`] that takes time, so that the warden keeps watching meanwhile.
+/// Does the part of [`Phase::Draining`] that takes time, so that the failover machine keeps watching meanwhile.
 async fn keep_draining(dashboard: &Dashboard, id: u16, drained: &watch::Sender<Drained>) {
     let is_draining = |state: &State| matches!(state.record(id).phase, Phase::Draining { .. });
     let mut states = dashboard.cluster.subscribe();
     loop {
         let _ = states.wait_for(|state| is_draining(state)).await;
-        let placed = match dashboard.cluster.state().failover_hold(id) {
+        let placed = match dashboard.cluster.state().failover_freeze(id) {
             Some(hold) => Ok(hold),
             None => place_hold(dashboard, id, is_draining).await,
         };
@@ -141,7 +141,7 @@ async fn keep_draining(dashboard: &Dashboard, id: u16, drained: &watch::Sender<D
             .map_or_else(|error| Drain::Failed(error.to_string()), |()| Drain::QuietSince(Instant::now()));
         drained.send_replace((hold, drain));
         dashboard.failover.wake(id);
-        let _ = states.wait_for(|state| !is_draining(state) || state.failover_hold(id) != hold).await;
+        let _ = states.wait_for(|state| !is_draining(state) || state.failover_freeze(id) != hold).await;
         drained.send_replace(Drained::default());
     }
 }

@@ -104,7 +104,7 @@ impl Scan {
 impl Walk {
     fn new(dashboard: &Dashboard, group: &Group, sample: u64, rest_until: Instant) -> Self {
         let is_in_sync = |replica: &&String| {
-            dashboard.fleet.sighting(replica).is_some_and(|seen| seen.is_linked_to(&group.primary))
+            dashboard.fleet.probe_result(replica).is_some_and(|seen| seen.is_linked_to(&group.primary))
         };
         Self {
             group: group.name.clone(),

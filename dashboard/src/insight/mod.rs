@@ -60,7 +60,7 @@ fn mark_offsets(dashboard: &Dashboard) {
     let mut offsets = lock(&dashboard.insight.offsets);
     offsets.keep_only(groups);
     for group in groups.iter().filter(|group| !group.replicas.is_empty()) {
-        if let Some(seen) = dashboard.fleet.sighting(&group.primary).filter(|seen| !seen.is_loading) {
+        if let Some(seen) = dashboard.fleet.probe_result(&group.primary).filter(|seen| !seen.is_loading) {
             offsets.mark(group.id, &seen.history, seen.asked_at, seen.offset);
         }
     }
@@ -68,7 +68,7 @@ fn mark_offsets(dashboard: &Dashboard) {
 
 /// How far a server of the group is behind, if it is a replica that answers and shares the primary's history.
 pub(crate) fn lag(dashboard: &Dashboard, group: &Group, address: &str) -> Option<Lag> {
-    let seen = dashboard.fleet.sighting(address).filter(|_| group.primary != address)?;
+    let seen = dashboard.fleet.probe_result(address).filter(|_| group.primary != address)?;
     lock(&dashboard.insight.offsets).lag(group.id, seen.asked_at, |history| seen.position(history))
 }
 

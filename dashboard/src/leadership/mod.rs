@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use slotway_coordination::events::Kind;
 use slotway_link::http::{Client, Url};
 use slotway_link::{Address, Tls};
 use slotway_topology::api::Subject;
@@ -16,7 +17,6 @@ use tokio::runtime::{Builder, Handle, Runtime};
 pub(crate) use election::Candidate;
 pub(crate) use term::Term;
 
-use crate::events::Kind;
 use crate::store::Store;
 use crate::{Dashboard, Error, Instance, http};
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use slotway_coordination::job::{JobRecord, PartRecord, Work};
 use slotway_topology::api::{Job, JobAction, JobChange, JobPart, JobQuery, JobState};
 use tokio::time::timeout;
 
-use super::job::{JobRecord, PartRecord, Work};
 use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
 

@@ -3,18 +3,18 @@
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
+use slotway_coordination::events::Kind;
+use slotway_coordination::job::{PartRecord, Step, Work};
+use slotway_coordination::migration::{CUT_OVER_COST, Costs, Pacer, Verdict};
+use slotway_coordination::state::{Claim, Owner, State};
 use slotway_topology::api::{JobState, Subject};
 use slotway_topology::{Blob, SlotSet};
 use tokio::time::{Instant, timeout};
 
 use super::copy::{Mirror, Mode};
-use super::job::{PartRecord, Step, Work};
-use super::pacer::{CUT_OVER_COST, Costs, Pacer, Verdict};
+use super::error::{JobError, Outcome};
 use super::pass::{Pass, Place, Source};
-use super::setback::{Outcome, Setback};
-use crate::cluster::State;
-use crate::events::Kind;
-use crate::holds::{self, Claim, Owner};
+use crate::holds;
 use crate::servers::{self, janitor};
 use crate::{Dashboard, proxies};
 
@@ -34,7 +34,7 @@ impl Pass<'_> {
         let mut pacer = Pacer::new(slots, matches!(part.work, Work::Slots(_)));
         while !pacer.batch().is_empty() {
             if self.fill(Step::CatchUp).await? {
-                self.call_the_roll().await?;
+                self.fence_stale_proxies().await?;
             }
             part.throttle.proceed().await;
             let batch = pacer.batch().clone();
@@ -42,38 +42,38 @@ impl Pass<'_> {
             let mut round = self.catch_up(&batch, Mode::CatchUp { alone: pacer.is_narrowest() }).await?;
             self.secure().await?;
             round.costs.merge(&self.backlog_costs());
-            let verdict = pacer.after_round(&round.costs, &round.restless);
+            let verdict = pacer.after_round(&round.costs, &round.diverging);
             if verdict != Verdict::CatchUp && self.invalid().is_empty() && part.stored().0 != JobState::Paused
             {
-                let (moved, restless) = self.cut_over(&batch, verdict == Verdict::ForceCutOver).await?;
-                pacer.after_cut_over(&moved, &restless);
+                let (moved, diverging) = self.cut_over(&batch, verdict == Verdict::ForceCutOver).await?;
+                pacer.after_cut_over(&moved, &diverging);
             }
         }
         Ok(())
     }
 
     /// Holds no slot, so that a proxy that is stuck is found and fenced while no client waits for that.
-    async fn call_the_roll(&self) -> Outcome<()> {
+    async fn fence_stale_proxies(&self) -> Outcome<()> {
         let hold = self.hold(&SlotSet::default(), Step::CatchUp).await?;
         holds::quiesce(self.attempt.part.dashboard, hold, &self.source_groups()).await?;
         self.attempt.part.release().await
     }
 
-    /// Returns the slots that it has cut over, and those that it found to be restless.
+    /// Returns the slots that it has cut over, and those that it found not to converge.
     async fn cut_over(&mut self, batch: &SlotSet, alone: bool) -> Outcome<(SlotSet, SlotSet)> {
         let part = self.attempt.part;
         let hold = self.hold(batch, Step::CutOver).await?;
         let started = Instant::now();
         let limit = if alone { MAX_FORCED_HOLD } else { MAX_HOLD };
-        let (ready, restless) =
+        let (ready, diverging) =
             timeout(limit, self.copy_the_rest(hold, batch, alone)).await.map_err(|_| {
                 let cause =
                     format!("the last changes to slots {batch} were not copied within {} s", limit.as_secs());
                 match alone {
                     true => {
-                        Setback::Stop(format!("{cause}: stop the writes to their large keys, then resume"))
+                        JobError::Stop(format!("{cause}: stop the writes to their large keys, then resume"))
                     }
-                    false => Setback::Retry(cause),
+                    false => JobError::Retry(cause),
                 }
             })??;
         if !ready.is_empty() {
@@ -81,7 +81,7 @@ impl Pass<'_> {
         }
         part.enter(if part.stored().1.remaining().is_empty() { Step::Clean } else { Step::CatchUp }).await?;
         part.dashboard.jobs.totals.add_cut_over(started.elapsed());
-        Ok((ready, restless))
+        Ok((ready, diverging))
     }
 
     async fn hold(&self, slots: &SlotSet, step: Step) -> Outcome<u64> {
@@ -90,13 +90,13 @@ impl Pass<'_> {
             Claim { owner: Owner::Migration, groups: attempt.groups.iter().map(|group| group.id).collect() };
         let record = |state: &mut State, hold| {
             attempt.require_valid(state)?;
-            part.record(state, step)?.hold = Some(hold);
+            part.record(state, step)?.freeze = Some(hold);
             Ok(())
         };
         Ok(holds::place(part.dashboard, claim, slots.ranges(), record).await?)
     }
 
-    /// Returns the slots whose copies are now complete, and those that it found to be restless.
+    /// Returns the slots whose copies are now complete, and those that it found not to converge.
     async fn copy_the_rest(
         &mut self,
         hold: u64,
@@ -111,10 +111,10 @@ impl Pass<'_> {
         if !self.invalid().is_empty() || (!alone && self.backlog_costs().total(batch) > MAX_HELD_COST) {
             return Ok(Default::default());
         }
-        let restless = self.catch_up(batch, Mode::Held { alone }).await?.restless;
+        let diverging = self.catch_up(batch, Mode::Held { alone }).await?.diverging;
         self.secure().await?;
-        let is_complete = self.invalid().is_empty() && (!alone || restless.is_empty());
-        Ok((if is_complete { batch.without(&restless) } else { SlotSet::default() }, restless))
+        let is_complete = self.invalid().is_empty() && (!alone || diverging.is_empty());
+        Ok((if is_complete { batch.without(&diverging) } else { SlotSet::default() }, diverging))
     }
 
     /// Stores the new owners. The hold stays on until the proxies know them, so that each can tell the copying
@@ -161,7 +161,7 @@ impl Pass<'_> {
 /// write nothing that a store rebuilt from the stamps would take for a spare copy.
 pub(super) async fn stamp_hand_overs(dashboard: &Dashboard, job: u64) {
     let state = dashboard.cluster.state();
-    let is_handing_over = |part: &PartRecord| part.step == Step::HandOver && part.hold.is_some();
+    let is_handing_over = |part: &PartRecord| part.step == Step::HandOver && part.freeze.is_some();
     let Some(job) = state.job(job).ok().filter(|job| job.parts.iter().any(is_handing_over)) else { return };
     let groups = state.topology.groups.iter().filter(|group| !group.down && job.involves(&group.name));
     join_all(groups.map(|group| servers::await_stamp(dashboard, group, STAMP_PATIENCE))).await;
@@ -204,9 +204,9 @@ async fn close_transits(
         let is_leaving =
             |key: &[u8]| selection.place(database, key).is_some_and(|at| batch.contains(at.slot));
         let stuck = janitor::give_back_now(dashboard, group, database, is_leaving).await;
-        if let Some((key, obstacle)) = stuck.map_err(Setback::from_server(&group.primary))? {
+        if let Some((key, obstacle)) = stuck.map_err(JobError::from_server(&group.primary))? {
             let key = Blob(key);
-            return Err(Setback::Stop(format!(
+            return Err(JobError::Stop(format!(
                 "data taken from {key} in database {database} cannot go back: {obstacle}"
             )));
         }

@@ -3,7 +3,7 @@
 use slotway_link::Info;
 use tokio::time::Instant;
 
-use super::setback::{Outcome, Setback};
+use super::error::{JobError, Outcome};
 use super::wire::Wire;
 
 /// Copies may fill a target up to this many hundredths of its maxmemory. The rest is for its clients.
@@ -20,7 +20,7 @@ pub(super) fn require_room(server: &str, memory: &Info, bytes: u64) -> Outcome<(
         return Ok(());
     }
     let megabytes = |bytes: u64| format!("{:.1}mb", bytes as f64 / f64::from(1 << 20));
-    Err(Setback::Stop(format!(
+    Err(JobError::Stop(format!(
         "{server} lacks memory: it uses {} and would get {} more, which is over {MAX_FILL_PERCENT}% of its \
          maxmemory of {}. Raise that, or move less to it",
         megabytes(used),
@@ -40,7 +40,7 @@ pub(super) async fn require_same_time(source: &mut Wire, target: &mut Wire) -> O
     if skew_ms <= MAX_CLOCK_SKEW_MS + started.elapsed().as_millis() as u64 {
         return Ok(());
     }
-    Err(Setback::Stop(format!(
+    Err(JobError::Stop(format!(
         "the clocks of {} and {} differ by {} s, which would change when keys expire: set them right",
         source.name,
         target.name,

@@ -13,19 +13,16 @@ pub(crate) mod start;
 
 mod copy;
 mod cut_over;
+mod error;
 mod examples;
 mod feed;
 mod fitness;
 mod import;
-mod job;
 mod meter;
-mod notes;
-mod pacer;
 mod part;
 mod pass;
 mod promise;
 mod selection;
-mod setback;
 mod strays;
 mod survey;
 mod sweep;
@@ -39,21 +36,20 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
+use slotway_coordination::events::Kind;
+use slotway_coordination::job::JobRecord;
+use slotway_coordination::state::State;
 use slotway_topology::api::{JobState, Subject};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 pub use feed::read_change_feed;
-pub(crate) use job::JobRecord;
 pub(crate) use meter::Jobs;
-pub(crate) use notes::{JobNote, notes, revive};
 pub(crate) use target::erase_past_jobs;
 
-use crate::cluster::State;
-use crate::events::Kind;
 use crate::{Dashboard, holds, now_unix_ms, proxies};
+use error::Outcome;
 use part::{Part, Patience};
-use setback::Outcome;
 use throttle::Throttle;
 
 /// With each part's limit on its backlog, this bounds a job's memory.
@@ -135,8 +131,8 @@ async fn drive(dashboard: Arc<Dashboard>, id: u64) {
 /// Fails with the reason why the job has to stop.
 async fn pursue(dashboard: &Dashboard, id: u64, aim: Aim) -> Result<(), String> {
     let mut patience = Patience::new(dashboard, id);
-    while let Err(setback) = lift_holds(dashboard, id).await {
-        patience.endure(setback).await?;
+    while let Err(error) = lift_holds(dashboard, id).await {
+        patience.retry(error).await?;
     }
     // Proxies must know to read the ledgers before there is anything in them.
     await_proxies(dashboard).await;
@@ -149,9 +145,9 @@ async fn pursue(dashboard: &Dashboard, id: u64, aim: Aim) -> Result<(), String> 
         (0..job.parts.len()).map(|index| Part::new(dashboard, job, work, index, &throttle)).collect();
     try_join_all(parts.iter().map(|part| part.run(&turns))).await?;
     while aim != Aim::StandBy
-        && let Err(setback) = close(dashboard, job, aim).await
+        && let Err(error) = close(dashboard, job, aim).await
     {
-        patience.endure(setback).await?;
+        patience.retry(error).await?;
     }
     Ok(())
 }
@@ -161,8 +157,8 @@ async fn lift_holds(dashboard: &Dashboard, id: u64) -> Outcome<()> {
     cut_over::stamp_hand_overs(dashboard, id).await;
     let lifted = dashboard.cluster.commit(|state| {
         let parts = state.job_mut(id)?.parts.iter_mut();
-        let held: Vec<_> = parts.filter_map(|part| part.hold.take()).collect();
-        held.into_iter().for_each(|hold| holds::lift(state, hold));
+        let held: Vec<_> = parts.filter_map(|part| part.freeze.take()).collect();
+        held.into_iter().for_each(|hold| state.lift_freeze(hold));
         Ok(())
     });
     Ok(lifted.await.map(drop)?)
@@ -205,9 +201,7 @@ async fn close(dashboard: &Dashboard, job: &JobRecord, aim: Aim) -> Outcome<()> 
     for group in state.topology.groups.iter().filter(|group| job.involves(&group.name)) {
         let erase = erase_past_jobs(dashboard, group, Some(job.id));
         let erased = part::unless_primaries_change(dashboard, std::slice::from_ref(group), erase).await;
-        erased.or_else(
-            |setback| if aim == (Aim::Cancel { is_forced: true }) { Ok(()) } else { Err(setback) },
-        )?;
+        erased.or_else(|error| if aim == (Aim::Cancel { is_forced: true }) { Ok(()) } else { Err(error) })?;
     }
     let ended = dashboard.cluster.commit(|state| {
         let job = state.job_mut(job.id)?;

@@ -4,22 +4,22 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use slotway_coordination::job::{JobRecord, PartRecord, Step, Strays, Work};
+use slotway_coordination::state::State;
 use slotway_link::Backoff;
 use slotway_protocol::slot::SLOT_COUNT;
 use slotway_topology::api::JobState;
 use slotway_topology::{Group, SlotSet};
 use tokio::sync::{Mutex, Semaphore};
 
-use super::job::{JobRecord, PartRecord, Step, Strays, Work};
+use super::error::{JobError, Outcome};
 use super::meter::Meter;
-use super::setback::{Outcome, Setback};
 use super::target::Target;
 use super::throttle::Throttle;
 use super::writer::Writer;
 use super::{cut_over, pass, strays, sweep};
-use crate::cluster::State;
+use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
-use crate::{Dashboard, holds};
 
 /// With the longest delay between attempts, this is about ten minutes of failing.
 const MAX_FAILURES: u32 = 300;
@@ -45,19 +45,19 @@ impl<'a> Patience<'a> {
     }
 
     /// Waits until it is time to try again, or fails with the reason not to.
-    pub(super) async fn endure(&mut self, setback: Setback) -> Result<(), String> {
+    pub(super) async fn retry(&mut self, error: JobError) -> Result<(), String> {
         self.failures += 1;
-        self.outruns += u32::from(setback == Setback::Outrun);
-        match setback {
-            Setback::Stop(cause) => return Err(cause),
-            Setback::Outrun if self.outruns >= MAX_OUTRUNS => {
-                return Err(format!("{setback}: raise the job's rate limit, or slow the writers down"));
+        self.outruns += u32::from(error == JobError::Outrun);
+        match error {
+            JobError::Stop(cause) => return Err(cause),
+            JobError::Outrun if self.outruns >= MAX_OUTRUNS => {
+                return Err(format!("{error}: raise the job's rate limit, or slow the writers down"));
             }
             _ if self.failures >= MAX_FAILURES => {
-                return Err(format!("after {MAX_FAILURES} attempts, {setback}"));
+                return Err(format!("after {MAX_FAILURES} attempts, {error}"));
             }
             _ if self.failures.is_power_of_two() => {
-                tracing::warn!(job = self.job, cause = ?setback.to_string(), self.failures, "job tries again");
+                tracing::warn!(job = self.job, cause = ?error.to_string(), self.failures, "job tries again");
             }
             _ => {}
         }
@@ -114,29 +114,29 @@ impl<'a> Part<'a> {
                 Some(_) => self.copy(width).await,
             };
             self.meter.watch(Vec::new());
-            let Err(setback) = outcome else {
+            let Err(error) = outcome else {
                 width = (width * 2).min(SLOT_COUNT);
                 continue;
             };
             // A server that loses its role in the middle of a step may answer with any error.
-            let setback = match setback {
-                Setback::Stop(cause) if roles_change(&earlier, &self.dashboard.cluster.state()) => {
-                    Setback::Retry(cause)
+            let error = match error {
+                JobError::Stop(cause) if roles_change(&earlier, &self.dashboard.cluster.state()) => {
+                    JobError::Retry(cause)
                 }
-                setback => setback,
+                error => error,
             };
-            self.meter.set_trouble(Some(setback.to_string()));
+            self.meter.set_trouble(Some(error.to_string()));
             let after = self.stored().1;
-            if after.moved != before.moved || (after.step == Step::Follow && setback != Setback::Outrun) {
+            if after.moved != before.moved || (after.step == Step::Follow && error != JobError::Outrun) {
                 patience = Patience::new(self.dashboard, self.job);
             }
             // Before any waiting, since clients may be held. If this fails, the next step stored does it.
             let _ = self.release().await;
             let tried = width.min(after.remaining().len());
-            if setback == Setback::Outrun && matches!(self.work, Work::Slots(_)) && tried > 1 {
+            if error == JobError::Outrun && matches!(self.work, Work::Slots(_)) && tried > 1 {
                 width = tried / 2;
             } else {
-                patience.endure(setback).await?;
+                patience.retry(error).await?;
             }
         }
     }
@@ -201,8 +201,8 @@ impl<'a> Part<'a> {
     }
 
     fn lift_hold(&self, state: &mut State) -> ApiResult<()> {
-        if let Some(hold) = state.job_mut(self.job)?.parts[self.index].hold.take() {
-            holds::lift(state, hold);
+        if let Some(hold) = state.job_mut(self.job)?.parts[self.index].freeze.take() {
+            state.lift_freeze(hold);
         }
         Ok(())
     }
@@ -273,7 +273,7 @@ pub(super) async fn unless_primaries_change<T>(
 }
 
 fn require_same_primaries(state: &State, groups: &[Group]) -> ApiResult<()> {
-    match groups.iter().find(|group| !holds::same_primary(state, group)) {
+    match groups.iter().find(|group| !state.has_same_primary(group)) {
         Some(group) => {
             Err(ApiError::Unavailable(format!("{} is down or has changed its primary", group.name)))
         }

@@ -1,14 +1,14 @@
 //! An attempt's copying, from the purge of the targets to the point where the copies take over.
 
 use futures_util::future::try_join_all;
+use slotway_coordination::job::{Origin, Step, Work};
 use slotway_topology::{Group, SlotSet, Topology};
 
 use super::copy::{Mirror, Mode, Roster, Round};
-use super::import::{self, Origin};
-use super::job::{Step, Work};
+use super::error::Outcome;
+use super::import;
 use super::part::Attempt;
 use super::selection::{Databases, Selection};
-use super::setback::Outcome;
 use super::wire::Endpoint;
 use super::writer::Policy;
 use super::{strays, sweep};
@@ -69,7 +69,7 @@ impl Source {
     pub(super) fn name(&self) -> String {
         match &self.place {
             Place::Group(group) => group.name.clone(),
-            Place::Outside(origin) => origin.address.to_string(),
+            Place::Outside(origin) => origin.address.clone(),
         }
     }
 }
@@ -181,7 +181,7 @@ impl Pass<'_> {
         let rounds = try_join_all(self.mirrors.iter_mut().map(|mirror| mirror.catch_up(slots, mode))).await?;
         Ok(rounds.into_iter().fold(Round::default(), |mut all, round| {
             all.costs.merge(&round.costs);
-            Round { restless: all.restless.with(&round.restless), ..all }
+            Round { diverging: all.diverging.with(&round.diverging), ..all }
         }))
     }
 

@@ -1,12 +1,12 @@
 //! Refusing moves that would end as done without having achieved what was asked.
 
+use slotway_coordination::job::JobRecord;
+use slotway_coordination::state::State;
 use slotway_topology::SlotSet;
 use slotway_topology::api::Task;
 use slotway_topology::plan::Move;
 
-use super::job::JobRecord;
 use super::start::in_the_way;
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
 
 /// Starts the title of a drain, which the group's name ends.

@@ -2,6 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use slotway_coordination::consent::Consent;
+use slotway_coordination::events::Kind;
+use slotway_coordination::job::{ALL_GROUPS, Import, JobRecord, PartRecord, Work};
+use slotway_coordination::state::State;
 use slotway_protocol::slot::SLOT_COUNT;
 use slotway_topology::api::{
     Agreed, JobRequest, JobStart, Loss, Measure, Plan, Progress, Subject, Task, Transfer, WithLosses,
@@ -10,16 +14,12 @@ use slotway_topology::plan::{self, Move, NoPlan};
 use slotway_topology::{Colocation, Group, Rule, Scope, SlotSet, Topology};
 
 use super::control;
-use super::import::{self, Origin};
-use super::job::{ALL_GROUPS, Import, JobRecord, PartRecord, Work};
+use super::import;
 use super::pass::{Place, Source};
 use super::promise::{self, DRAIN_TITLE};
 use super::selection::Selection;
 use super::survey::{self, Survey};
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
-use crate::permit::Consent;
 use crate::{Dashboard, proxies};
 
 const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
@@ -144,7 +144,7 @@ async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> Ap
         Task::AddRule { scope } => return change_rules(topology, scope, true),
         Task::RemoveRule { scope } => return change_rules(topology, scope, false),
         Task::Import { url, replace, once } => {
-            let origin: Origin = url.parse().map_err(ApiError::Invalid)?;
+            let origin = import::origin::parse(url).map_err(ApiError::Invalid)?;
             return simple(
                 format!("import {}", origin.address),
                 Work::Import(Import { origin, replace: *replace, once: *once }),
@@ -292,7 +292,7 @@ fn enlist<'s>(state: &'s mut State, title: &str, work: Work, plan: &Plan) -> &'s
             by_source.map(|transfers| part(&transfers[0].from, transfers, slots_of(transfers))).collect()
         }
         Work::Import(import) => {
-            vec![part(&import.origin.address.to_string(), &plan.transfers, SlotSet::all())]
+            vec![part(&import.origin.address, &plan.transfers, SlotSet::all())]
         }
         Work::Rules { .. } | Work::Strays { .. } => vec![part(ALL_GROUPS, &plan.transfers, SlotSet::all())],
     };
@@ -300,5 +300,5 @@ fn enlist<'s>(state: &'s mut State, title: &str, work: Work, plan: &Plan) -> &'s
     state.last_job_id += 1;
     let id = state.last_job_id;
     state.topology.counted_jobs.push(id);
-    state.jobs.push_mut(JobRecord::new(id, title.to_owned(), work, parts))
+    state.jobs.push_mut(JobRecord::new(id, title.to_owned(), work, parts, crate::now_unix_ms()))
 }

@@ -4,16 +4,16 @@
 //! their owners, or discards as many as the operator has agreed to.
 
 use futures_util::future::try_join_all;
+use slotway_coordination::job::{Step, Strays, Work};
 use slotway_protocol::reply;
 use slotway_topology::{Blob, Group};
 
 use super::copy::LARGE_KEY_BYTES;
+use super::error::{JobError, Outcome};
 use super::examples::Examples;
 use super::import::{Owners, digest};
-use super::job::{Step, Strays, Work};
 use super::part::Attempt;
 use super::selection::Databases;
-use super::setback::{Outcome, Setback};
 use super::sweep::misplaced;
 use super::target::Batch;
 use super::walk::Walk;
@@ -29,7 +29,7 @@ pub(super) async fn look(attempt: &Attempt<'_>) -> Outcome<()> {
     let is_possible = matches!(part.work, Work::Rules { .. }) || findings.iter().any(|(has_any, _)| *has_any);
     let doubles = findings.into_iter().map(|(_, doubles)| doubles).fold(Examples::default(), Examples::merge);
     if let Some(keys) = doubles.describe() {
-        return Err(Setback::Stop(format!(
+        return Err(JobError::Stop(format!(
             "it found {keys} on two groups, and has changed nothing. Cancel the job, and {NAME_TAKEN_REMEDY}"
         )));
     }

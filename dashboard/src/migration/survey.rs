@@ -8,9 +8,9 @@ use slotway_topology::api::Transfer;
 use slotway_topology::{Group, Topology};
 
 use super::copy::{KeyReader, LARGE_KEY_BYTES};
+use super::error::Outcome;
 use super::fitness;
 use super::pass::Source;
-use super::setback::Outcome;
 use super::wire::{Scan, Wire};
 use crate::Dashboard;
 

@@ -1,14 +1,14 @@
 //! Deleting spare copies: the source's after a cut-over, the target's without one.
 
 use futures_util::future::{join_all, try_join_all};
+use slotway_coordination::job::{Strays, Work};
 use slotway_topology::{Group, SlotSet};
 
 use super::copy::Mirror;
+use super::error::{JobError, Outcome};
 use super::examples::Examples;
-use super::job::{Strays, Work};
 use super::part::{Attempt, unless_primaries_change};
 use super::selection::{Databases, Selection};
-use super::setback::{Outcome, Setback};
 use super::target::{Batch, Target};
 use super::walk::Walk;
 use super::wire::{Endpoint, Scan};
@@ -34,10 +34,10 @@ pub(super) async fn clean(attempt: &Attempt<'_>) -> Outcome<()> {
     let note = match cleaned {
         Ok(None) => return Ok(()),
         Ok(Some(note)) => note,
-        Err(setback) if part.dashboard.cluster.state().job(part.job)?.is_forced_to_cancel() => {
-            format!("keys may be left for `slotway fix`: {setback}")
+        Err(error) if part.dashboard.cluster.state().job(part.job)?.is_forced_to_cancel() => {
+            format!("keys may be left for `slotway fix`: {error}")
         }
-        Err(setback) => return Err(setback),
+        Err(error) => return Err(error),
     };
     let noted = part.dashboard.cluster.commit(|state| {
         state.job_mut(part.job)?.note = Some(note);
@@ -94,7 +94,7 @@ async fn require_new_owners_intact(attempt: &Attempt<'_>, source: &Group) -> Out
         Endpoint::Primary(part.dashboard, owner).connect().await?;
     }
     match part.stored().1.lost_by {
-        Some(owner) => Err(Setback::Stop(format!(
+        Some(owner) => Err(JobError::Stop(format!(
             "{owner} has lost data since the cut-over, so {} may have the last copy of the keys that moved. Cancel \
              the job with --force to keep them, and `slotway fix` carries them over again",
             source.name

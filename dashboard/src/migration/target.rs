@@ -13,9 +13,9 @@ use slotway_topology::api::ServerState;
 use slotway_topology::ledger::LEDGER_KEY;
 use tokio::time::Instant;
 
+use super::error::{JobError, Outcome};
 use super::fitness;
 use super::selection::Databases;
-use super::setback::{Outcome, Setback};
 use super::wire::{Page, Scan, Wire};
 use super::writer::Writer;
 use crate::Dashboard;
@@ -246,7 +246,7 @@ impl<'a> Target<'a> {
         let outcome = self.wire.any_reply().await?;
         if let Some(key) = outcome.strip_prefix(b"-CONFLICT ") {
             let key = String::from_utf8_lossy(key);
-            return Err(Setback::Stop(self.writer.conflict(&self.wire.name, key.trim_end())));
+            return Err(JobError::Stop(self.writer.conflict(&self.wire.name, key.trim_end())));
         }
         if reply::integer(&self.wire.check(outcome)?) != Some(1) {
             self.lost = self.lost.with(Databases::only(database));
@@ -285,7 +285,7 @@ impl<'a> Target<'a> {
                 break;
             }
             if Instant::now() > deadline {
-                return Err(Setback::Retry(format!("the replicas of {} do not keep up", self.wire.name)));
+                return Err(JobError::Retry(format!("the replicas of {} do not keep up", self.wire.name)));
             }
         }
         Ok(())
@@ -303,7 +303,7 @@ impl<'a> Target<'a> {
 
     fn require_no_eviction(&self, stats: &Info) -> Outcome<()> {
         if self.evicted_keys.is_some_and(|before| stats.number("evicted_keys") > Some(before)) {
-            return Err(Setback::Stop(format!(
+            return Err(JobError::Stop(format!(
                 "{} evicts keys, so copies could vanish: raise its maxmemory, or move less to it",
                 self.wire.name
             )));

@@ -3,11 +3,10 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use slotway_coordination::state::State;
 use slotway_topology::api::{JobState, RateLimit};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
-
-use crate::cluster::State;
 
 /// A limited job works in steps of this fraction of a second's allowance.
 const STEPS_PER_SECOND: u64 = 20;

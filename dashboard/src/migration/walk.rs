@@ -1,7 +1,7 @@
 //! Going through a target's databases while clients may flush and swap them.
 
+use super::error::Outcome;
 use super::selection::Databases;
-use super::setback::Outcome;
 use super::target::Target;
 use super::wire::{Page, Scan};
 

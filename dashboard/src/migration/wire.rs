@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use slotway_coordination::job::Origin;
 use slotway_link::{CallError, Info, Stream};
 use slotway_protocol::{ReplyScanner, Value, encode, reply};
 use slotway_topology::Group;
@@ -11,9 +12,8 @@ use slotway_topology::ledger::JOB_MARK;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::import::Origin;
+use super::error::{JobError, Outcome};
 use super::selection::Databases;
-use super::setback::{Outcome, Setback};
 use crate::Dashboard;
 use crate::permit::{self, Guarded, Permit, Receipt};
 
@@ -45,9 +45,10 @@ impl Endpoint<'_> {
                 Wire::to_primary(group, dialled.await)
             }
             Self::Outside(dashboard, origin) => {
-                let (name, files) = (origin.address.to_string(), dashboard.configs.borrow().import_tls());
-                let connection =
-                    origin.connect(files, IO_TIMEOUT).await.map_err(Setback::from_server(&name))?;
+                let (name, files) = (origin.address.clone(), dashboard.configs.borrow().import_tls());
+                let connection = super::import::origin::connect(origin, files, IO_TIMEOUT)
+                    .await
+                    .map_err(JobError::from_server(&name))?;
                 Ok(Wire::new(name, connection.into_parts()))
             }
         }
@@ -83,7 +84,7 @@ impl Wire {
 
     fn to_primary(group: &Group, dialled: Result<(Guarded, Option<Receipt>), CallError>) -> Outcome<Self> {
         let name = format!("{} ({})", group.name, group.primary);
-        let (connection, receipt) = dialled.map_err(Setback::from_server(&name))?;
+        let (connection, receipt) = dialled.map_err(JobError::from_server(&name))?;
         Ok(Self { receipt, is_marked: true, ..Self::new(name, connection.into_parts()) })
     }
 
@@ -137,7 +138,7 @@ impl Wire {
                 return Ok(self.input.split_to(length).freeze());
             }
             if self.input.len().max(scanner.needed_bytes()) > MAX_REPLY_BYTES {
-                return Err(Setback::Stop(format!("{} sends a reply that is longer than 1 GiB", self.name)));
+                return Err(JobError::Stop(format!("{} sends a reply that is longer than 1 GiB", self.name)));
             }
             self.input.reserve(READ_BYTES.max(scanner.needed_bytes().saturating_sub(self.input.len())));
             let read = timeout(IO_TIMEOUT, self.stream.read_buf(&mut self.input)).await;
@@ -155,7 +156,7 @@ impl Wire {
 
     pub(crate) fn check(&self, reply: Bytes) -> Outcome<Bytes> {
         if reply::is_error(&reply) {
-            return Err(Setback::refusal(&self.name, String::from_utf8_lossy(&reply[1..]).trim_end()));
+            return Err(JobError::refusal(&self.name, String::from_utf8_lossy(&reply[1..]).trim_end()));
         }
         Ok(reply)
     }
@@ -218,12 +219,12 @@ impl Wire {
         Ok(seconds.saturating_mul(1000).saturating_add(microseconds / 1000))
     }
 
-    pub(crate) fn malformed(&self, command: &str) -> Setback {
-        Setback::Stop(format!("{} gives a malformed reply to {command}", self.name))
+    pub(crate) fn malformed(&self, command: &str) -> JobError {
+        JobError::Stop(format!("{} gives a malformed reply to {command}", self.name))
     }
 
-    fn broken(&self, cause: impl Display) -> Setback {
-        Setback::Retry(format!("the connection to {} broke: {cause}", self.name))
+    fn broken(&self, cause: impl Display) -> JobError {
+        JobError::Retry(format!("the connection to {} broke: {cause}", self.name))
     }
 
     /// The stream, and any bytes that arrived after the last reply.

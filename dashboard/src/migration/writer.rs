@@ -1,9 +1,8 @@
 //! Who is writing to a target, and what it may replace there.
 
+use slotway_coordination::consent::Consent;
+use slotway_coordination::job::{JobRecord, Strays, Work};
 use slotway_topology::{Group, INTERNAL_PREFIX, ledger};
-
-use super::job::{JobRecord, Strays, Work};
-use crate::permit::Consent;
 
 /// How `batch.lua` tells the job's copies from other keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,13 +3,12 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use slotway_coordination::failover::ProbeResult;
+use slotway_coordination::stamp::Reading;
 use slotway_link::{CallError, Connection, Info};
 use slotway_protocol::Value;
 use slotway_protocol::command::{self, CommandId, Flags, Route};
 use slotway_topology::stamp::{DATABASE, KEY, LIBRARY};
-
-use crate::failover::policy::Sighting;
-use crate::stamp::Reading;
 
 const READ_LIBRARY: [&[u8]; 5] = [b"FUNCTION", b"LIST", b"LIBRARYNAME", LIBRARY.as_bytes(), b"WITHCODE"];
 
@@ -73,7 +72,7 @@ impl Guarded {
     }
 
     /// Reads the server's INFO and its stamp.
-    pub(crate) async fn examine(&mut self) -> Result<(Info, Sighting), CallError> {
+    pub(crate) async fn examine(&mut self) -> Result<(Info, ProbeResult), CallError> {
         if self.run_id.is_empty() {
             let info = Info::new(self.call(&["INFO", "server"]).await?.as_bytes().unwrap_or_default());
             let run_id = info.field("run_id").ok_or_else(|| io::Error::other("its INFO has no run id"))?;
@@ -84,7 +83,7 @@ impl Guarded {
         let mut replies = self.pipeline(&questions[..1 + usize::from(self.has_functions)]).await?.into_iter();
         let info = CallError::check(replies.next().expect("INFO was sent"))?;
         let info = Info::new(info.as_bytes().unwrap_or_default());
-        let mut seen = Sighting::new(asked_at, &info);
+        let mut seen = super::info::probe_result(asked_at, &info);
         if seen.is_loading {
             return Ok((info, seen));
         }

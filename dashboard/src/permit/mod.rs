@@ -3,23 +3,22 @@
 //! Every connection to a data server is [`Guarded`], and refuses whatever could cost data: writes, scripts and
 //! REPLICAOF. Only a [`Permit`] can send those, and the functions here are the only ones that make a permit. Each
 //! demands proof, read on that same connection, that the data is the cluster's own to change, or else an
-//! operator's [`Consent`] to its loss.
+//! operator's `Consent` to its loss.
 
-mod consent;
 mod guarded;
+mod info;
 mod stamping;
 
 use std::time::Duration;
 
+use slotway_coordination::failover::{Ownership, ProbeResult, Role, ownership};
+use slotway_coordination::state::Departure;
 use slotway_link::{CallError, Connection, DialError};
 use slotway_protocol::Value;
 use slotway_topology::Group;
 
-pub(crate) use consent::Consent;
 pub(crate) use guarded::{Guarded, is_destructive};
 
-use crate::cluster::Departure;
-use crate::failover::policy::{Ownership, Role, Sighting, ownership};
 use crate::{Dashboard, servers};
 
 /// How long a primary's monitor is given to write a stamp that has just changed.
@@ -43,7 +42,7 @@ impl<'a> Permit<'a> {
         dashboard: &Dashboard,
         connection: &'a mut Guarded,
         address: &str,
-        seen: &Sighting,
+        seen: &ProbeResult,
     ) -> Result<Self, CallError> {
         assert_eq!(seen.run_id, connection.run_id, "the proof must come from the same process");
         dashboard.term.confirm().await;
@@ -129,7 +128,7 @@ pub(crate) async fn require_primary(
     dashboard: &Dashboard,
     connection: &mut Guarded,
     group: &Group,
-) -> Result<Sighting, CallError> {
+) -> Result<ProbeResult, CallError> {
     let (_, seen) = connection.examine().await?;
     require_member(dashboard, &group.primary, &seen).await?;
     if !dashboard.cluster.state().record(group.id).clears(&seen) || seen.role != Role::Primary {
@@ -142,7 +141,7 @@ pub(crate) async fn require_primary(
 pub(crate) async fn require_member(
     dashboard: &Dashboard,
     address: &str,
-    seen: &Sighting,
+    seen: &ProbeResult,
 ) -> Result<(), CallError> {
     notice_newer_stamp(dashboard, address, seen);
     dashboard.cluster.standing.require_current().await.map_err(refusal)?;
@@ -155,7 +154,7 @@ pub(crate) async fn require_member(
 }
 
 /// Stops every change if the server's stamp is newer than the store.
-pub(crate) fn notice_newer_stamp(dashboard: &Dashboard, address: &str, seen: &Sighting) {
+pub(crate) fn notice_newer_stamp(dashboard: &Dashboard, address: &str, seen: &ProbeResult) {
     let state = dashboard.cluster.state();
     if let Some(stamp) = seen.stamp.stamp().filter(|stamp| state.is_behind(stamp)) {
         dashboard.cluster.standing.fall_behind(format!(

@@ -1,10 +1,10 @@
 //! Writing and removing a primary's stamp.
 
+use slotway_coordination::stamp::Stamp;
 use slotway_link::CallError;
 use slotway_topology::stamp::{DATABASE, KEY, LIBRARY};
 
 use super::Permit;
-use crate::stamp::Stamp;
 
 /// Beyond what a full server uses, this leaves room for the largest stamp.
 const HEADROOM_BYTES: u64 = 4 << 20;

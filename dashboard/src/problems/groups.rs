@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use slotway_coordination::state::State;
 use slotway_link::Address;
 use slotway_topology::Group;
 use slotway_topology::api::Severity::{Critical, Error, Warning};
 use slotway_topology::api::{GroupHealth, Problem};
 
 use super::Kind;
-use crate::cluster::State;
 use crate::servers::Refusal;
 use crate::{Dashboard, count, failover, now_unix_ms};
 
@@ -83,7 +83,7 @@ fn outage(health: GroupHealth, is_in_maintenance: bool) -> Option<Problem> {
 fn refused_writes(dashboard: &Dashboard, group: &Group) -> Option<Problem> {
     let (name, primary) = (&group.name, &group.primary);
     let observation = dashboard.fleet.observation(primary);
-    let in_touch = observation.sighting?.replicas_in_touch;
+    let in_touch = observation.probe_result?.replicas_in_touch;
     let lacks_copies = (in_touch < group.required_copies().into()).then_some(Refusal::Replicas);
     let (why, next_step) = match observation.findings.refusal.or(lacks_copies)? {
         Refusal::Memory => (

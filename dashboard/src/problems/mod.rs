@@ -9,11 +9,11 @@ use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use slotway_coordination::kinds;
+use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::{JobState, Problem, Severity, Subject};
 
-use crate::cluster::State;
-use crate::kinds::kinds;
 use crate::{Dashboard, events, now_unix_ms, standing};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);

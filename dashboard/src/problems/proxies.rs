@@ -1,10 +1,10 @@
 //! What can be wrong with the proxies, and what they show to be wrong with the store.
 
+use slotway_coordination::state::State;
 use slotway_topology::api::Problem;
 use slotway_topology::api::Severity::{Critical, Error, Warning};
 
 use super::Kind;
-use crate::cluster::State;
 use crate::{Dashboard, standing};
 
 const MAX_NAMED_PROXIES: usize = 5;
@@ -42,7 +42,7 @@ pub(super) fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
             problems.push(at(address, problem));
         }
     }
-    for witness in dashboard.witnesses.all().iter().filter(|it| it.is_live() && !topology.groups.is_empty()) {
+    for witness in dashboard.witnesses.all().iter().filter(|it| it.is_live && !topology.groups.is_empty()) {
         let (Some(other), address) =
             (witness.other_cluster(&topology.cluster_id), &witness.registration.proxy.address)
         else {
@@ -62,7 +62,7 @@ pub(super) fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
 pub(super) fn lost_store(dashboard: &Dashboard, state: &State) -> Option<Problem> {
     let topology = &state.topology;
     let witnesses = dashboard.witnesses.all();
-    let mut live = witnesses.iter().filter(|witness| witness.is_live() && topology.groups.is_empty());
+    let mut live = witnesses.iter().filter(|witness| witness.is_live && topology.groups.is_empty());
     live.find(|it| it.epoch > topology.epoch || it.other_cluster(&topology.cluster_id).is_some())?;
     let cause =
         format!("the store is behind the cluster: it has no groups, so it was lost{}", epochs(dashboard));
@@ -72,7 +72,7 @@ pub(super) fn lost_store(dashboard: &Dashboard, state: &State) -> Option<Problem
 /// Such as `; the proxy at a:1 is at epoch 9`, for the live proxies that are furthest ahead.
 pub(super) fn epochs(dashboard: &Dashboard) -> String {
     let witnesses = dashboard.witnesses.all();
-    let live = witnesses.iter().filter(|it| it.is_live() && it.epoch > 0).take(MAX_NAMED_PROXIES);
+    let live = witnesses.iter().filter(|it| it.is_live && it.epoch > 0).take(MAX_NAMED_PROXIES);
     live.map(|it| format!("; the proxy at {} is at epoch {}", it.registration.proxy.address, it.epoch))
         .collect()
 }

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use slotway_coordination::failover::Quarantine;
+use slotway_coordination::stamp::Reading;
+use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::Problem;
 use slotway_topology::api::Severity::{Error, Warning};
 
 use super::Kind;
-use crate::cluster::State;
-use crate::failover::policy::Quarantine;
 use crate::servers::{Contact, Quarantined};
-use crate::stamp::Reading;
 use crate::{Dashboard, failover};
 
 /// Whatever changed a role once, such as a Sentinel, is likely to do it again.

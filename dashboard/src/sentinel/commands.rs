@@ -5,12 +5,12 @@ use std::fmt::Write;
 use axum::http::Method;
 use serde::de::IgnoredAny;
 use serde_json::json;
+use slotway_coordination::events::Kind;
 use slotway_protocol::{Value, glob};
 use slotway_topology::api::{self, ErrorDetail, GroupOptions, Status};
 
 use super::Sentinel;
 use super::describe::{Master, REDIS_VERSION, masters, split};
-use crate::events::Kind;
 use crate::http::{self, Asker};
 
 /// A reply, or an error that starts with its code.

@@ -58,7 +58,7 @@ async fn count_on(
     primary: &str,
     sample: &[(u8, Vec<u8>)],
 ) -> Result<usize, CallError> {
-    if dashboard.fleet.sighting(primary).is_none() {
+    if dashboard.fleet.probe_result(primary).is_none() {
         return Ok(0);
     }
     let ask = |(database, key): &(u8, Vec<u8>)| {

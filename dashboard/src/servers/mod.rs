@@ -22,6 +22,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use slotway_coordination::failover::ProbeResult;
+use slotway_coordination::state::State;
 use slotway_link::{Address, CallError, Credentials, Dialer};
 use slotway_protocol::Value;
 use slotway_topology::{Group, access};
@@ -34,9 +36,7 @@ pub(crate) use saved_users::save_without_users;
 pub(crate) use users::{admitted_proxies, remove_users};
 
 use crate::Dashboard;
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::failover::policy::Sighting;
 use crate::leadership::Term;
 use crate::permit::{self, Guarded};
 
@@ -66,7 +66,7 @@ pub(crate) struct Fleet {
 struct Monitor {
     observation: watch::Receiver<Observation>,
     /// Asks this monitor alone for a pass.
-    prod: Arc<Notify>,
+    probe_now: Arc<Notify>,
     task: JoinHandle<()>,
 }
 
@@ -117,8 +117,8 @@ impl Fleet {
     }
 
     /// What the latest probe of a server showed, if it was answered.
-    pub(crate) fn sighting(&self, address: &str) -> Option<Arc<Sighting>> {
-        self.monitors().get(address)?.observation.borrow().sighting.clone()
+    pub(crate) fn probe_result(&self, address: &str) -> Option<Arc<ProbeResult>> {
+        self.monitors().get(address)?.observation.borrow().probe_result.clone()
     }
 
     pub(crate) fn quarantined(&self, address: &str) -> Option<Quarantined> {
@@ -149,16 +149,16 @@ impl Fleet {
     }
 
     /// Asks the monitors of one group for a pass at once.
-    pub(crate) fn prod(&self, group: &Group) {
+    pub(crate) fn probe_now(&self, group: &Group) {
         let monitors = self.monitors();
         group
             .servers()
             .filter_map(|address| monitors.get(address))
-            .for_each(|monitor| monitor.prod.notify_one());
+            .for_each(|monitor| monitor.probe_now.notify_one());
     }
 
     /// Asks every monitor for a pass at once, and returns the round that those passes will report.
-    pub(crate) fn hasten(&self) -> u64 {
+    pub(crate) fn probe_all_now(&self) -> u64 {
         let mut round = 0;
         self.round.send_modify(|current| {
             *current += 1;
@@ -169,7 +169,7 @@ impl Fleet {
 
     /// What a pass that began after this call saw of a server. It is blank if there was no such pass in time.
     pub(crate) async fn fresh_observation(&self, address: &str) -> Observation {
-        let round = self.hasten();
+        let round = self.probe_all_now();
         let receiver = self.monitors().get(address).map(|monitor| monitor.observation.clone());
         let Some(mut receiver) = receiver else { return Observation::new() };
         match tokio::time::timeout(SETTLE_TIMEOUT, receiver.wait_for(|seen| seen.round >= round)).await {
@@ -181,7 +181,7 @@ impl Fleet {
     /// Waits until each server has been probed and reconciled by a pass that began after this call. Servers
     /// that are known to be silent are not waited for; their monitors catch up when they return.
     pub(crate) async fn settle(&self) {
-        let round = self.hasten();
+        let round = self.probe_all_now();
         let observations: Vec<_> =
             self.monitors().values().map(|monitor| monitor.observation.clone()).collect();
         let passes = observations.into_iter().map(|mut observation| async move {
@@ -222,11 +222,11 @@ pub(crate) async fn connect(dashboard: &Dashboard, address: &str) -> Result<Guar
 pub(crate) async fn await_stamp(dashboard: &Dashboard, group: &Group, patience: Duration) -> bool {
     let state = dashboard.cluster.state();
     let is_stamped = |observation: &Observation| {
-        let stamp = observation.sighting.as_ref().and_then(|seen| seen.stamp.stamp());
+        let stamp = observation.probe_result.as_ref().and_then(|seen| seen.stamp.stamp());
         stamp.is_some_and(|stamp| state.is_caught_up(group, stamp))
     };
     if !is_stamped(&dashboard.fleet.observation(&group.primary)) {
-        dashboard.fleet.prod(group);
+        dashboard.fleet.probe_now(group);
     }
     tokio::time::timeout(patience, dashboard.fleet.wait_for(&group.primary, is_stamped)).await == Ok(true)
 }
@@ -241,13 +241,13 @@ pub(crate) fn monitor_only<'a>(dashboard: &Arc<Dashboard>, addresses: impl Itera
         monitors.entry(address.clone()).or_insert_with(|| {
             let (publisher, observation) = watch::channel(Observation::new());
             let (dashboard, address) = (dashboard.clone(), address.clone());
-            let prod = Arc::new(Notify::new());
-            let prodded = prod.clone();
+            let probe_now = Arc::new(Notify::new());
+            let probe_wanted = probe_now.clone();
             let task = tokio::spawn(async move {
-                let probing = monitor::run(&dashboard, &address, &publisher, &prodded);
+                let probing = monitor::run(&dashboard, &address, &publisher, &probe_wanted);
                 tokio::join!(probing, janitor::run(&dashboard, &address, &publisher));
             });
-            Monitor { observation, prod, task }
+            Monitor { observation, probe_now, task }
         });
     }
 }

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use slotway_coordination::failover::{Ownership, ProbeResult, Quarantine, Role};
+use slotway_coordination::stamp::Reading;
 use slotway_link::{CallError, Info};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -14,8 +16,6 @@ use tokio::time::Instant;
 use super::observation::{Findings, Quarantined};
 use super::reconcile::{self, Session};
 use super::{Contact, Observation, likeness, strings};
-use crate::failover::policy::{Ownership, Quarantine, Role, Sighting};
-use crate::stamp::Reading;
 use crate::{Dashboard, permit};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
@@ -57,7 +57,7 @@ pub(super) async fn run(
     dashboard: &Dashboard,
     address: &str,
     publisher: &watch::Sender<Observation>,
-    prod: &Notify,
+    probe_now: &Notify,
 ) {
     let script_generation = dashboard.scripts.library().generation;
     let mut monitor = Monitor {
@@ -86,10 +86,10 @@ pub(super) async fn run(
             outcome = monitor.pass().await;
         }
         monitor.publish(round, outcome);
-        monitor.wake_warden();
+        monitor.wake_failover();
         tokio::select! {
             _ = tokio::time::timeout(PROBE_INTERVAL, rounds.changed()) => {}
-            () = prod.notified() => {}
+            () = probe_now.notified() => {}
         }
     }
 }
@@ -153,7 +153,7 @@ impl Monitor<'_> {
         Some(as_primary.or(record.members.get(self.address).map(|member| &member.run_id))? != run_id)
     }
 
-    async fn probe(&mut self, session: &mut Session) -> Result<(Arc<Info>, Arc<Sighting>), CallError> {
+    async fn probe(&mut self, session: &mut Session) -> Result<(Arc<Info>, Arc<ProbeResult>), CallError> {
         let (info, mut seen) = session.connection.examine().await?;
         permit::notice_newer_stamp(self.dashboard, self.address, &seen);
         let mut quarantine = None;
@@ -183,7 +183,7 @@ impl Monitor<'_> {
             Quarantined { reason, seen: seen.clone(), owner }
         });
         self.publisher.send_modify(|observation| {
-            observation.sighting = quarantined.is_none().then(|| seen.clone());
+            observation.probe_result = quarantined.is_none().then(|| seen.clone());
             (observation.info, observation.quarantined) = (Some(info.clone()), quarantined);
             observation.last_reply = Instant::now();
         });
@@ -196,7 +196,7 @@ impl Monitor<'_> {
         &mut self,
         session: &mut Session,
         info: &Info,
-        seen: &mut Sighting,
+        seen: &mut ProbeResult,
     ) -> Result<Option<Quarantine>, CallError> {
         let state = self.dashboard.cluster.state();
         let Some(group) = state.topology.group_of_server(self.address) else { return Ok(None) };
@@ -252,7 +252,7 @@ impl Monitor<'_> {
         state.topology.group_of_server(self.address).is_some_and(|group| group.primary != self.address)
     }
 
-    fn wake_warden(&self) {
+    fn wake_failover(&self) {
         if let Some(group) = self.dashboard.cluster.state().topology.group_of_server(self.address) {
             self.dashboard.failover.wake(group.id);
         }
@@ -273,7 +273,7 @@ impl Monitor<'_> {
                 seen.last_reply = Instant::now();
             }
             if outcome.is_err() {
-                (seen.sighting, seen.quarantined) = (None, None);
+                (seen.probe_result, seen.quarantined) = (None, None);
             }
             let findings = outcome.unwrap_or_default();
             for fault in findings.faults.iter().filter(|fault| !seen.findings.faults.contains(fault)) {

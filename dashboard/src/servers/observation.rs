@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use slotway_coordination::failover::{ProbeResult, Quarantine};
 use slotway_link::{CallError, Info};
 use slotway_topology::Group;
 use slotway_topology::api::{ServerState, ServerStatus};
 use tokio::time::Instant;
 
 use super::refusals::Refusal;
-use crate::failover::policy::{Quarantine, Sighting};
 
 /// The outcome of the latest probe.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,7 +56,7 @@ pub(crate) struct Findings {
 #[derive(Clone, Debug)]
 pub(crate) struct Quarantined {
     pub reason: Quarantine,
-    pub seen: Arc<Sighting>,
+    pub seen: Arc<ProbeResult>,
     /// Whose data it holds.
     pub owner: String,
 }
@@ -88,7 +88,7 @@ pub(crate) struct Observation {
     pub info: Option<Arc<Info>>,
     /// What the latest finished probe showed, if it was answered. A server in quarantine has none, so to all that
     /// does not ask for [`Self::quarantined`] it is one that does not answer.
-    pub sighting: Option<Arc<Sighting>>,
+    pub probe_result: Option<Arc<ProbeResult>>,
     pub quarantined: Option<Quarantined>,
     /// As of the latest pass.
     pub findings: Findings,
@@ -105,7 +105,7 @@ impl Observation {
             contact: Contact::Unknown,
             last_reply: Instant::now(),
             info: None,
-            sighting: None,
+            probe_result: None,
             quarantined: None,
             findings: Findings::default(),
             admitted: None,
@@ -120,8 +120,8 @@ impl Observation {
     }
 
     /// What the latest finished probe showed if it was answered, even by a server in quarantine.
-    pub(crate) fn answer(&self) -> Option<&Arc<Sighting>> {
-        self.sighting.as_ref().or(self.quarantined.as_ref().map(|it| &it.seen))
+    pub(crate) fn answer(&self) -> Option<&Arc<ProbeResult>> {
+        self.probe_result.as_ref().or(self.quarantined.as_ref().map(|it| &it.seen))
     }
 
     /// Whether the server is ready and replicates no other.

@@ -2,6 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::{Access, Orders, Ownership, Phase, ProbeResult, Record, Role, orders};
+use slotway_coordination::state::State;
 use slotway_link::{CallError, Credentials, Info};
 use slotway_topology::Group;
 use slotway_topology::api::Subject;
@@ -13,9 +16,6 @@ use super::saved_users::UserFile;
 use super::upkeep::Upkeep;
 use super::users::{self, Users, Wanted};
 use super::{abilities, functions, strings};
-use crate::cluster::State;
-use crate::events::Kind;
-use crate::failover::policy::{Access, Orders, Ownership, Phase, Record, Role, Sighting, orders};
 use crate::permit::{Guarded, Permit};
 use crate::{Dashboard, failover};
 
@@ -49,7 +49,7 @@ struct Place<'a> {
     group: &'a Group,
     record: &'a Record,
     address: &'a str,
-    seen: &'a Sighting,
+    seen: &'a ProbeResult,
 }
 
 impl Session {
@@ -100,13 +100,13 @@ impl Session {
     /// Does whatever is missing, and adds to `findings` what could not be done. Users are removed first, so that
     /// nothing delays a fence, and added last, so that proxies reach a restarted server only once it is ready.
     ///
-    /// The state is read after the probe. So a sighting that was asked for after a commit is followed by no
+    /// The state is read after the probe. So a probe result that was asked for after a commit is followed by no
     /// order that is older than that commit.
     pub(super) async fn reconcile(
         &mut self,
         dashboard: &Dashboard,
         address: &str,
-        (info, seen): (&Info, &Sighting),
+        (info, seen): (&Info, &ProbeResult),
         script_generation: &mut u64,
         findings: &mut Findings,
     ) -> Result<(), CallError> {
@@ -120,7 +120,7 @@ impl Session {
                 record,
                 address,
                 (seen, &ownership),
-                dashboard.fleet.sighting(&group.primary).as_deref(),
+                dashboard.fleet.probe_result(&group.primary).as_deref(),
             )
         });
         if matches!(ownership, Ownership::Quarantined(_)) {
@@ -163,7 +163,7 @@ impl Session {
         let Some(group) = group else { return Ok(()) };
         // Other servers' orders may have been waiting for this.
         if acted {
-            dashboard.fleet.prod(group);
+            dashboard.fleet.probe_now(group);
         }
         let place = Place { dashboard, state, group, record, address, seen };
         self.inspect(&place, info, has_saved_users, findings).await
@@ -237,7 +237,7 @@ impl Session {
         if *role == seen.role {
             return Ok(false);
         }
-        let [host, port] = role.arguments();
+        let [host, port] = replicaof_arguments(role);
         let mut permit = Permit::as_member(dashboard, &mut self.connection, address, seen).await?;
         permit.call(&["REPLICAOF", &host, &port]).await?;
         self.has_unsaved_role = *role != Role::Parked;
@@ -340,5 +340,17 @@ pub(super) fn note<T>(
             Ok(None)
         }
         outcome => outcome.map(Some),
+    }
+}
+
+fn replicaof_arguments(role: &Role) -> [String; 2] {
+    match role {
+        Role::Primary => ["NO".into(), "ONE".into()],
+        Role::Parked => ["127.0.0.1".into(), "0".into()],
+        Role::Following(primary) => {
+            let primary: slotway_link::Address =
+                primary.parse().expect("addresses are checked when they are stored");
+            [primary.host().into(), primary.port().to_string()]
+        }
     }
 }

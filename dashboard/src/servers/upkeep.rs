@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use slotway_coordination::state::State;
 use slotway_link::CallError;
 use slotway_protocol::Value;
 use slotway_topology::{Group, settings};
 
 use super::reconcile::{note, setting};
-use crate::cluster::State;
 use crate::permit::Guarded;
 use crate::scripts::Library;
 

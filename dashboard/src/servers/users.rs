@@ -5,14 +5,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
+use slotway_coordination::failover::Record;
+use slotway_coordination::state::State;
 use slotway_link::{CallError, Credentials, Secret};
 use slotway_topology::access::{self, Purpose, Role};
 use slotway_topology::users::User;
 
 use super::script_rules::Repertoire;
 use super::strings;
-use crate::cluster::State;
-use crate::failover::policy::Record;
 use crate::permit::Guarded;
 use crate::{Dashboard, sha256_hex};
 

@@ -77,7 +77,7 @@ async fn read_source(
     let found = records.iter().find(|(key, _)| key == cluster::KEY);
     let (_, bytes) =
         found.ok_or_else(|| Error::Config(format!("the source has no store: {place} is missing")))?;
-    let topology = document::decode::<cluster::State>(bytes, &place)?.topology;
+    let topology = document::decode::<slotway_coordination::state::State>(bytes, &place)?.topology;
     let copied = Copied { cluster_id: topology.cluster_id, epoch: topology.epoch, records: records.len() };
     Ok((records, copied))
 }

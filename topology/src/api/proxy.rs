@@ -82,12 +82,12 @@ pub struct SyncCall {
     /// Acknowledges each freeze by itself. Without it, the proxy has acknowledged whatever
     /// [`SyncRequest::applied_epoch`] covers, and no more.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub progress: Option<Progress>,
+    pub progress: Option<ProxyProgress>,
 }
 
 /// How far a proxy has followed the topology. Slow work delays only the freezes and the groups that it uses.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub struct Progress {
+pub struct ProxyProgress {
     /// Rises with each change to the rest, so that a call which arrives late can be told from a newer one.
     pub serial: u64,
     /// The epoch by which all of the proxy's threads admit new requests.
@@ -101,7 +101,7 @@ pub struct Progress {
     pub behind: BTreeMap<u16, u64>,
 }
 
-impl Progress {
+impl ProxyProgress {
     /// What a proxy says by [`SyncRequest::applied_epoch`] alone.
     pub fn of_applied_epoch(epoch: u64) -> Self {
         Self { serial: epoch, epoch, ..Self::default() }

@@ -1,25 +1,23 @@
 //! `recover`: rebuilding a lost or old store from the stamps on the servers.
 //!
-//! [`survey`] reads the servers, [`owners`] settles who has which slots, and [`plan`] makes a state of that. Nothing
+//! [`survey`] reads the servers, and [`recovery::rebuild`] makes a state of that. Nothing
 //! is changed until the one commit that stores it.
 
-pub(crate) mod plan;
-pub(crate) mod survey;
-
-mod owners;
+mod survey;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use slotway_coordination::events::Kind;
+use slotway_coordination::recovery;
+use slotway_coordination::state::State;
 use slotway_topology::api::{Agreed, RecoverRequest, Recovery, Subject, WithLosses};
 use tokio::time::sleep_until;
 
 use super::copies;
 use super::groups::normalized;
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::events::Kind;
 use crate::{Dashboard, count, failover, proxies, servers, standing};
 
 /// A primary that refuses writes takes no stamp, which `check` reports.
@@ -45,8 +43,12 @@ pub(crate) async fn recover(
         if is_current {
             require_at_rest(state)?;
         }
-        let sources = plan::Sources { found: &found, witnesses: &dashboard.witnesses.all() };
-        let outcome = plan::rebuild(state, sources, request.accept_data_loss, agreed_losses.as_deref())?;
+        let sources = recovery::Sources {
+            found: &found,
+            witnesses: &dashboard.witnesses.all(),
+            now_unix_ms: crate::now_unix_ms(),
+        };
+        let outcome = recovery::rebuild(state, sources, request.accept_data_loss, agreed_losses.as_deref())?;
         failover::publish_configuration(state, dashboard.limits());
         Ok(outcome)
     };

@@ -3,28 +3,19 @@
 use std::collections::{BTreeSet, HashMap};
 
 use futures_util::future::join_all;
+use slotway_coordination::failover::{ProbeResult, Role};
+use slotway_coordination::recovery::Found;
+use slotway_coordination::stamp::{Reading, Stamp};
+use slotway_coordination::state::State;
 use slotway_link::CallError;
 
 use crate::admin::candidates;
-use crate::cluster::State;
 use crate::error::{ApiError, ApiResult};
-use crate::failover::policy::{Role, Sighting};
-use crate::stamp::{Reading, Stamp};
 use crate::{Dashboard, count, permit, servers};
-
-/// A server of the cluster that is being recovered.
-pub(crate) struct Found {
-    pub address: String,
-    pub seen: Sighting,
-    /// The id of its group.
-    pub group: u16,
-    /// The proxies that have users there.
-    pub admitted: Vec<String>,
-}
 
 struct Examined {
     address: String,
-    seen: Sighting,
+    seen: ProbeResult,
     admitted: Vec<String>,
     has_other_dashboard: bool,
 }
@@ -135,7 +126,7 @@ fn one_cluster(state: &State, given: &[Examined]) -> ApiResult<String> {
     Ok(cluster_id.clone())
 }
 
-fn describe(seen: &Sighting, cluster_id: &str) -> String {
+fn describe(seen: &ProbeResult, cluster_id: &str) -> String {
     match &seen.stamp {
         Reading::Missing if seen.is_empty() => "is empty".into(),
         stamp => format!("holds {} ({})", stamp.owner(cluster_id), count(seen.keys, "key")),

@@ -9,9 +9,9 @@ use slotway_topology::SlotSet;
 use super::pieces::{self, Kind, Pieces};
 use super::stream::StreamCopy;
 use super::{Measured, Mirror, Mode, STEP_KEYS};
+use crate::migration::error::Outcome;
 use crate::migration::feed::{Change, Key, Large};
 use crate::migration::selection::Placement;
-use crate::migration::setback::Outcome;
 use crate::migration::target::Batch;
 
 /// How many members one command takes off the end of a sorted set.
@@ -65,7 +65,7 @@ impl Mirror<'_> {
 
     fn leave_for_later(&mut self, key: &Key, placement: Placement) {
         self.backlog.lock().note(key.database, &key.name, Change::Whole);
-        self.round.restless.insert(placement.slot);
+        self.round.diverging.insert(placement.slot);
     }
 
     /// Fills the staging key. Gives up, and says so, as soon as the key is spoilt.
@@ -157,7 +157,7 @@ impl Mirror<'_> {
                 self.copy(key.database, &[&key.name], mode).await?;
             }
         }
-        let keys = self.backlog.lock().large_keys(&slots.without(&self.round.restless), |_| true);
+        let keys = self.backlog.lock().large_keys(&slots.without(&self.round.diverging), |_| true);
         for (key, placement) in keys {
             if self.backlog.lock().finish_large(&key) {
                 self.source.wire.select(key.database).await?;

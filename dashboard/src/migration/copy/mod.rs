@@ -14,6 +14,7 @@ mod stream;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
+use slotway_coordination::migration::Costs;
 use slotway_topology::SlotSet;
 use tokio::time::Instant;
 
@@ -21,11 +22,10 @@ pub(crate) use pieces::{Kind, Pieces};
 pub(crate) use reader::{KeyReader, LARGE_KEY_BYTES, STEP_BYTES, STEP_KEYS, by_size};
 pub(crate) use roster::Roster;
 
+use super::error::Outcome;
 use super::feed::{Backlog, Feed, Key, SharedBacklog};
-use super::pacer::Costs;
 use super::part::Attempt;
 use super::selection::{Databases, Placement, Selection};
-use super::setback::Outcome;
 use super::target::{Batch, Target};
 use super::wire::{Endpoint, Scan};
 use super::writer;
@@ -38,7 +38,7 @@ pub(crate) enum Mode {
     /// For the first time.
     Scan,
     /// They have changed. Unless their slots are `alone`, and so cannot be cut over more narrowly, a large
-    /// key is not copied twice: its slot is reported as restless.
+    /// key is not copied twice: its slot is reported as diverging.
     CatchUp { alone: bool },
     /// For the last time, while clients wait. Unless the slots are `alone`, no large key is copied.
     Held { alone: bool },
@@ -49,7 +49,7 @@ pub(crate) enum Mode {
 pub(crate) struct Round {
     pub costs: Costs,
     /// The slots that are not caught up, because of a large key.
-    pub restless: SlotSet,
+    pub diverging: SlotSet,
 }
 
 /// The targets that a mirror has had keys for.

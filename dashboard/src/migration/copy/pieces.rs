@@ -3,7 +3,7 @@
 use slotway_protocol::{Value, reply};
 
 use super::KeyReader;
-use crate::migration::setback::Outcome;
+use crate::migration::error::Outcome;
 use crate::migration::target::Batch;
 use crate::migration::wire::Page;
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use slotway_protocol::reply;
 
-use crate::migration::setback::Outcome;
+use crate::migration::error::Outcome;
 use crate::migration::wire::{Endpoint, Wire};
 
 /// A key that takes more memory than this is read in pieces. Its DUMP would take over ten milliseconds.

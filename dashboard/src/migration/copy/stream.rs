@@ -10,7 +10,7 @@ use slotway_protocol::Value;
 
 use super::KeyReader;
 use super::pieces::Stride;
-use crate::migration::setback::{Outcome, Setback};
+use crate::migration::error::{JobError, Outcome};
 use crate::migration::target::Batch;
 
 /// Lua passes at most 8000 arguments, and an entry cannot be added in parts.
@@ -82,7 +82,7 @@ impl StreamCopy {
         for (id, fields) in &entries {
             if fields.len() > MAX_ENTRY_ITEMS {
                 let cause = format!("an entry of a large stream has over {} fields", MAX_ENTRY_ITEMS / 2);
-                return Err(Setback::Stop(format!("{cause}: \"{}\" {}", name.escape_ascii(), show(*id))));
+                return Err(JobError::Stop(format!("{cause}: \"{}\" {}", name.escape_ascii(), show(*id))));
             }
             let fields: &[&[u8]] = if fields.is_empty() { &[b"", b""] } else { fields };
             batch.command(&[&[b"XADD", copy, show(*id).as_bytes()], fields].concat());

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use slotway_coordination::migration::Costs;
 use slotway_topology::SlotSet;
 
 use crate::migration::copy::Kind;
-use crate::migration::pacer::Costs;
 use crate::migration::selection::{Databases, Placement, Selection};
 
 /// What an entry costs in memory besides its name.

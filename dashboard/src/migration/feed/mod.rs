@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 pub(crate) use backlog::{Backlog, Change, Key, Large};
 pub use fuzzing::read_change_feed;
 
-use super::setback::{Outcome, Setback};
+use super::error::{JobError, Outcome};
 use super::wire::{Endpoint, Wire};
 use parser::Parser;
 
@@ -84,12 +84,12 @@ impl Feed {
     pub(crate) async fn sync(&mut self, source: &mut Wire) -> Outcome<()> {
         let (history, wanted) = place_in_history(&source.info("replication").await?, source)?;
         if history != self.history {
-            return Err(Setback::Retry(format!("{} has changed its role or its history", source.name)));
+            return Err(JobError::Retry(format!("{} has changed its role or its history", source.name)));
         }
         let reached = self.position.wait_for(|position| position.as_ref().map_or(true, |at| *at >= wanted));
         match timeout(SYNC_TIMEOUT, reached).await {
             Ok(Ok(position)) => position.clone().map(drop),
-            _ => Err(Setback::Retry(format!("the change feed of {} has stalled", source.name))),
+            _ => Err(JobError::Retry(format!("the change feed of {} has stalled", source.name))),
         }
     }
 }
@@ -134,16 +134,16 @@ async fn join(endpoint: Endpoint<'_>, source: &mut Wire) -> Outcome<(Wire, Strin
             }
         }
     }
-    Err(Setback::Retry(format!(
+    Err(JobError::Retry(format!(
         "{} does not resume its replication stream: raise its repl-backlog-size",
         source.name
     )))
 }
 
-fn no_feed(refusal: Setback) -> Setback {
+fn no_feed(refusal: JobError) -> JobError {
     match refusal {
-        Setback::Stop(cause) => {
-            Setback::Stop(format!("changes cannot be followed without PSYNC, and {cause}"))
+        JobError::Stop(cause) => {
+            JobError::Stop(format!("changes cannot be followed without PSYNC, and {cause}"))
         }
         passing => passing,
     }
@@ -155,7 +155,7 @@ fn has_backlog(info: &Info) -> bool {
 
 fn place_in_history(info: &Info, source: &Wire) -> Outcome<(String, u64)> {
     if info.followed_primary().is_some() {
-        return Err(Setback::Retry(format!(
+        return Err(JobError::Retry(format!(
             "{} is a replica, and only a primary can be followed",
             source.name
         )));
@@ -198,18 +198,18 @@ impl Reader {
         let mut backlog = self.backlog.lock();
         while let Some((command, length)) = parser.next(input).map_err(|_| self.ended("it is malformed"))? {
             effects::note(&mut backlog, &mut self.database, &command).map_err(|_| {
-                Setback::Stop(format!(
+                JobError::Stop(format!(
                     "{} replicates scripts whole: set its lua-replicate-commands to yes",
                     self.name
                 ))
             })?;
             self.offset += length;
         }
-        if backlog.has_overflowed() { Err(Setback::Outrun) } else { Ok(()) }
+        if backlog.has_overflowed() { Err(JobError::Outrun) } else { Ok(()) }
     }
 
-    fn ended(&self, cause: &str) -> Setback {
-        Setback::Retry(format!("the change feed of {} has ended: {cause}", self.name))
+    fn ended(&self, cause: &str) -> JobError {
+        JobError::Retry(format!("the change feed of {} has ended: {cause}", self.name))
     }
 }
 

@@ -13,12 +13,12 @@ use slotway_topology::{Blob, Group, SlotSet};
 use super::{FOLLOWING, examine};
 use crate::Dashboard;
 use crate::migration::copy::{KeyReader, Kind, LARGE_KEY_BYTES, Mirror, Pieces, STEP_BYTES, by_size};
+use crate::migration::error::Outcome;
 use crate::migration::examples::Examples;
 use crate::migration::feed::{Change, Key};
 use crate::migration::part::Attempt;
 use crate::migration::pass::{Place, Source};
 use crate::migration::selection::{Databases, Selection};
-use crate::migration::setback::Outcome;
 use crate::migration::wire::{Endpoint, Scan};
 
 /// The comparison ends at this many differences.

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use slotway_coordination::job::Import;
 use slotway_topology::api::Loss;
 use slotway_topology::{Blob, DATABASE_COUNT, Topology};
 
@@ -9,11 +10,10 @@ use super::compare::Owners;
 use super::functions;
 use crate::Dashboard;
 use crate::migration::copy::KeyReader;
+use crate::migration::error::{JobError, Outcome};
 use crate::migration::examples::Examples;
 use crate::migration::feed::{Backlog, Feed, SharedBacklog};
-use crate::migration::job::Import;
 use crate::migration::pass::Source;
-use crate::migration::setback::{Outcome, Setback};
 use crate::migration::wire::{Scan, Wire};
 
 /// Returns what `--replace` would overwrite, and the digests of the libraries among that.
@@ -36,7 +36,7 @@ pub(crate) async fn examine(
             let backlog = SharedBacklog::new(Backlog::new(source.selection.clone(), 0));
             let feed = Feed::open(source.endpoint(dashboard), &mut reader.wire, backlog).await;
             feed.map_err(|cause| {
-                Setback::Stop(format!(
+                JobError::Stop(format!(
                     "{cause}. `slotway import --once` makes a one-off copy without following"
                 ))
             })?;
@@ -50,7 +50,7 @@ pub(crate) async fn examine(
     let (libraries, digests) = functions::in_the_way(dashboard, topology, &import.origin).await?;
     let taken = conflicts.describe().or_else(|| Some(libraries.first()?.whose.clone()));
     if let Some(taken) = taken.filter(|_| !import.replace) {
-        return Err(Setback::Stop(format!(
+        return Err(JobError::Stop(format!(
             "the cluster has {taken} already: --replace overwrites what it has"
         )));
     }
@@ -68,7 +68,7 @@ async fn require_outsider(dashboard: &Dashboard, topology: &Topology, wire: &mut
         info.field("run_id").is_some_and(|run_id| member.field("run_id") == Some(run_id))
     };
     if topology.servers().any(is_same) || topology.proxies.iter().any(|proxy| proxy.address == wire.name) {
-        return Err(Setback::Stop(format!("{} is part of this cluster", wire.name)));
+        return Err(JobError::Stop(format!("{} is part of this cluster", wire.name)));
     }
     Ok(())
 }
@@ -76,7 +76,7 @@ async fn require_outsider(dashboard: &Dashboard, topology: &Topology, wire: &mut
 /// Fails if keys would be left behind without the operator having chosen so.
 pub(super) async fn require_known_databases(wire: &mut Wire) -> Outcome<()> {
     match wire.info("keyspace").await?.databases().find(|(number, _)| *number as usize >= DATABASE_COUNT) {
-        Some((number, _)) => Err(Setback::Stop(format!(
+        Some((number, _)) => Err(JobError::Stop(format!(
             "{} has keys in database {number}, and the cluster has only {DATABASE_COUNT}: move those keys, or \
              end the URL in one database",
             wire.name

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use slotway_coordination::job::Import;
 use slotway_topology::Topology;
 use slotway_topology::api::Loss;
 
 use super::Origin;
-use crate::migration::job::Import;
+use crate::migration::error::{JobError, Outcome};
 use crate::migration::part::Attempt;
-use crate::migration::setback::{Outcome, Setback};
 use crate::migration::wire::{Endpoint, Wire};
 use crate::servers::functions::{Libraries, libraries_in};
 use crate::{Dashboard, sha256_hex};
@@ -52,7 +52,7 @@ pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> 
         let present = libraries(target.reader(0).await?).await?;
         for (name, code) in wanted.iter().filter(|(name, code)| present.get(*name) != Some(code)) {
             if !present.get(name).is_none_or(is_replaceable) {
-                return Err(Setback::Stop(format!(
+                return Err(JobError::Stop(format!(
                     "another library called \"{}\" exists already, and the plan did not state its loss: delete \
                      it, or cancel and import with --replace",
                     name.escape_ascii()
@@ -66,7 +66,7 @@ pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> 
 
 async fn libraries(wire: &mut Wire) -> Outcome<Libraries> {
     match wire.call(&[b"FUNCTION", b"LIST", b"WITHCODE"]).await {
-        Err(Setback::Stop(cause)) if cause.contains("ERR unknown command") => Ok(Libraries::new()),
+        Err(JobError::Stop(cause)) if cause.contains("ERR unknown command") => Ok(Libraries::new()),
         listed => Ok(libraries_in(&listed?)),
     }
 }

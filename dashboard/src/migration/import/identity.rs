@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 
 use slotway_topology::api::Loss;
 
+use crate::migration::error::{JobError, Outcome};
 use crate::migration::pass::Pass;
 use crate::migration::selection::Databases;
-use crate::migration::setback::{Outcome, Setback};
 use crate::migration::wire::Scan;
 
 impl Pass<'_> {
@@ -37,7 +37,7 @@ impl Pass<'_> {
         if at_stake.is_empty() {
             return Ok(());
         }
-        Err(Setback::Stop(format!(
+        Err(JobError::Stop(format!(
             "{} has restarted or is another server, so the cluster may hold the last copies. If the import \
              goes on, {}. Resuming agrees to that, and cancelling keeps every key that differs from the source's",
             part.source,

@@ -7,11 +7,12 @@ mod compare;
 mod examine;
 mod functions;
 mod identity;
-mod origin;
+pub(super) mod origin;
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
+use slotway_coordination::job::{Import, Origin, Step, Work};
 use slotway_link::Address;
 use slotway_protocol::Value;
 use slotway_topology::api::JobState;
@@ -20,15 +21,13 @@ use tokio::time::sleep;
 
 pub(super) use compare::{Owners, digest};
 pub(super) use examine::examine;
-pub(super) use origin::Origin;
 
 use super::copy::{KeyReader, Mirror, Mode};
+use super::error::{JobError, Outcome};
 use super::examples::Examples;
-use super::job::{Import, Step, Work};
 use super::part::Attempt;
 use super::pass::{self, Pass, Place, Source};
 use super::selection::{Databases, Selection};
-use super::setback::{Outcome, Setback};
 use super::target::{Batch, Target};
 use super::walk::Walk;
 use super::wire::{Endpoint, Scan};
@@ -56,10 +55,10 @@ pub(super) async fn sources(
         primaries.entry(address).or_default().push(range);
     }
     if primaries.is_empty() {
-        return Err(Setback::Stop(format!("{} is in cluster mode, and no server has any slot", wire.name)));
+        return Err(JobError::Stop(format!("{} is in cluster mode, and no server has any slot", wire.name)));
     }
     let source = |(address, ranges): (Address, Vec<SlotRange>)| Source {
-        place: Place::Outside(origin.at(address)),
+        place: Place::Outside(Origin { address: address.to_string(), ..origin.clone() }),
         selection: selection.clone().at_home(&Colocation::default(), SlotSet::of(&ranges)),
     };
     Ok(primaries.into_iter().map(source).collect())
@@ -70,7 +69,8 @@ fn served_range(entry: &Value, origin: &Origin) -> Option<(SlotRange, Address)> 
     let [first, last, primary, ..] = entry.as_array()? else { return None };
     let [host, port, ..] = primary.as_array()? else { return None };
     // A server that does not know its own address leaves it out.
-    let host = host.as_str().filter(|host| !host.is_empty()).unwrap_or(origin.address.host());
+    let asked: Address = origin.address.parse().ok()?;
+    let host = host.as_str().filter(|host| !host.is_empty()).unwrap_or(asked.host());
     Some((SlotRange::new(number(first)?, number(last)?)?, Address::new(host, number(port)?)))
 }
 
@@ -105,8 +105,8 @@ impl Pass<'_> {
 
     /// Completes the copy, and returns any reason to think that it is not what the source holds.
     async fn last_look(&mut self, compares: bool) -> Outcome<Option<String>> {
-        let restless = self.catch_up(&SlotSet::all(), Mode::Held { alone: true }).await?.restless;
-        let mut objection = (!restless.is_empty()).then(|| "a large key is still being written".to_owned());
+        let diverging = self.catch_up(&SlotSet::all(), Mode::Held { alone: true }).await?.diverging;
+        let mut objection = (!diverging.is_empty()).then(|| "a large key is still being written".to_owned());
         for (source, mirror) in self.sources.iter().zip(&mut self.mirrors) {
             if compares && objection.is_none() {
                 objection = compare::objection(self.attempt, source, mirror).await?;

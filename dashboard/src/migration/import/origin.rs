@@ -1,86 +1,65 @@
 //! The Redis that an import copies from.
 
-use std::fmt;
 use std::io;
-use std::str::FromStr;
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
-use serde::{Deserialize, Serialize};
+use slotway_coordination::job::Origin;
 use slotway_link::{Address, CallError, ClientTls, Connection, Credentials, DialError, Dialer, TlsFiles};
 use slotway_topology::DATABASE_COUNT;
 
 const DEFAULT_PORT: u16 = 6379;
 const FORM: &str = "redis[s]://[[user]:password@]host[:port][/database]";
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Origin {
-    pub address: Address,
-    /// The one database to copy, if not all.
-    pub database: Option<u8>,
-    uses_tls: bool,
-    user: Option<String>,
-    password: Option<String>,
-}
-
-impl Origin {
-    /// `files` are for a `rediss` source. They are read each time, and so are never out of date.
-    pub(crate) async fn connect(&self, files: TlsFiles, timeout: Duration) -> Result<Connection, CallError> {
-        let credentials =
-            self.password.clone().map(|password| Credentials { user: self.user.clone(), password });
-        let tls = self.uses_tls.then(|| ClientTls::load(files)).transpose().map_err(io::Error::other)?;
-        let dialer = tls.map_or_else(Dialer::default, Dialer::from);
-        dialer.connect(&self.address, credentials.as_ref(), timeout).await.map_err(|error| match error {
-            CallError::Dial(DialError::Tls(cause)) => {
-                let advice = format!("{cause} (see the dashboard's import_ca_file and import_cert_file)");
-                DialError::Tls(io::Error::other(advice)).into()
-            }
-            other => other,
-        })
-    }
-
-    /// Another server of the same Redis Cluster.
-    pub(super) fn at(&self, address: Address) -> Self {
-        Self { address, ..self.clone() }
-    }
-}
-
-impl fmt::Debug for Origin {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Origin").field("address", &self.address).finish_non_exhaustive()
-    }
+/// `files` are for a `rediss` source. They are read each time, and so are never out of date.
+pub(crate) async fn connect(
+    origin: &Origin,
+    files: TlsFiles,
+    timeout: Duration,
+) -> Result<Connection, CallError> {
+    let address: Address = origin.address.parse().map_err(io::Error::other)?;
+    let credentials =
+        origin.password.clone().map(|password| Credentials { user: origin.user.clone(), password });
+    let tls = origin.uses_tls.then(|| ClientTls::load(files)).transpose().map_err(io::Error::other)?;
+    let dialer = tls.map_or_else(Dialer::default, Dialer::from);
+    dialer.connect(&address, credentials.as_ref(), timeout).await.map_err(|error| match error {
+        CallError::Dial(DialError::Tls(cause)) => {
+            let advice = format!("{cause} (see the dashboard's import_ca_file and import_cert_file)");
+            DialError::Tls(io::Error::other(advice)).into()
+        }
+        other => other,
+    })
 }
 
 /// No error quotes the text, since it may hold a password.
-impl FromStr for Origin {
-    type Err = String;
-
-    fn from_str(url: &str) -> Result<Self, String> {
-        let rest = match url.split_once("://") {
-            Some(("redis" | "rediss", rest)) => rest,
-            Some(_) => return Err(format!("the source's URL must have the form {FORM}")),
-            None => url,
-        };
-        let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
-        let (server, path) = place.split_once('/').unwrap_or((place, ""));
-        let address = server.parse().or_else(|_| format!("{server}:{DEFAULT_PORT}").parse());
-        let address =
-            address.map_err(|_| format!("the source's URL has no valid host and port: use {FORM}"))?;
-        let database = path.parse().ok().filter(|number: &u8| usize::from(*number) < DATABASE_COUNT);
-        if database.is_none() && !path.is_empty() {
-            return Err(format!(
-                "the source's URL may end only in a database from 0 to {}",
-                DATABASE_COUNT - 1
-            ));
-        }
-        let (user, password) = login.split_once(':').unwrap_or(("", login));
-        let decoded = |text: &str| match percent_decode_str(text).decode_utf8() {
-            Ok(text) => Ok(Some(text.into_owned()).filter(|text| !text.is_empty())),
-            Err(_) => Err("the source's user and password must be UTF-8".to_owned()),
-        };
-        let uses_tls = url.starts_with("rediss://");
-        Ok(Self { address, database, uses_tls, user: decoded(user)?, password: decoded(password)? })
+pub(crate) fn parse(url: &str) -> Result<Origin, String> {
+    let rest = match url.split_once("://") {
+        Some(("redis" | "rediss", rest)) => rest,
+        Some(_) => return Err(format!("the source's URL must have the form {FORM}")),
+        None => url,
+    };
+    let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
+    let (server, path) = place.split_once('/').unwrap_or((place, ""));
+    let address = server.parse().or_else(|_| format!("{server}:{DEFAULT_PORT}").parse());
+    let address: Address =
+        address.map_err(|_| format!("the source's URL has no valid host and port: use {FORM}"))?;
+    let database = path.parse().ok().filter(|number: &u8| usize::from(*number) < DATABASE_COUNT);
+    if database.is_none() && !path.is_empty() {
+        return Err(format!("the source's URL may end only in a database from 0 to {}", DATABASE_COUNT - 1));
     }
+    let (user, password) = login.split_once(':').unwrap_or(("", login));
+    let decoded = |text: &str| match percent_decode_str(text).decode_utf8() {
+        Ok(text) => Ok(Some(text.into_owned()).filter(|text| !text.is_empty())),
+        Err(_) => Err("the source's user and password must be UTF-8".to_owned()),
+    };
+    let uses_tls = url.starts_with("rediss://");
+    Ok(Origin {
+        address: address.to_string(),
+        database,
+        uses_tls,
+        user: decoded(user)?,
+        password: decoded(password)?,
+    })
 }
 
 #[cfg(test)]
@@ -89,18 +68,18 @@ mod tests {
 
     #[test]
     fn reads_every_part_of_a_url() {
-        let origin: Origin = "redis://me:p%40ss:w@[::1]/3".parse().unwrap();
-        assert_eq!((origin.address.to_string().as_str(), origin.database), ("[::1]:6379", Some(3)));
+        let origin = parse("redis://me:p%40ss:w@[::1]/3").unwrap();
+        assert_eq!((origin.address.as_str(), origin.database), ("[::1]:6379", Some(3)));
         assert_eq!((origin.user.as_deref(), origin.password.as_deref()), (Some("me"), Some("p@ss:w")));
-        let bare: Origin = "host:7".parse().unwrap();
-        assert_eq!((bare.address.port(), bare.database, bare.password), (7, None, None));
+        let bare = parse("host:7").unwrap();
+        assert_eq!((bare.address.as_str(), bare.database, bare.password), ("host:7", None, None));
     }
 
     #[test]
     fn errors_keep_the_password_to_themselves() {
         for url in ["http://:secret@host", "redis://:secret@", "redis://:secret@host/16", "redis://u:secret"]
         {
-            assert!(!url.parse::<Origin>().unwrap_err().contains("secret"), "{url}");
+            assert!(!parse(url).unwrap_err().contains("secret"), "{url}");
         }
     }
 }

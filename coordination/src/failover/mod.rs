@@ -1,0 +1,31 @@
+//! Every decision about roles. Nothing here does I/O or reads a clock.
+//!
+//! Three functions make up the policy. [`ownership`] says whose data a server holds, and the other two never see
+//! one that it puts in quarantine. [`FailoverMachine::step`] looks at what is stored and what was seen, and says what
+//! to store next. [`orders`] looks at what is stored and at one server, and says what to do to that server.
+//! So nothing is done that was not stored first, any step can be repeated, and a new leader needs no more
+//! than the store to finish what the last one began.
+
+mod choice;
+mod detection;
+mod identity;
+mod losses;
+mod machine;
+mod members;
+mod orders;
+mod probe;
+mod promotion;
+mod record;
+mod shortfall;
+mod spares;
+mod switchover;
+
+pub use choice::{last_resort, successor};
+pub use detection::Tally;
+pub use identity::{Ownership, Provenance, Quarantine, Waiver, ownership, without_twins};
+pub use losses::loss;
+pub use machine::{Decision, Drain, FailoverMachine, Notice, View};
+pub use orders::{Access, Orders, orders};
+pub use probe::{ProbeResult, ProbeResults, Role};
+pub use record::{Member, Phase, Record};
+pub use spares::{Strength, spare_to_move};

@@ -1,0 +1,135 @@
+//! The stored state, and the changes to it that need nothing else.
+
+mod freezes;
+mod jobs;
+mod stamps;
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use slotway_topology::{Group, Proxy, Topology};
+
+pub use freezes::{Claim, Fence, Owner};
+pub use stamps::Issued;
+
+use crate::Refusal;
+use crate::failover::{Ownership, ProbeResult, Record, ownership};
+use crate::job::JobRecord;
+
+/// Everything that is stored, apart from scripts.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct State {
+    pub topology: Topology,
+    /// Every proxy that has users on the servers, by id. The live ones are in the topology too.
+    pub registrations: BTreeMap<String, Registration>,
+    /// Rises with each CONFIG SET, even one that repeats the stored values, so that servers get them anew.
+    pub settings_serial: u64,
+    /// The address of the proxy that the cluster's name stands for on the Sentinel port.
+    #[serde(default)]
+    pub front_proxy: Option<String>,
+    /// Who placed each of the topology's freezes, by the freeze's id.
+    pub claims: BTreeMap<u64, Claim>,
+    /// The registered proxies that some groups do not admit, by id.
+    pub fences: BTreeMap<String, Fence>,
+    /// Where each group stands with its roles, by id.
+    pub records: BTreeMap<u16, Record>,
+    /// The unfinished jobs and the latest that are over, oldest first.
+    pub jobs: Vec<JobRecord>,
+    pub last_job_id: u64,
+    #[serde(default)]
+    pub issued: Issued,
+    #[serde(default)]
+    pub departures: Vec<Departure>,
+}
+
+/// Servers that have left the cluster, and are being made ordinary ones again.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Departure {
+    pub servers: Vec<String>,
+    /// Their group and its record, as those were.
+    pub group: Group,
+    pub record: Record,
+    /// Whether the replicas go on following the primary.
+    pub keeps_replicas: bool,
+}
+
+/// What a proxy said of itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Registration {
+    pub proxy: Proxy,
+    pub admin_address: Option<String>,
+    pub version: String,
+    pub secret_sha256: String,
+}
+
+impl State {
+    /// Gives servers new addresses.
+    pub fn readdress(&mut self, moved: impl Fn(&String) -> String) {
+        for group in &mut self.topology.groups {
+            for address in std::iter::once(&mut group.primary).chain(&mut group.replicas) {
+                *address = moved(address);
+            }
+        }
+        self.records.values_mut().for_each(|record| record.readdress(&moved));
+    }
+
+    /// Refuses what would change a role or a key in a group that is in maintenance.
+    pub fn require_no_maintenance(&self, group: &Group) -> Result<(), Refusal> {
+        if self.record(group.id).is_in_maintenance() {
+            let name = &group.name;
+            return Err(Refusal::Conflict(format!(
+                "group {name} is in maintenance: run `slotway maintenance {name} off` first"
+            )));
+        }
+        Ok(())
+    }
+
+    pub fn is_live(&self, proxy_id: &str) -> bool {
+        self.topology.proxies.iter().any(|proxy| proxy.id == proxy_id)
+    }
+
+    /// Whose data the server holds that is listed under `address`, if it is listed.
+    pub fn ownership(&self, address: &str, seen: &ProbeResult) -> Option<Ownership> {
+        let group = self.topology.group_of_server(address)?;
+        Some(ownership(&self.topology.cluster_id, group, &self.record(group.id), address, seen))
+    }
+
+    /// A group that was just added has the default record.
+    pub fn record(&self, group: u16) -> Record {
+        self.records.get(&group).cloned().unwrap_or_default()
+    }
+
+    pub fn group_by_id(&self, id: u16) -> Option<&Group> {
+        let groups = &self.topology.groups;
+        groups.binary_search_by_key(&id, |group| group.id).ok().map(|position| &groups[position])
+    }
+
+    /// The id of the freeze that a failover of the group has placed.
+    pub fn failover_freeze(&self, group: u16) -> Option<u64> {
+        let freezes = self.freezes_of(Owner::Switchover);
+        freezes.into_iter().find(|id| self.claims[id].groups.contains(&group))
+    }
+
+    /// Drops what a removed group, or a phase that has ended, leaves behind. Every commit does this.
+    fn tidy_failovers(&mut self) {
+        self.records.retain(|id, _| self.topology.groups.iter().any(|group| group.id == *id));
+        for id in self.freezes_of(Owner::Switchover) {
+            if !self.claims[&id].groups.iter().all(|&group| self.record(group).phase.freezes_slots()) {
+                self.lift_freeze(id);
+            }
+        }
+    }
+
+    /// Ends a commit that has changed `before` into this: drops what the change leaves behind, and raises the epoch
+    /// and the layout version, which rise nowhere else. `issuer` names the leader's term.
+    pub fn finish_change(&mut self, before: &Self, issuer: &str) -> Result<(), Refusal> {
+        self.fences.retain(|proxy_id, _| self.registrations.contains_key(proxy_id));
+        self.tidy_failovers();
+        self.advance_epoch(before, issuer);
+        if self.topology != before.topology {
+            self.topology.validate().map_err(|fault| Refusal::Invalid(fault.to_string()))?;
+            self.topology.layout_version += u64::from(!self.topology.same_layout(&before.topology));
+        }
+        Ok(())
+    }
+}
