@@ -3,7 +3,7 @@
 use slotway_coordination::Refusal;
 use slotway_link::CallError;
 
-use crate::StoreError;
+use crate::store::StoreError;
 
 /// A failure that a caller of the API is told about. Each variant is one of the API's error codes.
 #[derive(Debug, thiserror::Error)]

@@ -6,55 +6,41 @@
 //! point leaves work that the next start finishes. Several dashboards can share a store in etcd, and
 //! take turns at all this (`leadership`).
 
-mod admin;
-mod auth;
-mod cluster;
 mod config;
+mod drivers;
 mod error;
-mod events;
-mod failover;
-mod fences;
-mod front;
-mod holds;
 mod http;
-mod insight;
-mod instance;
-mod leadership;
-mod migration;
-mod pause;
-mod permit;
-mod problems;
-mod proxies;
-mod scripts;
+mod lifecycle;
+mod operations;
 mod sentinel;
-mod servers;
-mod settings;
-mod standing;
+mod state;
 mod store;
-mod users;
-mod witnesses;
+mod util;
+mod webhook;
 
 use std::collections::HashMap;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 pub use config::Config;
-pub use instance::run;
-
 #[doc(hidden)]
-pub use migration::read_change_feed;
+pub use drivers::jobs::read_change_feed;
+pub use lifecycle::run;
 pub use store::{Copied, EtcdAccess, StoreError, copy_store};
 
-use cluster::Cluster;
-use events::Events;
-use failover::Failover;
-use instance::Instance;
-use leadership::Term;
-use proxies::Presence;
-use scripts::Scripts;
-use servers::Fleet;
+use drivers::failover::{self, Failover};
+use drivers::jobs;
+use drivers::proxies::{self, Presence, calls, sentinel_proxy};
+use drivers::servers::{self, Servers};
+use lifecycle::Instance;
+use operations::commands::pause;
+use operations::{admin, auth, insight, problems};
+use state::cluster::Cluster;
+use state::events::Events;
+use state::freshness;
+use state::scripts::Scripts;
+use state::term::Term;
 use store::{FolderStore, Store};
 
 /// Why the dashboard could not start.
@@ -82,12 +68,12 @@ struct Dashboard {
     retries: http::Retries,
     cluster: Cluster,
     presence: Presence,
-    witnesses: witnesses::Witnesses,
+    witnesses: calls::Witnesses,
     problems: problems::Known,
     scripts: Scripts,
-    fleet: Fleet,
+    servers: Servers,
     failover: Failover,
-    jobs: migration::Jobs,
+    jobs: jobs::Jobs,
     insight: insight::Insight,
     /// Held by changes that examine the servers before they commit, so that none sees another half done.
     admin_turn: tokio::sync::Mutex<()>,
@@ -102,13 +88,13 @@ impl Dashboard {
         let config = instance.config.clone();
         let cluster = Cluster::open(store.clone()).await?;
         let state = cluster.state();
-        cluster.standing.begin_checking();
+        cluster.freshness.begin_checking();
         let dashboard = Arc::new(Self {
             scripts: Scripts::open(store.clone(), state.topology.script_generation).await?,
             events: Events::open(store.clone(), instance.live_events.clone()).await?,
             keeper: auth::keyring::Keeper::open(instance.guard.clone(), store.clone()).await?,
             retries: http::Retries::open(store.clone()).await?,
-            fleet: Fleet::new(
+            servers: Servers::new(
                 instance.tls.backend.clone(),
                 config.credentials(),
                 cluster.subscribe(),
@@ -116,10 +102,10 @@ impl Dashboard {
             ),
             members: instance.members.subscribe(),
             presence: Presence::default(),
-            witnesses: witnesses::Witnesses::default(),
+            witnesses: calls::Witnesses::default(),
             problems: problems::Known::default(),
             failover: Failover::default(),
-            jobs: migration::Jobs::default(),
+            jobs: jobs::Jobs::default(),
             insight: insight::Insight::default(),
             admin_turn: tokio::sync::Mutex::default(),
             configs: instance.configs.clone(),
@@ -136,13 +122,13 @@ impl Dashboard {
 async fn lead(dashboard: Arc<Dashboard>) {
     tokio::select! {
         () = dashboard.events.keep_saving() => {}
-        () = standing::check(&dashboard) => {}
+        () = freshness::check(&dashboard) => {}
         () = problems::keep_announcing(&dashboard) => {}
         () = admin::departure::finish_interrupted(&dashboard) => {}
         () = failover::run(&dashboard) => {}
-        () = front::run(&dashboard) => {}
+        () = sentinel_proxy::run(&dashboard) => {}
         () = insight::run(&dashboard) => {}
-        () = migration::run(&dashboard) => {}
+        () = jobs::run(&dashboard) => {}
         () = proxies::sweep(&dashboard) => {}
         () = pause::expire(&dashboard) => {}
     }
@@ -157,22 +143,4 @@ pub async fn readdress(folder: &Path, moves: &HashMap<String, String>) -> Result
         Ok(())
     });
     moved.await.map(drop).map_err(|error| Error::Config(error.to_string()))
-}
-
-fn now_unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
-}
-
-/// Such as `1 key` or `3 keys`.
-fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-fn sha256_hex(bytes: &[u8]) -> String {
-    use sha2::Digest;
-    hex(&sha2::Sha256::digest(bytes))
 }

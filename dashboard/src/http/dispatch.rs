@@ -22,7 +22,7 @@ use tower_service::Service;
 use super::site::FETCH_SITE;
 use crate::Instance;
 use crate::error::ApiError;
-use crate::leadership::{Leader, Remote, Role};
+use crate::lifecycle::leadership::{Leader, Remote, Role};
 
 /// The caller's IP address, on a request that a follower passes on.
 pub(super) const FORWARDED_FOR: HeaderName = HeaderName::from_static("slotway-forwarded-for");

@@ -7,7 +7,7 @@ use slotway_topology::api::{JobPart, JobState};
 
 use super::metrics::gauge;
 use crate::Dashboard;
-use crate::migration::control;
+use crate::operations::jobs::control;
 
 type PartGauge = (&'static str, &'static str, fn(&JobPart) -> u64);
 

@@ -13,8 +13,8 @@ use super::parts::{Body, Part, Query, Segment};
 use super::table::Access::{Admin, Public};
 use super::table::{Route, delete, get, patch, post};
 use crate::Dashboard;
-use crate::auth::{Caller, manage, sessions};
 use crate::error::ApiResult;
+use crate::operations::auth::{Caller, manage, sessions};
 
 type App = State<Arc<Dashboard>>;
 

@@ -5,8 +5,10 @@ use std::sync::atomic::Ordering;
 use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 use slotway_topology::api::{ServerState, Severity, Status};
 
-use crate::admin::status::status;
-use crate::{Dashboard, failover, insight, problems};
+use crate::Dashboard;
+use crate::drivers::failover;
+use crate::operations::admin::status::status;
+use crate::operations::{insight, problems};
 
 const SERVER_LABELS: &[&str] = &["group", "server"];
 
@@ -43,7 +45,7 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
         "slotway_dashboard_transits_returned_total",
         "Moves between groups that a proxy left unfinished and the dashboard closed.",
     )?;
-    returned.inc_by(dashboard.fleet.transits_returned.load(Ordering::Relaxed));
+    returned.inc_by(dashboard.servers.transits_returned.load(Ordering::Relaxed));
     registry.register(Box::new(returned))?;
     record_problems(&registry, dashboard)?;
     record_groups(&registry, &status)?;
@@ -84,7 +86,7 @@ fn record_groups(registry: &Registry, status: &Status) -> prometheus::Result<()>
 fn record_servers(registry: &Registry, dashboard: &Dashboard, status: &Status) -> prometheus::Result<()> {
     let servers = status.groups.iter().flat_map(|group| group.servers().map(move |address| (group, address)));
     let servers: Vec<_> =
-        servers.map(|(group, address)| (group, address, dashboard.fleet.observation(address))).collect();
+        servers.map(|(group, address)| (group, address, dashboard.servers.observation(address))).collect();
     let values = |field| {
         servers.iter().filter_map(move |(group, address, seen)| {
             Some(([&group.name, *address], seen.ready_info()?.number(field)?))

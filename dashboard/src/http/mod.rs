@@ -4,18 +4,18 @@
 //! (`dispatch`), whose routes are in `routes`. Both sets are tables (`table`), from which the OpenAPI document
 //! is made (`openapi`). Before each route, `gate` checks the caller's role.
 
+mod authorisation;
 mod dispatch;
-mod door;
 mod explanations;
-mod gate;
 mod health;
+mod idempotency;
 mod job_metrics;
 mod login;
 mod metrics;
+mod middleware;
 mod openapi;
 mod page;
 mod parts;
-mod retries;
 mod routes;
 mod site;
 mod table;
@@ -31,7 +31,7 @@ use slotway_link::{Incoming, Listener, http};
 use slotway_topology::api::{MAX_REQUEST_BYTES, code};
 
 pub(crate) use dispatch::{Asker, call};
-pub(crate) use retries::Retries;
+pub(crate) use idempotency::Retries;
 
 use crate::error::ApiError;
 use crate::{Dashboard, Instance};
@@ -40,11 +40,11 @@ use parts::error_response;
 /// Never returns.
 pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) {
     let to_leader = async |app: State<Arc<Instance>>, request| dispatch::dispatch(&app, request).await;
-    let router = table::router(health::table(), &instance, gate::own)
+    let router = table::router(health::table(), &instance, authorisation::own)
         .merge(page::router())
         .method_not_allowed_fallback(wrong_method)
         .fallback(to_leader)
-        .layer(from_fn_with_state(instance.clone(), door::receive))
+        .layer(from_fn_with_state(instance.clone(), middleware::receive))
         .with_state(instance.clone());
     let (most, read_timeout) = (instance.config.max_http_connections, instance.config.http_read_timeout.0);
     let refusing = Router::new().fallback(async move || {
@@ -56,7 +56,7 @@ pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) {
 
 /// The routes that only the leader answers.
 pub(crate) fn leader_router(dashboard: Arc<Dashboard>) -> Router {
-    table::router(routes::table(), &dashboard, gate::leading)
+    table::router(routes::table(), &dashboard, authorisation::leading)
         .fallback(async |uri: Uri| ApiError::NotFound(format!("there is no route {}", uri.path())))
         .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))

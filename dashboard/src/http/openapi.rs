@@ -7,7 +7,7 @@ use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
 use slotway_topology::api::{ErrorResponse, SESSION_COOKIE};
 
-use super::retries::MAX_KEY_BYTES;
+use super::idempotency::MAX_KEY_BYTES;
 use super::table::{Effect, Entry};
 use super::{health, routes};
 

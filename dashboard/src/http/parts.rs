@@ -14,8 +14,8 @@ use serde::de::DeserializeOwned;
 use slotway_topology::api::{ErrorDetail, ErrorResponse, code};
 
 use super::openapi::Operation;
-use crate::auth::Caller;
 use crate::error::{ApiError, ApiResult};
+use crate::operations::auth::Caller;
 
 /// An argument or the result of a handler.
 pub(super) trait Part {

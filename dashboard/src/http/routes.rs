@@ -12,14 +12,18 @@ use super::explanations;
 use super::parts::{Body, Query, Segment};
 use super::table::Access::{Admin, Proxy, Read};
 use super::table::{Route, delete, get, patch, post, put};
-use crate::admin::{
+use crate::Dashboard;
+use crate::drivers::{failover, proxies};
+use crate::error::ApiResult;
+use crate::operations::admin::{
     addresses, check, colocation, departure, fix, groups, maintenance, recovery, replicas, roles, status,
 };
-use crate::auth::Caller;
-use crate::error::ApiResult;
-use crate::events::explain;
-use crate::migration::{control, start};
-use crate::{Dashboard, failover, insight, pause, problems, proxies, scripts, settings, users};
+use crate::operations::auth::Caller;
+use crate::operations::commands::{pause, settings, users};
+use crate::operations::jobs::{control, start};
+use crate::operations::{insight, problems};
+use crate::state::events::explain;
+use crate::state::scripts;
 
 type App = State<Arc<Dashboard>>;
 type Routes = Vec<Route<Dashboard>>;

@@ -3,9 +3,9 @@
 //! All that is said here comes from the HTTP API, called from inside the process, so a follower says what
 //! the leader would. Without a leader it repeats what it last heard: clients can still find a proxy.
 
+mod client;
 mod commands;
 mod describe;
-mod session;
 mod subscriptions;
 
 use std::sync::Arc;
@@ -57,7 +57,7 @@ async fn accept(sentinel: &Arc<Sentinel>, listener: Listener) {
         tokio::spawn(async move {
             // Whatever ends a connection concerns only its client.
             let _ = match place {
-                Ok(_place) => session::run(&sentinel, stream, peer.ip(), id).await,
+                Ok(_place) => client::run(&sentinel, stream, peer.ip(), id).await,
                 Err(_) => stream
                     .write_all(b"-ERR max number of clients reached\r\n")
                     .await

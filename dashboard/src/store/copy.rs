@@ -7,7 +7,8 @@ use slotway_link::Backoff;
 
 use super::etcd::seat::{self, Seat, Session};
 use super::{EtcdAccess, EtcdStore, FolderStore, Gateway, Location, Store, StoreError, document};
-use crate::{Error, cluster};
+use crate::Error;
+use crate::state::cluster;
 
 /// Marks a destination that a copy has begun to fill, so that another may start over there.
 const UNFINISHED_KEY: &str = "copy-unfinished";

@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Revision, Store, StoreError, StoreResult};
-use crate::sha256_hex;
+use crate::util::sha256_hex;
 
 const MAGIC: &str = "slotway-store";
 /// The format that is written, and the newest that can be read.

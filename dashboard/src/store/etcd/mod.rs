@@ -19,7 +19,7 @@ pub use gateway::EtcdAccess;
 pub(crate) use gateway::Gateway;
 
 use super::{Record, Revision, Store, StoreError, StoreResult, is_key};
-use crate::sha256_hex;
+use crate::util::sha256_hex;
 use messages::{Entry, Range, Transaction, between, delete, end_of, one, put, under};
 use seat::Seat;
 

@@ -83,7 +83,7 @@ impl Session {
     pub(crate) async fn join(etcd: &Gateway, member: Option<&Member>, lease: Duration) -> StoreResult<Self> {
         let granted: Lease = etcd.call("lease/grant", json!({"TTL": lease.as_secs()})).await?;
         // Not the lease's id, which another etcd cluster may hand out too.
-        let key = etcd.key(&format!("{SEATS}{}", &crate::cluster::random_id()[..16]));
+        let key = etcd.key(&format!("{SEATS}{}", &crate::util::random_id()[..16]));
         let mut put = messages::put(&key, &document::encode(&member));
         put["request_put"]["lease"] = granted.id.to_string().into();
         let operations = json!({"success": [put, {"request_range": messages::one(&key)}]});

@@ -1,0 +1,191 @@
+//! Reading a string or a collection a piece at a time, and the commands that write it back.
+
+use slotway_protocol::{Value, reply};
+
+use super::KeyReader;
+use crate::drivers::jobs::error::Outcome;
+use crate::drivers::jobs::target::Batch;
+use crate::drivers::jobs::wire::Page;
+
+/// The size that pieces are steered toward.
+pub(super) const PIECE_BYTES: u64 = 256 * 1024;
+const FIRST_PIECE_ITEMS: u64 = 4;
+const MAX_PIECE_ITEMS: u64 = 1000;
+
+/// The types that can be read in pieces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    String,
+    List,
+    Set,
+    SortedSet,
+    Hash,
+    Stream,
+}
+
+impl Kind {
+    /// The type of a key. `None` if it is gone, or has a module's type.
+    pub(crate) async fn of(source: &mut KeyReader, name: &[u8]) -> Outcome<Option<Self>> {
+        Ok(Self::named(&source.wire.call(&[b"TYPE", name]).await?))
+    }
+
+    /// The type that a reply to TYPE names.
+    pub(crate) fn named(type_name: &Value) -> Option<Self> {
+        Some(match type_name.as_str() {
+            Some("string") => Self::String,
+            Some("list") => Self::List,
+            Some("set") => Self::Set,
+            Some("zset") => Self::SortedSet,
+            Some("hash") => Self::Hash,
+            Some("stream") => Self::Stream,
+            _ => return None,
+        })
+    }
+
+    /// Adds `items` to the key `name`. They are as a piece has them: a member comes before its value or score.
+    pub(super) fn write(self, batch: &mut Batch, name: &[u8], items: &[&[u8]]) {
+        match self {
+            Self::String => batch.commands(&[b"APPEND", name], items),
+            Self::List => batch.commands(&[b"RPUSH", name], items),
+            Self::Set => batch.commands(&[b"SADD", name], items),
+            Self::Hash => batch.commands(&[b"HSET", name], items),
+            Self::SortedSet => {
+                batch.commands(&[b"ZADD", name], &items.iter().rev().copied().collect::<Vec<_>>())
+            }
+            Self::Stream => unreachable!("streams are written with their groups"),
+        }
+    }
+}
+
+/// How many items to ask for, so that a piece has about the size wanted whatever the size of the items.
+pub(super) struct Stride(u64);
+
+impl Stride {
+    pub(super) fn new() -> Self {
+        Self(FIRST_PIECE_ITEMS)
+    }
+
+    pub(super) fn items(&self) -> u64 {
+        self.0
+    }
+
+    pub(super) fn adapt(&mut self, piece_bytes: u64) {
+        self.0 = (self.0 * PIECE_BYTES / piece_bytes.max(1)).clamp(1, MAX_PIECE_ITEMS.min(self.0 * 4));
+    }
+}
+
+/// A walk through one key. If the key changes meanwhile, a set, sorted set or hash still yields every member
+/// that did not; what the other types yield is then worthless.
+pub(crate) struct Pieces {
+    kind: Kind,
+    /// A cursor, an index or a stream's id. `None` after the last piece.
+    position: Option<Vec<u8>>,
+    index: u64,
+    stride: Stride,
+}
+
+impl Pieces {
+    pub(crate) fn new(kind: Kind) -> Self {
+        let start = if kind == Kind::Stream { b"-" } else { b"0" };
+        Self { kind, position: Some(start.to_vec()), index: 0, stride: Stride::new() }
+    }
+
+    /// The next piece. That of a string has one item, and that of a stream is XRANGE's reply.
+    pub(crate) async fn next(&mut self, source: &mut KeyReader, name: &[u8]) -> Outcome<Option<Page>> {
+        let Some(position) = self.position.take() else { return Ok(None) };
+        let items = if self.kind == Kind::String { PIECE_BYTES } else { self.stride.items() };
+        let (count, last) = (items.to_string(), (self.index + items - 1).to_string());
+        let command: &[&[u8]] = match self.kind {
+            Kind::String => &[b"GETRANGE", name, &position, last.as_bytes()],
+            Kind::List => &[b"LRANGE", name, &position, last.as_bytes()],
+            Kind::Set => &[b"SSCAN", name, &position, b"COUNT", count.as_bytes()],
+            Kind::SortedSet => &[b"ZSCAN", name, &position, b"COUNT", count.as_bytes()],
+            Kind::Hash => &[b"HSCAN", name, &position, b"COUNT", count.as_bytes()],
+            Kind::Stream => &[b"XRANGE", name, &position, b"+", b"COUNT", count.as_bytes()],
+        };
+        let Some(answer) = source.wire.read_key(command).await? else { return Ok(None) };
+        self.stride.adapt(answer.len() as u64);
+        self.index += items;
+        let onward = Some(self.index.to_string().into_bytes());
+        let mut elements = reply::elements(&answer).unwrap_or_default();
+        let is_full = elements.remaining() as u64 == items;
+        match self.kind {
+            Kind::String => {
+                self.position =
+                    onward.filter(|_| reply::string(&answer).is_some_and(|it| it.len() as u64 == items));
+                return Ok(Some(Page([b"*1\r\n", &answer[..]].concat().into())));
+            }
+            Kind::List => self.position = onward.filter(|_| is_full),
+            Kind::Stream => {
+                let id =
+                    elements.by_ref().last().and_then(|entry| reply::string(reply::elements(entry)?.next()?));
+                self.position = id.filter(|_| is_full).map(|id| [b"(", id].concat());
+            }
+            Kind::Set | Kind::SortedSet | Kind::Hash => {
+                let (cursor, page) =
+                    Page::after_cursor(&answer).ok_or_else(|| source.wire.malformed("HSCAN"))?;
+                self.position = (cursor != b"0").then_some(cursor);
+                return Ok(Some(page));
+            }
+        }
+        Ok(Some(Page(answer)))
+    }
+}
+
+/// Makes `members` of the copy called `copy_name` what they now are on the source.
+pub(super) async fn patch(
+    source: &mut KeyReader,
+    batch: &mut Batch,
+    kind: Kind,
+    (name, copy_name): (&[u8], &[u8]),
+    members: &[&[u8]],
+) -> Outcome<()> {
+    let (read, remove): (&[u8], &[u8]) = match kind {
+        Kind::Set => (b"SMISMEMBER", b"SREM"),
+        Kind::SortedSet => (b"ZMSCORE", b"ZREM"),
+        Kind::Hash => (b"HMGET", b"HDEL"),
+        _ => unreachable!("other types are not followed by member"),
+    };
+    let Some(answer) = source.wire.read_key(&[&[read, name], members].concat()).await? else { return Ok(()) };
+    let (mut present, mut absent) = (Vec::new(), Vec::new());
+    for (&member, value) in members.iter().zip(reply::elements(&answer).unwrap_or_default()) {
+        match reply::string(value) {
+            Some(value) => present.extend([member, value]),
+            None if reply::integer(value) == Some(1) => present.push(member),
+            None => absent.push(member),
+        }
+    }
+    kind.write(batch, copy_name, &present);
+    batch.commands(&[remove, copy_name], &absent);
+    copy_field_deadlines(source, batch, kind, (name, copy_name), &present).await
+}
+
+/// Gives the fields among a hash's `items` their deadlines, on a server that has such.
+pub(super) async fn copy_field_deadlines(
+    source: &mut KeyReader,
+    batch: &mut Batch,
+    kind: Kind,
+    (name, copy_name): (&[u8], &[u8]),
+    items: &[&[u8]],
+) -> Outcome<()> {
+    if kind != Kind::Hash || !source.has_field_deadlines || items.is_empty() {
+        return Ok(());
+    }
+    let fields: Vec<_> = items.iter().step_by(2).copied().collect();
+    let count = fields.len().to_string();
+    let question = [&[b"HPEXPIRETIME", name, b"FIELDS", count.as_bytes()], fields.as_slice()].concat();
+    let answer = source.wire.read_key(&question).await?.unwrap_or_default();
+    for (field, deadline) in fields.into_iter().zip(reply::elements(&answer).unwrap_or_default()) {
+        if let Some(deadline @ 0..) = reply::integer(deadline) {
+            batch.command(&[
+                b"HPEXPIREAT",
+                copy_name,
+                deadline.to_string().as_bytes(),
+                b"FIELDS",
+                b"1",
+                field,
+            ]);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,115 @@
+//! What is known of running jobs only in memory: it changes too often to be stored.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use slotway_topology::api::Progress;
+
+use super::feed::SharedBacklog;
+
+/// The meters of the unfinished jobs' parts.
+#[derive(Default)]
+pub(crate) struct Jobs {
+    meters: Mutex<HashMap<(u64, usize), Arc<Meter>>>,
+    pub totals: Totals,
+}
+
+impl Jobs {
+    pub(crate) fn start_meter(&self, job: u64, part: usize, progress: Progress) -> Arc<Meter> {
+        let meter = Arc::new(Meter(Mutex::new(Reading { progress, ..Reading::default() })));
+        locked(&self.meters).insert((job, part), meter.clone());
+        meter
+    }
+
+    pub(crate) fn meter(&self, job: u64, part: usize) -> Option<Arc<Meter>> {
+        locked(&self.meters).get(&(job, part)).cloned()
+    }
+
+    pub(crate) fn drop_meters(&self, job: u64) {
+        locked(&self.meters).retain(|(id, _), _| *id != job);
+    }
+}
+
+/// Counts over all jobs, for `/metrics`.
+#[derive(Default)]
+pub(crate) struct Totals {
+    pub keys: AtomicU64,
+    pub bytes: AtomicU64,
+    pub retries: AtomicU64,
+    pub cut_overs: AtomicU64,
+    pub held_microseconds: AtomicU64,
+}
+
+impl Totals {
+    pub(crate) fn add_copied(&self, keys: u64, bytes: u64) {
+        self.keys.fetch_add(keys, Ordering::Relaxed);
+        self.bytes.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    pub(crate) fn add_cut_over(&self, held: Duration) {
+        self.cut_overs.fetch_add(1, Ordering::Relaxed);
+        self.held_microseconds.fetch_add(held.as_micros() as u64, Ordering::Relaxed);
+    }
+}
+
+/// How one part is getting on.
+pub(crate) struct Meter(Mutex<Reading>);
+
+#[derive(Default)]
+struct Reading {
+    progress: Progress,
+    backlogs: Vec<SharedBacklog>,
+    /// Why the latest attempt failed, until another gets as far as copying.
+    trouble: Option<String>,
+}
+
+impl Meter {
+    pub(crate) fn add_copied(&self, keys: u64, bytes: u64) {
+        let progress = &mut locked(&self.0).progress;
+        progress.keys_copied += keys;
+        progress.bytes_copied += bytes;
+    }
+
+    /// Goes back to the share of the work that is safe for good.
+    pub(crate) fn rewind(&self, moved_slots: usize, total_slots: usize) {
+        let progress = &mut locked(&self.0).progress;
+        let share =
+            |total: u64| (u128::from(total) * moved_slots as u128 / total_slots.max(1) as u128) as u64;
+        (progress.keys_copied, progress.bytes_copied) =
+            (share(progress.keys_total), share(progress.bytes_total));
+    }
+
+    /// Names the backlogs that make up the lag, in place of any earlier ones.
+    pub(crate) fn watch(&self, backlogs: Vec<SharedBacklog>) {
+        locked(&self.0).backlogs = backlogs;
+    }
+
+    pub(crate) fn set_trouble(&self, trouble: Option<String>) {
+        locked(&self.0).trouble = trouble;
+    }
+
+    pub(crate) fn trouble(&self) -> Option<String> {
+        locked(&self.0).trouble.clone()
+    }
+
+    /// The counts, without the lag.
+    pub(crate) fn counts(&self) -> Progress {
+        locked(&self.0).progress
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        let reading = locked(&self.0);
+        let mut progress = reading.progress;
+        for (keys, age) in reading.backlogs.iter().map(|backlog| backlog.lock().lag()) {
+            progress.lag_keys += keys;
+            progress.lag_ms = progress.lag_ms.max(age.as_millis() as u64);
+        }
+        progress
+    }
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

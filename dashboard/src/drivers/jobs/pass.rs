@@ -1,0 +1,223 @@
+//! An attempt's copying, from the purge of the targets to the point where the copies take over.
+
+use futures_util::future::try_join_all;
+use slotway_coordination::job::{Origin, Step, Work};
+use slotway_topology::{Group, SlotSet, Topology};
+
+use super::copy::{Mirror, Mode, Roster, Round};
+use super::error::Outcome;
+use super::part::Attempt;
+use super::selection::{Databases, Selection};
+use super::wire::Endpoint;
+use super::writer::Policy;
+use super::{import, strays, sweep};
+use crate::Dashboard;
+
+/// What the names of changed keys may take in memory, shared among a part's sources.
+const BACKLOG_BYTES: usize = 32 << 20;
+const MIN_BACKLOG_BYTES: usize = 4 << 20;
+
+/// A server that keys are taken from.
+pub(crate) struct Source {
+    pub place: Place,
+    pub selection: Selection,
+}
+
+pub(crate) enum Place {
+    Group(Group),
+    Outside(Origin),
+}
+
+impl Source {
+    /// The sources of the part of `work` whose source is named `part`, or else of all its parts.
+    pub(crate) async fn all(
+        dashboard: &Dashboard,
+        work: &Work,
+        part: Option<&str>,
+        topology: &Topology,
+    ) -> Outcome<Vec<Self>> {
+        let current = &topology.colocation;
+        let select = |group: &Group| match work {
+            Work::Slots(moves) => {
+                let moves: Vec<_> = moves.iter().filter(|one| one.from == group.name).collect();
+                let to = |slot| topology.group(&moves.iter().find(|one| one.slots.contains(slot))?.to);
+                let is_wanted = !moves.is_empty() && part.is_none_or(|part| part == group.name);
+                is_wanted.then(|| Selection::new(current, |slot| to(slot).map(|group| group.id)))
+            }
+            // Strays go along, so a group without slots is a source too.
+            Work::Rules { scope, rules } => {
+                Some(Selection::to_owners(topology, rules, Some(group.id)).in_scope(Some(scope)))
+            }
+            _ => Some(Selection::to_owners(topology, current, Some(group.id))),
+        };
+        if let Work::Import(import) = work {
+            return import::sources(dashboard, &import.origin, topology).await;
+        }
+        let source =
+            |group: &Group| Some(Self { selection: select(group)?, place: Place::Group(group.clone()) });
+        Ok(topology.groups.iter().filter_map(source).collect())
+    }
+
+    pub(super) fn endpoint<'a>(&'a self, dashboard: &'a Dashboard) -> Endpoint<'a> {
+        match &self.place {
+            Place::Group(group) => Endpoint::Primary(dashboard, group),
+            Place::Outside(origin) => Endpoint::Outside(dashboard, origin),
+        }
+    }
+
+    pub(crate) fn name(&self) -> String {
+        match &self.place {
+            Place::Group(group) => group.name.clone(),
+            Place::Outside(origin) => origin.address.clone(),
+        }
+    }
+}
+
+pub(super) struct Pass<'a> {
+    pub attempt: &'a Attempt<'a>,
+    pub sources: &'a [Source],
+    /// One for each source.
+    pub mirrors: Vec<Mirror<'a>>,
+    /// Whether the part has written nothing yet, so that there is nothing to purge.
+    is_first: bool,
+}
+
+/// Brings `slots` to where the job wants them.
+pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -> Outcome<()> {
+    let part = attempt.part;
+    if *part.work == (Work::Strays { discard: true }) {
+        strays::discard(attempt).await?;
+        return deliver(attempt, None).await;
+    }
+    let mut sources =
+        Source::all(part.dashboard, part.work, Some(part.source), &attempt.state.topology).await?;
+    sources.iter_mut().for_each(|source| source.selection.exclude(&SlotSet::all().without(&slots)));
+    // Where the names written are not recorded, a stray would overwrite the real key.
+    if matches!(part.work, Work::Rules { .. }) && attempt.writer.policy == Policy::Overwrite {
+        for Source { place, selection } in &mut sources {
+            let Place::Group(group) = place else { continue };
+            *selection =
+                selection.clone().at_home(&attempt.state.topology.colocation, SlotSet::of(&group.slots));
+        }
+    }
+    let backlog_bytes = (BACKLOG_BYTES / sources.len().max(1)).max(MIN_BACKLOG_BYTES);
+    let mirrors = sources.iter().map(|source| {
+        Mirror::open(attempt, source.endpoint(part.dashboard), source.selection.clone(), backlog_bytes)
+    });
+    let mut pass = Pass { attempt, sources: &sources, mirrors: try_join_all(mirrors).await?, is_first };
+    part.meter.watch(pass.mirrors.iter().map(|mirror| mirror.backlog.clone()).collect());
+    match part.work {
+        Work::Slots(_) | Work::Rules { .. } => {
+            // Only an attempt that moves all of a part's keys knows them all.
+            if slots == part.stored().1.slots {
+                pass.mirrors.iter_mut().for_each(|mirror| mirror.roster = Roster::new(sources.len()));
+            }
+            pass.cut_over_all(slots).await?;
+            pass.clean_by_name().await
+        }
+        Work::Import(import) => pass.import(import).await,
+        Work::Strays { .. } => {
+            while pass.fill(Step::CatchUp).await? {
+                pass.secure().await?;
+            }
+            deliver(attempt, None).await
+        }
+    }
+}
+
+impl Pass<'_> {
+    pub(super) fn invalid(&self) -> Databases {
+        self.mirrors.iter().map(Mirror::invalid).fold(Databases::default(), Databases::with)
+    }
+
+    /// Copies afresh the databases whose copies cannot be trusted, which at first is all of them, and then
+    /// enters the step `next`. Returns whether there were any.
+    pub(super) async fn fill(&mut self, next: Step) -> Outcome<bool> {
+        let part = self.attempt.part;
+        if self.invalid().is_empty() {
+            return Ok(false);
+        }
+        while let databases = self.invalid()
+            && !databases.is_empty()
+        {
+            self.mirrors.iter_mut().for_each(|mirror| mirror.forget(databases));
+            part.enter(Step::Prepare).await?;
+            self.prepare(databases).await?;
+            part.meter.set_trouble(None);
+            part.enter(Step::Copy).await?;
+            try_join_all(self.mirrors.iter_mut().map(|mirror| mirror.scan(databases))).await?;
+        }
+        part.enter(next).await?;
+        Ok(true)
+    }
+
+    /// Claims the targets' databases, and removes whatever earlier attempts left there.
+    async fn prepare(&mut self, databases: Databases) -> Outcome<()> {
+        let attempt = self.attempt;
+        let may_have_copies = attempt.part.work.has_cut_over() && !std::mem::take(&mut self.is_first);
+        let is_target = |group: &&Group| self.mirrors.iter().any(|mirror| mirror.selection.feeds(group.id));
+        let purges = attempt.groups.iter().filter(is_target).map(async |group| {
+            let mut target = attempt.target(group.id).await?;
+            match may_have_copies {
+                true => sweep::purge(attempt, group, &mut target, databases).await,
+                false => target.claim(databases).await,
+            }
+        });
+        try_join_all(purges.collect::<Vec<_>>()).await?;
+        if attempt.writer.policy == Policy::Import {
+            try_join_all(self.mirrors.iter_mut().map(|mirror| import::prune(attempt, mirror, databases)))
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn sync(&mut self) -> Outcome<()> {
+        try_join_all(self.mirrors.iter_mut().map(Mirror::sync)).await.map(drop)
+    }
+
+    /// One round over all sources.
+    pub(super) async fn catch_up(&mut self, slots: &SlotSet, mode: Mode) -> Outcome<Round> {
+        let rounds = try_join_all(self.mirrors.iter_mut().map(|mirror| mirror.catch_up(slots, mode))).await?;
+        Ok(rounds.into_iter().fold(Round::default(), |mut all, round| {
+            all.costs.merge(&round.costs);
+            Round { diverging: all.diverging.with(&round.diverging), ..all }
+        }))
+    }
+
+    /// Waits until the copies are on the targets' replicas, and makes sure that the targets still have them.
+    /// The databases where they do not become [invalid](Self::invalid).
+    pub(super) async fn secure(&mut self) -> Outcome<()> {
+        let mut checks = Vec::new();
+        for mirror in &mut self.mirrors {
+            let databases = mirror.selection.databases();
+            checks.extend(mirror.targets.connected.values_mut().map(move |target| target.secure(databases)));
+        }
+        try_join_all(checks).await.map(drop)
+    }
+
+    /// Cleans the sources of the keys that were copied, and ends the part if those are known to be all.
+    async fn clean_by_name(&mut self) -> Outcome<()> {
+        let pairs = self.sources.iter().zip(&mut self.mirrors);
+        let cleanings = pairs.filter_map(|(source, mirror)| match &source.place {
+            Place::Group(group) => Some(sweep::by_name(self.attempt, group, mirror)),
+            Place::Outside(_) => None,
+        });
+        if try_join_all(cleanings.collect::<Vec<_>>()).await?.into_iter().all(|is_clean| is_clean) {
+            sweep::forget_names(self.attempt).await?;
+            self.attempt.part.enter(Step::Done).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Records that copies which were visible all along are complete.
+pub(super) async fn deliver(attempt: &Attempt<'_>, note: Option<String>) -> Outcome<()> {
+    let part = attempt.part;
+    let delivered = part.dashboard.cluster.commit(|state| {
+        attempt.require_valid(state)?;
+        state.job_mut(part.job)?.note = note;
+        part.record(state, Step::Clean)?.moved = SlotSet::all();
+        Ok(())
+    });
+    Ok(delivered.await.map(drop)?)
+}

@@ -1,0 +1,281 @@
+//! The data servers: one task for each probes it and keeps it in line with the stored state.
+
+pub(crate) mod abilities;
+pub(crate) mod functions;
+pub(crate) mod keys;
+pub(crate) mod transfers;
+pub(crate) mod users;
+
+mod monitor;
+mod observation;
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use slotway_coordination::failover::ProbeResult;
+use slotway_coordination::state::State;
+use slotway_link::{Address, CallError, Credentials, Dialer};
+use slotway_protocol::Value;
+use slotway_topology::{Group, access};
+use tokio::sync::{Notify, watch};
+use tokio::task::JoinHandle;
+
+pub(crate) use observation::{Contact, Observation, Quarantined, Refusal};
+pub(crate) use users::{admitted_proxies, remove_users, save_without_users};
+
+use super::permit::{self, Guarded};
+use crate::Dashboard;
+use crate::error::{ApiError, ApiResult};
+use crate::state::term::Term;
+
+/// Limits dialling and each call. A frozen server holds anything up for at most this long, once.
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// Limits the wait for a server that answers, but slowly.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Followed by the cluster's id, this names the dashboard's connections in CLIENT LIST.
+pub(crate) const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
+
+/// The servers being monitored, and the way to connect to any server.
+pub(crate) struct Servers {
+    pub dialer: Dialer,
+    credentials: Option<Credentials>,
+    states: watch::Receiver<Arc<State>>,
+    term: Term,
+    monitors: Mutex<HashMap<String, Monitor>>,
+    /// The primaries that are being prepared for groups which are not stored yet, each with its group's id.
+    joining: Mutex<HashMap<String, u16>>,
+    /// Raised to ask every monitor for a pass at once.
+    round: watch::Sender<u64>,
+    /// Raised to make every monitor forget what it has done to its server, and do it again.
+    pub repairs: AtomicU64,
+    pub transits_returned: AtomicU64,
+}
+
+struct Monitor {
+    observation: watch::Receiver<Observation>,
+    /// Asks this monitor alone for a pass.
+    probe_now: Arc<Notify>,
+    task: JoinHandle<()>,
+}
+
+impl Drop for Monitor {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Servers {
+    pub(crate) fn new(
+        dialer: Dialer,
+        credentials: Option<Credentials>,
+        states: watch::Receiver<Arc<State>>,
+        term: Term,
+    ) -> Self {
+        Self {
+            term,
+            dialer,
+            credentials,
+            states,
+            joining: Mutex::default(),
+            monitors: Mutex::default(),
+            round: watch::Sender::new(0),
+            repairs: AtomicU64::new(0),
+            transits_returned: AtomicU64::new(0),
+        }
+    }
+
+    /// A new connection, authenticated and named, to whatever is at the address. No earlier leader has one there
+    /// any more. For a server of the cluster, [`connect`] also makes sure that it is the right one.
+    pub(crate) async fn dial(&self, address: &str) -> Result<Guarded, CallError> {
+        let address: Address = address.parse().map_err(io::Error::other)?;
+        let mut connection = self.dialer.connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
+        self.term.claim(&mut connection, &self.connection_name()).await?;
+        Ok(Guarded::new(connection))
+    }
+
+    fn connection_name(&self) -> String {
+        format!("{CONNECTION_NAME_PREFIX}{}", self.states.borrow().topology.cluster_id)
+    }
+
+    /// What was last seen of a server.
+    pub(crate) fn observation(&self, address: &str) -> Observation {
+        self.monitors()
+            .get(address)
+            .map_or_else(Observation::new, |monitor| monitor.observation.borrow().clone())
+    }
+
+    /// What the latest probe of a server showed, if it was answered.
+    pub(crate) fn probe_result(&self, address: &str) -> Option<Arc<ProbeResult>> {
+        self.monitors().get(address)?.observation.borrow().probe_result.clone()
+    }
+
+    pub(crate) fn quarantined(&self, address: &str) -> Option<Quarantined> {
+        self.monitors().get(address)?.observation.borrow().quarantined.clone()
+    }
+
+    /// Says which groups are about to be stored, in place of any earlier ones.
+    pub(crate) fn expect(&self, groups: &[Group]) {
+        *self.joining.lock().unwrap_or_else(PoisonError::into_inner) =
+            groups.iter().map(|group| (group.primary.clone(), group.id)).collect();
+    }
+
+    fn joining(&self, address: &str) -> Option<u16> {
+        self.joining.lock().unwrap_or_else(PoisonError::into_inner).get(address).copied()
+    }
+
+    /// Waits until what is seen of a server meets `condition`, and returns false if it is not monitored.
+    pub(crate) async fn wait_for(&self, address: &str, condition: impl FnMut(&Observation) -> bool) -> bool {
+        let receiver = self.monitors().get(address).map(|monitor| monitor.observation.clone());
+        let Some(mut receiver) = receiver else { return false };
+        receiver.wait_for(condition).await.is_ok()
+    }
+
+    /// Waits until every server's first probe has ended.
+    pub(crate) async fn first_probes(&self) {
+        let addresses: Vec<_> = self.monitors().keys().cloned().collect();
+        join_all(addresses.iter().map(|it| self.wait_for(it, |seen| seen.contact != Contact::Unknown))).await;
+    }
+
+    /// Asks the monitors of one group for a pass at once.
+    pub(crate) fn probe_now(&self, group: &Group) {
+        let monitors = self.monitors();
+        group
+            .servers()
+            .filter_map(|address| monitors.get(address))
+            .for_each(|monitor| monitor.probe_now.notify_one());
+    }
+
+    /// Asks every monitor for a pass at once, and returns the round that those passes will report.
+    pub(crate) fn probe_all_now(&self) -> u64 {
+        let mut round = 0;
+        self.round.send_modify(|current| {
+            *current += 1;
+            round = *current;
+        });
+        round
+    }
+
+    /// What a pass that began after this call saw of a server. It is blank if there was no such pass in time.
+    pub(crate) async fn fresh_observation(&self, address: &str) -> Observation {
+        let round = self.probe_all_now();
+        let receiver = self.monitors().get(address).map(|monitor| monitor.observation.clone());
+        let Some(mut receiver) = receiver else { return Observation::new() };
+        match tokio::time::timeout(SETTLE_TIMEOUT, receiver.wait_for(|seen| seen.round >= round)).await {
+            Ok(Ok(seen)) => seen.clone(),
+            _ => Observation::new(),
+        }
+    }
+
+    /// Waits until each server has been probed and reconciled by a pass that began after this call. Servers
+    /// that are known to be silent are not waited for; their monitors catch up when they return.
+    pub(crate) async fn settle(&self) {
+        let round = self.probe_all_now();
+        let observations: Vec<_> =
+            self.monitors().values().map(|monitor| monitor.observation.clone()).collect();
+        let passes = observations.into_iter().map(|mut observation| async move {
+            let done = |seen: &Observation| seen.round >= round || matches!(seen.contact, Contact::Silent(_));
+            // An error means that the server is no longer monitored, which ends the wait as well.
+            let _ = observation.wait_for(done).await;
+        });
+        let _ = tokio::time::timeout(SETTLE_TIMEOUT, join_all(passes)).await;
+    }
+
+    /// Whether the dashboard of another cluster is at work on the server. The connection of one whose machine has
+    /// died stays listed for minutes, but is idle.
+    pub(crate) async fn has_other_dashboard(&self, connection: &mut Guarded) -> Result<bool, CallError> {
+        let (clients, own) = (client_list(connection).await?, self.connection_name());
+        Ok(clients.lines().any(|client| {
+            let is_other = |name: &str| name.starts_with(CONNECTION_NAME_PREFIX) && !name.starts_with(&own);
+            let idle_seconds = client_field(client, "idle=").and_then(|it| it.parse().ok()).unwrap_or(0);
+            client_field(client, "name=").is_some_and(is_other) && idle_seconds <= CALL_TIMEOUT.as_secs()
+        }))
+    }
+
+    fn monitors(&self) -> MutexGuard<'_, HashMap<String, Monitor>> {
+        self.monitors.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A new connection to one of the cluster's servers. It fails if another's data is at that address now, or if the
+/// store is behind.
+pub(crate) async fn connect(dashboard: &Dashboard, address: &str) -> Result<Guarded, CallError> {
+    let mut connection = dashboard.servers.dial(address).await?;
+    let (_, seen) = connection.examine().await?;
+    permit::require_member(dashboard, address, &seen).await?;
+    Ok(connection)
+}
+
+/// Waits until the group's primary has the stamp that is stored for it now, or a later one. Returns whether that
+/// came within `patience`.
+pub(crate) async fn await_stamp(dashboard: &Dashboard, group: &Group, patience: Duration) -> bool {
+    let state = dashboard.cluster.state();
+    let is_stamped = |observation: &Observation| {
+        let stamp = observation.probe_result.as_ref().and_then(|seen| seen.stamp.stamp());
+        stamp.is_some_and(|stamp| state.is_caught_up(group, stamp))
+    };
+    if !is_stamped(&dashboard.servers.observation(&group.primary)) {
+        dashboard.servers.probe_now(group);
+    }
+    tokio::time::timeout(patience, dashboard.servers.wait_for(&group.primary, is_stamped)).await == Ok(true)
+}
+
+/// Starts and stops monitors so that exactly these servers have one. A server that no group lists yet is
+/// given settings, scripts and users, but no role.
+pub(crate) fn monitor_only<'a>(dashboard: &Arc<Dashboard>, addresses: impl Iterator<Item = &'a String>) {
+    let wanted: HashSet<_> = addresses.collect();
+    let mut monitors = dashboard.servers.monitors();
+    monitors.retain(|address, _| wanted.contains(address));
+    for address in wanted {
+        monitors.entry(address.clone()).or_insert_with(|| {
+            let (publisher, observation) = watch::channel(Observation::new());
+            let (dashboard, address) = (dashboard.clone(), address.clone());
+            let probe_now = Arc::new(Notify::new());
+            let probe_wanted = probe_now.clone();
+            let task = tokio::spawn(async move {
+                let probing = monitor::run(&dashboard, &address, &publisher, &probe_wanted);
+                tokio::join!(probing, transfers::run(&dashboard, &address, &publisher));
+            });
+            Monitor { observation, probe_now, task }
+        });
+    }
+}
+
+/// The ids of the proxies that have a connection to a server. It fails unless every primary can be asked,
+/// since the dashboard may be the one that is cut off.
+pub(crate) async fn connected_proxies(dashboard: &Dashboard) -> ApiResult<HashSet<String>> {
+    let state = dashboard.cluster.state();
+    let ask = async |address: &str| {
+        let clients = client_list(&mut connect(dashboard, address).await?).await?;
+        Ok(HashSet::<_>::from_iter(
+            clients.lines().filter_map(|it| client_field(it, "user=")).map(str::to_owned),
+        ))
+    };
+    let answers = state.topology.groups.iter().map(|group| async {
+        let mut answers = join_all(group.servers().map(|address| ask(address))).await.into_iter();
+        let mut users =
+            answers.next().expect("the primary").map_err(ApiError::from_server(&group.primary))?;
+        users.extend(answers.flatten().flatten());
+        ApiResult::Ok(users)
+    });
+    let users = join_all(answers).await.into_iter().collect::<ApiResult<Vec<_>>>()?;
+    Ok(users.iter().flatten().filter_map(|user| access::proxy_of_user(user).map(str::to_owned)).collect())
+}
+
+async fn client_list(connection: &mut Guarded) -> Result<String, CallError> {
+    let reply = connection.call(&["CLIENT", "LIST"]).await?;
+    Ok(String::from_utf8_lossy(reply.as_bytes().unwrap_or_default()).into_owned())
+}
+
+/// One field of a line of CLIENT LIST. `label` ends in `=`.
+fn client_field<'a>(line: &'a str, label: &str) -> Option<&'a str> {
+    line.split(' ').find_map(|field| field.strip_prefix(label))
+}
+
+/// The strings in an array reply.
+fn strings(reply: &Value) -> impl Iterator<Item = &[u8]> {
+    reply.as_array().unwrap_or_default().iter().filter_map(Value::as_bytes)
+}

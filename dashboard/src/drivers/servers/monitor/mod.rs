@@ -1,0 +1,292 @@
+//! The task that probes one server and, on the same connection, reconciles it.
+//!
+//! Sharing the connection matters: it cannot outlive the server's process, so whatever is done through it is
+//! done to the very process that was just examined.
+
+mod likeness;
+mod reconcile;
+mod refusals;
+mod upkeep;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use slotway_coordination::failover::{Ownership, ProbeResult, Quarantine, Role};
+use slotway_coordination::stamp::Reading;
+use slotway_link::{CallError, Info};
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+use super::monitor::reconcile::Session;
+use super::observation::{Findings, Quarantined};
+use super::{Contact, Observation, strings};
+use crate::Dashboard;
+use crate::drivers::permit;
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(100);
+/// How often data without a stamp is compared with its group's again.
+const LIKENESS_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a connection to a server in quarantine is kept. A stale name may have led to it, and only a new
+/// connection finds out that the name has been put right.
+const QUARANTINED_SESSION_AGE: Duration = Duration::from_secs(1);
+
+struct Monitor<'a> {
+    dashboard: &'a Dashboard,
+    address: &'a str,
+    publisher: &'a watch::Sender<Observation>,
+    session: Option<Session>,
+    dialled_at: Instant,
+    /// The server's run id, and its id for the connection of the latest session.
+    last_connection: Option<(String, i64)>,
+    repairs: u64,
+    /// Outlives sessions, so that a server that was unreachable during a SCRIPT FLUSH still gets it.
+    script_generation: u64,
+    /// Whether the last session's server lacked a command. The next session then tries them again.
+    was_unable: bool,
+    was_quarantined: bool,
+    run: RunFacts,
+}
+
+/// What is remembered of one run of the server, to save asking again.
+#[derive(Default)]
+struct RunFacts {
+    /// Whether its keys were like the group's, and when they were compared.
+    likeness: Option<(bool, Instant)>,
+    /// The time of its last save when it was first seen with a stamp, and whether another was under way.
+    save_before_stamp: Option<(Option<u64>, bool)>,
+    has_save_rules: Option<bool>,
+}
+
+/// Runs until it is cancelled, which is safe at any point: the next monitor starts from what it finds.
+pub(super) async fn run(
+    dashboard: &Dashboard,
+    address: &str,
+    publisher: &watch::Sender<Observation>,
+    probe_now: &Notify,
+) {
+    let script_generation = dashboard.scripts.library().generation;
+    let mut monitor = Monitor {
+        dashboard,
+        address,
+        publisher,
+        session: None,
+        dialled_at: Instant::now(),
+        last_connection: None,
+        repairs: 0,
+        script_generation,
+        was_unable: false,
+        was_quarantined: false,
+        run: RunFacts::default(),
+    };
+    let mut rounds = dashboard.servers.round.subscribe();
+    loop {
+        // Read before the state is, so that a pass which claims a round has seen what led to that round.
+        let round = *rounds.borrow_and_update();
+        // A pass that only looks must not pass for one that has done the round's work.
+        let round = if dashboard.cluster.freshness.is_checking() { 0 } else { round };
+        let had_session = monitor.session.is_some();
+        let mut outcome = monitor.pass().await;
+        if had_session && matches!(outcome, Err(CallError::Broken(_))) {
+            // The server may only have closed this connection, or may already be running again.
+            outcome = monitor.pass().await;
+        }
+        monitor.publish(round, outcome);
+        monitor.wake_failover();
+        tokio::select! {
+            _ = tokio::time::timeout(PROBE_INTERVAL, rounds.changed()) => {}
+            () = probe_now.notified() => {}
+        }
+    }
+}
+
+impl Monitor<'_> {
+    /// Probes and reconciles once, and returns what is wrong.
+    async fn pass(&mut self) -> Result<Findings, CallError> {
+        let repairs = self.dashboard.servers.repairs.load(Ordering::Relaxed);
+        let is_current = std::mem::replace(&mut self.repairs, repairs) == repairs;
+        let is_doubtful = self.was_quarantined && self.dialled_at.elapsed() >= QUARANTINED_SESSION_AGE;
+        let mut session = match self.session.take().filter(|_| is_current && !is_doubtful) {
+            Some(session) => session,
+            None => self.begin_session().await?,
+        };
+        let role_change = self.publisher.borrow().findings.role_change.clone().filter(|_| is_current);
+        let mut findings = Findings { role_change, ..Findings::default() };
+        let outcome = match self.probe(&mut session).await {
+            Ok((_, seen)) if seen.is_loading || !self.dashboard.cluster.freshness.is_current() => Ok(()),
+            Ok((info, seen)) => {
+                let (dashboard, generation) = (self.dashboard, &mut self.script_generation);
+                session.reconcile(dashboard, self.address, (&info, &seen), generation, &mut findings).await
+            }
+            Err(error) => Err(error),
+        };
+        self.was_unable = session.inability != Some(None);
+        self.session = session.connection.is_usable().then_some(session);
+        outcome.map(|()| findings)
+    }
+
+    /// An order that timed out may still be on its way, and must not overtake the ones that follow. So the
+    /// connection that it was sent on is closed from the server's end first.
+    async fn begin_session(&mut self) -> Result<Session, CallError> {
+        let mut connection = self.dashboard.servers.dial(self.address).await?;
+        self.dialled_at = Instant::now();
+        let run_id = connection.info().await?.field("run_id").unwrap_or_default().to_owned();
+        let is_same_run = self.last_connection.as_ref().map(|(last, _)| *last == run_id);
+        let has_restarted =
+            self.is_new_to_record(&run_id).unwrap_or(is_same_run == Some(false)) && is_same_run != Some(true);
+        match &self.last_connection {
+            Some((last, id)) if *last == run_id => {
+                drop(connection.call(&["CLIENT", "KILL", "ID", &id.to_string()]).await?)
+            }
+            _ => self.run = RunFacts::default(),
+        }
+        if has_restarted {
+            tracing::info!(server = self.address, "server has restarted");
+        }
+        self.last_connection = connection.call(&["CLIENT", "ID"]).await?.as_integer().map(|id| (run_id, id));
+        let mut session = Session::new(connection, has_restarted);
+        session.inability.take_if(|_| self.was_unable);
+        Ok(session)
+    }
+
+    /// Whether the record has another run for this address, if it has any.
+    fn is_new_to_record(&self, run_id: &str) -> Option<bool> {
+        let state = self.dashboard.cluster.state();
+        let group = state.topology.group_of_server(self.address)?;
+        let record = state.records.get(&group.id)?;
+        let as_primary =
+            Some(&record.run_id).filter(|known| group.primary == self.address && !known.is_empty());
+        Some(as_primary.or(record.members.get(self.address).map(|member| &member.run_id))? != run_id)
+    }
+
+    async fn probe(&mut self, session: &mut Session) -> Result<(Arc<Info>, Arc<ProbeResult>), CallError> {
+        let (info, mut seen) = session.connection.examine().await?;
+        permit::notice_newer_stamp(self.dashboard, self.address, &seen);
+        let mut quarantine = None;
+        if !seen.is_loading {
+            quarantine = self.judge(session, &info, &mut seen).await?;
+            // Its users may have been another monitor's, or another cluster's, to change meanwhile.
+            if std::mem::replace(&mut self.was_quarantined, quarantine.is_some()) && quarantine.is_none() {
+                session.forget_users();
+            }
+            session.list_users().await?;
+            seen.replica_users = session.replica_users();
+        }
+        // INFO gives the priority only of a server that is acting as a replica.
+        if seen.role == Role::Primary
+            && !seen.is_loading
+            && quarantine.is_none()
+            && self.is_listed_as_replica()
+        {
+            match reconcile::setting(&mut session.connection, "replica-priority").await {
+                Err(CallError::Reply(_)) => {}
+                priority => seen.priority = priority?.unwrap_or(seen.priority),
+            }
+        }
+        let (info, seen) = (Arc::new(info), Arc::new(seen));
+        let quarantined = quarantine.map(|reason| {
+            let owner = seen.stamp.owner(&self.dashboard.cluster.state().topology.cluster_id);
+            Quarantined { reason, seen: seen.clone(), owner }
+        });
+        self.publisher.send_modify(|observation| {
+            observation.probe_result = quarantined.is_none().then(|| seen.clone());
+            (observation.info, observation.quarantined) = (Some(info.clone()), quarantined);
+            observation.last_reply = Instant::now();
+        });
+        Ok((info, seen))
+    }
+
+    /// Why the server is in quarantine, if it is. For a server that may have files from before its group had a
+    /// stamp, this first adds to `seen` what that takes further questions to know.
+    async fn judge(
+        &mut self,
+        session: &mut Session,
+        info: &Info,
+        seen: &mut ProbeResult,
+    ) -> Result<Option<Quarantine>, CallError> {
+        let state = self.dashboard.cluster.state();
+        let Some(group) = state.topology.group_of_server(self.address) else { return Ok(None) };
+        if !state.record(group.id).provenance.stamped.contains(self.address) {
+            let is_foreign =
+                state.ownership(self.address, seen) == Some(Ownership::Quarantined(Quarantine::Foreign));
+            if seen.stamp.stamp().is_some() {
+                seen.is_stamp_saved = self.is_stamp_saved(session, info).await?;
+            } else if seen.stamp == Reading::Missing && is_foreign {
+                if self
+                    .run
+                    .likeness
+                    .is_none_or(|(is_alike, at)| !is_alike && at.elapsed() >= LIKENESS_INTERVAL)
+                {
+                    let compared = likeness::resembles(
+                        self.dashboard,
+                        &mut session.connection,
+                        info,
+                        group,
+                        self.address,
+                    );
+                    self.run.likeness = Some((compared.await?, Instant::now()));
+                }
+                seen.resembles_group = self.run.likeness.is_some_and(|(is_alike, _)| is_alike);
+            }
+        }
+        Ok(match self.dashboard.cluster.state().ownership(self.address, seen) {
+            Some(Ownership::Quarantined(reason)) => Some(reason),
+            _ => None,
+        })
+    }
+
+    /// Whether a stamp that the server has now would be there after a restart, if any data would.
+    async fn is_stamp_saved(&mut self, session: &mut Session, info: &Info) -> Result<bool, CallError> {
+        let now = (info.number("rdb_last_save_time"), info.field("rdb_bgsave_in_progress") == Some("1"));
+        let (saved_at, was_saving) = self.run.save_before_stamp.get_or_insert(now);
+        // A save that was under way may have begun before the stamp was written.
+        if *was_saving && !now.1 {
+            (*saved_at, *was_saving) = now;
+        }
+        if info.field("aof_enabled") == Some("1") || (!*was_saving && *saved_at != now.0) {
+            return Ok(true);
+        }
+        if self.run.has_save_rules.is_none() {
+            let rules = session.connection.pipeline(&[["CONFIG", "GET", "save"]]).await?.remove(0);
+            self.run.has_save_rules = Some(strings(&rules).nth(1).is_none_or(|rules| !rules.is_empty()));
+        }
+        Ok(self.run.has_save_rules == Some(false))
+    }
+
+    fn is_listed_as_replica(&self) -> bool {
+        let state = self.dashboard.cluster.state();
+        state.topology.group_of_server(self.address).is_some_and(|group| group.primary != self.address)
+    }
+
+    fn wake_failover(&self) {
+        if let Some(group) = self.dashboard.cluster.state().topology.group_of_server(self.address) {
+            self.dashboard.failover.wake(group.id);
+        }
+    }
+
+    fn publish(&self, round: u64, outcome: Result<Findings, CallError>) {
+        let server = self.address;
+        self.publisher.send_modify(|seen| {
+            let contact = outcome.as_ref().map_or_else(Contact::from, |_| Contact::Answering);
+            match (&outcome, &seen.contact) {
+                (Err(error), Contact::Answering | Contact::Unknown) => {
+                    tracing::warn!(server, error = ?error.to_string(), "server fails its probe");
+                }
+                (Ok(_), Contact::Answering | Contact::Unknown) | (Err(_), _) => {}
+                (Ok(_), _) => tracing::info!(server, "server answers again"),
+            }
+            if matches!(contact, Contact::Objecting(_)) {
+                seen.last_reply = Instant::now();
+            }
+            if outcome.is_err() {
+                (seen.probe_result, seen.quarantined) = (None, None);
+            }
+            let findings = outcome.unwrap_or_default();
+            for fault in findings.faults.iter().filter(|fault| !seen.findings.faults.contains(fault)) {
+                tracing::warn!(server, ?fault, "server cannot be put right");
+            }
+            seen.admitted = self.session.as_ref().and_then(Session::admitted);
+            (seen.round, seen.contact, seen.findings) = (round, contact, findings);
+        });
+    }
+}

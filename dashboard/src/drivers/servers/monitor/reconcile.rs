@@ -1,0 +1,357 @@
+//! Giving one server the role, stamp and users that the stored state calls for.
+
+use std::collections::BTreeSet;
+
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::{Access, Orders, Ownership, Phase, ProbeResult, Record, Role, orders};
+use slotway_coordination::state::State;
+use slotway_link::{CallError, Credentials, Info};
+use slotway_topology::Group;
+use slotway_topology::api::Subject;
+use tokio::time::Instant;
+
+use super::refusals::Refusals;
+use super::upkeep::Upkeep;
+use crate::Dashboard;
+use crate::drivers::failover;
+use crate::drivers::permit::{Guarded, Permit};
+use crate::drivers::servers::observation::Findings;
+use crate::drivers::servers::users::saved::UserFile;
+use crate::drivers::servers::users::{self, Users, Wanted};
+use crate::drivers::servers::{abilities, functions, strings};
+
+/// A connection to one run of a server, and what is known to have been done to that run. A new connection
+/// starts from nothing, which is what restores a restarted server; every step can be repeated.
+pub(super) struct Session {
+    pub connection: Guarded,
+    /// Whether this run is known to have begun since the dashboard last looked at the address.
+    has_restarted: bool,
+    users: Option<Users>,
+    /// The outer `None` until it has been looked for.
+    user_file: Option<Option<UserFile>>,
+    /// Whether the server started from a file that has Slotway's users, turned off.
+    is_from_file: bool,
+    /// Whether the role may differ from the one in that file.
+    has_unsaved_role: bool,
+    upkeep: Upkeep,
+    refusals: Refusals,
+    /// Why it cannot do its job. The outer `None` while that has to be found out.
+    pub inability: Option<Option<String>>,
+    lacks_functions: bool,
+    has_replica_credentials: bool,
+    /// The epoch of the stamp that was last written.
+    stamped_epoch: u64,
+}
+
+/// A server's place in the stored state.
+struct Place<'a> {
+    dashboard: &'a Dashboard,
+    state: &'a State,
+    group: &'a Group,
+    record: &'a Record,
+    address: &'a str,
+    seen: &'a ProbeResult,
+}
+
+impl Session {
+    /// A server was tried when it joined. It is tried again if it `has_restarted`, perhaps with other settings.
+    pub(super) fn new(connection: Guarded, has_restarted: bool) -> Self {
+        Self {
+            connection,
+            has_restarted,
+            users: None,
+            user_file: None,
+            is_from_file: false,
+            has_unsaved_role: true,
+            upkeep: Upkeep::default(),
+            refusals: Refusals::default(),
+            inability: (!has_restarted).then_some(None),
+            lacks_functions: false,
+            has_replica_credentials: false,
+            stamped_epoch: 0,
+        }
+    }
+
+    /// Finds out which users the server has, once.
+    pub(super) async fn list_users(&mut self) -> Result<(), CallError> {
+        if self.users.is_none() {
+            let users = self.users.insert(Users::list(&mut self.connection).await?);
+            // No user of ours is the mark of a restart, even one that the dashboard did not witness.
+            self.lacks_functions = self.has_restarted || users.enabled().is_empty();
+            self.is_from_file |= users.are_from_file();
+        }
+        Ok(())
+    }
+
+    /// Has them listed anew.
+    pub(super) fn forget_users(&mut self) {
+        self.users = None;
+    }
+
+    /// The proxies that have users here, once they have been listed.
+    pub(super) fn admitted(&self) -> Option<Vec<String>> {
+        self.users.as_ref().map(Users::proxies)
+    }
+
+    /// The runs of replicas that have users here.
+    pub(super) fn replica_users(&self) -> BTreeSet<String> {
+        self.users.as_ref().map(Users::replicas).unwrap_or_default()
+    }
+
+    /// Does whatever is missing, and adds to `findings` what could not be done. Users are removed first, so that
+    /// nothing delays a fence, and added last, so that proxies reach a restarted server only once it is ready.
+    ///
+    /// The state is read after the probe. So a probe result that was asked for after a commit is followed by no
+    /// order that is older than that commit.
+    pub(super) async fn reconcile(
+        &mut self,
+        dashboard: &Dashboard,
+        address: &str,
+        (info, seen): (&Info, &ProbeResult),
+        script_generation: &mut u64,
+        findings: &mut Findings,
+    ) -> Result<(), CallError> {
+        let state = &*dashboard.cluster.state();
+        let group = state.topology.group_of_server(address);
+        let record = &group.map(|group| state.record(group.id)).unwrap_or_default();
+        let ownership = state.ownership(address, seen).unwrap_or(Ownership::Empty);
+        let Orders { role, access } = group.map_or(Orders { role: None, access: Access::Open }, |group| {
+            orders(
+                group,
+                record,
+                address,
+                (seen, &ownership),
+                dashboard.servers.probe_result(&group.primary).as_deref(),
+            )
+        });
+        if matches!(ownership, Ownership::Quarantined(_)) {
+            let (users, connection) = self.users();
+            let is_shut_out =
+                |proxy_id: &str| access == Access::Shut && state.registrations.contains_key(proxy_id);
+            let removed = users.remove_proxies(connection, is_shut_out).await;
+            return note(&mut findings.faults, "cannot be fenced", removed).map(drop);
+        }
+        let has_saved_users = std::mem::take(&mut self.has_restarted) && !self.users().0.enabled().is_empty();
+        let wanted = match access {
+            Access::Shut => Wanted::new(),
+            _ => users::wanted(
+                dashboard,
+                state,
+                group.map(|it| it.id).or(dashboard.servers.joining(address)),
+                record,
+            ),
+        };
+        let faults = &mut findings.faults;
+        let (users, connection) = self.users();
+        let mut acted =
+            note(faults, "cannot be fenced", users.keep_only(connection, &wanted).await)? == Some(true);
+        self.upkeep.apply_settings(&mut self.connection, state).await?;
+        faults.extend(self.upkeep.refused_settings.iter().cloned());
+        let library = dashboard.scripts.library();
+        let scripts = self.upkeep.load_scripts(&mut self.connection, &library, script_generation).await;
+        note(faults, "cannot be given scripts", scripts)?;
+        if let Some(group) = group {
+            let place = Place { dashboard, state, group, record, address, seen };
+            acted |= self.take_place(&place, role, findings).await?;
+        }
+        // Nobody has lost functions yet on a server that is joining, and a replica gets them by replication.
+        self.lacks_functions &= group.is_some() && !seen.is_linked;
+        if access == Access::Open {
+            let (users, connection) = self.users();
+            let added = users.add(connection, &wanted).await;
+            acted |= note(&mut findings.faults, "cannot be given users", added)? == Some(true);
+        }
+        let Some(group) = group else { return Ok(()) };
+        // Other servers' orders may have been waiting for this.
+        if acted {
+            dashboard.servers.probe_now(group);
+        }
+        let place = Place { dashboard, state, group, record, address, seen };
+        self.inspect(&place, info, has_saved_users, findings).await
+    }
+
+    fn users(&mut self) -> (&mut Users, &mut Guarded) {
+        (self.users.as_mut().expect("users are listed by the probe"), &mut self.connection)
+    }
+
+    /// The steps that depend on the group. Returns whether the role or the stamp was changed.
+    async fn take_place(
+        &mut self,
+        place: &Place<'_>,
+        role: Option<Role>,
+        findings: &mut Findings,
+    ) -> Result<bool, CallError> {
+        let Place { dashboard, state, group, record, address, seen } = *place;
+        // Before the limit on writes, which would keep a restarted primary from taking the stamp.
+        let mut acted = match self.renew_stamp(place).await {
+            Err(CallError::Reply(cause)) => {
+                findings.unstamped = Some(cause);
+                false
+            }
+            outcome => outcome?,
+        };
+        let faults = &mut findings.faults;
+        if record.limits_writes {
+            let limited = self.upkeep.limit_writes(&mut self.connection, group.min_replicas_to_write).await;
+            note(faults, "refuses min-replicas-to-write", limited)?;
+        }
+        let down_after = failover::down_after(dashboard, group);
+        let limited = self.upkeep.limit_silence(&mut self.connection, state, group, down_after).await;
+        note(faults, "refuses a lower busy-reply-threshold", limited)?;
+        let Some(role) = role else { return Ok(acted) };
+        if note(faults, "cannot be given its role", self.take_role(place, &role).await)? == Some(true) {
+            acted = true;
+            findings.role_change = announce_role(place, &role).or(findings.role_change.take());
+        }
+        if self.lacks_functions && role == Role::Primary && address == group.primary {
+            let mut permit = Permit::as_member(dashboard, &mut self.connection, address, seen).await?;
+            let restored = functions::restore_if_lost(dashboard, address, &mut permit).await;
+            self.lacks_functions = note(faults, "cannot be given functions", restored)? != Some(true);
+        }
+        Ok(acted)
+    }
+
+    /// Returns whether it wrote a new stamp, rather than none or one that keeps being evicted.
+    async fn renew_stamp(&mut self, place: &Place<'_>) -> Result<bool, CallError> {
+        let Place { dashboard, state, group, record, address, seen } = *place;
+        // Later in a planned failover, a write would take the old primary past the point where its successor forks.
+        let is_working = matches!(record.phase, Phase::Serving | Phase::Settling | Phase::CatchingUp { .. });
+        let is_leading = address == group.primary && record.clears(seen) && seen.role == Role::Primary;
+        let is_current = seen.stamp.stamp().is_some_and(|stamp| state.is_current(group, stamp));
+        if !is_working || !is_leading || (is_current && self.connection.has_stamp_in_place()) {
+            return Ok(false);
+        }
+        let Some(stamp) = state.stamp(group) else { return Ok(false) };
+        Permit::as_member(dashboard, &mut self.connection, address, seen).await?.write_stamp(&stamp).await?;
+        Ok(std::mem::replace(&mut self.stamped_epoch, stamp.epoch) != stamp.epoch)
+    }
+
+    /// Returns whether the role was changed.
+    async fn take_role(&mut self, place: &Place<'_>, role: &Role) -> Result<bool, CallError> {
+        let Place { dashboard, state, address, seen, .. } = *place;
+        if matches!(role, Role::Following(_)) && !self.has_replica_credentials {
+            let Credentials { user, password } = users::replica_credentials(dashboard, state, &seen.run_id);
+            self.connection.call(&["CONFIG", "SET", "masterauth", &password]).await?;
+            self.connection.call(&["CONFIG", "SET", "masteruser", &user.unwrap_or_default()]).await?;
+            self.has_replica_credentials = true;
+        }
+        if *role == seen.role {
+            return Ok(false);
+        }
+        let [host, port] = replicaof_arguments(role);
+        let mut permit = Permit::as_member(dashboard, &mut self.connection, address, seen).await?;
+        permit.call(&["REPLICAOF", &host, &port]).await?;
+        self.has_unsaved_role = *role != Role::Parked;
+        Ok(true)
+    }
+
+    /// Looks for trouble that nothing above would have met. A failover does not wait for this.
+    async fn inspect(
+        &mut self,
+        place: &Place<'_>,
+        info: &Info,
+        has_saved_users: bool,
+        findings: &mut Findings,
+    ) -> Result<(), CallError> {
+        if self.user_file.is_none() {
+            self.user_file = Some(UserFile::find(&mut self.connection, info).await?);
+        }
+        if let (Some(Some(file)), Some(users)) = (&mut self.user_file, &self.users) {
+            file.is_open |= has_saved_users;
+            file.was_written |= self.is_from_file;
+            file.look(&mut self.connection).await?;
+            let (command, was_open) = (file.command(), file.is_open);
+            self.has_unsaved_role &= file.has_role();
+            if was_open || self.has_unsaved_role {
+                match file.close(&mut self.connection, &users.enabled()).await {
+                    Err(CallError::Reply(cause)) => {
+                        findings.open_fence = Some(format!("{command} fails: {cause}"))
+                    }
+                    outcome => {
+                        outcome?;
+                        self.has_unsaved_role = false;
+                    }
+                }
+            }
+            if was_open && !file.is_open {
+                let text = format!("{command} had saved Slotway's users, which are now saved as turned off");
+                place.dashboard.events.record(Kind::FenceRestored, place.subject(), text);
+            }
+        }
+        if self.inability.is_none() {
+            self.inability = Some(abilities::missing_commands(&mut self.connection).await?);
+        }
+        findings.faults.extend(self.inability.clone().flatten());
+        if place.address == place.group.primary && place.seen.role == Role::Primary {
+            let refusal = self.refusals.look(&mut self.connection, info).await;
+            findings.refusal = note(&mut findings.faults, "cannot be examined", refusal)?.flatten();
+        }
+        Ok(())
+    }
+}
+
+impl Place<'_> {
+    fn subject(&self) -> Subject {
+        Subject::server(self.group, self.address)
+    }
+}
+
+/// Records that a server was given `role`. If somebody else had changed its role, this returns when and how.
+fn announce_role(place: &Place<'_>, role: &Role) -> Option<(Instant, String)> {
+    let Place { dashboard, group, record, address, seen, .. } = *place;
+    let was_in_sync = record.member(address, seen).is_some_and(|member| member.in_sync);
+    let kind = match (&seen.role, role) {
+        (_, Role::Primary | Role::Parked) => None,
+        (Role::Primary, _) => Some(Kind::ConvertedToReplica),
+        _ if was_in_sync => Some(Kind::ReplicaCorrected),
+        _ => Some(Kind::ReplicaRepointed),
+    };
+    if let Some(kind) = kind {
+        dashboard.events.record(kind, place.subject(), format!("it now follows {}", group.primary));
+    }
+    let had_its_role = record.phase == Phase::Serving && (was_in_sync || address == group.primary);
+    let change = match &seen.role {
+        Role::Primary => "a primary".to_owned(),
+        Role::Following(other) => format!("a replica of {other}"),
+        Role::Parked => return None,
+    };
+    had_its_role.then(|| {
+        let text = format!("somebody else had made it {change}, and it was put back");
+        dashboard.events.record(Kind::RoleRestored, place.subject(), text);
+        (Instant::now(), change)
+    })
+}
+
+/// The value of a numeric setting.
+pub(super) async fn setting(connection: &mut Guarded, name: &str) -> Result<Option<u64>, CallError> {
+    let reply = connection.call(&["CONFIG", "GET", name]).await?;
+    Ok(strings(&reply).nth(1).and_then(|value| str::from_utf8(value).ok()?.parse().ok()))
+}
+
+/// Records a step's refusal as a fault, so that the other steps still run. A broken connection or a server
+/// that is only busy ends the pass instead.
+pub(super) fn note<T>(
+    faults: &mut Vec<String>,
+    what: &str,
+    outcome: Result<T, CallError>,
+) -> Result<Option<T>, CallError> {
+    match outcome {
+        Err(error @ CallError::Reply(_)) if !error.has_code("BUSY") && !error.has_code("LOADING") => {
+            faults.push(format!("{what}: {error}"));
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
+}
+
+fn replicaof_arguments(role: &Role) -> [String; 2] {
+    match role {
+        Role::Primary => ["NO".into(), "ONE".into()],
+        Role::Parked => ["127.0.0.1".into(), "0".into()],
+        Role::Following(primary) => {
+            let primary: slotway_link::Address =
+                primary.parse().expect("addresses are checked when they are stored");
+            [primary.host().into(), primary.port().to_string()]
+        }
+    }
+}

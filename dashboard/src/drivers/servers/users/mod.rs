@@ -1,0 +1,290 @@
+//! The ACL users through which proxies and replicas reach a server.
+//!
+//! They are never saved, so a server that restarts admits none of them until the dashboard has looked at it.
+
+pub(super) mod saved;
+
+mod script_rules;
+
+pub(crate) use saved::save_without_users;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use slotway_coordination::failover::Record;
+use slotway_coordination::state::State;
+use slotway_link::{CallError, Credentials, Secret};
+use slotway_topology::access::{self, Purpose, Role};
+use slotway_topology::users::User;
+
+use super::strings;
+use super::users::script_rules::Repertoire;
+use crate::Dashboard;
+use crate::drivers::permit::Guarded;
+use crate::util::sha256_hex;
+
+/// Followed by a replica's run id. A user for each run lets one replica be cut off without the others.
+const REPLICA_PREFIX: &str = "slotway-replica-";
+pub(super) const REPLICA_RULES: [&str; 3] = ["+psync", "+replconf", "+ping"];
+const RUN_ID_BYTES: usize = 40;
+/// Keeps each call short enough for its timeout.
+const USERS_PER_CALL: usize = 32;
+/// A connection that clients share is a script user for as long as a script takes to arrive, and deleting the
+/// user would close it. So the user first has no permission for this long.
+const SCRIPT_USER_GRACE: Duration = Duration::from_secs(10);
+
+/// Users by name, each with the hash of its password.
+pub(super) type Wanted<'a> = BTreeMap<String, (String, Kind<'a>)>;
+
+#[derive(Clone, Copy)]
+pub(super) enum Kind<'a> {
+    Powerless,
+    Group,
+    Scripts(Role, &'a User),
+    Proxy(Role),
+    Replica,
+}
+
+/// What this session has done to a user.
+#[derive(PartialEq)]
+enum Known {
+    Nothing,
+    /// Nothing, and it is turned off.
+    Off,
+    /// It has the password with this hash, and for a script user the rules of this revision.
+    Set(String, u64),
+    Disabled(Instant),
+}
+
+/// Slotway's users on one run of a server.
+pub(super) struct Users {
+    known: BTreeMap<String, Known>,
+    /// Fetched when the first script user is needed.
+    repertoire: Option<Repertoire>,
+}
+
+/// The users that a server should have if it is open. `group` is the id of the one that it is in, or is joining.
+pub(super) fn wanted<'a>(
+    dashboard: &Dashboard,
+    state: &'a State,
+    group: Option<u16>,
+    record: &Record,
+) -> Wanted<'a> {
+    let admitted =
+        state.registrations.iter().filter(|(id, _)| group.is_none_or(|group| !state.is_fenced(id, group)));
+    let proxies = admitted.flat_map(|(id, registration)| {
+        let roles = Role::ALL.map(|role| (access::user_name(id, role), Kind::Proxy(role)));
+        let scripts = state.topology.users.iter().filter(|user| user.runs_scripts).flat_map(|user| {
+            Role::SCRIPTING
+                .map(|role| (access::script_user_name(id, role, user.id), Kind::Scripts(role, user)))
+        });
+        let powerless = (access::powerless_user_name(id), Kind::Powerless);
+        let of_group = group.map(|group| (access::group_user_name(id, group), Kind::Group));
+        let all = roles.into_iter().chain([powerless]).chain(of_group).chain(scripts);
+        all.map(|(name, kind)| (name, (registration.secret_sha256.clone(), kind)))
+    });
+    let replicas = record.replicating_runs().map(|run_id| {
+        let Credentials { user, password } = replica_credentials(dashboard, state, run_id);
+        (user.unwrap_or_default(), (sha256_hex(password.as_bytes()), Kind::Replica))
+    });
+    proxies.chain(replicas).collect()
+}
+
+/// Derived from the servers' own password, so it is as secret as that is and need not be stored.
+pub(super) fn replica_credentials(dashboard: &Dashboard, state: &State, run_id: &str) -> Credentials {
+    let secret = dashboard.config.backend_password.as_ref().map_or("", Secret::expose);
+    let password = sha256_hex(format!("{secret}\n{}\n{run_id}", state.topology.cluster_id).as_bytes());
+    Credentials { user: Some(format!("{REPLICA_PREFIX}{run_id}")), password }
+}
+
+fn run_of_user(user: &str) -> Option<&str> {
+    user.strip_prefix(REPLICA_PREFIX).filter(|run_id| run_id.len() == RUN_ID_BYTES)
+}
+
+/// The order in which users are created. They are removed in the opposite one, so that a proxy that can log in
+/// always has its powerless user, without which a script would run with the proxy's own permissions.
+fn rank(name: &str) -> u8 {
+    match access::parse_user_name(name) {
+        Some((_, Purpose::Powerless)) => 0,
+        // It is the first that a proxy logs in as, so it stands for all the others.
+        None if access::parse_group_user_name(name).is_some() => 3,
+        Some((_, Purpose::Scripts { .. })) => 1,
+        Some((_, Purpose::Role(_))) | None => 2,
+    }
+}
+
+impl Users {
+    pub(super) async fn list(connection: &mut Guarded) -> Result<Self, CallError> {
+        let reply = connection.call(&["ACL", "LIST"]).await?;
+        let ours = strings(&reply).filter_map(|line| {
+            let mut words = line.split(|&byte| byte == b' ').skip(1);
+            let name = str::from_utf8(words.next()?).ok()?;
+            access::proxy_of_user(name).or(run_of_user(name))?;
+            Some((
+                name.to_owned(),
+                if words.any(|word| word == b"off") { Known::Off } else { Known::Nothing },
+            ))
+        });
+        Ok(Self { known: ours.collect(), repertoire: None })
+    }
+
+    /// Whether any is turned off, which shows that the server has read them from a file.
+    pub(super) fn are_from_file(&self) -> bool {
+        self.known.values().any(|known| *known == Known::Off)
+    }
+
+    /// The names of those that can log in.
+    pub(super) fn enabled(&self) -> Vec<&str> {
+        self.known.iter().filter(|(_, known)| **known != Known::Off).map(|(name, _)| name.as_str()).collect()
+    }
+
+    /// The ids of the proxies that have a user.
+    pub(super) fn proxies(&self) -> Vec<String> {
+        let ids: BTreeSet<_> = self.known.keys().filter_map(|name| access::proxy_of_user(name)).collect();
+        ids.into_iter().map(str::to_owned).collect()
+    }
+
+    /// The runs of replicas that have a user.
+    pub(super) fn replicas(&self) -> BTreeSet<String> {
+        self.known.keys().filter_map(|name| run_of_user(name)).map(str::to_owned).collect()
+    }
+
+    /// Removes the others, and returns whether there were any.
+    pub(super) async fn keep_only(
+        &mut self,
+        connection: &mut Guarded,
+        wanted: &Wanted<'_>,
+    ) -> Result<bool, CallError> {
+        let (mut unwanted, mut retiring) = (Vec::new(), Vec::new());
+        for (name, known) in self.known.iter().filter(|(name, _)| !wanted.contains_key(*name)) {
+            let is_admitted = |proxy_id| wanted.contains_key(&access::powerless_user_name(proxy_id));
+            match known {
+                _ if !access::proxy_of_user(name).is_some_and(is_admitted) => unwanted.push(name.clone()),
+                _ if access::parse_group_user_name(name).is_some() => unwanted.push(name.clone()),
+                Known::Off => unwanted.push(name.clone()),
+                Known::Disabled(since) if since.elapsed() >= SCRIPT_USER_GRACE => unwanted.push(name.clone()),
+                Known::Disabled(_) => {}
+                Known::Nothing | Known::Set(..) => retiring.push(name.clone()),
+            }
+        }
+        let has_removed = !unwanted.is_empty();
+        self.remove(connection, unwanted).await?;
+        for names in retiring.chunks(USERS_PER_CALL) {
+            let disable = |name: &String| {
+                let (hash, _) = &wanted[&access::powerless_user_name(access::proxy_of_user(name)?)];
+                Some([set_user(name, hash), access::PASSING_RULES.map(Vec::from).into()].concat())
+            };
+            run_all(connection, &Vec::from_iter(names.iter().filter_map(disable))).await?;
+            self.known.extend(names.iter().map(|name| (name.clone(), Known::Disabled(Instant::now()))));
+        }
+        Ok(has_removed)
+    }
+
+    /// Removes the users of the proxies whose ids are `chosen`.
+    pub(super) async fn remove_proxies(
+        &mut self,
+        connection: &mut Guarded,
+        chosen: impl Fn(&str) -> bool,
+    ) -> Result<(), CallError> {
+        let names = self.known.keys().filter(|name| access::proxy_of_user(name).is_some_and(&chosen));
+        self.remove(connection, names.cloned().collect()).await
+    }
+
+    /// None of their commands runs after this returns. DELUSER alone would close their connections only some time
+    /// later.
+    ///
+    /// A connection can change from one of its proxy's users to another, but only to one that is still on, and
+    /// each user's connections are closed after it is turned off. So none slips through.
+    async fn remove(&mut self, connection: &mut Guarded, mut unwanted: Vec<String>) -> Result<(), CallError> {
+        unwanted.sort_by_key(|name| std::cmp::Reverse(rank(name)));
+        for names in unwanted.chunks(USERS_PER_CALL) {
+            let steps = names.iter().flat_map(|name| {
+                [
+                    vec!["ACL", "SETUSER", name, "off"],
+                    vec!["CLIENT", "KILL", "USER", name],
+                    vec!["ACL", "DELUSER", name],
+                ]
+            });
+            run_all(connection, &steps.collect::<Vec<_>>()).await?;
+            names.iter().for_each(|name| drop(self.known.remove(name)));
+        }
+        Ok(())
+    }
+
+    /// Creates those that are missing or out of date, and returns whether there were any.
+    pub(super) async fn add(
+        &mut self,
+        connection: &mut Guarded,
+        wanted: &Wanted<'_>,
+    ) -> Result<bool, CallError> {
+        let goal = |(hash, kind): &(String, Kind<'_>)| {
+            Known::Set(hash.clone(), if let Kind::Scripts(_, user) = kind { user.revision } else { 0 })
+        };
+        let mut missing: Vec<_> =
+            wanted.iter().filter(|(name, want)| self.known.get(*name) != Some(&goal(want))).collect();
+        missing.sort_by_key(|(name, _)| rank(name));
+        let (mut script_rules, mut refusal) = (HashMap::new(), Ok(()));
+        let stages = missing.chunk_by(|(one, _), (other, _)| rank(one) == rank(other));
+        for users in stages.flat_map(|stage| stage.chunks(USERS_PER_CALL)) {
+            let outcome = self.set(connection, users, &mut script_rules).await;
+            match outcome {
+                Ok(()) => self.known.extend(users.iter().map(|(name, want)| (name.to_string(), goal(want)))),
+                // Without its script users a proxy can still serve everything else.
+                Err(CallError::Reply(_)) if matches!(users[0].1.1, Kind::Scripts(..)) => refusal = outcome,
+                Err(error) => return Err(error),
+            }
+        }
+        refusal.map(|()| !missing.is_empty())
+    }
+
+    /// `script_rules` keeps those of each user and role, which are the same for every proxy.
+    async fn set(
+        &mut self,
+        connection: &mut Guarded,
+        users: &[(&String, &(String, Kind<'_>))],
+        script_rules: &mut HashMap<(u64, Role), Vec<Vec<u8>>>,
+    ) -> Result<(), CallError> {
+        let mut commands = Vec::new();
+        for (name, (hash, kind)) in users {
+            let mut command = set_user(name, hash);
+            match *kind {
+                Kind::Powerless => command.extend(access::PASSING_RULES.map(Vec::from)),
+                Kind::Group => command.extend(access::GROUP_USER_RULES.map(Vec::from)),
+                Kind::Proxy(role) => command.extend(role.rules().map(Vec::from)),
+                Kind::Replica => command.extend(REPLICA_RULES.map(Vec::from)),
+                Kind::Scripts(role, user) => {
+                    let repertoire = match &self.repertoire {
+                        Some(repertoire) => repertoire,
+                        None => self.repertoire.insert(Repertoire::fetch(connection).await?),
+                    };
+                    let rules =
+                        script_rules.entry((user.id, role)).or_insert_with(|| repertoire.rules(user, role));
+                    command.extend_from_slice(rules);
+                }
+            }
+            commands.push(command);
+            // Listed before it exists, so that a user which a failure left behind is removed in its turn.
+            self.known.insert(name.to_string(), Known::Nothing);
+        }
+        run_all(connection, &commands).await
+    }
+}
+
+/// The start of a command that gives a user this password and no permission.
+fn set_user(name: &str, hash: &str) -> Vec<Vec<u8>> {
+    ["ACL", "SETUSER", name, "reset", "on", &format!("#{hash}")].map(Vec::from).into()
+}
+
+async fn run_all<A: AsRef<[u8]>>(connection: &mut Guarded, commands: &[Vec<A>]) -> Result<(), CallError> {
+    connection.pipeline(commands).await?.into_iter().try_for_each(|reply| CallError::check(reply).map(drop))
+}
+
+/// Removes every user of Slotway's from a server that is not, or no longer, part of the cluster.
+pub(crate) async fn remove_users(connection: &mut Guarded) -> Result<(), CallError> {
+    Users::list(connection).await?.keep_only(connection, &Wanted::new()).await.map(drop)
+}
+
+/// The ids of the proxies that have users on a server.
+pub(crate) async fn admitted_proxies(connection: &mut Guarded) -> Result<Vec<String>, CallError> {
+    Ok(Users::list(connection).await?.proxies())
+}

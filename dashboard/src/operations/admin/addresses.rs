@@ -1,0 +1,185 @@
+//! `server move` and `server wipe`: the ways out when an address no longer leads to what it did.
+
+use std::sync::Arc;
+
+use slotway_coordination::consent::Consent;
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::{Ownership, Phase, ProbeResult, Quarantine};
+use slotway_coordination::stamp::Reading;
+use slotway_coordination::state::State;
+use slotway_topology::Group;
+use slotway_topology::api::{
+    Agreed, Loss, MoveServerRequest, MovedServers, Subject, WipeRequest, WithLosses,
+};
+
+use super::groups::{await_replicas, normalized};
+use super::{candidates, roles};
+use crate::Dashboard;
+use crate::drivers::{permit, proxies, servers};
+use crate::error::{ApiError, ApiResult};
+
+/// Follows a server's data to a new address.
+pub(crate) async fn move_server(
+    dashboard: &Arc<Dashboard>,
+    request: MoveServerRequest,
+) -> ApiResult<MovedServers> {
+    let [from, to] =
+        <[String; 2]>::try_from(normalized(&[request.from, request.to])?).expect("two were given");
+    let _turn = dashboard.admin_turn.lock().await;
+    group_of(&dashboard.cluster.state(), &from)?;
+    if from == to {
+        return Err(ApiError::Invalid("the old address and the new one are the same".into()));
+    }
+    let examination = async { dashboard.servers.dial(&to).await?.examine().await };
+    let (examined, ()) = tokio::join!(examination, dashboard.servers.settle());
+    let (_, seen) =
+        examined.map_err(|error| ApiError::Conflict(format!("{to} {}", candidates::explain(error))))?;
+    permit::notice_newer_stamp(dashboard, &to, &seen);
+    dashboard.cluster.freshness.require_current().await?;
+    let change = |state: &mut State| readdress(dashboard, state, (&from, &to), &seen);
+    let mut groups = change(&mut State::clone(&dashboard.cluster.state()))?;
+    if !request.dry_run {
+        let state = dashboard.cluster.commit(|state| change(state).map(|changed| groups = changed)).await?;
+        dashboard.events.record(
+            Kind::ServerMoved,
+            Subject::server(&groups[0], &to),
+            format!("it was at {from}"),
+        );
+        servers::monitor_only(dashboard, state.topology.servers());
+        tokio::join!(dashboard.servers.settle(), proxies::announce(dashboard, state.topology.epoch));
+    }
+    Ok(MovedServers { groups })
+}
+
+fn group_of<'a>(state: &'a State, address: &str) -> ApiResult<&'a Group> {
+    let missing = || ApiError::NotFound(format!("no group lists {address}: see `slotway status`"));
+    state.topology.group_of_server(address).ok_or_else(missing)
+}
+
+/// Returns the group of the server that has moved, and any other that has changed.
+fn readdress(
+    dashboard: &Dashboard,
+    state: &mut State,
+    (from, to): (&String, &String),
+    seen: &ProbeResult,
+) -> ApiResult<Vec<Group>> {
+    let refuse = |why: String| Err(ApiError::Conflict(why));
+    let group = group_of(state, from)?.clone();
+    let (name, other) = (&group.name, state.topology.group_of_server(to).cloned());
+    for group in [&group].into_iter().chain(&other) {
+        roles::require_no_failover(group, &state.record(group.id))?;
+    }
+    let is_exchange_within = other.as_ref().is_some_and(|other| other.id == group.id) && group.down;
+    let still_there =
+        dashboard.servers.probe_result(from).filter(|old| old.run_id != seen.run_id && old.keys > 0);
+    if still_there.is_some() && !is_exchange_within {
+        return refuse(format!(
+            "{from} still runs with {name}'s data, and {to} is another server: stop {from} first"
+        ));
+    }
+    state.readdress(|address| {
+        [(from, to), (to, from)].iter().find(|(old, _)| *old == address).map_or(address, |it| it.1).clone()
+    });
+    let record = state.records.entry(group.id).or_default();
+    // They are about to be repointed, and that is nobody's meddling.
+    if *from == group.primary && record.clears(seen) {
+        record.members.values_mut().for_each(|member| member.in_sync = false);
+    }
+    // Such data is compared with the group's by its monitor.
+    let may_predate_stamps = seen.stamp == Reading::Missing && !record.provenance.stamped.contains(to);
+    match state.ownership(to, seen).expect("it was just listed") {
+        _ if seen.is_loading => {
+            return refuse(format!("{to} is loading its data: try again when it is done"));
+        }
+        Ownership::Own | Ownership::Waived | Ownership::Quarantined(Quarantine::Unproven) => {}
+        Ownership::Quarantined(Quarantine::Foreign) if may_predate_stamps => {}
+        Ownership::Empty => {
+            return refuse(format!(
+                "{to} holds none of {name}'s data: an empty server joins with `slotway replica add`"
+            ));
+        }
+        Ownership::Quarantined(Quarantine::Twin(twin)) => {
+            return refuse(format!("{to} is the same server as {twin}"));
+        }
+        Ownership::Quarantined(Quarantine::Foreign) => {
+            return refuse(format!(
+                "{to} holds {}, not {name}'s",
+                seen.stamp.owner(&state.topology.cluster_id)
+            ));
+        }
+    }
+    let ids = [group.id].into_iter().chain(other.map(|other| other.id).filter(|id| *id != group.id));
+    Ok(ids.filter_map(|id| state.group_by_id(id).cloned()).collect())
+}
+
+/// Lets a replica that is in quarantine be overwritten.
+pub(crate) async fn wipe(
+    dashboard: &Dashboard,
+    Agreed { request, agreed_losses }: Agreed<WipeRequest>,
+) -> ApiResult<WithLosses<Group>> {
+    let address = normalized(&[request.address])?.remove(0);
+    dashboard.cluster.freshness.require_current().await?;
+    dashboard.servers.settle().await;
+    let change = |state: &mut State| waive(dashboard, state, &address, agreed_losses.as_deref());
+    let (group, mut loss) = change(&mut State::clone(&dashboard.cluster.state()))?;
+    let is_managed =
+        async { dashboard.servers.has_other_dashboard(&mut dashboard.servers.dial(&address).await?).await };
+    if is_managed.await.map_err(ApiError::from_server(&address))? {
+        return Err(ApiError::Conflict(format!("{address} {}", candidates::OTHER_DASHBOARD)));
+    }
+    if !request.dry_run {
+        dashboard.cluster.commit(|state| change(state).map(|(_, stated)| loss = stated)).await?;
+        dashboard.events.record(Kind::LossAccepted, Subject::server(&group, &address), loss.to_string());
+        dashboard.servers.settle().await;
+        if !request.detach {
+            await_replicas(dashboard, &[Group { replicas: vec![address], ..group.clone() }]).await?;
+        }
+    }
+    Ok(WithLosses { answer: group, losses: Some(vec![loss]) })
+}
+
+fn waive(
+    dashboard: &Dashboard,
+    state: &mut State,
+    address: &str,
+    agreed: Option<&[Loss]>,
+) -> ApiResult<(Group, Loss)> {
+    let refuse = |why: String| Err(ApiError::Conflict(format!("{address} {why}")));
+    let group = group_of(state, address)?.clone();
+    let (name, record) = (&group.name, state.record(group.id));
+    state.require_no_maintenance(&group)?;
+    let Some(quarantined) = dashboard.servers.quarantined(address) else {
+        return refuse("is not in quarantine, so there is nothing to agree to".into());
+    };
+    let primary = dashboard.servers.probe_result(&group.primary).filter(|_| record.phase == Phase::Serving);
+    let Some(primary) = primary else {
+        return refuse(format!(
+            "has nothing to be overwritten with while group {name} is down: see `slotway check`"
+        ));
+    };
+    let seen = &quarantined.seen;
+    let is_at_work = state
+        .records
+        .values()
+        .any(|it| it.replicating_runs().chain([&it.run_id]).any(|run| *run == seen.run_id));
+    if matches!(quarantined.reason, Quarantine::Twin(_))
+        || (is_at_work && record.member(address, seen).is_none())
+    {
+        return refuse(
+            "leads to a server that is at work in the cluster under another address: put the names right"
+                .into(),
+        );
+    }
+    let owner = seen.stamp.stamp().filter(|stamp| stamp.cluster_id == state.topology.cluster_id);
+    if let Some(owner) = owner.and_then(|stamp| state.group_by_id(stamp.group.id)).filter(|owner| owner.down)
+    {
+        return refuse(format!(
+            "may have the only copy of {}, which is down: run `slotway server move`",
+            owner.name
+        ));
+    }
+    let loss = Loss { server: address.to_owned(), whose: quarantined.owner.clone(), keys: seen.keys };
+    let waiver = Consent::to(std::slice::from_ref(&loss), agreed)?.waiver(address, seen, &primary);
+    state.records.entry(group.id).or_default().provenance.waivers.insert(address.to_owned(), waiver);
+    Ok((group, loss))
+}

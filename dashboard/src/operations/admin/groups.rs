@@ -1,0 +1,324 @@
+//! Creating the cluster, adding groups and changing their options.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::{ProbeResult, Record};
+use slotway_link::{Address, CallError, units};
+use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, ServerState, Subject};
+use slotway_topology::{GROUP_ID_LIMIT, Group, INTERNAL_PREFIX, SlotRange, Topology};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::candidates::{self, Candidate};
+use super::{replicas, roles};
+use crate::Dashboard;
+use crate::config::check_down_after;
+use crate::drivers::failover;
+use crate::drivers::permit::Permit;
+use crate::drivers::proxies::{self, fences};
+use crate::drivers::servers::{self, functions};
+use crate::error::{ApiError, ApiResult};
+
+/// New servers are empty, so this only has to cover a primary's delay before it starts a sync.
+const SYNC_TIMEOUT: Duration = Duration::from_secs(60);
+const STAMP_TIMEOUT: Duration = Duration::from_secs(10);
+const SYNC_POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// Makes groups `g1`, `g2`, … with even, contiguous ranges of slots.
+pub(crate) async fn create(dashboard: &Arc<Dashboard>, request: CreateRequest) -> ApiResult<NewGroups> {
+    let servers = normalized(&request.servers)?;
+    let group_size = request.replicas.saturating_add(1);
+    let count = servers.len() / group_size;
+    if count == 0 || servers.len() % group_size != 0 {
+        return Err(ApiError::Invalid(format!(
+            "each group has a primary and its replicas, so the number of servers must be a multiple of \
+             {group_size}, not {}",
+            servers.len()
+        )));
+    }
+    if request.adopt && count > 1 {
+        return Err(ApiError::Invalid(
+            "an adopted server has all the keys, so it makes the only group: name it and its replicas, then use \
+             `group add` and `rebalance`".into(),
+        ));
+    }
+    if count > usize::from(GROUP_ID_LIMIT) {
+        return Err(ApiError::Invalid(format!("a cluster has at most {GROUP_ID_LIMIT} groups")));
+    }
+    let plan = |topology: &Topology| {
+        if !topology.groups.is_empty() {
+            return Err(ApiError::Conflict("the cluster already exists: use `slotway group add`".into()));
+        }
+        let groups = SlotRange::split_evenly(count).into_iter().enumerate().map(|(position, range)| Group {
+            replicas: servers[position..].iter().step_by(count).skip(1).cloned().collect(),
+            slots: vec![range],
+            ..Group::new(position as u16, format!("g{}", position + 1), servers[position].clone())
+        });
+        Ok(groups.collect())
+    };
+    enrol(dashboard, plan, request.adopt, request.dry_run, request.detach).await
+}
+
+/// Adds a group that owns no slots.
+pub(crate) async fn add(dashboard: &Arc<Dashboard>, request: AddGroupRequest) -> ApiResult<NewGroups> {
+    let primary = normalized(&[request.primary])?.remove(0);
+    let replicas = normalized(&request.replicas)?;
+    let plan = |topology: &Topology| {
+        let last = topology.groups.last().ok_or_else(ApiError::no_cluster)?;
+        if topology.group(&request.name).is_some() {
+            return Err(ApiError::Conflict(format!("a group named {} already exists", request.name)));
+        }
+        Ok(vec![Group { replicas, ..Group::new(last.id + 1, request.name, primary) }])
+    };
+    enrol(dashboard, plan, false, request.dry_run, request.detach).await
+}
+
+/// Changes a group's options.
+pub(crate) async fn set(dashboard: &Dashboard, name: &str, options: GroupOptions) -> ApiResult<Group> {
+    if let Some(down_after_ms) = options.down_after_ms.filter(|&ms| ms > 0) {
+        check_down_after(units::Duration::from_millis(down_after_ms)).map_err(ApiError::Invalid)?;
+    }
+    let changed = dashboard.cluster.commit(|state| {
+        let group = roles::find_mut(state, name)?;
+        apply(group, &options);
+        replicas::require_enough(group)?;
+        let (id, copies) = (group.id, group.required_copies());
+        let record = state.records.entry(id).or_default();
+        record.copies = record.copies.min(copies);
+        record.limits_writes |= options.min_replicas_to_write.is_some();
+        Ok(())
+    });
+    let topology = &changed.await?.topology;
+    let group = find(topology, name)?;
+    let given = serde_json::to_value(&options).ok().and_then(|options| options.as_object().cloned());
+    let given = given.into_iter().flatten().filter(|(_, value)| !value.is_null());
+    let text: Vec<_> = given.map(|(option, value)| format!("{option} {value}")).collect();
+    dashboard.events.record(Kind::OptionSet, Subject::group(group), text.join(", "));
+    proxies::announce(dashboard, topology.epoch).await;
+    if options.min_replicas_to_write.is_some() {
+        dashboard.servers.fresh_observation(&group.primary).await;
+    }
+    // A proxy that missed this would go on acknowledging writes that have too few copies.
+    if group.required_copies() > 0
+        && (options.durability.is_some() || options.min_replicas_to_write.is_some())
+    {
+        let fenced = fences::fence_those_behind(dashboard, topology.epoch, &[group.id]).await;
+        fenced.map_err(|error| ApiError::Unavailable(format!("the options were stored, but {error}")))?;
+    }
+    Ok(group.clone())
+}
+
+fn apply(group: &mut Group, options: &GroupOptions) {
+    group.weight = options.weight.unwrap_or(group.weight);
+    group.replica_reads = options.replica_reads.unwrap_or(group.replica_reads);
+    group.max_replica_lag_ms = options.max_replica_lag_ms.unwrap_or(group.max_replica_lag_ms);
+    group.durability = options.durability.unwrap_or(group.durability);
+    group.min_replicas_to_write = options.min_replicas_to_write.unwrap_or(group.min_replicas_to_write);
+    group.down_after_ms = options.down_after_ms.or(group.down_after_ms).filter(|&ms| ms > 0);
+    group.quorum = options.quorum.or(group.quorum).filter(|&quorum| quorum > 0);
+    group.parallel_syncs = options.parallel_syncs.unwrap_or(group.parallel_syncs);
+}
+
+pub(super) fn find<'a>(topology: &'a Topology, name: &str) -> ApiResult<&'a Group> {
+    topology.group(name).ok_or_else(|| ApiError::NotFound(format!("there is no group named {name:?}")))
+}
+
+pub(super) fn normalized(addresses: &[String]) -> ApiResult<Vec<String>> {
+    let parsed = addresses.iter().map(|text| text.parse::<Address>().map(String::from));
+    parsed.collect::<Result<_, _>>().map_err(|error| ApiError::Invalid(error.to_string()))
+}
+
+/// Brings the planned groups into the cluster.
+///
+/// Primaries are prepared before the commit, since proxies use them from that moment. Replicas are attached
+/// after it, by their monitors: a crash then leaves either servers that can be offered again, or stored
+/// groups that the next start completes.
+async fn enrol(
+    dashboard: &Arc<Dashboard>,
+    plan: impl FnOnce(&Topology) -> ApiResult<Vec<Group>>,
+    adopted: bool,
+    dry_run: bool,
+    detach: bool,
+) -> ApiResult<NewGroups> {
+    let turn = dashboard.admin_turn.lock().await;
+    let before = &dashboard.cluster.state().topology;
+    let groups = plan(before)?;
+    let seen = examine(dashboard, before, &groups, adopted).await?;
+    if dry_run {
+        return Ok(NewGroups { epoch: before.epoch, groups });
+    }
+    dashboard.servers.expect(&groups);
+    servers::monitor_only(dashboard, before.servers().chain(groups.iter().map(|group| &group.primary)));
+    let committed = async {
+        prepare_primaries(dashboard, before, &groups).await?;
+        let added = dashboard.cluster.commit(|state| {
+            state.topology.groups.extend(groups.iter().cloned());
+            let epoch = state.topology.epoch + 1;
+            state.records.extend(groups.iter().map(|group| (group.id, first_record(group, &seen, epoch))));
+            failover::publish_configuration(state, dashboard.limits());
+            Ok(())
+        });
+        added.await
+    };
+    let committed = committed.await;
+    servers::monitor_only(dashboard, dashboard.cluster.state().topology.servers());
+    dashboard.servers.expect(&[]);
+    if committed.is_err() {
+        release(dashboard, &groups).await;
+    }
+    let epoch = committed?.topology.epoch;
+    for group in &groups {
+        dashboard.events.record(Kind::GroupAdded, Subject::group(group), "the group was added");
+    }
+    proxies::announce(dashboard, epoch).await;
+    // Until they acknowledged, proxies loaded functions on the old groups only.
+    let copied = copy_functions(dashboard, before, &groups).await;
+    copied.map_err(|error| ApiError::Unavailable(format!("the group was added, but {error}")))?;
+    drop(turn);
+    let stamps =
+        join_all(groups.iter().map(|group| servers::await_stamp(dashboard, group, STAMP_TIMEOUT))).await;
+    if let Some((group, _)) = groups.iter().zip(stamps).find(|(_, is_stamped)| !is_stamped) {
+        let primary = &group.primary;
+        return Err(ApiError::Unavailable(format!(
+            "the servers were added, but {primary} has not taken its stamp: see `slotway check`"
+        )));
+    }
+    if !detach {
+        await_replicas(dashboard, &groups).await?;
+    }
+    Ok(NewGroups { epoch, groups })
+}
+
+async fn examine(
+    dashboard: &Dashboard,
+    topology: &Topology,
+    groups: &[Group],
+    adopted: bool,
+) -> ApiResult<HashMap<String, ProbeResult>> {
+    let joining =
+        groups.iter().flat_map(|it| it.servers().map(|address| Candidate { address, primary: &it.primary }));
+    let joining: Vec<_> = joining.collect();
+    joining.iter().try_for_each(|it| candidates::require_unlisted(topology, it.address))?;
+    let after = Topology { groups: [&topology.groups, groups].concat(), ..Topology::default() };
+    after.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
+    candidates::examine(dashboard, &joining, adopted).await
+}
+
+/// Clears the very process that was examined, so that no other can slip in at its address.
+fn first_record(group: &Group, seen: &HashMap<String, ProbeResult>, epoch: u64) -> Record {
+    let mut record = Record::default();
+    record.begin_term(&seen[&group.primary]);
+    record.provenance.created_epoch = epoch;
+    group.servers().for_each(|address| record.provenance.admit(address, &seen[address]));
+    record
+}
+
+async fn prepare_primaries(dashboard: &Dashboard, before: &Topology, groups: &[Group]) -> ApiResult<()> {
+    dashboard.servers.settle().await;
+    for group in groups {
+        let seen = dashboard.servers.observation(&group.primary);
+        let problems = seen.problems(&group.primary, group, dashboard.limits().down_after);
+        if !problems.is_empty() {
+            return Err(ApiError::Conflict(format!("{} {}", group.primary, problems.join("; "))));
+        }
+    }
+    copy_functions(dashboard, before, groups).await
+}
+
+async fn copy_functions(dashboard: &Dashboard, before: &Topology, groups: &[Group]) -> ApiResult<()> {
+    if before.groups.is_empty() {
+        return Ok(());
+    }
+    let donor = donor(dashboard, before)?;
+    for Group { primary, .. } in groups {
+        let copy = async {
+            let (mut source, mut target) =
+                (servers::connect(dashboard, donor).await?, dashboard.servers.dial(primary).await?);
+            functions::copy(&mut source, &mut Permit::as_newcomer(&mut target).await?).await
+        };
+        copy.await.map_err(|error| {
+            ApiError::Conflict(format!("functions cannot be copied from {donor} to {primary}: {error}"))
+        })?;
+    }
+    Ok(())
+}
+
+/// A primary from which the cluster's functions can be read.
+pub(super) fn donor<'a>(dashboard: &Dashboard, topology: &'a Topology) -> ApiResult<&'a String> {
+    let mut primaries = topology.groups.iter().map(|group| &group.primary);
+    let none = || ApiError::Unavailable("no primary answers from which functions could be copied".into());
+    primaries.find(|primary| dashboard.servers.observation(primary).acts_as_primary()).ok_or_else(none)
+}
+
+/// Takes the proxies' users off primaries that did not join after all.
+async fn release(dashboard: &Dashboard, groups: &[Group]) {
+    let releases = groups.iter().map(|Group { primary, .. }| async move {
+        let released = async { servers::remove_users(&mut dashboard.servers.dial(primary).await?).await };
+        if let Err(error) = released.await {
+            tracing::warn!(server = %primary, %error, "cannot remove users from a server that did not join");
+        }
+    });
+    join_all(releases).await;
+}
+
+pub(super) async fn await_replicas(dashboard: &Dashboard, groups: &[Group]) -> ApiResult<()> {
+    let deadline = Instant::now() + SYNC_TIMEOUT;
+    while let Some(obstacle) = groups.iter().find_map(|group| sync_obstacle(dashboard, group)) {
+        if Instant::now() > deadline {
+            return Err(ApiError::Unavailable(format!(
+                "the change was made, but after {} s {obstacle}. The replica keeps trying: see its log, \
+                 and check that it can reach its primary under that address",
+                SYNC_TIMEOUT.as_secs()
+            )));
+        }
+        sleep(SYNC_POLL_INTERVAL).await;
+    }
+    let streams = groups.iter().filter(|group| !group.replicas.is_empty()).map(async |group| {
+        let failed =
+            |cause| ApiError::Unavailable(format!("the servers were added, but {} {cause}", group.primary));
+        match timeout_at(deadline, await_stream(dashboard, group)).await {
+            Ok(outcome) => {
+                outcome.map_err(|error| failed(format!("cannot be asked for its offset: {error}")))
+            }
+            Err(_) => Err(failed("does not send its writes to every replica".into())),
+        }
+    });
+    join_all(streams).await.into_iter().collect()
+}
+
+/// After a full sync both ends may report a working link for up to a second in which the primary sends
+/// nothing, and a crash then would lose all that clients wrote. So a message is sent through the stream.
+async fn await_stream(dashboard: &Dashboard, group: &Group) -> Result<(), CallError> {
+    let mut connection = servers::connect(dashboard, &group.primary).await?;
+    connection.call(&[b"PUBLISH".to_vec(), [INTERNAL_PREFIX, b"sync"].concat(), Vec::new()]).await?;
+    let offset = connection.info().await?.number("master_repl_offset");
+    let has_it = |replica: &String| dashboard.servers.probe_result(replica).map(|seen| seen.offset) >= offset;
+    while !group.replicas.iter().all(has_it) {
+        dashboard.servers.probe_now(group);
+        sleep(SYNC_POLL_INTERVAL).await;
+    }
+    Ok(())
+}
+
+/// Both ends are asked, since a replica counts for WAIT only once its primary has it online. The record is
+/// asked too, since only what it has in sync can be promoted.
+fn sync_obstacle(dashboard: &Dashboard, group: &Group) -> Option<String> {
+    let record = dashboard.cluster.state().record(group.id);
+    for replica in &group.replicas {
+        let status =
+            dashboard.servers.observation(replica).status(replica, group, dashboard.limits().down_after);
+        if status.state != ServerState::Up {
+            return Some(format!("{replica} {}", status.problems.join("; ")));
+        }
+        if !record.members.get(replica).is_some_and(|member| member.in_sync) {
+            return Some(format!("{replica} is not recorded as in sync"));
+        }
+    }
+    let info = dashboard.servers.observation(&group.primary).info.unwrap_or_default();
+    let online =
+        info.fields().filter(|(name, value)| name.starts_with("slave") && value.contains("state=online"));
+    (online.count() < group.replicas.len()).then(|| format!("{} does not list every replica", group.primary))
+}

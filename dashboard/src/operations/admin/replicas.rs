@@ -1,0 +1,127 @@
+//! `replica add` and `replica remove`. Each stores what it wants and waits for the group's failover machine.
+
+use std::sync::Arc;
+
+use slotway_coordination::events::Kind;
+use slotway_coordination::failover::Record;
+use slotway_coordination::state::{Departure, State};
+use slotway_topology::Group;
+use slotway_topology::api::{ReplicaRequest, Subject};
+
+use super::candidates::{self, Candidate};
+use super::departure;
+use super::groups::{await_replicas, find, normalized};
+use super::roles::{AFTERMATH_TIMEOUT, await_record, find_mut, require_no_failover};
+use crate::Dashboard;
+use crate::drivers::{proxies, servers};
+use crate::error::{ApiError, ApiResult};
+
+/// Makes an empty server a replica.
+pub(crate) async fn add(dashboard: &Arc<Dashboard>, name: &str, request: ReplicaRequest) -> ApiResult<Group> {
+    let address = normalized(&[request.address])?.remove(0);
+    let add = |state: &mut State| {
+        candidates::require_unlisted(&state.topology, &address)?;
+        find_mut(state, name).map(|group| group.replicas.push(address.clone()))
+    };
+    let turn = dashboard.admin_turn.lock().await;
+    let mut planned = State::clone(&dashboard.cluster.state());
+    add(&mut planned)?;
+    let group = find(&planned.topology, name)?;
+    let seen =
+        candidates::examine(dashboard, &[Candidate { address: &address, primary: &group.primary }], false)
+            .await?;
+    if request.dry_run {
+        return Ok(group.clone());
+    }
+    let added = dashboard.cluster.commit(|state| {
+        state.records.entry(group.id).or_default().provenance.admit(&address, &seen[&address]);
+        add(state)
+    });
+    let state = added.await?;
+    servers::monitor_only(dashboard, state.topology.servers());
+    drop(turn);
+    let group = find(&state.topology, name)?;
+    dashboard.events.record(Kind::ReplicaAdded, Subject::server(group, &address), "it was added");
+    if !request.detach && !group.down && !state.record(group.id).is_in_maintenance() {
+        await_replicas(dashboard, &[Group { replicas: vec![address], ..group.clone() }]).await?;
+    }
+    Ok(group.clone())
+}
+
+/// Takes a replica out of its group. It keeps its data, and if it answers it is left a server on its own.
+pub(crate) async fn remove(
+    dashboard: &Arc<Dashboard>,
+    name: &str,
+    request: ReplicaRequest,
+) -> ApiResult<Group> {
+    let address = normalized(&[request.address])?.remove(0);
+    let turn = dashboard.admin_turn.lock().await;
+    let mut planned = State::clone(&dashboard.cluster.state());
+    let departure = unlist(dashboard, &mut planned, name, &address)?;
+    if request.dry_run {
+        return find(&planned.topology, name).cloned();
+    }
+    let state = dashboard.cluster.commit(|state| unlist(dashboard, state, name, &address).map(drop)).await?;
+    let group = find(&state.topology, name)?;
+    servers::monitor_only(dashboard, state.topology.servers());
+    dashboard.events.record(Kind::ReplicaRemoved, Subject::server(group, &address), "it was removed");
+    if let Some(departure) = departure {
+        proxies::acknowledged(dashboard, state.topology.epoch, AFTERMATH_TIMEOUT).await;
+        departure::finish_or_forget(dashboard, &departure).await;
+    }
+    drop(turn);
+    if !request.detach && !group.down {
+        let is_forgotten =
+            |record: &Record| !record.members.contains_key(&address) && record.departed.is_empty();
+        await_record(dashboard, group.id, AFTERMATH_TIMEOUT, is_forgotten).await;
+    }
+    Ok(group.clone())
+}
+
+/// Returns what is left to do to the server, unless it does not answer or is in quarantine.
+fn unlist(
+    dashboard: &Dashboard,
+    state: &mut State,
+    name: &str,
+    address: &str,
+) -> ApiResult<Option<Departure>> {
+    let group = find(&state.topology, name)?.clone();
+    let (record, seen) = (state.record(group.id), dashboard.servers.probe_result(address));
+    require_no_failover(&group, &record)?;
+    if group.primary == address {
+        return Err(ApiError::Conflict(format!(
+            "{address} is the primary: run `slotway failover {name}` first"
+        )));
+    }
+    if group.replicas.iter().all(|replica| replica != address) {
+        return Err(ApiError::NotFound(format!("{address} is not a replica of group {name}")));
+    }
+    let is_working =
+        !group.down && dashboard.servers.probe_result(&group.primary).is_some_and(|it| record.clears(&it));
+    if !is_working && seen.as_ref().is_none_or(|seen| seen.keys > 0) {
+        return Err(ApiError::Conflict(format!(
+            "group {name} has no working primary, and {address} may have its latest data. Bring the group back first, \
+             if need be with `slotway failover {name} --accept-data-loss`"
+        )));
+    }
+    let changed = find_mut(state, name)?;
+    changed.replicas.retain(|replica| replica != address);
+    require_enough(changed)?;
+    let departure =
+        seen.map(|_| Departure { servers: vec![address.to_owned()], group, record, keeps_replicas: false });
+    state.departures.extend(departure.clone());
+    Ok(departure)
+}
+
+/// Refuses options, or the removal of a replica, that would stop every write.
+pub(super) fn require_enough(group: &Group) -> ApiResult<()> {
+    let (needed, listed) = (group.required_copies().max(group.min_replicas_to_write), group.replicas.len());
+    if listed < needed.into() {
+        return Err(ApiError::Conflict(format!(
+            "writes to group {} would need {needed} of its replicas and it would have {listed}: add a replica, \
+             or lower --durability or --min-replicas-to-write",
+            group.name
+        )));
+    }
+    Ok(())
+}

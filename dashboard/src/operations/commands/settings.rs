@@ -1,0 +1,82 @@
+//! CONFIG SET for every server, present and future.
+
+use slotway_link::CallError;
+use slotway_topology::api::SettingsRequest;
+use slotway_topology::settings::canonical_name;
+
+use crate::Dashboard;
+use crate::drivers::permit::Guarded;
+use crate::drivers::servers;
+use crate::error::{ApiError, ApiResult};
+
+const MAX_VALUE_BYTES: usize = 1024;
+
+/// Tries the settings on one server, stores them, and waits for the monitors to apply them to the rest.
+pub(crate) async fn set(dashboard: &Dashboard, request: SettingsRequest) -> ApiResult<u64> {
+    let canonical = canonical_values(&request)?;
+    let address = trial_server(dashboard).await?;
+    let unreachable = ApiError::from_server(&address);
+    let mut connection = servers::connect(dashboard, &address).await.map_err(&unreachable)?;
+    let previous = current_values(&mut connection, &request).await.map_err(&unreachable)?;
+    // One command with the client's own spellings: it is atomic, and its error is what one Redis would say.
+    config_set(&mut connection, &request.values).await.map_err(|error| match error {
+        CallError::Reply(message) => ApiError::ServerRefused(message),
+        error => unreachable(error),
+    })?;
+    let stored = dashboard.cluster.commit(|state| {
+        state.topology.settings.extend(canonical);
+        state.settings_serial += 1;
+        Ok(())
+    });
+    let stored = stored.await;
+    if stored.is_ok() {
+        dashboard.servers.settle().await;
+    } else if let Err(error) = config_set(&mut connection, &previous).await {
+        tracing::warn!(server = %address, %error, "cannot undo settings that were not stored");
+    }
+    Ok(stored?.topology.epoch)
+}
+
+fn canonical_values(request: &SettingsRequest) -> ApiResult<Vec<(String, String)>> {
+    if request.values.is_empty() {
+        return Err(ApiError::Invalid("there is nothing to set".into()));
+    }
+    let canonical = |(name, value): &(String, String)| match canonical_name(name) {
+        None => Err(format!("{name:?} is not a data setting: set it in each server's own configuration")),
+        Some(name) if value.len() > MAX_VALUE_BYTES => {
+            Err(format!("the value of {name} is longer than {MAX_VALUE_BYTES} bytes"))
+        }
+        Some(name) => Ok((name.to_owned(), value.clone())),
+    };
+    request.values.iter().map(canonical).collect::<Result<_, _>>().map_err(ApiError::Invalid)
+}
+
+/// The oldest server that answers, since what it accepts the newer ones accept too.
+async fn trial_server(dashboard: &Dashboard) -> ApiResult<String> {
+    let state = dashboard.cluster.state();
+    if state.topology.groups.is_empty() {
+        return Err(ApiError::no_cluster());
+    }
+    dashboard.servers.settle().await;
+    let answering = state.topology.servers().filter_map(|address| {
+        Some((dashboard.servers.observation(address).ready_info()?.version(), address))
+    });
+    let oldest = answering.min().map(|(_, address)| address.clone());
+    oldest.ok_or_else(|| ApiError::Unavailable("no data server answers".into()))
+}
+
+async fn current_values(
+    connection: &mut Guarded,
+    request: &SettingsRequest,
+) -> Result<Vec<(String, String)>, CallError> {
+    let questions: Vec<_> = request.values.iter().map(|(name, _)| ["CONFIG", "GET", name]).collect();
+    let replies = connection.pipeline(&questions).await?;
+    let pairs = replies.iter().flat_map(|reply| reply.pairs());
+    Ok(pairs.filter_map(|(name, value)| Some((name.as_str()?.into(), value.as_str()?.into()))).collect())
+}
+
+async fn config_set(connection: &mut Guarded, values: &[(String, String)]) -> Result<(), CallError> {
+    let mut command = vec!["CONFIG", "SET"];
+    command.extend(values.iter().flat_map(|(name, value)| [name.as_str(), value]));
+    connection.call(&command).await.map(drop)
+}

@@ -1,0 +1,6 @@
+//! Planning, showing and steering jobs. `drivers::jobs` runs whatever is stored here.
+
+pub(crate) mod control;
+pub(crate) mod start;
+
+mod promise;

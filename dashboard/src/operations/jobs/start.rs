@@ -1,0 +1,305 @@
+//! Turning a request into a plan, and a plan into a stored job.
+
+use std::collections::BTreeSet;
+
+use slotway_coordination::consent::Consent;
+use slotway_coordination::events::Kind;
+use slotway_coordination::job::{ALL_GROUPS, Import, JobRecord, PartRecord, Work};
+use slotway_coordination::state::State;
+use slotway_protocol::slot::SLOT_COUNT;
+use slotway_topology::api::{
+    Agreed, JobRequest, JobStart, Loss, Measure, Plan, Progress, Subject, Task, Transfer, WithLosses,
+};
+use slotway_topology::plan::{self, Move, NoPlan};
+use slotway_topology::{Colocation, Group, Rule, Scope, SlotSet, Topology};
+
+use super::control;
+use super::promise::{self, DRAIN_TITLE};
+use crate::Dashboard;
+use crate::drivers::jobs::import;
+use crate::drivers::jobs::pass::{Place, Source};
+use crate::drivers::jobs::selection::Selection;
+use crate::drivers::jobs::survey::{self, Survey};
+use crate::drivers::proxies;
+use crate::error::{ApiError, ApiResult};
+
+const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
+const MAX_UNFINISHED_JOBS: usize = 8;
+
+/// A job before it is stored.
+struct Draft {
+    title: String,
+    /// `None` if there is nothing to do.
+    work: Option<Work>,
+    rule: Option<Rule>,
+    /// A complete survey of each group, by name, if planning took one.
+    census: Vec<(String, Survey)>,
+}
+
+/// What a job would do.
+#[derive(Default)]
+struct Findings {
+    plan: Plan,
+    losses: Vec<Loss>,
+    /// The digests of the function libraries among the losses.
+    libraries: BTreeSet<String>,
+}
+
+pub(crate) async fn start(
+    dashboard: &Dashboard,
+    body: Agreed<JobRequest>,
+) -> ApiResult<WithLosses<JobStart>> {
+    let Agreed { request, agreed_losses } = body;
+    dashboard.cluster.freshness.require_current().await?;
+    let state = dashboard.cluster.state();
+    let topology = &state.topology;
+    let Draft { title, work, rule, census } = draft(dashboard, &state, &request).await?;
+    let require_possible = |state: &State| {
+        work.as_ref().map_or(Ok(()), |work| require_free(state, work))?;
+        promise::require_kept(state, &request.task, work.as_ref().map_or(&[], Work::moves))
+    };
+    require_possible(&state)?;
+    let Findings { plan, losses, libraries } = match &work {
+        Some(work) => examine(dashboard, topology, work, census, request.dry_run).await?,
+        None => Findings::default(),
+    };
+    let plan = Plan { rule, ..plan };
+    let consent = Consent::to(&losses, agreed_losses.as_deref())?;
+    let answer = |plan, job| Ok(WithLosses { answer: JobStart { plan, job }, losses: Some(losses) });
+    if request.dry_run {
+        return answer(plan, None);
+    }
+    let _turn = dashboard.admin_turn.lock().await;
+    let mut id = None;
+    let stored = dashboard.cluster.commit(|state| {
+        require_possible(state)?;
+        if let Task::Drain { group } = &request.task {
+            state
+                .topology
+                .groups
+                .iter_mut()
+                .filter(|one| one.name == *group)
+                .for_each(|one| one.weight = 0.0);
+        }
+        if state.topology.colocation != topology.colocation {
+            return Err(ApiError::Conflict("the colocation rules have changed meanwhile: try again".into()));
+        }
+        match work.clone() {
+            // Without groups there are no keys.
+            Some(Work::Rules { rules, .. }) if state.topology.groups.is_empty() => {
+                state.topology.colocation = rules
+            }
+            Some(work) => {
+                let job = enlist(state, &title, work, &plan);
+                (job.rate_limit, job.consent) = (request.rate_limit, Some(consent));
+                (job.replaceable_libraries, id) = (libraries, Some(job.id));
+            }
+            None => {}
+        }
+        Ok(())
+    });
+    let state = stored.await?;
+    let Some(id) = id else {
+        proxies::announce(dashboard, state.topology.epoch).await;
+        return answer(plan, None);
+    };
+    dashboard.events.record(Kind::JobStarted, Subject::Job { id }, format!("job {id} ({title}) has started"));
+    answer(plan, Some(control::describe(dashboard, state.job(id)?)))
+}
+
+async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> ApiResult<Draft> {
+    let topology = &state.topology;
+    let groups = &topology.groups;
+    if groups.is_empty() && !matches!(request.task, Task::AddRule { .. } | Task::RemoveRule { .. }) {
+        return Err(ApiError::no_cluster());
+    }
+    let mut census = Vec::new();
+    let simple = |title, work| Ok(Draft { title, work: Some(work), rule: None, census: Vec::new() });
+    let (title, moves) = match &request.task {
+        Task::MoveSlots { slots, to } => (
+            format!("move {slots} to {}", named(topology, to)?.name),
+            Ok(plan::move_slots(groups, slots, to)),
+        ),
+        Task::MoveCount { count, from, to } => {
+            from.iter().chain([to]).try_for_each(|name| named(topology, name).map(drop))?;
+            let gives = |group: &&Group| group.name != *to && (from.is_empty() || from.contains(&group.name));
+            let donors: Vec<_> = groups.iter().filter(gives).cloned().collect();
+            (format!("move {count} slots to {to}"), plan::move_count(&donors, *count, to))
+        }
+        Task::Drain { group } => {
+            (format!("{DRAIN_TITLE}{}", named(topology, group)?.name), plan::drain(groups, group))
+        }
+        Task::Rebalance { by, threshold_percent } => {
+            let threshold = threshold_percent.unwrap_or(DEFAULT_THRESHOLD_PERCENT);
+            if !(0.0..=100.0).contains(&threshold) {
+                return Err(ApiError::Invalid("the threshold is a percentage from 0 to 100".into()));
+            }
+            require_no_job(state, "the groups' shares are changing")?;
+            let by_memory = *by == Measure::Memory;
+            if by_memory && request.agreed_moves.is_none() {
+                census = take_census(dashboard, topology).await?;
+            }
+            let bytes = by_memory.then(|| slot_bytes(&census));
+            ("rebalance".to_owned(), plan::rebalance(groups, bytes.as_deref(), threshold / 100.0))
+        }
+        Task::AddRule { scope } => return change_rules(topology, scope, true),
+        Task::RemoveRule { scope } => return change_rules(topology, scope, false),
+        Task::Import { url, replace, once } => {
+            let origin = import::origin::parse(url).map_err(ApiError::Invalid)?;
+            return simple(
+                format!("import {}", origin.address),
+                Work::Import(Import { origin, replace: *replace, once: *once }),
+            );
+        }
+        Task::Strays { discard } => {
+            return simple("fix stray keys".into(), Work::Strays { discard: *discard });
+        }
+    };
+    let moves =
+        request.agreed_moves.clone().map_or(moves, Ok).map_err(|NoPlan(cause)| ApiError::Conflict(cause))?;
+    Ok(Draft { title, work: (!moves.is_empty()).then_some(Work::Slots(moves)), rule: None, census })
+}
+
+fn named<'a>(topology: &'a Topology, name: &str) -> ApiResult<&'a Group> {
+    topology.group(name).ok_or_else(|| ApiError::NotFound(format!("there is no group named {name:?}")))
+}
+
+/// Adding a rule that exists is no work, and no error.
+fn change_rules(topology: &Topology, scope: &Scope, is_addition: bool) -> ApiResult<Draft> {
+    let mut rules = topology.colocation.rules();
+    let title = format!("colocate {} {scope}", if is_addition { "add" } else { "remove" });
+    let rule = match (rules.iter().position(|rule| rule.scope == *scope), is_addition) {
+        (Some(at), true) => rules[at].clone(),
+        (Some(at), false) => rules.remove(at),
+        (None, true) => rules.push_mut(Rule { slot: scope.default_slot(), scope: scope.clone() }).clone(),
+        (None, false) => return Err(ApiError::NotFound(format!("there is no rule for {scope}"))),
+    };
+    let rules = Colocation::try_from(rules).map_err(ApiError::Invalid)?;
+    let work = (rules != topology.colocation).then(|| Work::Rules { scope: scope.clone(), rules });
+    Ok(Draft { title, work, rule: Some(rule), census: Vec::new() })
+}
+
+/// Measures every key, since a few large ones can outweigh all the others and a sample would miss them.
+async fn take_census(dashboard: &Dashboard, topology: &Topology) -> ApiResult<Vec<(String, Survey)>> {
+    let source = |group: &Group| {
+        let owned = SlotSet::of(&group.slots);
+        let selection = Selection::new(&topology.colocation, |slot| owned.contains(slot).then_some(group.id));
+        Source { place: Place::Group(group.clone()), selection }
+    };
+    let sources: Vec<_> = topology.groups.iter().map(source).collect();
+    Ok(sources.iter().map(Source::name).zip(Survey::of_all(dashboard, &sources, true).await?).collect())
+}
+
+fn slot_bytes(census: &[(String, Survey)]) -> Vec<u64> {
+    let mut bytes = vec![0; SLOT_COUNT];
+    let tallies = census.iter().flat_map(|(_, survey)| &survey.slots);
+    tallies.for_each(|(slot, tally)| bytes[usize::from(*slot)] = tally.1 as u64);
+    bytes
+}
+
+/// Fails if the work is known to be impossible.
+async fn examine(
+    dashboard: &Dashboard,
+    topology: &Topology,
+    work: &Work,
+    mut census: Vec<(String, Survey)>,
+    is_dry_run: bool,
+) -> ApiResult<Findings> {
+    let sources = Source::all(dashboard, work, None, topology).await?;
+    let (mut losses, libraries) = match work {
+        Work::Import(import) => import::examine(dashboard, topology, import, &sources, is_dry_run).await?,
+        _ => Default::default(),
+    };
+    census.retain(|(name, _)| sources.iter().any(|source| source.name() == *name));
+    let surveys = match census.is_empty() {
+        true => Survey::of_all(dashboard, &sources, matches!(work, Work::Strays { .. })).await?,
+        false => census.into_iter().map(|(_, survey)| survey).collect(),
+    };
+    if *work != (Work::Strays { discard: true }) {
+        survey::require_fit_targets(dashboard, topology, &sources, &surveys).await?;
+    }
+    let mut transfers = Vec::new();
+    for (source, survey) in sources.iter().zip(&surveys) {
+        for mut transfer in topology.groups.iter().map(|group| survey.transfer(source, group)) {
+            let same = work.moves().iter().filter(|one| one.from == transfer.from && one.to == transfer.to);
+            transfer.slots = same.fold(SlotSet::default(), |all, one| all.with(&one.slots));
+            transfers.extend((transfer.keys > 0 || !transfer.slots.is_empty()).then_some(transfer));
+        }
+    }
+    for group in topology.groups.iter().filter(|_| *work == Work::Strays { discard: true }) {
+        let keys = transfers.iter().filter(|one| one.from == group.name).map(|one| one.keys).sum();
+        let whose = "data that belongs on other groups".into();
+        losses.extend((keys > 0).then(|| Loss { server: group.primary.clone(), whose, keys }));
+    }
+    let plan = Plan { transfers, rule: None, estimated: surveys.iter().any(|survey| survey.is_estimate) };
+    Ok(Findings { plan, losses, libraries })
+}
+
+/// Fails unless the work is possible, and no unfinished job has any of its slots.
+fn require_free(state: &State, work: &Work) -> ApiResult<()> {
+    for group in state.topology.groups.iter().filter(|group| work.involves(None, &group.name)) {
+        state.require_no_maintenance(group)?;
+    }
+    let Work::Slots(moves) = work else { return require_no_job(state, "this concerns every slot") };
+    let mut slots = SlotSet::default();
+    for Move { from, to, slots: moving } in moves {
+        if from == to || moving.is_empty() || !moving.within(&slots).is_empty() {
+            return Err(ApiError::Invalid(
+                "each move takes slots of its own from one group to another".into(),
+            ));
+        }
+        named(&state.topology, to)?;
+        if !moving.without(&SlotSet::of(&named(&state.topology, from)?.slots)).is_empty() {
+            return Err(ApiError::Conflict(format!(
+                "{from} no longer owns all of the slots {moving}: plan again"
+            )));
+        }
+        slots = slots.with(moving);
+    }
+    match state.unfinished_jobs().find(|job| !job.reserved_slots().within(&slots).is_empty()) {
+        Some(job) => {
+            Err(in_the_way(job, &format!("it has the slots {}", job.reserved_slots().within(&slots))))
+        }
+        None if state.unfinished_jobs().count() >= MAX_UNFINISHED_JOBS => Err(ApiError::Conflict(format!(
+            "{MAX_UNFINISHED_JOBS} jobs are unfinished, which is the most there can be"
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn require_no_job(state: &State, reason: &str) -> ApiResult<()> {
+    state.unfinished_jobs().next().map_or(Ok(()), |job| Err(in_the_way(job, reason)))
+}
+
+pub(crate) fn in_the_way(job: &JobRecord, reason: &str) -> ApiError {
+    let JobRecord { id, title, state, .. } = job;
+    ApiError::Conflict(format!(
+        "job {id} ({title}) is {}, and {reason}: let it finish, or run `slotway jobs cancel {id}`",
+        state.name()
+    ))
+}
+
+fn enlist<'s>(state: &'s mut State, title: &str, work: Work, plan: &Plan) -> &'s mut JobRecord {
+    let part = |source: &str, transfers: &[Transfer], slots| {
+        let keys_total = transfers.iter().map(|transfer| transfer.keys).sum();
+        let bytes_total = transfers.iter().map(|transfer| transfer.bytes).sum();
+        PartRecord::new(source.to_owned(), slots, Progress { keys_total, bytes_total, ..Progress::default() })
+    };
+    let slots_of =
+        |transfers: &[Transfer]| transfers.iter().fold(SlotSet::default(), |all, one| all.with(&one.slots));
+    let parts = match &work {
+        Work::Slots(_) => {
+            let by_source = plan.transfers.chunk_by(|one, other| one.from == other.from);
+            by_source.map(|transfers| part(&transfers[0].from, transfers, slots_of(transfers))).collect()
+        }
+        Work::Import(import) => {
+            vec![part(&import.origin.address, &plan.transfers, SlotSet::all())]
+        }
+        Work::Rules { .. } | Work::Strays { .. } => vec![part(ALL_GROUPS, &plan.transfers, SlotSet::all())],
+    };
+    state.topology.is_moving_keys = true;
+    state.last_job_id += 1;
+    let id = state.last_job_id;
+    state.topology.counted_jobs.push(id);
+    state.jobs.push_mut(JobRecord::new(id, title.to_owned(), work, parts, crate::util::now_unix_ms()))
+}

@@ -1,0 +1,199 @@
+//! The one list of what is wrong. `status`, `check`, events, metrics and the API all take it from here, so they
+//! cannot disagree.
+
+mod groups;
+mod proxies;
+mod servers;
+
+use std::collections::HashMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use slotway_coordination::kinds;
+use slotway_coordination::state::State;
+use slotway_topology::Group;
+use slotway_topology::api::{JobState, Problem, Severity, Subject};
+
+use crate::Dashboard;
+use crate::state::{events, freshness};
+use crate::util::now_unix_ms;
+
+const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
+/// Every failover and every sync causes problems that pass by themselves. Those get an event only if they last.
+const PASSING_AFTER_MS: u64 = 2000;
+
+kinds! {
+    Store = "store",
+    Coverage = "coverage",
+    Group = "group",
+    Writes = "writes_refused",
+    LessData = "less_data",
+    Maintenance = "maintenance",
+    SharedHost = "shared_host",
+    Server = "server",
+    Quarantine = "quarantine",
+    Fence = "fence",
+    Stamp = "stamp",
+    RoleChanged = "role_changed",
+    Proxy = "proxy",
+    ProxyVanished = "proxy_vanished",
+    Transit = "transit",
+    Job = "job",
+    StrayKeys = "stray_keys",
+    Release = "release",
+}
+
+impl Kind {
+    /// A problem of this kind, of the whole cluster.
+    pub(crate) fn problem(self, severity: Severity, cause: String, next_step: impl Into<String>) -> Problem {
+        let (kind, next_step) = (self.name().to_owned(), next_step.into());
+        Problem { kind, severity, group: None, address: None, cause, next_step, since_unix_ms: now_unix_ms() }
+    }
+
+    pub(crate) fn is_of(self, problem: &Problem) -> bool {
+        problem.kind == self.name()
+    }
+}
+
+/// The problem as one of `group`, and of its server at `address` if that is given.
+pub(crate) fn about(group: &Group, address: Option<&str>, problem: Problem) -> Problem {
+    Problem { group: Some(group.name.clone()), address: address.map(str::to_owned), ..problem }
+}
+
+/// What makes a problem the same one as before, though its words may have changed.
+type Identity = (String, Option<String>, Option<String>);
+
+/// What a term remembers of its problems.
+#[derive(Default)]
+pub(crate) struct Known(Mutex<Memory>);
+
+#[derive(Default)]
+struct Memory {
+    since_unix_ms: HashMap<Identity, u64>,
+    announced: HashMap<Identity, Problem>,
+    /// What the latest `check` found by reading every key's name, and the last job's id at that time.
+    strays: (Vec<Problem>, u64),
+}
+
+impl Known {
+    /// They stay on the list until the next `check`, or the next job.
+    pub(crate) fn remember_strays(&self, state: &State, strays: Vec<Problem>) {
+        self.lock().strays = (strays, state.last_job_id);
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Memory> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn identity(problem: &Problem) -> Identity {
+    (problem.kind.clone(), problem.group.clone(), problem.address.clone())
+}
+
+/// Everything that is known to be wrong, the most severe first. It asks no server.
+pub(crate) fn list(dashboard: &Dashboard) -> Vec<Problem> {
+    let state = dashboard.cluster.state();
+    let mut problems = find(dashboard, &state);
+    let mut memory = dashboard.problems.lock();
+    if memory.strays.1 == state.last_job_id {
+        problems.extend(memory.strays.0.iter().cloned());
+    }
+    let earlier = std::mem::take(&mut memory.since_unix_ms);
+    for problem in &mut problems {
+        problem.since_unix_ms = earlier.get(&identity(problem)).copied().unwrap_or(problem.since_unix_ms);
+        memory.since_unix_ms.insert(identity(problem), problem.since_unix_ms);
+    }
+    problems.sort_by_key(|problem| problem.severity);
+    problems
+}
+
+fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
+    // Whatever else an old store would call wrong may well be right.
+    if let Some(evidence) = dashboard.cluster.freshness.evidence() {
+        let cause = format!("the store is behind the cluster, so the dashboard changes nothing: {evidence}");
+        return vec![Kind::Store.problem(
+            Severity::Critical,
+            cause + &proxies::epochs(dashboard),
+            freshness::REMEDY,
+        )];
+    }
+    if let Some(lost) = proxies::lost_store(dashboard, state) {
+        return vec![lost];
+    }
+    let mut problems = Vec::from_iter(coverage(state));
+    for group in &state.topology.groups {
+        problems.extend(groups::find(dashboard, state, group).into_iter().map(|it| about(group, None, it)));
+        for address in group.servers() {
+            let found = servers::find(dashboard, state, group, address);
+            problems.extend(found.into_iter().map(|it| about(group, Some(address), it)));
+        }
+    }
+    problems.extend(proxies::find(dashboard, state));
+    for job in state.unfinished_jobs().filter(|job| job.state == JobState::Stopped) {
+        let (id, note) = (job.id, job.note.as_deref().unwrap_or_default());
+        let next_step =
+            format!("Remove the cause and run `slotway jobs resume {id}`, or `slotway jobs cancel {id}`");
+        problems.push(Kind::Job.problem(Severity::Error, format!("job {id} has stopped: {note}"), next_step));
+    }
+    for departure in &state.departures {
+        let cause =
+            format!("{} left the cluster, and may still have Slotway's users", departure.servers.join(", "));
+        let next_step = "Run `slotway fix` once they answer";
+        problems.push(about(
+            &departure.group,
+            None,
+            Kind::Release.problem(Severity::Warning, cause, next_step),
+        ));
+    }
+    problems
+}
+
+fn coverage(state: &State) -> Option<Problem> {
+    let problem = |cause, next_step: &str| Kind::Coverage.problem(Severity::Critical, cause, next_step);
+    if state.topology.groups.is_empty() {
+        let next_step = "Run `slotway create` or, if the cluster's store was lost, `slotway recover`";
+        return Some(problem("the cluster has no groups yet".into(), next_step));
+    }
+    let gaps: Vec<_> = state.topology.slot_table().unowned().iter().map(ToString::to_string).collect();
+    let next_step = "Their group was released. Release the others too, or run `slotway recover --accept-data-loss` \
+                     to start those slots empty";
+    (!gaps.is_empty()).then(|| problem(format!("no group owns slots {}", gaps.join(", ")), next_step))
+}
+
+/// Records an event for each of `problems` that is new, and for each earlier one that is not among them.
+pub(crate) fn announce(dashboard: &Dashboard, problems: &[Problem]) {
+    let (state, mut memory) = (dashboard.cluster.state(), dashboard.problems.lock());
+    let record = |kind, problem: &Problem, text: String| {
+        let group = problem.group.as_ref().and_then(|name| state.topology.group(name));
+        let subject = match (group, problem.address.clone()) {
+            (Some(group), Some(address)) => Subject::server(group, &address),
+            (Some(group), None) => Subject::group(group),
+            (None, Some(address)) => Subject::Proxy { address },
+            (None, None) => Subject::Cluster,
+        };
+        dashboard.events.record_own(kind, subject, text);
+    };
+    for (_, gone) in memory.announced.extract_if(|known, _| problems.iter().all(|it| identity(it) != *known))
+    {
+        record(events::Kind::ProblemGone, &gone, format!("no longer true: {}", gone.cause));
+    }
+    for problem in problems {
+        let may_pass = [Kind::Coverage, Kind::Group, Kind::Writes, Kind::Server, Kind::Stamp, Kind::Proxy];
+        let is_young = now_unix_ms().saturating_sub(problem.since_unix_ms) < PASSING_AFTER_MS;
+        if is_young && may_pass.iter().any(|kind| kind.is_of(problem)) {
+            continue;
+        }
+        if memory.announced.insert(identity(problem), problem.clone()).is_none() {
+            let text = format!("{} ({}): {}", problem.kind, problem.severity.name(), problem.message());
+            record(events::Kind::ProblemFound, problem, text);
+        }
+    }
+}
+
+/// It never returns.
+pub(crate) async fn keep_announcing(dashboard: &Dashboard) {
+    loop {
+        tokio::time::sleep(REVIEW_INTERVAL).await;
+        announce(dashboard, &list(dashboard));
+    }
+}

@@ -1,0 +1,79 @@
+//! What can be wrong with the proxies, and what they show to be wrong with the store.
+
+use slotway_coordination::state::State;
+use slotway_topology::api::Problem;
+use slotway_topology::api::Severity::{Critical, Error, Warning};
+
+use super::Kind;
+use crate::Dashboard;
+use crate::state::freshness;
+
+const MAX_NAMED_PROXIES: usize = 5;
+
+pub(super) fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
+    let (topology, presence, mut problems) = (&state.topology, &dashboard.presence, Vec::new());
+    let at = |address: &String, problem| Problem { address: Some(address.clone()), ..problem };
+    for proxy in topology.proxies.iter().filter(|proxy| presence.is_stuck(&proxy.id, dashboard.limits())) {
+        let (applied, address) = (presence.applied_epoch(&proxy.id), &proxy.address);
+        let cause = format!("the proxy at {address} is at epoch {applied}, not {}", topology.epoch);
+        problems.push(at(
+            address,
+            Kind::Proxy.problem(Error, cause, "See its log, and restart it if that lasts"),
+        ));
+    }
+    for (id, registration) in &state.registrations {
+        let address = &registration.proxy.address;
+        // One that was restarted has a new id.
+        if topology.proxies.iter().any(|proxy| proxy.address == *address) {
+            continue;
+        }
+        let problem = match presence.has_vanished(id) {
+            true => Kind::ProxyVanished.problem(
+                Error,
+                format!("the proxy at {address} has vanished without saying that it stops"),
+                "Start it again. If it is gone for good, `slotway fix` takes note",
+            ),
+            false => Kind::Proxy.problem(
+                Warning,
+                format!("the proxy at {address} is silent, and may be serving clients by an old topology"),
+                "See whether it runs, and can reach the dashboard",
+            ),
+        };
+        if !problems.iter().any(|known| known.address.as_ref() == Some(address)) {
+            problems.push(at(address, problem));
+        }
+    }
+    for witness in dashboard.witnesses.all().iter().filter(|it| it.is_live && !topology.groups.is_empty()) {
+        let (Some(other), address) =
+            (witness.other_cluster(&topology.cluster_id), &witness.registration.proxy.address)
+        else {
+            continue;
+        };
+        let cause =
+            format!("the proxy at {address} calls this dashboard, and serves another cluster, {other}");
+        problems.push(at(
+            address,
+            Kind::Proxy.problem(Warning, cause, "Give it the address of its own dashboard"),
+        ));
+    }
+    problems
+}
+
+/// A store without groups, whose proxies serve a cluster that has some.
+pub(super) fn lost_store(dashboard: &Dashboard, state: &State) -> Option<Problem> {
+    let topology = &state.topology;
+    let witnesses = dashboard.witnesses.all();
+    let mut live = witnesses.iter().filter(|witness| witness.is_live && topology.groups.is_empty());
+    live.find(|it| it.epoch > topology.epoch || it.other_cluster(&topology.cluster_id).is_some())?;
+    let cause =
+        format!("the store is behind the cluster: it has no groups, so it was lost{}", epochs(dashboard));
+    Some(Kind::Store.problem(Critical, cause, freshness::REMEDY))
+}
+
+/// Such as `; the proxy at a:1 is at epoch 9`, for the live proxies that are furthest ahead.
+pub(super) fn epochs(dashboard: &Dashboard) -> String {
+    let witnesses = dashboard.witnesses.all();
+    let live = witnesses.iter().filter(|it| it.is_live && it.epoch > 0).take(MAX_NAMED_PROXIES);
+    live.map(|it| format!("; the proxy at {} is at epoch {}", it.registration.proxy.address, it.epoch))
+        .collect()
+}

@@ -1,0 +1,116 @@
+//! Whether the store is as new as the cluster. One that was restored from a backup may not be, and a dashboard
+//! that enforced it would take live slots from their owners.
+
+use std::future::pending;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use crate::Dashboard;
+use crate::error::{ApiError, ApiResult};
+
+/// How long a new leader waits for the first word from each server. One that is slower is still examined before
+/// anything is done to it.
+const FIRST_PROBE_PATIENCE: Duration = Duration::from_millis(500);
+/// Long enough for a proxy to call, since it tries twice a second.
+pub(crate) const PROXY_PATIENCE: Duration = Duration::from_millis(1500);
+
+pub(crate) const REMEDY: &str = "Run `slotway recover` with the address of every server. Until then proxies serve on, and nothing fails over";
+
+#[derive(Clone, Default, PartialEq)]
+enum Verdict {
+    #[default]
+    Current,
+    /// The term has only just begun.
+    Checking,
+    /// With the evidence. That stays true even if the server or proxy that gave it goes away.
+    Behind(String),
+}
+
+/// What this term knows of its store's age.
+#[derive(Default)]
+pub(crate) struct Freshness(watch::Sender<Verdict>);
+
+impl Freshness {
+    pub(crate) fn begin_checking(&self) {
+        self.0.send_replace(Verdict::Checking);
+    }
+
+    /// Stops every change until [`Self::recovered`].
+    pub(crate) fn fall_behind(&self, evidence: String) {
+        self.0.send_if_modified(|verdict| {
+            let is_news = !matches!(verdict, Verdict::Behind(_));
+            if is_news {
+                tracing::warn!(?evidence, "the store is behind the cluster: run `slotway recover`");
+                *verdict = Verdict::Behind(evidence);
+            }
+            is_news
+        });
+    }
+
+    pub(crate) fn recovered(&self) {
+        self.0.send_replace(Verdict::Current);
+    }
+
+    pub(crate) fn is_current(&self) -> bool {
+        *self.0.borrow() == Verdict::Current
+    }
+
+    pub(crate) fn is_checking(&self) -> bool {
+        *self.0.borrow() == Verdict::Checking
+    }
+
+    /// What shows that the store is behind, if anything does.
+    pub(crate) fn evidence(&self) -> Option<String> {
+        if let Verdict::Behind(evidence) = &*self.0.borrow() { Some(evidence.clone()) } else { None }
+    }
+
+    /// Waits for the verdict, and fails if the store is behind.
+    pub(crate) async fn require_current(&self) -> ApiResult<()> {
+        let _ = self.0.subscribe().wait_for(|verdict| *verdict != Verdict::Checking).await;
+        self.evidence().map_or(Ok(()), |evidence| {
+            Err(ApiError::Conflict(format!("the store is behind the cluster: {evidence}. {REMEDY}")))
+        })
+    }
+
+    /// Returns when the store is known to be current.
+    pub(crate) async fn current(&self) {
+        let _ = self.0.subscribe().wait_for(|verdict| *verdict == Verdict::Current).await;
+    }
+
+    /// Returns when the store is found to be behind.
+    pub(crate) async fn fallen_behind(&self) {
+        let _ = self.0.subscribe().wait_for(|verdict| matches!(verdict, Verdict::Behind(_))).await;
+    }
+}
+
+/// Gives servers and proxies a moment to show that the store is old, and then lets the term's work begin. It never
+/// returns.
+pub(crate) async fn check(dashboard: &Dashboard) {
+    let (freshness, state) = (&dashboard.cluster.freshness, dashboard.cluster.state());
+    first_probes(dashboard).await;
+    let mut admitted =
+        state.topology.servers().flat_map(|address| dashboard.servers.observation(address).admitted);
+    // Taking its users away would stop a proxy that registered after the backup was made.
+    if admitted.any(|ids| ids.iter().any(|id| !state.registrations.contains_key(id))) {
+        tokio::select! {
+            () = sleep(PROXY_PATIENCE) => {}
+            () = freshness.fallen_behind() => {}
+        }
+    }
+    freshness.0.send_if_modified(|verdict| {
+        let was_checking = *verdict == Verdict::Checking;
+        if was_checking {
+            *verdict = Verdict::Current;
+        }
+        was_checking
+    });
+    dashboard.servers.probe_all_now();
+    pending().await
+}
+
+/// Waits for the first word from each server, if the term has only just begun.
+pub(crate) async fn first_probes(dashboard: &Dashboard) {
+    let _ = timeout(FIRST_PROBE_PATIENCE, dashboard.servers.first_probes()).await;
+}
