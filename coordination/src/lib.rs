@@ -4,7 +4,7 @@
 //!
 //! # Layers
 //!
-//! 1. `recovery`, `migration`: the plan of `recover`, and the steps of a job that moves keys.
+//! 1. `proxy`, `recovery`, `migration`: a proxy's gate, the plan of `recover`, and the steps of a job that moves keys.
 //! 2. `state`: all that is stored.
 //! 3. `failover`: whose data a server holds, and every decision about roles.
 //! 4. `stamp`: what a group's data says of itself.
@@ -18,6 +18,7 @@ pub mod events;
 pub mod failover;
 pub mod job;
 pub mod migration;
+pub mod proxy;
 pub mod recovery;
 pub mod stamp;
 pub mod state;

@@ -1,0 +1,17 @@
+//! What a proxy decides: where a request goes, whether it may start, and what may be acknowledged.
+//!
+//! Each topology becomes one [`Routes`], which all threads share. Each thread has a [`Gate`] that admits its requests
+//! and counts what is in flight. [`Acknowledgements`] joins the gates' progress into what the dashboard is told.
+//! [`WriteGuard`] stops writes to a primary that may have been replaced while no dashboard answers.
+
+mod acknowledgements;
+mod barrier;
+mod gate;
+mod routes;
+mod write_guard;
+
+pub use acknowledgements::Acknowledgements;
+pub use barrier::{Barrier, Slots};
+pub use gate::{Action, Gate, GuardId, Step};
+pub use routes::{Routes, Unowned};
+pub use write_guard::{ReplicaAnswer, WriteGuard};
