@@ -53,13 +53,18 @@ impl Info {
     /// How many replicas are online and have acknowledged lately. They do so every second, whereas one
     /// that is cut off stays listed for a minute.
     pub fn replicas_in_touch(&self) -> usize {
+        self.replicas_within(MAX_LAG_SECONDS)
+    }
+
+    /// How many replicas are online and have acknowledged within so many seconds.
+    pub fn replicas_within(&self, max_lag_seconds: u64) -> usize {
         let lags = self.fields().filter_map(|(name, value)| {
             name.strip_prefix("slave")?.parse::<u32>().ok()?;
             // A reader of the stream that is no server announces no port.
             (value.contains("state=online") && !value.contains("port=0,")).then_some(())?;
             value.split(',').find_map(|part| part.strip_prefix("lag="))?.parse::<u64>().ok()
         });
-        lags.filter(|&lag_seconds| lag_seconds <= MAX_LAG_SECONDS).count()
+        lags.filter(|&lag_seconds| lag_seconds <= max_lag_seconds).count()
     }
 
     /// The number and key count of each database that holds keys.

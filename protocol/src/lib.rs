@@ -8,6 +8,7 @@ pub mod command;
 pub mod encode;
 pub mod glob;
 pub mod inline;
+pub mod key_size;
 pub mod number;
 pub mod reply;
 pub mod slot;

@@ -131,13 +131,3 @@ fn a_frozen_proxy_neither_blocks_a_move_nor_writes_to_the_old_owner() {
     assert!(audit.lost == 0 && audit.repeated == 0, "{audit:?}");
     assert_eq!(key_count(&cluster.servers[0]), 0);
 }
-
-#[test]
-fn the_feed_does_not_count_as_a_replica() {
-    let cluster = pair(Backend::Redis).start();
-    heavy(&cluster);
-    start_slowly(&cluster, MOVE_ALL);
-    let mut source = cluster.primary(0).client();
-    source.ok(["SET", &cluster.key_in(0, "new"), "1"]);
-    source.expect("WAIT 1 1200", 0);
-}

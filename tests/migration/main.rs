@@ -6,10 +6,12 @@ mod commands;
 mod crashes;
 mod data;
 mod faults;
+mod feed;
 mod import;
 mod large;
 mod strays;
 mod support;
+mod uneven;
 
 #[allow(dead_code)]
 #[path = "../dashboard/support.rs"]

@@ -45,6 +45,11 @@ impl Shutdown {
     pub fn is_waiting(&self) -> bool {
         self.waiting.is_some()
     }
+
+    /// The uptime at which the wait for replicas ends, if there is one.
+    pub fn deadline_ms(&self) -> Option<u64> {
+        self.waiting.map(|(_, deadline_ms)| deadline_ms)
+    }
 }
 
 impl Server {
@@ -73,8 +78,7 @@ impl Server {
         }
         info!("waiting for replicas before shutting down");
         self.request_acknowledgements();
-        let deadline_ms =
-            self.shutdown.waiting.map_or(self.clock.uptime_ms() + timeout_ms, |(_, at_ms)| at_ms);
+        let deadline_ms = self.shutdown.deadline_ms().unwrap_or(self.clock.uptime_ms() + timeout_ms);
         self.shutdown.waiting = Some((options, deadline_ms));
         Ok(())
     }

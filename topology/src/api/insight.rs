@@ -182,7 +182,7 @@ pub struct BigKey {
     /// What TYPE says.
     #[serde(rename = "type")]
     pub kind: String,
-    /// What MEMORY USAGE says, which for a collection is an estimate.
+    /// What MEMORY USAGE says, which for a collection over 1 MB is an estimate.
     pub bytes: u64,
     /// Its elements or, for a string, its bytes. `None` for a module's type.
     pub length: Option<u64>,

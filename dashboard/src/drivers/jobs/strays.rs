@@ -8,7 +8,7 @@ use slotway_coordination::job::{Step, Strays, Work};
 use slotway_protocol::reply;
 use slotway_topology::{Blob, Group};
 
-use super::copy::LARGE_KEY_BYTES;
+use super::copy::{LARGE_KEY_BYTES, STEP_BYTES, by_size};
 use super::error::{JobError, Outcome};
 use super::examples::Examples;
 use super::import::{Owners, digest};
@@ -113,16 +113,19 @@ async fn remove_delivered_from(attempt: &Attempt<'_>, group: &Group) -> Outcome<
                 let entry = [writer::tag(group).as_bytes(), name].concat();
                 owner.wire.push(&[b"HGET", &attempt.writer.names_key, &entry]);
             }
-            let (mut batch, mut were_delivered) = (Batch::default(), Vec::new());
+            let (mut small, mut were_delivered) = (Vec::new(), Vec::new());
             for (name, bytes) in names.iter().zip(holder.sizes(&names).await?) {
-                let answer = owner.wire.reply().await?;
-                let receipt = reply::string(&answer);
+                let receipt = reply::string(&owner.wire.reply().await?).map(<[u8]>::to_vec);
                 were_delivered.push(receipt.is_some());
-                if let Some(receipt) = receipt.filter(|_| bytes <= Some(LARGE_KEY_BYTES)) {
-                    batch.delete_if_unchanged(name, receipt);
-                }
+                let bytes = bytes.filter(|&bytes| bytes <= LARGE_KEY_BYTES);
+                small.extend(receipt.zip(bytes).map(|(receipt, bytes)| (name, receipt, bytes)));
             }
-            target.send(database, batch).await?;
+            // One script DUMPs all the keys of a batch.
+            for step in by_size(&small, STEP_BYTES, |(_, _, bytes)| *bytes) {
+                let mut batch = Batch::default();
+                step.iter().for_each(|(name, receipt, _)| batch.delete_if_unchanged(name, receipt));
+                target.send(database, batch).await?;
+            }
             target.settle().await?;
             // A large key has no payload, and a hash table's can differ while its content does not.
             let left = names.iter().zip(were_delivered).zip(holder.exist(&names).await?);

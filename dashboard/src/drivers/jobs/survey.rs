@@ -52,11 +52,14 @@ impl Survey {
                 let selected =
                     names.filter_map(|name| Some((name, source.selection.place(database, name)?.slot)));
                 let (names, slots): (Vec<_>, Vec<_>) = selected.unzip();
-                for (at, bytes) in reader.sizes(&names).await?.into_iter().enumerate() {
+                for (at, bytes) in reader.estimates(&names).await?.into_iter().enumerate() {
                     let Some(bytes) = bytes else { continue };
                     let tally = found.entry(slots[at]).or_default();
                     *tally = (tally.0 + 1, tally.1 + bytes);
-                    if survey.specimen.is_none() && bytes <= LARGE_KEY_BYTES {
+                    if survey.specimen.is_none()
+                        && bytes <= LARGE_KEY_BYTES
+                        && reader.sizes(&names[at..=at]).await?[0] <= Some(LARGE_KEY_BYTES)
+                    {
                         let dumped = reader.dump(&names[at..=at]).await?.remove(0);
                         survey.specimen =
                             dumped.and_then(|dumped| Some(reply::string(&dumped.payload)?.to_vec()));

@@ -2,7 +2,7 @@
 //!
 //! There is one scan, and it moves only inside a request, so any number of callers cost the servers the same
 //! and a scan that nobody watches costs nothing. It reads from a replica where there is one, uses only commands
-//! whose time does not grow with a key, and rests after each page for far longer than the page took.
+//! whose time is bounded whatever the key, and rests after each page for far longer than the page took.
 
 use std::cmp::Reverse;
 use std::io;
@@ -11,6 +11,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use slotway_link::{CallError, Info};
 use slotway_protocol::Value;
+use slotway_protocol::key_size::KeySizes;
 use slotway_topology::api::{BigKey, BigKeys, BigKeysQuery, DEFAULT_SAMPLE_KEYS, MAX_LISTED_KEYS};
 use slotway_topology::{DATABASE_COUNT, Group, INTERNAL_PREFIX, SlotSet, Topology};
 use tokio::sync::Mutex;
@@ -32,6 +33,8 @@ const STEP: Duration = Duration::from_secs(1);
 /// What was found longer ago than this is not shown or added to.
 const MAX_IDLE: Duration = Duration::from_secs(600);
 const MAX_NAME_BYTES: usize = 1024;
+/// No key passes for smaller than this unless it is.
+const EXACT_KEY_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct Scanner(Mutex<Option<Scan>>);
@@ -195,13 +198,10 @@ impl Walk {
         };
         let names: Vec<_> =
             page.iter().filter_map(Value::as_bytes).filter(|name| is_shown(database, name)).collect();
-        let usages: Vec<[&[u8]; 3]> = names.iter().map(|name| [b"MEMORY", &b"USAGE"[..], name]).collect();
         let least_bytes = self.largest.get(MAX_LISTED_KEYS - 1).map_or(0, |key| key.bytes);
-        let mut contenders = Vec::new();
-        for (name, usage) in names.into_iter().zip(connection.pipeline(&usages).await?) {
-            let bytes = CallError::check(usage)?.as_integer().map_or(0, i64::unsigned_abs);
-            contenders.extend((bytes > least_bytes).then_some((name, bytes)));
-        }
+        let sized = names.iter().zip(measure(connection, &names).await?);
+        let mut contenders: Vec<_> =
+            sized.filter_map(|(name, bytes)| Some((*name, bytes.filter(|&it| it > least_bytes)?))).collect();
         contenders.sort_by_key(|(_, bytes)| Reverse(*bytes));
         contenders.truncate(MAX_LISTED_KEYS);
         for found in describe(connection, &self.group, database, &contenders).await? {
@@ -216,6 +216,22 @@ impl Walk {
         self.databases.pop_if(|_| self.cursor == b"0");
         Ok(())
     }
+}
+
+async fn measure(connection: &mut Guarded, names: &[&[u8]]) -> Result<Vec<Option<u64>>, CallError> {
+    let mut sizes = KeySizes::new(names.len(), EXACT_KEY_BYTES);
+    while let Some(round) = sizes.next_round() {
+        let samples: Vec<_> =
+            round.iter().map(|question| (names[question.key], question.samples())).collect();
+        let usages: Vec<[&[u8]; 5]> = samples
+            .iter()
+            .map(|(name, samples)| [&b"MEMORY"[..], b"USAGE", name, b"SAMPLES", samples.as_bytes()])
+            .collect();
+        for (question, usage) in round.into_iter().zip(connection.pipeline(&usages).await?) {
+            sizes.answer(question, CallError::check(usage)?.as_integer());
+        }
+    }
+    Ok(sizes.finish())
 }
 
 /// Adds each key's type and length. One that has gone meanwhile is left out.

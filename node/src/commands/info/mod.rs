@@ -94,6 +94,9 @@ fn server(server: &Server, fields: &mut Fields) {
     fields.add("executable", std::env::current_exe().unwrap_or_default().display());
     fields.add("config_file", config.file.clone().unwrap_or_default().display());
     fields.add("io_threads_active", 0);
+    if let Some(deadline_ms) = server.shutdown.deadline_ms() {
+        fields.add("shutdown_in_milliseconds", deadline_ms.saturating_sub(server.clock.uptime_ms()));
+    }
 }
 
 fn clients(server: &Server, fields: &mut Fields) {

@@ -8,6 +8,7 @@ use slotway_topology::SlotSet;
 
 use super::pieces::{self, Kind, Pieces};
 use super::stream::StreamCopy;
+use super::stride::Stride;
 use super::{Measured, Mirror, Mode, STEP_KEYS};
 use crate::drivers::jobs::error::Outcome;
 use crate::drivers::jobs::feed::{Change, Key, Large};
@@ -72,9 +73,9 @@ impl Mirror<'_> {
     async fn stage(&mut self, key: &Key, kind: Kind, measured: Measured<'_>, mode: Mode) -> Outcome<bool> {
         let names = (key.name.as_slice(), self.attempt.writer.staging_key.as_slice());
         let mut walk = if kind == Kind::Stream {
-            Walk::Stream(StreamCopy::new())
+            Walk::Stream(StreamCopy::begin(&mut self.source, names.0).await?)
         } else {
-            Walk::Plain(Pieces::new(kind))
+            Walk::Plain(Pieces::begin(&mut self.source, names.0, kind).await?)
         };
         let mut unaccounted_bytes = measured.bytes;
         while !self.backlog.lock().is_spoilt(key) {
@@ -132,13 +133,13 @@ impl Mirror<'_> {
     async fn patch(&mut self, key: &Key, copy_name: &[u8], placement: Placement, mode: Mode) -> Outcome<()> {
         let Some((kind, members)) = self.backlog.lock().take_members(key) else { return Ok(()) };
         let members: Vec<_> = members.iter().map(Vec::as_slice).collect();
-        let (mut rest, mut stride) = (members.as_slice(), pieces::Stride::new());
+        let (mut rest, mut stride) = (members.as_slice(), Stride::new());
         while !rest.is_empty() {
             let step = rest.split_off(..rest.len().min(stride.items() as usize)).unwrap_or_default();
             let mut batch = Batch::default();
             pieces::patch(&mut self.source, &mut batch, kind, (&key.name, copy_name), step).await?;
             let bytes = batch.encoded_bytes();
-            stride.adapt(bytes);
+            stride.adapt(step.len(), bytes);
             batch.added_bytes = bytes;
             self.targets.get(placement.group).await?.send(key.database, batch).await?;
             self.round.costs.add_members(placement.slot, step.len(), bytes);

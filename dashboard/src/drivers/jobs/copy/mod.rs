@@ -10,6 +10,7 @@ mod pieces;
 mod reader;
 mod roster;
 mod stream;
+mod stride;
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;

@@ -3,14 +3,10 @@
 use slotway_protocol::{Value, reply};
 
 use super::KeyReader;
+use super::stride::{PIECE_BYTES, Stride};
 use crate::drivers::jobs::error::Outcome;
 use crate::drivers::jobs::target::Batch;
 use crate::drivers::jobs::wire::Page;
-
-/// The size that pieces are steered toward.
-pub(super) const PIECE_BYTES: u64 = 256 * 1024;
-const FIRST_PIECE_ITEMS: u64 = 4;
-const MAX_PIECE_ITEMS: u64 = 1000;
 
 /// The types that can be read in pieces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,23 +53,6 @@ impl Kind {
     }
 }
 
-/// How many items to ask for, so that a piece has about the size wanted whatever the size of the items.
-pub(super) struct Stride(u64);
-
-impl Stride {
-    pub(super) fn new() -> Self {
-        Self(FIRST_PIECE_ITEMS)
-    }
-
-    pub(super) fn items(&self) -> u64 {
-        self.0
-    }
-
-    pub(super) fn adapt(&mut self, piece_bytes: u64) {
-        self.0 = (self.0 * PIECE_BYTES / piece_bytes.max(1)).clamp(1, MAX_PIECE_ITEMS.min(self.0 * 4));
-    }
-}
-
 /// A walk through one key. If the key changes meanwhile, a set, sorted set or hash still yields every member
 /// that did not; what the other types yield is then worthless.
 pub(crate) struct Pieces {
@@ -85,9 +64,10 @@ pub(crate) struct Pieces {
 }
 
 impl Pieces {
-    pub(crate) fn new(kind: Kind) -> Self {
+    pub(crate) async fn begin(source: &mut KeyReader, name: &[u8], kind: Kind) -> Outcome<Self> {
         let start = if kind == Kind::Stream { b"-" } else { b"0" };
-        Self { kind, position: Some(start.to_vec()), index: 0, stride: Stride::new() }
+        let stride = Stride::through(source, name, kind).await?;
+        Ok(Self { kind, position: Some(start.to_vec()), index: 0, stride })
     }
 
     /// The next piece. That of a string has one item, and that of a stream is XRANGE's reply.
@@ -104,11 +84,11 @@ impl Pieces {
             Kind::Stream => &[b"XRANGE", name, &position, b"+", b"COUNT", count.as_bytes()],
         };
         let Some(answer) = source.wire.read_key(command).await? else { return Ok(None) };
-        self.stride.adapt(answer.len() as u64);
         self.index += items;
         let onward = Some(self.index.to_string().into_bytes());
         let mut elements = reply::elements(&answer).unwrap_or_default();
-        let is_full = elements.remaining() as u64 == items;
+        let count = elements.remaining();
+        let is_full = count as u64 == items;
         match self.kind {
             Kind::String => {
                 self.position =
@@ -125,9 +105,12 @@ impl Pieces {
                 let (cursor, page) =
                     Page::after_cursor(&answer).ok_or_else(|| source.wire.malformed("HSCAN"))?;
                 self.position = (cursor != b"0").then_some(cursor);
+                let strings_per_item = if self.kind == Kind::Set { 1 } else { 2 };
+                self.stride.adapt(page.strings().count() / strings_per_item, answer.len() as u64);
                 return Ok(Some(page));
             }
         }
+        self.stride.adapt(count, answer.len() as u64);
         Ok(Some(Page(answer)))
     }
 }

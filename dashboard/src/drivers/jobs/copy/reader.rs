@@ -1,6 +1,7 @@
 //! Reading whole keys from a server, many at a time.
 
 use bytes::Bytes;
+use slotway_protocol::key_size::KeySizes;
 use slotway_protocol::reply;
 
 use crate::drivers::jobs::error::Outcome;
@@ -40,14 +41,28 @@ impl KeyReader {
         Ok(Self { has_field_deadlines: is_known(wire.any_reply().await?), tells_deadlines, wire })
     }
 
-    /// The memory that each key takes, or `None` for one that does not exist.
+    /// The memory that each key takes, or `None` for one that does not exist. Up to [`LARGE_KEY_BYTES`] it is exact.
     pub(crate) async fn sizes(&mut self, names: &[&[u8]]) -> Outcome<Vec<Option<u64>>> {
-        names.iter().for_each(|name| self.wire.push(&[b"MEMORY", b"USAGE", name]));
-        let mut sizes = Vec::with_capacity(names.len());
-        for _ in names {
-            sizes.push(reply::integer(&self.wire.reply().await?).map(i64::unsigned_abs));
+        self.measure(names, LARGE_KEY_BYTES).await
+    }
+
+    /// Cheaper than [`Self::sizes`], but no proof that a key is small.
+    pub(crate) async fn estimates(&mut self, names: &[&[u8]]) -> Outcome<Vec<Option<u64>>> {
+        self.measure(names, 0).await
+    }
+
+    async fn measure(&mut self, names: &[&[u8]], limit_bytes: u64) -> Outcome<Vec<Option<u64>>> {
+        let mut sizes = KeySizes::new(names.len(), limit_bytes);
+        while let Some(round) = sizes.next_round() {
+            for question in &round {
+                let samples = question.samples();
+                self.wire.push(&[b"MEMORY", b"USAGE", names[question.key], b"SAMPLES", samples.as_bytes()]);
+            }
+            for question in round {
+                sizes.answer(question, reply::integer(&self.wire.reply().await?));
+            }
         }
-        Ok(sizes)
+        Ok(sizes.finish())
     }
 
     pub(crate) async fn exist(&mut self, names: &[&[u8]]) -> Outcome<Vec<bool>> {

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use slotway_protocol::Value;
 
-use super::KeyReader;
-use super::pieces::Stride;
+use super::stride::Stride;
+use super::{KeyReader, Kind};
 use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::target::Batch;
 
@@ -30,8 +30,9 @@ pub(super) struct StreamCopy {
 }
 
 impl StreamCopy {
-    pub(super) fn new() -> Self {
-        Self { groups: None, position: None, has_real_entry: false, stride: Stride::new() }
+    pub(super) async fn begin(source: &mut KeyReader, name: &[u8]) -> Outcome<Self> {
+        let stride = Stride::through(source, name, Kind::Stream).await?;
+        Ok(Self { groups: None, position: None, has_real_entry: false, stride })
     }
 
     /// Adds the next piece to `batch`, and returns whether more follow. If the stream changes meanwhile the
@@ -105,7 +106,7 @@ impl StreamCopy {
             }
         }
         self.position = entries.keys().next_back().copied().or(self.position);
-        self.stride.adapt(batch.encoded_bytes());
+        self.stride.adapt(entries.len(), batch.encoded_bytes());
         Ok(end.is_some_and(|end| end < (u64::MAX, u64::MAX)))
     }
 

@@ -3,6 +3,7 @@
 mod backlog;
 mod effects;
 mod fuzzing;
+mod harm;
 mod parser;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -61,18 +62,22 @@ impl Feed {
         source: &mut Wire,
         backlog: SharedBacklog,
     ) -> Outcome<Self> {
-        let (wire, history, offset) = join(endpoint, source).await?;
-        // A resumed stream does not say which database it is in until that changes, so it is made to change.
+        let mut watched = endpoint.connect().await?;
+        harm::require_none(&mut watched).await?;
         let is_cluster = source.info("cluster").await?.field("cluster_enabled") == Some("1");
-        for database in [1, 0].into_iter().filter(|_| !is_cluster) {
-            source.select(database).await?;
-            source.call(&[b"PUBLISH", CHANNEL, b""]).await?;
-        }
+        let (wire, history, offset) = join(endpoint, source).await?;
         let (publisher, position) = watch::channel(Ok(offset));
         let reader =
             Reader { name: wire.name.clone(), backlog, database: is_cluster.then_some(0), offset, publisher };
         let (stream, input) = wire.into_parts();
-        Ok(Self { history, position, reader: tokio::spawn(reader.run(stream, input)) })
+        // Started before the PUBLISH, which waits while the source shuts down.
+        let feed = Self { history, position, reader: tokio::spawn(reader.run(stream, input, watched)) };
+        // A resumed stream does not say which database it is in until that changes, so it is made to change.
+        for database in [1, 0].into_iter().filter(|_| !is_cluster) {
+            source.select(database).await?;
+            source.call(&[b"PUBLISH", CHANNEL, b""]).await?;
+        }
+        Ok(feed)
     }
 
     /// Fails if the stream has ended.
@@ -173,10 +178,11 @@ struct Reader {
 }
 
 impl Reader {
-    async fn run(mut self, stream: Stream, input: BytesMut) {
+    async fn run(mut self, stream: Stream, input: BytesMut, watched: Wire) {
         let (reading, writing) = tokio::io::split(stream);
         let ending = tokio::select! {
             Err(ending) = self.read(reading, input) => ending,
+            Err(ending) = harm::watch(watched) => ending,
             () = keep_alive(writing) => self.ended("the connection broke"),
         };
         self.publisher.send_modify(|position| *position = Err(ending));

@@ -191,7 +191,7 @@ async fn fingerprints(reader: &mut KeyReader, names: &[&[u8]]) -> Outcome<Vec<Op
 pub(crate) async fn digest(reader: &mut KeyReader, name: &[u8]) -> Outcome<(Value, u64)> {
     let type_name = reader.wire.call(&[b"TYPE", name]).await?;
     let Some(kind) = Kind::named(&type_name) else { return Ok((type_name, 0)) };
-    let (mut pieces, mut sum, mut position) = (Pieces::new(kind), 0_u64, 0_u64);
+    let (mut pieces, mut sum, mut position) = (Pieces::begin(reader, name, kind).await?, 0_u64, 0_u64);
     while let Some(piece) = pieces.next(reader, name).await? {
         let items: Vec<_> = match kind {
             Kind::Stream => reply::elements(&piece.0).unwrap_or_default().collect(),
