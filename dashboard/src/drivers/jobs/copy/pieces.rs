@@ -66,7 +66,14 @@ pub(crate) struct Pieces {
 impl Pieces {
     pub(crate) async fn begin(source: &mut KeyReader, name: &[u8], kind: Kind) -> Outcome<Self> {
         let start = if kind == Kind::Stream { b"-" } else { b"0" };
-        let stride = Stride::through(source, name, kind).await?;
+        let stride = match kind {
+            Kind::String => Stride::new(),
+            Kind::List => Stride::through(source, name, b"LLEN").await?,
+            Kind::Set => Stride::through(source, name, b"SCARD").await?,
+            Kind::SortedSet => Stride::through(source, name, b"ZCARD").await?,
+            Kind::Hash => Stride::through(source, name, b"HLEN").await?,
+            Kind::Stream => Stride::through(source, name, b"XLEN").await?,
+        };
         Ok(Self { kind, position: Some(start.to_vec()), index: 0, stride })
     }
 

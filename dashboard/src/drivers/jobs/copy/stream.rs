@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use slotway_protocol::Value;
 
+use super::KeyReader;
 use super::stride::Stride;
-use super::{KeyReader, Kind};
 use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::target::Batch;
 
@@ -31,7 +31,7 @@ pub(super) struct StreamCopy {
 
 impl StreamCopy {
     pub(super) async fn begin(source: &mut KeyReader, name: &[u8]) -> Outcome<Self> {
-        let stride = Stride::through(source, name, Kind::Stream).await?;
+        let stride = Stride::through(source, name, b"XLEN").await?;
         Ok(Self { groups: None, position: None, has_real_entry: false, stride })
     }
 

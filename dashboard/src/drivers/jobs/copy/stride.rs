@@ -6,7 +6,7 @@
 
 use slotway_protocol::reply;
 
-use super::{KeyReader, Kind};
+use super::KeyReader;
 use crate::drivers::jobs::error::Outcome;
 
 /// The size that pieces are steered toward.
@@ -35,16 +35,9 @@ impl Stride {
         Self { items: 1, total_bytes: 0, total_items: 0, read_bytes: 0, read_items: 0 }
     }
 
-    /// For a walk through the whole of a key.
-    pub(super) async fn through(source: &mut KeyReader, name: &[u8], kind: Kind) -> Outcome<Self> {
-        let (length, entry_bytes): (&[u8], _) = match kind {
-            Kind::String => return Ok(Self::new()),
-            Kind::List => (b"LLEN", 0),
-            Kind::Stream => (b"XLEN", 0),
-            Kind::Set => (b"SCARD", TABLE_ENTRY_BYTES),
-            Kind::SortedSet => (b"ZCARD", TABLE_ENTRY_BYTES),
-            Kind::Hash => (b"HLEN", TABLE_ENTRY_BYTES),
-        };
+    /// For a walk through the whole of a key, whose items the command `length` counts.
+    pub(super) async fn through(source: &mut KeyReader, name: &[u8], length: &[u8]) -> Outcome<Self> {
+        let entry_bytes = if matches!(length, b"LLEN" | b"XLEN") { 0 } else { TABLE_ENTRY_BYTES };
         source.wire.push(&[b"MEMORY", b"USAGE", name, b"SAMPLES", SAMPLES]);
         source.wire.push(&[length, name]);
         // A key that has gone or changed its type counts as empty. The walk will notice.
