@@ -1,9 +1,21 @@
-//! Why a request fails.
+//! Why the dashboard cannot start, and why a request fails.
 
 use slotway_coordination::Refusal;
 use slotway_link::CallError;
 
 use crate::store::StoreError;
+
+/// Why the dashboard could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{0}")]
+    Config(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
 
 /// A failure that a caller of the API is told about. Each variant is one of the API's error codes.
 #[derive(Debug, thiserror::Error)]

@@ -1,5 +1,6 @@
 //! Small helpers that every layer uses.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 pub(crate) fn now_unix_ms() -> u64 {
@@ -24,4 +25,9 @@ pub(crate) fn random_id() -> String {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes).expect("the system provides random bytes");
     hex(&bytes)
+}
+
+/// Locks a mutex, even if a thread has panicked while holding it.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

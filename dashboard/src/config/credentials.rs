@@ -4,8 +4,9 @@ use slotway_link::{ClientCertificates, Secret};
 use slotway_topology::api::Role;
 
 use super::Config;
-use crate::operations::auth::password;
 
+const MIN_PASSWORD_CHARACTERS: usize = 8;
+const MAX_PASSWORD_BYTES: usize = 1024;
 const MIN_TOKEN_BYTES: usize = 16;
 
 impl Config {
@@ -54,7 +55,7 @@ impl Config {
             }
         }
         if let Some(secret) = &self.admin_password {
-            password::check(secret.expose()).map_err(|fault| format!("admin_password: {fault}"))?;
+            check_password(secret.expose()).map_err(|fault| format!("admin_password: {fault}"))?;
         }
         if self.sentinel_password.as_ref().is_some_and(|password| password.expose().is_empty()) {
             return Err("sentinel_password is empty: leave it out to let clients in without one".into());
@@ -79,4 +80,13 @@ impl Config {
              --allow-unprotected"
         ))
     }
+}
+
+pub(crate) fn check_password(password: &str) -> Result<(), String> {
+    if password.chars().count() < MIN_PASSWORD_CHARACTERS || password.len() > MAX_PASSWORD_BYTES {
+        return Err(format!(
+            "a password has at least {MIN_PASSWORD_CHARACTERS} characters and at most {MAX_PASSWORD_BYTES} bytes"
+        ));
+    }
+    Ok(())
 }

@@ -1,7 +1,9 @@
 //! The dashboard's configuration.
 
 mod credentials;
+mod live;
 
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
@@ -10,7 +12,9 @@ use slotway_link::units::Duration;
 use slotway_link::{Address, ClientCertificates, ClientTls, Credentials, Secret, Tls, TlsFiles, TlsSettings};
 use slotway_topology::api::SYNC_HOLD_MS;
 
-use crate::lifecycle::is_every_interface;
+pub(crate) use credentials::check_password;
+pub(crate) use live::{Limits, LiveConfig};
+
 use crate::store::{EtcdAccess, Gateway, Location};
 use crate::webhook::Webhook;
 
@@ -155,19 +159,6 @@ pub struct Config {
     pub import_cert_file: Option<PathBuf>,
     /// That certificate's key.
     pub import_key_file: Option<PathBuf>,
-}
-
-/// The settings that a reload changes, as they are at one moment.
-#[derive(Clone, Copy)]
-pub(crate) struct Limits {
-    pub down_after: std::time::Duration,
-    pub quorum: Option<u16>,
-    pub migration_barrier: u16,
-    pub require_full_coverage: bool,
-    pub resume_empty: bool,
-    pub proxy_timeout: std::time::Duration,
-    pub proxy_expiry: std::time::Duration,
-    pub transit_timeout: std::time::Duration,
 }
 
 impl Default for Config {
@@ -318,19 +309,6 @@ impl Config {
         TlsFiles::new(&self.import_ca_file, &self.import_cert_file, &self.import_key_file)
     }
 
-    pub(crate) fn limits(&self) -> Limits {
-        Limits {
-            down_after: self.down_after.0,
-            quorum: self.quorum,
-            migration_barrier: self.migration_barrier,
-            require_full_coverage: self.require_full_coverage,
-            resume_empty: self.resume_empty,
-            proxy_timeout: self.proxy_timeout.0,
-            proxy_expiry: self.proxy_expiry.0,
-            transit_timeout: self.transit_timeout.0,
-        }
-    }
-
     pub(crate) fn webhook(&self) -> Result<Option<Webhook>, String> {
         self.webhook_url
             .as_ref()
@@ -354,4 +332,8 @@ impl Config {
             password: self.backend_password.as_ref()?.expose().to_owned(),
         })
     }
+}
+
+pub(crate) fn is_every_interface(address: &Address) -> bool {
+    address.host().parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified())
 }

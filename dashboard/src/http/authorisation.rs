@@ -13,10 +13,10 @@ use serde::Deserialize;
 use slotway_topology::api::{SESSION_COOKIE, Subject};
 
 use super::dispatch::LOGIN_REQUIRED;
-use super::idempotency::Attempt;
+use super::idempotency::{Attempt, IdempotencyKeys};
 use super::table::{Access, Effect, Entry};
 use crate::error::{ApiError, ApiResult};
-use crate::operations::auth::{Caller, Claim, Guard};
+use crate::operations::auth::{Authenticator, Caller, Presented};
 use crate::state::events::{self, Kind};
 use crate::{Dashboard, Instance};
 
@@ -28,19 +28,20 @@ pub(super) async fn own(
     next: Next,
 ) -> ApiResult<Response> {
     let (head, body) = request.into_parts();
-    authorize(&instance.guard, entry.access, &head)?;
+    authorize(&instance.authenticator, entry.access, &head)?;
     Ok(next.run(Request::from_parts(head, body)).await)
 }
 
 /// For the leader's routes.
 pub(super) async fn leading(
     dashboard: Arc<Dashboard>,
+    keys: Arc<IdempotencyKeys>,
     entry: Entry,
     request: Request,
     next: Next,
 ) -> ApiResult<Response> {
     let (mut head, body) = request.into_parts();
-    let caller = authorize(&dashboard.keeper.guard, entry.access, &head)?;
+    let caller = authorize(&dashboard.credentials.authenticator, entry.access, &head)?;
     head.extensions.insert(caller.clone());
     if entry.effect == Effect::None {
         return Ok(next.run(Request::from_parts(head, body)).await);
@@ -67,13 +68,13 @@ pub(super) async fn leading(
         response
     });
     Ok(match attempt {
-        Some(attempt) => dashboard.retries.run_once(attempt, change).await,
+        Some(attempt) => keys.run_once(attempt, change).await,
         None => change.await,
     })
 }
 
-fn authorize(guard: &Guard, access: Access, head: &Parts) -> ApiResult<Caller> {
-    let caller = identify(guard, head);
+fn authorize(authenticator: &Authenticator, access: Access, head: &Parts) -> ApiResult<Caller> {
+    let caller = identify(authenticator, head);
     match caller.session.role {
         _ if access == Access::Public => Ok(caller),
         Some(role) if access.roles().contains(&role) => Ok(caller),
@@ -86,11 +87,11 @@ fn authorize(guard: &Guard, access: Access, head: &Parts) -> ApiResult<Caller> {
     }
 }
 
-pub(super) fn identify(guard: &Guard, head: &Parts) -> Caller {
+pub(super) fn identify(authenticator: &Authenticator, head: &Parts) -> Caller {
     let peer = head.extensions.get::<ConnectInfo<SocketAddr>>();
     let address = peer.map_or(Ipv4Addr::LOCALHOST.into(), |peer| peer.ip().to_canonical());
     let must_log_in = head.headers.contains_key(LOGIN_REQUIRED);
-    guard.identify(&Claim { token: token(head), cookie: cookie(head), address, must_log_in })
+    authenticator.identify(&Presented { token: token(head), cookie: cookie(head), address, must_log_in })
 }
 
 pub(super) fn unauthorized(head: &Parts) -> ApiError {

@@ -6,8 +6,7 @@ use std::time::Duration;
 use axum::body::{Body, Bytes, to_bytes};
 use axum::extract::{ConnectInfo, Request};
 use axum::http::header::{
-    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, ORIGIN, RETRY_AFTER,
-    TRANSFER_ENCODING, UPGRADE,
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, ORIGIN, TRANSFER_ENCODING, UPGRADE,
 };
 use axum::http::request::Parts;
 use axum::http::{HeaderName, HeaderValue, Method, Uri, Version};
@@ -19,10 +18,10 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tower_service::Service;
 
+use super::parts::try_again;
 use super::site::FETCH_SITE;
 use crate::Instance;
-use crate::error::ApiError;
-use crate::lifecycle::leadership::{Leader, Remote, Role};
+use crate::wiring::{Leader, Remote, Role};
 
 /// The caller's IP address, on a request that a follower passes on.
 pub(super) const FORWARDED_FOR: HeaderName = HeaderName::from_static("slotway-forwarded-for");
@@ -41,7 +40,7 @@ pub(super) async fn dispatch(instance: &Instance, mut request: Request) -> Respo
     loop {
         let role = roles.borrow_and_update().clone();
         let obstacle = match role {
-            Role::Leading(leader) if !leader.dashboard.term.has_lapsed() => {
+            Role::Leading(leader) if !leader.dashboard.cluster.term.has_lapsed() => {
                 return in_term(leader, request).await;
             }
             // A request is passed on only once, so dashboards that disagree cannot send it in circles.
@@ -72,11 +71,6 @@ pub(super) async fn dispatch(instance: &Instance, mut request: Request) -> Respo
     }
 }
 
-/// A failure that is not the answer of the route itself, so that the same `Idempotency-Key` may fare better.
-pub(super) fn try_again(message: String) -> Response {
-    ([(RETRY_AFTER, "1")], ApiError::Unavailable(message)).into_response()
-}
-
 /// Runs a request inside the term. A read is dropped when its client hangs up; a change runs to its end.
 async fn in_term(mut leader: Leader, request: Request) -> Response {
     let is_read = request.method().is_safe();
@@ -104,9 +98,9 @@ async fn forward(
         .insert(FORWARDED_FOR, HeaderValue::try_from(caller.to_string()).expect("an address is ASCII"));
     head.headers.insert(
         FORWARDED_BY,
-        HeaderValue::try_from(instance.guard.own_token.expose()).expect("a token is ASCII"),
+        HeaderValue::try_from(instance.authenticator.own_token.expose()).expect("a token is ASCII"),
     );
-    if instance.guard.has_configured_admin() {
+    if instance.authenticator.has_configured_admin() {
         head.headers.insert(LOGIN_REQUIRED, HeaderValue::from_static("true"));
     }
     // The name and the origin were checked here, and the leader may go by other names.
@@ -125,13 +119,13 @@ async fn forward(
 
 /// For whom the process calls its own API.
 #[derive(Clone, Copy)]
-pub(crate) struct Asker {
+pub(crate) struct LocalCaller {
     pub address: IpAddr,
     /// Whether this dashboard answers for it. Otherwise it is anyone who has not logged in.
     pub is_trusted: bool,
 }
 
-impl Asker {
+impl LocalCaller {
     /// The dashboard itself.
     pub(crate) const OWN: Self = Self { address: IpAddr::V4(Ipv4Addr::LOCALHOST), is_trusted: true };
 }
@@ -139,15 +133,16 @@ impl Asker {
 /// Calls the API from inside this process, with the same result whether it leads or follows.
 pub(crate) async fn call<T: DeserializeOwned>(
     instance: &Instance,
-    asker: Asker,
+    caller: LocalCaller,
     method: Method,
     path: &str,
     body: serde_json::Value,
 ) -> Result<T, ErrorDetail> {
     let request = Request::builder().method(method).uri(path).header(CONTENT_TYPE, "application/json");
-    let mut request = request.extension(ConnectInfo(SocketAddr::new(asker.address, 0)));
-    if asker.is_trusted {
-        request = request.header(AUTHORIZATION, format!("Bearer {}", instance.guard.own_token.expose()));
+    let mut request = request.extension(ConnectInfo(SocketAddr::new(caller.address, 0)));
+    if caller.is_trusted {
+        request =
+            request.header(AUTHORIZATION, format!("Bearer {}", instance.authenticator.own_token.expose()));
     }
     let body = if body.is_null() { Body::empty() } else { body.to_string().into() };
     let response = dispatch(instance, request.body(body).expect("our own paths are valid")).await;

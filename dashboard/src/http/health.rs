@@ -1,21 +1,26 @@
 //! The routes that each dashboard answers for itself, whether or not it leads.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use axum::Json;
 use axum::extract::State;
 use prometheus::{IntCounter, IntGauge, Registry, TextEncoder};
 use slotway_topology::api;
 
-use super::openapi;
 use super::parts::Text;
 use super::table::Access::{Public, Read};
 use super::table::{Route, get};
+use super::{openapi, routes};
 use crate::Instance;
 use crate::error::{ApiError, ApiResult};
 
 type App = State<Arc<Instance>>;
+
+static DOCUMENT: LazyLock<serde_json::Value> = LazyLock::new(|| {
+    let own = table().into_iter().map(|route| route.entry);
+    openapi::document(own.chain(routes::table().into_iter().map(|route| route.entry)))
+});
 
 pub(super) fn table() -> Vec<Route<Instance>> {
     vec![
@@ -25,7 +30,7 @@ pub(super) fn table() -> Vec<Route<Instance>> {
             Text(metrics(&app).expect("the metrics' names and labels are valid"))
         }),
         get(api::OPENAPI_ROUTE, Public, "Give this document", async || {
-            Json(openapi::document().as_object().expect("it is an object"))
+            Json(DOCUMENT.as_object().expect("it is an object"))
         }),
     ]
 }

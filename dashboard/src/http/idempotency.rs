@@ -15,8 +15,7 @@ use serde::{Deserialize, Serialize};
 use slotway_link::http::IDEMPOTENCY_KEY;
 use slotway_topology::api::code;
 
-use super::dispatch::try_again;
-use super::parts::error_response;
+use super::parts::{error_response, try_again};
 use super::table::Effect;
 use crate::error::{ApiError, ApiResult};
 use crate::store::{Store, StoreResult, document};
@@ -72,12 +71,12 @@ struct Place {
 }
 
 /// The latest keys, as one term knows them.
-pub(crate) struct Retries {
+pub(crate) struct IdempotencyKeys {
     store: Arc<dyn Store>,
     places: Mutex<HashMap<String, Place>>,
 }
 
-impl Retries {
+impl IdempotencyKeys {
     pub(crate) async fn open(store: Arc<dyn Store>) -> StoreResult<Self> {
         let mut places = HashMap::new();
         for (key, stored) in store.read_all(STORE_PREFIX).await? {

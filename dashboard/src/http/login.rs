@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use slotway_topology::api::{self, Login, SESSION_COOKIE, Session};
 
-use super::openapi::Operation;
+use super::operation::Operation;
 use super::parts::{Body, Part, Query, Segment};
 use super::table::Access::{Admin, Public};
 use super::table::{Route, delete, get, patch, post};
@@ -20,17 +20,19 @@ type App = State<Arc<Dashboard>>;
 
 pub(super) fn routes() -> Vec<Route<Dashboard>> {
     let session = async |Extension(caller): Extension<Caller>| Json(caller.session);
-    let accounts = async |app: App| Json(manage::accounts(&app));
-    let add_account = async |app: App, Body(body)| manage::add_account(&app, body).await.map(Json);
-    let set_account =
-        async |app: App, Segment(name), Body(body)| manage::set_account(&app, &name, body).await.map(Json);
-    let remove_account = async |app: App, Segment(name), Query(query)| {
-        manage::remove_account(&app, &name, query).await.map(Json)
+    let accounts = async |app: App| Json(manage::accounts(&app.credentials));
+    let add_account =
+        async |app: App, Body(body)| manage::add_account(&app.credentials, body).await.map(Json);
+    let set_account = async |app: App, Segment(name), Body(body)| {
+        manage::set_account(&app.credentials, &name, body).await.map(Json)
     };
-    let tokens = async |app: App| Json(manage::tokens(&app));
-    let add_token = async |app: App, Body(body)| manage::add_token(&app, body).await.map(Json);
+    let remove_account = async |app: App, Segment(name), Query(query)| {
+        manage::remove_account(&app.credentials, &name, query).await.map(Json)
+    };
+    let tokens = async |app: App| Json(manage::tokens(&app.credentials));
+    let add_token = async |app: App, Body(body)| manage::add_token(&app.credentials, body).await.map(Json);
     let remove_token = async |app: App, Segment(name), Query(query)| {
-        manage::remove_token(&app, &name, query).await.map(Json)
+        manage::remove_token(&app.credentials, &name, query).await.map(Json)
     };
     vec![
         get(api::SESSION_ROUTE, Public, "Say who the caller is, and whether a login is required", session),
@@ -51,13 +53,13 @@ async fn log_in(
     Extension(caller): Extension<Caller>,
     Body(login): Body<Login>,
 ) -> ApiResult<WithCookie> {
-    let (session, cookie) = sessions::log_in(&app, caller, login).await?;
-    Ok(WithCookie { session, cookie, lifetime_seconds: app.config.session_lifetime.0.as_secs() })
+    let (session, cookie) = sessions::log_in(&app.credentials, caller, login).await?;
+    Ok(WithCookie { session, cookie, lifetime_seconds: app.live_config.now().session_lifetime.0.as_secs() })
 }
 
 async fn log_out(app: App, Extension(caller): Extension<Caller>) -> ApiResult<WithCookie> {
     Ok(WithCookie {
-        session: sessions::log_out(&app, caller).await?,
+        session: sessions::log_out(&app.credentials, caller).await?,
         cookie: String::new(),
         lifetime_seconds: 0,
     })

@@ -2,12 +2,13 @@
 
 use std::sync::atomic::Ordering;
 
-use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
-use slotway_topology::api::{ServerState, Severity, Status};
+use prometheus::{Counter, GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+use slotway_topology::api::{JobPart, JobState, ServerState, Severity, Status};
 
 use crate::Dashboard;
 use crate::drivers::failover;
 use crate::operations::admin::status::status;
+use crate::operations::jobs::control;
 use crate::operations::{insight, problems};
 
 const SERVER_LABELS: &[&str] = &["group", "server"];
@@ -31,7 +32,7 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     let status = status(dashboard);
     let behind = status.proxies.iter().filter(|proxy| proxy.applied_epoch < status.epoch).count();
     let fenced = dashboard.cluster.state().fences.len();
-    let scripts = dashboard.scripts.library().entries.len();
+    let scripts = dashboard.servers.scripts.library().entries.len();
     for (name, help, value) in [
         ("slotway_dashboard_epoch", "The epoch of the stored topology.", status.epoch as usize),
         ("slotway_dashboard_proxies", "Live proxies.", status.proxies.len()),
@@ -51,7 +52,7 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     record_groups(&registry, &status)?;
     record_servers(&registry, dashboard, &status)?;
     record_failovers(&registry, dashboard)?;
-    super::job_metrics::record(&registry, dashboard)?;
+    record_jobs(&registry, dashboard)?;
     TextEncoder::new().encode_to_string(&registry.gather())
 }
 
@@ -106,7 +107,7 @@ fn record_servers(registry: &Registry, dashboard: &Dashboard, status: &Status) -
     let help = "For how long its primary has had something that the replica lacks.";
     let lag_seconds = GaugeVec::new(Opts::new("slotway_replica_lag_seconds", help), SERVER_LABELS)?;
     for (group, address, _) in &servers {
-        if let Some(lag) = insight::lag(dashboard, group, address) {
+        if let Some(lag) = insight::lag(&dashboard.insight, group, address) {
             lag_bytes.with_label_values(&[&group.name, address]).set(lag.bytes as i64);
             lag_seconds.with_label_values(&[&group.name, address]).set(lag.ms as f64 / 1000.0);
         }
@@ -157,13 +158,62 @@ fn record_failovers(registry: &Registry, dashboard: &Dashboard) -> prometheus::R
     Ok(())
 }
 
-pub(super) fn gauge(
-    registry: &Registry,
-    name: &str,
-    help: &str,
-    labels: &[&str],
-) -> prometheus::Result<IntGaugeVec> {
+fn gauge(registry: &Registry, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntGaugeVec> {
     let gauge = IntGaugeVec::new(Opts::new(name, help), labels)?;
     registry.register(Box::new(gauge.clone()))?;
     Ok(gauge)
+}
+
+type PartGauge = (&'static str, &'static str, fn(&JobPart) -> u64);
+
+const PART_GAUGES: [PartGauge; 4] = [
+    ("slotway_job_keys_copied", "Keys that an unfinished job has copied.", |part| part.progress.keys_copied),
+    ("slotway_job_keys_planned", "Keys that it was planned to copy.", |part| part.progress.keys_total),
+    ("slotway_job_lag_keys", "Keys that have changed since it copied them.", |part| part.progress.lag_keys),
+    ("slotway_job_slots_left", "Slots that it has yet to cut over.", |part| {
+        (part.slots_total - part.slots_moved) as u64
+    }),
+];
+
+fn record_jobs(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result<()> {
+    use JobState::{Cancelling, Finishing, Paused, Running, Stopped};
+    let mut jobs = control::list(dashboard);
+    jobs.retain(|job| !job.state.is_over());
+    let states = gauge(registry, "slotway_jobs", "Unfinished jobs.", &["state"])?;
+    for state in [Running, Paused, Stopped, Finishing, Cancelling] {
+        states
+            .with_label_values(&[state.name()])
+            .set(jobs.iter().filter(|job| job.state == state).count() as i64);
+    }
+    for (name, help, value) in PART_GAUGES {
+        // Prometheus keeps the label `job` for itself.
+        let gauge = gauge(registry, name, help, &["job_id", "source"])?;
+        for (job, part) in jobs.iter().flat_map(|job| job.parts.iter().map(|part| (job.id.to_string(), part)))
+        {
+            gauge.with_label_values(&[&job, &part.source]).set(value(part) as i64);
+        }
+    }
+    let totals = &dashboard.jobs.totals;
+    for (name, help, count, scale) in [
+        ("slotway_migration_keys_total", "Keys copied, repeats included.", &totals.keys, 1.0),
+        ("slotway_migration_bytes_total", "The memory that they take on their sources.", &totals.bytes, 1.0),
+        ("slotway_migration_retries_total", "Attempts that failed and were repeated.", &totals.retries, 1.0),
+        (
+            "slotway_migration_cut_overs_total",
+            "Times that slots were held for a cut-over.",
+            &totals.cut_overs,
+            1.0,
+        ),
+        (
+            "slotway_migration_held_seconds_total",
+            "For how long they were held.",
+            &totals.held_microseconds,
+            1e-6,
+        ),
+    ] {
+        let counter = Counter::new(name, help)?;
+        counter.inc_by(count.load(Ordering::Relaxed) as f64 * scale);
+        registry.register(Box::new(counter))?;
+    }
+    Ok(())
 }

@@ -15,8 +15,8 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use slotway_topology::api::{MAX_REQUEST_BYTES, code};
 use tokio::time::timeout;
 
-use super::dispatch::{FORWARDED_BY, FORWARDED_FOR, try_again};
-use super::parts::error_response;
+use super::dispatch::{FORWARDED_BY, FORWARDED_FOR};
+use super::parts::{error_response, try_again};
 use super::{authorisation, site};
 use crate::Instance;
 
@@ -72,7 +72,7 @@ async fn forwarded_address(instance: &Instance, head: &Parts) -> Option<IpAddr> 
     let token = head.headers.get(FORWARDED_BY)?.to_str().ok()?;
     timeout(MEMBER_PATIENCE, async {
         let mut members = instance.members.subscribe();
-        while !instance.guard.is_member(token) && members.changed().await.is_ok() {}
+        while !instance.authenticator.is_member(token) && members.changed().await.is_ok() {}
     })
     .await
     .ok()?;
@@ -81,7 +81,7 @@ async fn forwarded_address(instance: &Instance, head: &Parts) -> Option<IpAddr> 
 
 /// Reading it here bounds its size and time in one place, and no change starts on half a request.
 async fn read_body(instance: &Instance, head: &Parts, body: Body) -> Result<Bytes, Box<Response>> {
-    let is_known = authorisation::identify(&instance.guard, head).session.role.is_some();
+    let is_known = authorisation::identify(&instance.authenticator, head).session.role.is_some();
     let limit = if is_known { MAX_REQUEST_BYTES } else { MAX_STRANGER_BODY_BYTES };
     let patience = instance.config.http_read_timeout;
     let (status, message) = match timeout(patience.0, Limited::new(body, limit).collect()).await {

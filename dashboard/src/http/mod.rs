@@ -1,19 +1,20 @@
 //! The HTTP server: how requests are read, run and answered.
 //!
-//! `door` reads each request. It is then answered by this dashboard itself (`health`) or taken to the leader
+//! `middleware` reads each request. It is then answered by this dashboard itself (`health`) or taken to the leader
 //! (`dispatch`), whose routes are in `routes`. Both sets are tables (`table`), from which the OpenAPI document
-//! is made (`openapi`). Before each route, `gate` checks the caller's role.
+//! is made (`openapi`). Before each route, `authorisation` checks the caller's role.
 
 mod authorisation;
 mod dispatch;
 mod explanations;
 mod health;
 mod idempotency;
-mod job_metrics;
+
 mod login;
 mod metrics;
 mod middleware;
 mod openapi;
+mod operation;
 mod page;
 mod parts;
 mod routes;
@@ -30,8 +31,8 @@ use axum::response::Response;
 use slotway_link::{Incoming, Listener, http};
 use slotway_topology::api::{MAX_REQUEST_BYTES, code};
 
-pub(crate) use dispatch::{Asker, call};
-pub(crate) use idempotency::Retries;
+pub(crate) use dispatch::{LocalCaller, call};
+pub(crate) use idempotency::IdempotencyKeys;
 
 use crate::error::ApiError;
 use crate::{Dashboard, Instance};
@@ -55,8 +56,12 @@ pub(crate) async fn serve(instance: Arc<Instance>, listener: Listener) {
 }
 
 /// The routes that only the leader answers.
-pub(crate) fn leader_router(dashboard: Arc<Dashboard>) -> Router {
-    table::router(routes::table(), &dashboard, authorisation::leading)
+pub(crate) fn leader_router(dashboard: Arc<Dashboard>, keys: IdempotencyKeys) -> Router {
+    let keys = Arc::new(keys);
+    let authorise = move |dashboard, entry, request, next| {
+        authorisation::leading(dashboard, keys.clone(), entry, request, next)
+    };
+    table::router(routes::table(), &dashboard, authorise)
         .fallback(async |uri: Uri| ApiError::NotFound(format!("there is no route {}", uri.path())))
         .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))

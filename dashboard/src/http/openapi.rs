@@ -1,71 +1,21 @@
 //! The OpenAPI document, made from the tables of routes.
 
-use std::sync::LazyLock;
-
+use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
-use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
 use slotway_topology::api::{ErrorResponse, SESSION_COOKIE};
 
 use super::idempotency::MAX_KEY_BYTES;
+use super::operation::Operation;
 use super::table::{Effect, Entry};
-use super::{health, routes};
 
-/// One route's part of the document, which its handler's types fill in.
-pub(super) struct Operation<'a> {
-    fields: Value,
-    parameters: Vec<Value>,
-    /// Names the types of answers, in the document's components.
-    answers: &'a mut SchemaGenerator,
-}
-
-impl Operation<'_> {
-    pub(super) fn answers<T: JsonSchema>(&mut self) {
-        let schema = self.answers.subschema_for::<T>();
-        self.succeeds_with(json!({"application/json": {"schema": schema}}));
-    }
-
-    pub(super) fn answers_text(&mut self) {
-        self.succeeds_with(json!({"text/plain": {"schema": {"type": "string"}}}));
-    }
-
-    fn succeeds_with(&mut self, content: Value) {
-        self.fields["responses"]["200"] = json!({"description": "Success", "content": content});
-    }
-
-    pub(super) fn takes_body<T: JsonSchema>(&mut self) {
-        let content = json!({"application/json": {"schema": request_schema::<T>()}});
-        self.fields["requestBody"] = json!({"required": true, "content": content});
-    }
-
-    pub(super) fn takes_query<T: JsonSchema>(&mut self) {
-        let query = request_schema::<T>();
-        for (name, schema) in query["properties"].as_object().expect("a query is a struct") {
-            let required = query["required"].as_array().is_some_and(|names| names.contains(&json!(name)));
-            self.parameters
-                .push(json!({"name": name, "in": "query", "required": required, "schema": schema}));
-        }
-    }
-}
-
-/// Written out in place, since a type that may omit a field in a request always has it in an answer.
-fn request_schema<T: JsonSchema>() -> Value {
-    let settings = SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);
-    settings.into_generator().subschema_for::<T>().into()
-}
-
-pub(super) fn document() -> &'static Value {
-    static DOCUMENT: LazyLock<Value> = LazyLock::new(generate);
-    &DOCUMENT
-}
-
-fn generate() -> Value {
+pub(super) fn document(entries: impl Iterator<Item = Entry>) -> Value {
     let settings = SchemaSettings::draft2020_12().for_serialize();
     let mut answers =
         settings.with(|settings| settings.definitions_path = "/components/schemas".into()).into_generator();
-    let own = health::table().into_iter().map(|route| route.entry);
+
     let mut paths = json!({});
-    for entry in own.chain(routes::table().into_iter().map(|route| route.entry)) {
+    for entry in entries {
         paths[entry.path][entry.method.as_str().to_lowercase()] = operation(&entry, &mut answers);
     }
     let failure = json!({"application/json": {"schema": answers.subschema_for::<ErrorResponse>()}});
@@ -121,7 +71,7 @@ pub(super) struct DryRunPlaces {
 }
 
 pub(super) fn dry_run_places(entry: &Entry) -> DryRunPlaces {
-    let operation = &document()["paths"][entry.path][entry.method.as_str().to_lowercase()];
+    let operation = operation(entry, &mut SchemaGenerator::default());
     let mut parameters = operation["parameters"].as_array().into_iter().flatten();
     let body = &operation["requestBody"]["content"]["application/json"]["schema"];
     DryRunPlaces {

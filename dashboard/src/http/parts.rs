@@ -13,7 +13,7 @@ use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use slotway_topology::api::{ErrorDetail, ErrorResponse, code};
 
-use super::openapi::Operation;
+use super::operation::Operation;
 use crate::error::{ApiError, ApiResult};
 use crate::operations::auth::Caller;
 
@@ -129,4 +129,9 @@ impl IntoResponse for ApiError {
 
 pub(super) fn error_response(status: StatusCode, code: &str, message: String) -> Response {
     (status, Json(ErrorResponse { error: ErrorDetail { code: code.to_owned(), message } })).into_response()
+}
+
+/// A failure that is not the answer of the route itself, so that the same `Idempotency-Key` may fare better.
+pub(super) fn try_again(message: String) -> Response {
+    ([(RETRY_AFTER, "1")], ApiError::Unavailable(message)).into_response()
 }

@@ -19,11 +19,11 @@ use crate::operations::admin::{
     addresses, check, colocation, departure, fix, groups, maintenance, recovery, replicas, roles, status,
 };
 use crate::operations::auth::Caller;
+use crate::operations::commands::scripts;
 use crate::operations::commands::{pause, settings, users};
 use crate::operations::jobs::{control, start};
 use crate::operations::{insight, problems};
 use crate::state::events::explain;
-use crate::state::scripts;
 
 type App = State<Arc<Dashboard>>;
 type Routes = Vec<Route<Dashboard>>;
@@ -64,10 +64,11 @@ fn reading_routes() -> Routes {
 }
 
 fn insight_routes() -> Routes {
-    let traffic = async |app: App, Query(query)| Json(insight::traffic(&app, query));
-    let hot_keys = async |app: App| Json(insight::hot_keys(&app));
-    let slow_log = async |app: App, Query(query)| Json(insight::slow_log::read(&app, query).await);
-    let big_keys = async |app: App, Query(query)| insight::big_keys::advance(&app, query).await.map(Json);
+    let traffic = async |app: App, Query(query)| Json(insight::traffic(&app.insight, query));
+    let hot_keys = async |app: App| Json(insight::hot_keys(&app.insight));
+    let slow_log = async |app: App, Query(query)| Json(insight::slow_log::read(&app.insight, query).await);
+    let big_keys =
+        async |app: App, Query(query)| insight::big_keys::advance(&app.insight, query).await.map(Json);
     vec![
         get(api::TRAFFIC_ROUTE, Read, "Show throughput, latency, errors and replication lag", traffic),
         get(api::HOT_KEYS_ROUTE, Read, "List the keys that get the most requests", hot_keys),
@@ -155,7 +156,7 @@ fn proxy_routes() -> Routes {
     let sync = async |app: App, Segment(id): Segment, caller: Extension<Caller>, Body(body)| {
         let answer = proxies::sync(&app, &id, caller.address, body).await?;
         if caller.session.name.is_none() {
-            app.keeper.note_tokenless(id, &app.cluster.state());
+            app.credentials.note_tokenless(id);
         }
         ApiResult::Ok(Json(answer))
     };
@@ -163,9 +164,9 @@ fn proxy_routes() -> Routes {
     let report = async |app: App, Body(body)| changed(failover::receive(&app, body));
     let set = async |app: App, Body(body): Body<SettingsRequest>| {
         explain(explanations::settings(&body));
-        changed(settings::set(&app, body).await)
+        changed(settings::set(&app.servers, body).await)
     };
-    let remember = async |app: App, Body(body)| changed(scripts::remember(&app, body).await);
+    let remember = async |app: App, Body(body)| changed(scripts::remember(&app.servers, body).await);
     let flush = async |app: App| changed(scripts::flush(&app).await);
     let start_pause = async |app: App, Body(body): Body<PauseRequest>| {
         explain(explanations::pause(body));

@@ -14,7 +14,7 @@ use axum::response::Response;
 use axum::routing::{MethodRouter, on};
 use slotway_topology::api::Role;
 
-use super::openapi::Operation;
+use super::operation::Operation;
 use super::parts::Part;
 use crate::error::ApiResult;
 
@@ -136,19 +136,20 @@ methods! {
     delete = DELETE,
 }
 
-/// Every handler is reached through `gate`.
+/// Every handler is reached through `authorise`.
 pub(super) fn router<S, R>(
     table: Vec<Route<S>>,
     state: &Arc<S>,
-    gate: fn(Arc<S>, Entry, Request, Next) -> R,
+    authorise: impl Fn(Arc<S>, Entry, Request, Next) -> R + Clone + Send + Sync + 'static,
 ) -> Router<Arc<S>>
 where
     S: Send + Sync + 'static,
     R: Future<Output = ApiResult<Response>> + Send + 'static,
 {
     table.into_iter().fold(Router::new(), |router, Route { entry, handler }| {
-        let (path, state) = (entry.path, state.clone());
-        let gate = move |request: Request, next: Next| gate(state.clone(), entry.clone(), request, next);
-        router.route(path, handler.route_layer(from_fn(gate)))
+        let (path, state, authorise) = (entry.path, state.clone(), authorise.clone());
+        let authorise =
+            move |request: Request, next: Next| authorise(state.clone(), entry.clone(), request, next);
+        router.route(path, handler.route_layer(from_fn(authorise)))
     })
 }

@@ -13,14 +13,15 @@ use slotway_topology::api::{Member, TOPOLOGY_ROUTE};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::leadership::{FAREWELL_TIMEOUT, Remote, Role, Tenure};
+use super::leadership::{RunningTerm, STOP_TIMEOUT};
+use crate::Instance;
 use crate::drivers::failover;
-use crate::operations::auth::keyring;
+use crate::error::Error;
 use crate::state::term::{Deadline, Term};
 use crate::store::etcd;
-use crate::store::etcd::seat::{self, Seat, Seated, Session};
+use crate::store::etcd::seat::{self, HeldSeat, Seat, Seated};
 use crate::store::{EtcdStore, Gateway, StoreError, StoreResult};
-use crate::{Error, Instance};
+use crate::wiring::{Remote, Role};
 
 const RENEWALS_PER_LEASE: u32 = 10;
 /// How often the queue is read, and the leader looked at.
@@ -70,7 +71,7 @@ impl Candidate {
     /// Lets the next in line lead at once. Call it after [`Self::run`] has ended or been cancelled.
     pub(crate) async fn leave(self) {
         if let Some(seat) = &self.seat {
-            let _ = timeout(FAREWELL_TIMEOUT, seat.evict(&self.etcd)).await;
+            let _ = timeout(STOP_TIMEOUT, seat.evict(&self.etcd)).await;
         }
     }
 
@@ -78,17 +79,17 @@ impl Candidate {
     async fn take_part(&mut self) -> Result<Infallible, Error> {
         self.evict_former_self().await?;
         let asked = Instant::now();
-        let session = Session::join(&self.etcd, Some(&self.instance.member), self.lease).await?;
-        self.seat = Some(session.seat.clone());
+        let held = HeldSeat::join(&self.etcd, Some(&self.instance.member), self.lease).await?;
+        self.seat = Some(held.seat.clone());
         let deadline = Deadline::new(asked + self.lease);
         let first = watch::Sender::new(None);
         // In this order, so that a dashboard that was frozen steps down before it does anything else.
         tokio::select! {
             biased;
             () = deadline.passed() => Err(StoreError::Deposed.into()),
-            error = self.keep_renewing(&session, &deadline) => Err(error.into()),
-            error = self.watch_queue(&session.seat, &first) => Err(error.into()),
-            error = self.act(&session.seat, &deadline, first.subscribe()) => Err(error),
+            error = self.keep_renewing(&held, &deadline) => Err(error.into()),
+            error = self.watch_queue(&held.seat, &first) => Err(error.into()),
+            error = self.act(&held.seat, &deadline, first.subscribe()) => Err(error),
         }
     }
 
@@ -106,11 +107,11 @@ impl Candidate {
         Ok(())
     }
 
-    async fn keep_renewing(&self, session: &Session, deadline: &Deadline) -> StoreError {
+    async fn keep_renewing(&self, held: &HeldSeat, deadline: &Deadline) -> StoreError {
         loop {
             sleep(self.lease / RENEWALS_PER_LEASE).await;
             let asked = Instant::now();
-            match session.renew(&self.etcd).await {
+            match held.renew(&self.etcd).await {
                 Ok(true) => deadline.move_to(asked + self.lease),
                 Ok(false) => return StoreError::Deposed,
                 Err(error) => return error,
@@ -166,8 +167,8 @@ impl Candidate {
     async fn lead(&self, own: &Seat, deadline: &Deadline) -> Error {
         let store = Arc::new(EtcdStore::new(self.etcd.sibling(), Some(own.clone())));
         let term = Term::seated(self.etcd.hurried(self.lease), own.clone(), deadline.clone());
-        let _tenure = match Tenure::begin(self.instance.clone(), store, term).await {
-            Ok(tenure) => tenure,
+        let _running = match RunningTerm::begin(self.instance.clone(), store, term).await {
+            Ok(running) => running,
             Err(error) => return error,
         };
         let kept = self.instance.config.etcd_history.0;
@@ -195,13 +196,13 @@ impl Candidate {
         let member = &self.instance.member;
         let observing = failover::observe(&self.instance, &member.address, &client, topology.subscribe());
         let store = EtcdStore::new(self.etcd.sibling(), None);
-        let copying = keyring::keep_copying(&self.instance.guard, &store);
+        let copying = self.instance.authenticator.keep_copying(&store);
         tokio::join!(self.watch_leader(seat, &remote, &topology), observing, copying);
     }
 
     /// For this dashboard's own calls. What it passes on for others must not carry its token.
     fn own_client(&self, remote: &Remote) -> Client {
-        remote.client.sibling(LEADER_TIMEOUT).with_token(Some(self.instance.guard.own_token.clone()))
+        remote.client.sibling(LEADER_TIMEOUT).with_token(Some(self.instance.authenticator.own_token.clone()))
     }
 
     /// A leader that has answered and now refuses connections is dead, and its lease need not be waited out.

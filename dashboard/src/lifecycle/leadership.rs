@@ -2,89 +2,47 @@
 //! lead cancels all of it, spawned tasks and requests included, just as a crash would.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use slotway_coordination::events::Kind;
-use slotway_link::http::{Client, Url};
-use slotway_link::{Address, Tls};
+
 use slotway_topology::api::Subject;
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Builder, Runtime};
 
+use crate::config::LiveConfig;
+use crate::drivers::proxies::{self, sentinel_proxy};
+use crate::drivers::servers::{Servers, monitor_only};
+use crate::drivers::{failover, jobs};
+use crate::error::Error;
+use crate::http::{self, IdempotencyKeys};
+use crate::operations::auth::manager::CredentialManager;
+use crate::operations::commands::pause;
+use crate::operations::insight::{self, Insight};
+use crate::operations::{admin, problems};
+use crate::state::cluster::Cluster;
+use crate::state::events::Events;
+use crate::state::scripts::Scripts;
 use crate::state::term::Term;
-
-use crate::store::Store;
-use crate::{Dashboard, Error, Instance, http};
+use crate::store::{Store, StoreResult};
+use crate::wiring::{Leader, Role};
+use crate::{Dashboard, Instance};
 
 /// Two, so that a long scan of keys does not delay probes and proxies.
 const WORKER_THREADS: usize = 2;
-/// Limits the last words of a dashboard that is stopping.
-pub(super) const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
-/// As long as the most patient admin command waits. A change of leader ends the wait sooner.
-const FORWARD_TIMEOUT: Duration = Duration::from_secs(3600);
-
-/// What this dashboard is doing now.
-#[derive(Clone)]
-pub(crate) enum Role {
-    /// It knows of no leader, for this reason.
-    Waiting(String),
-    Leading(Leader),
-    Following(Arc<Remote>),
-}
-
-impl Role {
-    pub(crate) fn leader(&self) -> Option<&Leader> {
-        match self {
-            Self::Leading(leader) if !leader.dashboard.term.has_lapsed() => Some(leader),
-            _ => None,
-        }
-    }
-
-    /// Why this dashboard cannot serve the API, unless it can.
-    pub(crate) fn obstacle(&self) -> Option<String> {
-        match self {
-            Self::Waiting(cause) => Some(cause.clone()),
-            Self::Leading(_) => self.leader().is_none().then(|| "its lease has run out".into()),
-            Self::Following(remote) if remote.answers.load(Ordering::Relaxed) => None,
-            Self::Following(remote) => Some(format!("the leader at {} does not answer", remote.address)),
-        }
-    }
-}
-
-/// Another dashboard, which leads.
-pub(crate) struct Remote {
-    pub address: Address,
-    pub client: Client,
-    pub answers: AtomicBool,
-}
-
-impl Remote {
-    /// Dashboards have TLS all or none, so that what arrived encrypted is never passed on in the clear.
-    pub(super) fn new(address: Address, tls: &Tls) -> Self {
-        let url = Url { address: address.clone(), is_tls: tls.server.is_some() };
-        let client = tls.dashboard_client(vec![url], FORWARD_TIMEOUT);
-        Self { address, client, answers: AtomicBool::new(false) }
-    }
-}
-
-/// The way into a running term from outside it.
-#[derive(Clone)]
-pub(crate) struct Leader {
-    pub dashboard: Arc<Dashboard>,
-    pub router: axum::Router,
-    pub runtime: Handle,
-}
+/// Limits each step of stopping.
+pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A running term. Dropping it cancels the term.
-pub(crate) struct Tenure(Option<Runtime>);
+pub(crate) struct RunningTerm(Option<Runtime>);
 
-impl Drop for Tenure {
+impl Drop for RunningTerm {
     fn drop(&mut self) {
         self.0.take().expect("it is dropped once").shutdown_background();
     }
 }
 
-impl Tenure {
+impl RunningTerm {
     /// Reads the store, starts the leader's work and has requests brought to it.
     pub(crate) async fn begin(
         instance: Arc<Instance>,
@@ -92,27 +50,79 @@ impl Tenure {
         term: Term,
     ) -> Result<Self, Error> {
         let runtime = Builder::new_multi_thread().worker_threads(WORKER_THREADS).enable_all().build()?;
-        let (runtime, tenure) = (runtime.handle().clone(), Self(Some(runtime)));
+        let (runtime, running) = (runtime.handle().clone(), Self(Some(runtime)));
         let (shared, is_elected) = (instance.clone(), term.is_elected());
-        let opening = runtime.spawn(async move { Dashboard::open(&shared, store, term).await });
-        let dashboard = opening.await.expect("opening neither panics nor is cancelled")?;
+        let opening = runtime.spawn(async move {
+            let dashboard = open(&shared, store.clone(), term).await?;
+            StoreResult::Ok((dashboard, IdempotencyKeys::open(store).await?))
+        });
+        let (dashboard, keys) = opening.await.expect("opening neither panics nor is cancelled")?;
         if is_elected {
             let subject = Subject::Dashboard { address: instance.member.address.clone() };
             dashboard.events.record(Kind::Elected, subject, "took the lead");
         }
-        runtime.spawn(crate::lead(dashboard.clone()));
+        runtime.spawn(lead(dashboard.clone()));
         instance.terms_begun.fetch_add(1, Ordering::Relaxed);
         instance.leaders_seen.fetch_add(1, Ordering::Relaxed);
-        let router = http::leader_router(dashboard.clone());
+        let router = http::leader_router(dashboard.clone(), keys);
         instance.role.send_replace(Role::Leading(Leader { dashboard, router, runtime }));
-        Ok(tenure)
+        Ok(running)
     }
 }
 
 /// Stores what would otherwise be lost by stopping.
-pub(crate) async fn take_leave(instance: &Instance) {
+pub(crate) async fn save_events(instance: &Instance) {
     let leader = instance.role.borrow().leader().cloned();
     if let Some(Leader { dashboard, .. }) = leader {
-        let _ = tokio::time::timeout(FAREWELL_TIMEOUT, dashboard.events.save()).await;
+        let _ = tokio::time::timeout(STOP_TIMEOUT, dashboard.events.save()).await;
+    }
+}
+
+/// Reads the store, and starts a monitor for each server.
+async fn open(instance: &Instance, store: Arc<dyn Store>, term: Term) -> StoreResult<Arc<Dashboard>> {
+    let config = LiveConfig(instance.configs.clone());
+    let cluster = Arc::new(Cluster::open(store.clone(), term).await?);
+    let state = cluster.state();
+    cluster.freshness.begin_checking();
+    let scripts = Scripts::open(store.clone(), state.topology.script_generation).await?;
+    let events = Arc::new(Events::open(store.clone(), instance.live_events.clone()).await?);
+    let credentials =
+        CredentialManager::open(instance.authenticator.clone(), store, cluster.clone(), events.clone())
+            .await?;
+    let dialer = instance.tls.backend.clone();
+    let servers = Arc::new(Servers::new(cluster.clone(), events.clone(), config.clone(), scripts, dialer));
+    monitor_only(&servers, state.topology.servers());
+    Ok(Arc::new(Dashboard {
+        members: instance.members.subscribe(),
+        presence: Default::default(),
+        witnesses: Default::default(),
+        problems: Default::default(),
+        failover: Default::default(),
+        jobs: Default::default(),
+        admin_turn: Default::default(),
+        insight: Insight::new(servers.clone()),
+        configs: instance.configs.clone(),
+        config: instance.config.clone(),
+        live_config: config,
+        cluster,
+        events,
+        credentials,
+        servers,
+    }))
+}
+
+/// The leader's background work, which runs until its term is cancelled.
+async fn lead(dashboard: Arc<Dashboard>) {
+    tokio::select! {
+        () = dashboard.events.keep_saving() => {}
+        () = async { dashboard.servers.check_store().await; std::future::pending().await } => {}
+        () = problems::keep_announcing(&dashboard) => {}
+        () = admin::departure::finish_interrupted(&dashboard) => {}
+        () = failover::run(&dashboard) => {}
+        () = sentinel_proxy::run(&dashboard) => {}
+        () = insight::run(&dashboard.insight) => {}
+        () = jobs::run(&dashboard) => {}
+        () = proxies::sweep(&dashboard) => {}
+        () = pause::expire(&dashboard) => {}
     }
 }

@@ -1,45 +1,25 @@
 //! The dashboard's process: its ports, its store, and the terms that it leads or follows.
 
 mod election;
-pub(crate) mod leadership;
+mod leadership;
 
 use std::future::pending;
-use std::net::IpAddr;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
-use slotway_link::{Address, Listener, Secret, StopSignals, Tls, listen};
+use std::sync::Arc;
+
+use slotway_link::{Address, Listener, StopSignals, Tls, listen};
 use slotway_topology::api::Member;
 use tokio::sync::watch;
 
-use crate::config::Config;
+use crate::config::{Config, is_every_interface};
+use crate::error::Error;
 use crate::lifecycle::election::Candidate;
-use crate::lifecycle::leadership::{Role, Tenure};
-use crate::operations::auth::{self, Guard};
-use crate::state::events;
+use crate::lifecycle::leadership::RunningTerm;
+use crate::operations::auth;
 use crate::state::term::Term;
 use crate::store::{FolderStore, Gateway, Location};
-use crate::webhook::Deliveries;
-use crate::{Error, http, sentinel};
-
-/// What lasts as long as the process, whoever leads.
-pub(crate) struct Instance {
-    /// The settings at the start.
-    pub config: Config,
-    /// The settings since the latest reload, which differ only in what [`Config::can_reload`] allows.
-    pub configs: watch::Receiver<Config>,
-    pub tls: Tls,
-    pub guard: Arc<Guard>,
-    /// How this dashboard describes itself to the others.
-    pub member: Member,
-    /// Every dashboard on the store when it was last read, the leader first.
-    pub members: watch::Sender<Vec<Member>>,
-    pub role: watch::Sender<Role>,
-    pub live_events: events::Live,
-    pub terms_begun: AtomicU64,
-    pub leaders_seen: AtomicU64,
-    pub webhook: Deliveries,
-}
+use crate::wiring::Instance;
+use crate::{http, sentinel};
 
 /// A store that has been checked, and if it is a folder, locked.
 enum Opened {
@@ -85,7 +65,7 @@ async fn serve(config: Config, configs: watch::Receiver<Config>, store: Opened) 
     let serving = serve_ports(&instance, listener, sentinel_listener, signals);
     match store {
         Opened::Folder(store) => {
-            let _tenure = Tenure::begin(instance.clone(), Arc::new(store), Term::sole()).await?;
+            let _running = RunningTerm::begin(instance.clone(), Arc::new(store), Term::sole()).await?;
             serving.await
         }
         Opened::Etcd(etcd) => {
@@ -118,7 +98,7 @@ async fn serve_ports(
     let stopping = async {
         signals.received().await;
         tracing::info!("dashboard is stopping");
-        leadership::take_leave(instance).await;
+        leadership::save_events(instance).await;
     };
     tokio::select! {
         () = http::serve(instance.clone(), listener) => {}
@@ -126,31 +106,6 @@ async fn serve_ports(
         () = stopping => {}
     }
     Ok(())
-}
-
-impl Instance {
-    fn new(
-        config: Config,
-        configs: watch::Receiver<Config>,
-        tls: Tls,
-        member: Member,
-        token: Secret,
-    ) -> Self {
-        let members = watch::Sender::new(vec![member.clone()]);
-        Self {
-            guard: Arc::new(Guard::new(token, configs.clone(), members.subscribe())),
-            members,
-            role: watch::Sender::new(Role::Waiting("the store has not answered yet".into())),
-            live_events: events::live(),
-            terms_begun: AtomicU64::new(0),
-            leaders_seen: AtomicU64::new(0),
-            webhook: Deliveries::default(),
-            config,
-            configs,
-            tls,
-            member,
-        }
-    }
 }
 
 fn describe(
@@ -171,8 +126,4 @@ fn describe(
         sentinel_address: sentinel.map(String::from),
         version: env!("CARGO_PKG_VERSION").into(),
     }
-}
-
-pub(crate) fn is_every_interface(address: &Address) -> bool {
-    address.host().parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified())
 }

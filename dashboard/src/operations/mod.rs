@@ -3,6 +3,7 @@
 pub(crate) mod admin;
 pub(crate) mod auth;
 pub(crate) mod commands;
+pub(crate) mod copy_store;
 pub(crate) mod insight;
 pub(crate) mod jobs;
 pub(crate) mod problems;

@@ -15,7 +15,7 @@ use super::commands::{self, Outcome, ok, wrong_arity};
 use super::describe::REDIS_VERSION;
 use super::subscriptions::Subscriptions;
 use super::{Message, Sentinel};
-use crate::http::Asker;
+use crate::http::LocalCaller;
 use crate::operations::auth::is_same_secret;
 
 const LIMITS: RequestLimits =
@@ -24,12 +24,12 @@ const LIMITS: RequestLimits =
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const READ_BYTES: usize = 1024;
 
-struct Session<'a> {
+struct Client<'a> {
     sentinel: &'a Sentinel,
     stream: Stream,
     id: i64,
     /// It is trusted once it has given the password, and never if the port has none.
-    asker: Asker,
+    caller: LocalCaller,
     protocol: Protocol,
     name: Option<Vec<u8>>,
     subscriptions: Subscriptions,
@@ -39,9 +39,9 @@ struct Session<'a> {
 
 pub(super) async fn run(sentinel: &Sentinel, stream: Stream, address: IpAddr, id: i64) -> io::Result<()> {
     let (protocol, subscriptions) = Default::default();
-    let asker = Asker { address, is_trusted: false };
-    let mut session =
-        Session { sentinel, stream, id, asker, protocol, name: None, subscriptions, messages: None };
+    let caller = LocalCaller { address, is_trusted: false };
+    let mut client =
+        Client { sentinel, stream, id, caller, protocol, name: None, subscriptions, messages: None };
     let (mut scanner, mut input) = (RequestScanner::default(), Vec::new());
     loop {
         let words: Vec<_> = match scanner.scan(&input, &LIMITS) {
@@ -50,26 +50,26 @@ pub(super) async fn run(sentinel: &Sentinel, stream: Stream, address: IpAddr, id
                 input.drain(..consumed);
                 words
             }
-            Ok(None) => match session.read(&mut input).await? {
+            Ok(None) => match client.read(&mut input).await? {
                 true => continue,
                 false => return Ok(()),
             },
-            Err(error) => return session.send(&[Value::Error(format!("ERR {error}").into())]).await,
+            Err(error) => return client.send(&[Value::Error(format!("ERR {error}").into())]).await,
         };
         let Some((command, arguments)) = words.split_first() else { continue };
         match &*String::from_utf8_lossy(command).to_lowercase() {
             // A web page can make a browser send HTTP here, with commands in its body.
             "post" | "host:" => return Ok(()),
-            "quit" => return session.send(&[ok()]).await,
+            "quit" => return client.send(&[ok()]).await,
             command => {
-                let replies = session.execute(command, arguments).await;
-                session.send(&replies).await?;
+                let replies = client.execute(command, arguments).await;
+                client.send(&replies).await?;
             }
         }
     }
 }
 
-impl Session<'_> {
+impl Client<'_> {
     /// Waits for more input, delivering messages meanwhile. Returns whether the connection goes on.
     async fn read(&mut self, input: &mut Vec<u8>) -> io::Result<bool> {
         input.reserve(READ_BYTES);
@@ -132,7 +132,7 @@ impl Session<'_> {
             }
             ("info", _) => commands::info(self.sentinel, arguments).await,
             ("role", []) => commands::role(self.sentinel).await,
-            ("sentinel", [_, ..]) => commands::sentinel(self.sentinel, self.asker, arguments).await,
+            ("sentinel", [_, ..]) => commands::sentinel(self.sentinel, self.caller, arguments).await,
             ("auth" | "client" | "ping" | "psubscribe" | "role" | "sentinel" | "subscribe", _) => {
                 Err(wrong_arity(command))
             }
@@ -209,7 +209,7 @@ impl Session<'_> {
     }
 
     fn must_log_in(&self) -> bool {
-        !self.asker.is_trusted && self.password().is_some()
+        !self.caller.is_trusted && self.password().is_some()
     }
 
     /// As on a Sentinel without a password, the default user is then let in with any.
@@ -220,7 +220,7 @@ impl Session<'_> {
         if user != b"default" || !is_right {
             return Err("WRONGPASS invalid username-password pair or user is disabled.".into());
         }
-        self.asker.is_trusted = password.is_some();
+        self.caller.is_trusted = password.is_some();
         Ok(ok())
     }
 }

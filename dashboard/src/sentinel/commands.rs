@@ -11,7 +11,7 @@ use slotway_topology::api::{self, ErrorDetail, GroupOptions, Status};
 
 use super::Sentinel;
 use super::describe::{Master, REDIS_VERSION, masters, split};
-use crate::http::{self, Asker};
+use crate::http::{self, LocalCaller};
 
 /// A reply, or an error that starts with its code.
 pub(super) type Outcome = Result<Value, String>;
@@ -56,7 +56,7 @@ fn find<'a>(status: &'a Status, name: &str) -> Result<Master<'a>, String> {
 }
 
 /// `arguments` starts with the subcommand.
-pub(super) async fn sentinel(sentinel: &Sentinel, asker: Asker, arguments: &[Vec<u8>]) -> Outcome {
+pub(super) async fn sentinel(sentinel: &Sentinel, caller: LocalCaller, arguments: &[Vec<u8>]) -> Outcome {
     let words: Vec<_> = arguments.iter().map(|word| String::from_utf8_lossy(word)).collect();
     let (subcommand, words) =
         (words[0].to_lowercase(), words[1..].iter().map(|word| &**word).collect::<Vec<_>>());
@@ -73,9 +73,9 @@ pub(super) async fn sentinel(sentinel: &Sentinel, asker: Asker, arguments: &[Vec
             Err(_) => Value::NullArray,
         }),
         ("ckquorum", [name]) => check_quorum(sentinel, name).await,
-        ("failover", [name]) => fail_over(sentinel, asker, group_name(&*status().await?, name)?).await,
+        ("failover", [name]) => fail_over(sentinel, caller, group_name(&*status().await?, name)?).await,
         ("set", [name, options @ ..]) if options.len() >= 2 => {
-            set(sentinel, asker, group_name(&*status().await?, name)?, options).await
+            set(sentinel, caller, group_name(&*status().await?, name)?, options).await
         }
         ("reset", [pattern]) => Ok(reset(sentinel, &*status().await?, pattern)),
         ("myid", []) => Ok(Value::bulk(&sentinel.instance.member.id)),
@@ -111,9 +111,9 @@ async fn check_quorum(sentinel: &Sentinel, name: &str) -> Outcome {
     Ok(Value::Simple(verdict.into()))
 }
 
-async fn fail_over(sentinel: &Sentinel, asker: Asker, name: &str) -> Outcome {
+async fn fail_over(sentinel: &Sentinel, caller: LocalCaller, name: &str) -> Outcome {
     let request = json!(api::FailoverRequest { detach: true, ..Default::default() });
-    match http::call(&sentinel.instance, asker, Method::POST, &api::failover_path(name), request).await {
+    match http::call(&sentinel.instance, caller, Method::POST, &api::failover_path(name), request).await {
         Ok(IgnoredAny) => Ok(ok()),
         Err(error) if error.code != api::code::CONFLICT => Err(refusal(error)),
         Err(error) if error.message.contains("in progress") => Err(format!("INPROG {}", error.message)),
@@ -125,7 +125,7 @@ async fn fail_over(sentinel: &Sentinel, asker: Asker, name: &str) -> Outcome {
 }
 
 /// Either every option is set or none is.
-async fn set(sentinel: &Sentinel, asker: Asker, name: &str, words: &[&str]) -> Outcome {
+async fn set(sentinel: &Sentinel, caller: LocalCaller, name: &str, words: &[&str]) -> Outcome {
     fn positive<T: std::str::FromStr + Default + PartialOrd>(
         option: &str,
         value: &str,
@@ -148,7 +148,7 @@ async fn set(sentinel: &Sentinel, asker: Asker, name: &str, words: &[&str]) -> O
         }
     }
     let changed =
-        http::call(&sentinel.instance, asker, Method::PATCH, &api::group_path(name), json!(options)).await;
+        http::call(&sentinel.instance, caller, Method::PATCH, &api::group_path(name), json!(options)).await;
     changed.map(|IgnoredAny| ok()).map_err(refusal)
 }
 

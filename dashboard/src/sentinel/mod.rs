@@ -69,7 +69,7 @@ async fn accept(sentinel: &Arc<Sentinel>, listener: Listener) {
 
 impl Sentinel {
     async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ErrorDetail> {
-        http::call(&self.instance, http::Asker::OWN, Method::GET, path, Value::Null).await
+        http::call(&self.instance, http::LocalCaller::OWN, Method::GET, path, Value::Null).await
     }
 
     /// The leader's status as it is now.

@@ -7,6 +7,7 @@ use slotway_topology::Topology;
 use tokio::sync::{Mutex, watch};
 
 use super::freshness::Freshness;
+use super::term::Term;
 use crate::error::ApiResult;
 use crate::store::{Revision, Store, StoreError, StoreResult, document};
 use crate::util::random_id;
@@ -21,12 +22,13 @@ pub(crate) struct Cluster {
     published: watch::Sender<Arc<State>>,
     /// Names this term in the stamps that it issues.
     issuer: String,
+    pub term: Term,
     pub freshness: Freshness,
 }
 
 impl Cluster {
     /// Reads the state, or creates it if the store is empty.
-    pub(crate) async fn open(store: Arc<dyn Store>) -> StoreResult<Self> {
+    pub(crate) async fn open(store: Arc<dyn Store>, term: Term) -> StoreResult<Self> {
         let (state, revision) = if store.keys("").await?.is_empty() {
             let topology = Topology { cluster_id: random_id(), epoch: 1, ..Topology::default() };
             let state = State { topology, ..State::default() };
@@ -40,6 +42,7 @@ impl Cluster {
             revision: Mutex::new(Some(revision)),
             published: watch::Sender::new(Arc::new(state)),
             issuer: random_id(),
+            term,
             freshness: Freshness::default(),
         })
     }
@@ -55,7 +58,7 @@ impl Cluster {
     /// Applies `change` to a copy of the state, stores the result and only then publishes it. The epoch and
     /// the layout version rise here and nowhere else. A change that alters nothing writes nothing.
     ///
-    /// Proxies learn of the result by themselves; [`crate::drivers::proxies::acknowledged`] waits until they have.
+    /// Proxies learn of the result by themselves; `drivers::proxies` waits until they have.
     /// If this is cancelled or fails while writing, the next commit first reads what the store holds. It is
     /// refused while the store is behind the cluster.
     pub(crate) async fn commit(

@@ -1,18 +1,12 @@
 //! Whether the store is as new as the cluster. One that was restored from a backup may not be, and a dashboard
 //! that enforced it would take live slots from their owners.
 
-use std::future::pending;
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
 
-use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
 
-/// How long a new leader waits for the first word from each server. One that is slower is still examined before
-/// anything is done to it.
-const FIRST_PROBE_PATIENCE: Duration = Duration::from_millis(500);
 /// Long enough for a proxy to call, since it tries twice a second.
 pub(crate) const PROXY_PATIENCE: Duration = Duration::from_millis(1500);
 
@@ -35,6 +29,17 @@ pub(crate) struct Freshness(watch::Sender<Verdict>);
 impl Freshness {
     pub(crate) fn begin_checking(&self) {
         self.0.send_replace(Verdict::Checking);
+    }
+
+    /// The store counts as current, unless it has been found to be behind.
+    pub(crate) fn end_checking(&self) {
+        self.0.send_if_modified(|verdict| {
+            let was_checking = *verdict == Verdict::Checking;
+            if was_checking {
+                *verdict = Verdict::Current;
+            }
+            was_checking
+        });
     }
 
     /// Stops every change until [`Self::recovered`].
@@ -83,34 +88,4 @@ impl Freshness {
     pub(crate) async fn fallen_behind(&self) {
         let _ = self.0.subscribe().wait_for(|verdict| matches!(verdict, Verdict::Behind(_))).await;
     }
-}
-
-/// Gives servers and proxies a moment to show that the store is old, and then lets the term's work begin. It never
-/// returns.
-pub(crate) async fn check(dashboard: &Dashboard) {
-    let (freshness, state) = (&dashboard.cluster.freshness, dashboard.cluster.state());
-    first_probes(dashboard).await;
-    let mut admitted =
-        state.topology.servers().flat_map(|address| dashboard.servers.observation(address).admitted);
-    // Taking its users away would stop a proxy that registered after the backup was made.
-    if admitted.any(|ids| ids.iter().any(|id| !state.registrations.contains_key(id))) {
-        tokio::select! {
-            () = sleep(PROXY_PATIENCE) => {}
-            () = freshness.fallen_behind() => {}
-        }
-    }
-    freshness.0.send_if_modified(|verdict| {
-        let was_checking = *verdict == Verdict::Checking;
-        if was_checking {
-            *verdict = Verdict::Current;
-        }
-        was_checking
-    });
-    dashboard.servers.probe_all_now();
-    pending().await
-}
-
-/// Waits for the first word from each server, if the term has only just begun.
-pub(crate) async fn first_probes(dashboard: &Dashboard) {
-    let _ = timeout(FIRST_PROBE_PATIENCE, dashboard.servers.first_probes()).await;
 }

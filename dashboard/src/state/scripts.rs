@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use slotway_topology::api::{MAX_SCRIPT_BYTES, Script, ScriptsRequest};
+use slotway_coordination::state::State;
+use slotway_topology::api::{MAX_SCRIPT_BYTES, Script};
 use tokio::sync::{Mutex, watch};
 
-use crate::Dashboard;
-use crate::drivers::proxies;
+use super::cluster::Cluster;
 use crate::error::ApiResult;
 use crate::store::{Store, StoreResult, document};
 
@@ -85,6 +85,37 @@ impl Scripts {
         self.published.borrow().clone()
     }
 
+    /// Stores the scripts if they are of the current generation, and returns the state that decided it.
+    pub(crate) async fn remember(
+        &self,
+        cluster: &Cluster,
+        generation: u64,
+        scripts: Vec<Script>,
+    ) -> StoreResult<Arc<State>> {
+        let _turn = self.turn.lock().await;
+        let state = cluster.state();
+        self.follow_generation(state.topology.script_generation).await?;
+        if generation == state.topology.script_generation {
+            let mut library = Library::clone(&self.library());
+            scripts.into_iter().for_each(|script| library.insert(script));
+            library.evict(MAX_SCRIPTS, MAX_TOTAL_BYTES);
+            self.replace(library).await?;
+        }
+        Ok(state)
+    }
+
+    /// Forgets every script, and returns the epoch. Storing the new generation is what decides it.
+    pub(crate) async fn flush(&self, cluster: &Cluster) -> ApiResult<u64> {
+        let _turn = self.turn.lock().await;
+        let flushed = cluster.commit(|state| {
+            state.topology.script_generation += 1;
+            Ok(())
+        });
+        let topology = &flushed.await?.topology;
+        self.follow_generation(topology.script_generation).await?;
+        Ok(topology.epoch)
+    }
+
     /// Stores what `after` adds, publishes it, and deletes what it drops.
     async fn replace(&self, after: Library) -> StoreResult<()> {
         let (before, after) = (self.library(), Arc::new(after));
@@ -106,37 +137,6 @@ impl Scripts {
         }
         self.replace(Library { generation, last_serial, entries: HashMap::new() }).await
     }
-}
-
-/// Stores the scripts and waits for the monitors to load them on every server.
-pub(crate) async fn remember(dashboard: &Dashboard, request: ScriptsRequest) -> ApiResult<u64> {
-    let scripts = &dashboard.scripts;
-    let turn = scripts.turn.lock().await;
-    let topology = &dashboard.cluster.state().topology;
-    scripts.follow_generation(topology.script_generation).await?;
-    if request.generation == topology.script_generation {
-        let mut library = Library::clone(&scripts.library());
-        request.scripts.into_iter().for_each(|script| library.insert(script));
-        library.evict(MAX_SCRIPTS, MAX_TOTAL_BYTES);
-        scripts.replace(library).await?;
-        drop(turn);
-        dashboard.servers.settle().await;
-    }
-    Ok(topology.epoch)
-}
-
-/// SCRIPT FLUSH. Storing the new generation is what decides it; the rest follows from that.
-pub(crate) async fn flush(dashboard: &Dashboard) -> ApiResult<u64> {
-    let turn = dashboard.scripts.turn.lock().await;
-    let flushed = dashboard.cluster.commit(|state| {
-        state.topology.script_generation += 1;
-        Ok(())
-    });
-    let topology = &flushed.await?.topology;
-    dashboard.scripts.follow_generation(topology.script_generation).await?;
-    drop(turn);
-    tokio::join!(dashboard.servers.settle(), proxies::announce(dashboard, topology.epoch));
-    Ok(topology.epoch)
 }
 
 #[cfg(test)]

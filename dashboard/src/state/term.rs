@@ -18,12 +18,12 @@ use crate::store::etcd::seat::Seat;
 
 const CONFIRM_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// What a leader knows of its own right to act. Without a claim it has locked a folder, and so leads for as
+/// What a leader knows of its own right to act. Without an election it has locked a folder, and so leads for as
 /// long as its process lives.
 #[derive(Clone)]
-pub(crate) struct Term(Option<Arc<Claim>>);
+pub(crate) struct Term(Option<Arc<Election>>);
 
-struct Claim {
+struct Election {
     etcd: Gateway,
     seat: Seat,
     deadline: Deadline,
@@ -70,7 +70,7 @@ impl Term {
 
     /// The term of a seat that was seen to be first in the queue.
     pub(crate) fn seated(etcd: Gateway, seat: Seat, deadline: Deadline) -> Self {
-        Self(Some(Arc::new(Claim { etcd, seat, deadline })))
+        Self(Some(Arc::new(Election { etcd, seat, deadline })))
     }
 
     /// Whether other dashboards may follow this one in the lead.
@@ -80,13 +80,13 @@ impl Term {
 
     /// Whether the term is known to be over, though it has not been cancelled yet.
     pub(crate) fn has_lapsed(&self) -> bool {
-        self.0.as_ref().is_some_and(|claim| claim.deadline.has_passed())
+        self.0.as_ref().is_some_and(|election| election.deadline.has_passed())
     }
 
     /// Returns if this dashboard led at some moment after the call began. Otherwise it never returns, and
     /// the term is cancelled. Call it right before changing a server's role or users.
     pub(crate) async fn confirm(&self) {
-        let Some(Claim { etcd, seat, deadline }) = self.0.as_deref() else { return };
+        let Some(Election { etcd, seat, deadline }) = self.0.as_deref() else { return };
         while !deadline.has_passed() {
             match seat.exists(etcd).await {
                 Ok(true) if !deadline.has_passed() => return,
@@ -99,10 +99,10 @@ impl Term {
 
     /// Names a new connection `stem`, followed by the term, and closes those of earlier terms.
     pub(crate) async fn claim(&self, connection: &mut Connection, stem: &str) -> Result<(), CallError> {
-        let Some(claim) = &self.0 else {
+        let Some(election) = &self.0 else {
             return connection.call(&["CLIENT", "SETNAME", stem]).await.map(drop);
         };
-        let name = format!("{stem}-{}", claim.seat.name());
+        let name = format!("{stem}-{}", election.seat.name());
         connection.call(&["CLIENT", "SETNAME", &name]).await?;
         let list = connection.call(&["CLIENT", "LIST", "TYPE", "normal"]).await?;
         let list = String::from_utf8_lossy(list.as_bytes().unwrap_or_default());

@@ -3,13 +3,11 @@
 pub(crate) mod document;
 pub(crate) mod etcd;
 
-mod copy;
 mod folder;
 mod location;
 
 use futures_util::future::BoxFuture;
 
-pub use copy::{Copied, copy_store};
 use document::FORMAT;
 pub use etcd::EtcdAccess;
 pub(crate) use etcd::{EtcdStore, Gateway};

@@ -92,7 +92,7 @@ async fn supervise(dashboard: &Arc<Dashboard>) {
         dashboard.failover.reports.set_own(suspects.borrow_and_update().clone());
         for group in &state.topology.groups {
             dashboard.failover.alarms().entry(group.id).or_insert_with(|| {
-                let alarm = Arc::new(Notify::new());
+                let alarm = dashboard.servers.pass_signal(group.id);
                 machines.spawn(steering::run(dashboard.clone(), group.id, alarm.clone()));
                 alarm
             });

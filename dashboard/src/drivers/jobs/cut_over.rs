@@ -16,7 +16,7 @@ use super::error::{JobError, Outcome};
 use super::pass::{Pass, Place, Source};
 use crate::Dashboard;
 use crate::drivers::proxies::{self, holds};
-use crate::drivers::servers::{self, transfers};
+use crate::drivers::servers::transfers;
 
 /// A hold that was planned to be short is given up after this, for example if a target has frozen.
 const MAX_HOLD: Duration = Duration::from_secs(3);
@@ -164,7 +164,7 @@ pub(super) async fn stamp_hand_overs(dashboard: &Dashboard, job: u64) {
     let is_handing_over = |part: &PartRecord| part.step == Step::HandOver && part.freeze.is_some();
     let Some(job) = state.job(job).ok().filter(|job| job.parts.iter().any(is_handing_over)) else { return };
     let groups = state.topology.groups.iter().filter(|group| !group.down && job.involves(&group.name));
-    join_all(groups.map(|group| servers::await_stamp(dashboard, group, STAMP_PATIENCE))).await;
+    join_all(groups.map(|group| dashboard.servers.await_stamp(group, STAMP_PATIENCE))).await;
 }
 
 fn flip(state: &mut State, work: &Work, slots: &SlotSet) {
@@ -203,7 +203,7 @@ async fn close_transits(
         }
         let is_leaving =
             |key: &[u8]| selection.place(database, key).is_some_and(|at| batch.contains(at.slot));
-        let stuck = transfers::give_back_now(dashboard, group, database, is_leaving).await;
+        let stuck = transfers::give_back_now(&dashboard.servers, group, database, is_leaving).await;
         if let Some((key, obstacle)) = stuck.map_err(JobError::from_server(&group.primary))? {
             let key = Blob(key);
             return Err(JobError::Stop(format!(

@@ -4,6 +4,7 @@ use std::fmt;
 
 use slotway_coordination::Refusal;
 use slotway_link::CallError;
+use slotway_topology::Group;
 
 use crate::error::ApiError;
 
@@ -48,6 +49,11 @@ impl JobError {
         } else {
             Self::Stop(format!("{server} answers: {message}"))
         }
+    }
+
+    /// For `map_err`: a call to the group's primary failed.
+    pub(crate) fn from_primary(group: &Group) -> impl Fn(CallError) -> Self {
+        |error| Self::from_server(&format!("{} ({})", group.name, group.primary))(error)
     }
 
     /// For `map_err`: a call to `server` failed.

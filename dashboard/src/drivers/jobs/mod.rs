@@ -31,7 +31,7 @@ mod writer;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{TryFutureExt, try_join_all};
 use slotway_coordination::events::Kind;
 use slotway_coordination::job::JobRecord;
 use slotway_coordination::state::State;
@@ -41,12 +41,12 @@ use tokio::task::JoinSet;
 
 pub use feed::read_change_feed;
 pub(crate) use meter::Jobs;
-pub(crate) use target::erase_past_jobs;
 
 use super::proxies::{self, holds};
+use super::servers::past_jobs;
 use crate::Dashboard;
 use crate::util::now_unix_ms;
-use error::Outcome;
+use error::{JobError, Outcome};
 use part::{Part, Patience};
 use throttle::Throttle;
 
@@ -197,7 +197,8 @@ async fn close(dashboard: &Dashboard, job: &JobRecord, aim: Aim) -> Outcome<()> 
     let state = delisted.await?;
     await_proxies(dashboard).await;
     for group in state.topology.groups.iter().filter(|group| job.involves(&group.name)) {
-        let erase = erase_past_jobs(dashboard, group, Some(job.id));
+        let erase =
+            past_jobs::erase(&dashboard.servers, group, Some(job.id)).map_err(JobError::from_primary(group));
         let erased = part::unless_primaries_change(dashboard, std::slice::from_ref(group), erase).await;
         erased.or_else(|error| if aim == (Aim::Cancel { is_forced: true }) { Ok(()) } else { Err(error) })?;
     }

@@ -21,7 +21,6 @@ use super::writer::Writer;
 use crate::Dashboard;
 
 const BATCH_SCRIPT: &str = include_str!("batch.lua");
-const ERASE_SCRIPT: &str = include_str!("erase.lua");
 /// A script that has made one write may make others on a full server, which must be cleaned most of all.
 const CLAIM_SCRIPT: &str = "redis.call('DEL', KEYS[2]) return redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])";
 const ABSENT_KEY: &[u8] = b"__slotway__:absent";
@@ -86,21 +85,6 @@ impl Batch {
     }
 }
 
-/// Removes from a group the ledgers' fields, staging keys and lists of names of the jobs that are over, and of
-/// the one that is `ending`. A job that starts meanwhile has a higher id than any that this touches.
-pub(crate) async fn erase_past_jobs(
-    dashboard: &Dashboard,
-    group: &Group,
-    ending: Option<u64>,
-) -> Outcome<()> {
-    let state = dashboard.cluster.state();
-    let unfinished = state.unfinished_jobs().map(|job| job.id).filter(|id| Some(*id) != ending);
-    let ids: Vec<_> = [state.last_job_id].into_iter().chain(unfinished).map(|id| id.to_string()).collect();
-    let mut command = vec![b"EVAL", ERASE_SCRIPT.as_bytes(), b"1", LEDGER_KEY];
-    command.extend(ids.iter().map(String::as_bytes));
-    Wire::for_writing(dashboard, group).await?.call(&command).await.map(drop)
-}
-
 /// A connection to a group's primary, with at most one batch on its way.
 pub(crate) struct Target<'a> {
     dashboard: &'a Dashboard,
@@ -150,7 +134,7 @@ impl<'a> Target<'a> {
             self.reader(database).await?.call(&command).await?;
         }
         // Only now, so that whoever leads next will claim after this and not before.
-        self.dashboard.term.confirm().await;
+        self.dashboard.cluster.term.confirm().await;
         for database in databases.iter() {
             let mut batch = Batch::default();
             batch.command(&[b"UNLINK", &writer.staging_key]);

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use super::error::{JobError, Outcome};
 use super::selection::Databases;
 use crate::Dashboard;
-use crate::drivers::permit::{self, Guarded, Permit, Receipt};
+use crate::drivers::permit::{self, Guarded, Receipt};
 
 /// Limits dialling, each write and each silence. A failover ends an attempt sooner than this.
 const IO_TIMEOUT: Duration = Duration::from_secs(30);
@@ -39,7 +39,7 @@ impl Endpoint<'_> {
             Self::Primary(dashboard, group) => {
                 let dialled = async {
                     let mut connection = dashboard.servers.dial(&group.primary).await?;
-                    permit::require_primary(dashboard, &mut connection, group).await?;
+                    permit::require_primary(&dashboard.cluster, &mut connection, group).await?;
                     Ok((connection, None))
                 };
                 Wire::to_primary(group, dialled.await)
@@ -76,7 +76,7 @@ impl Wire {
     pub(crate) async fn for_writing(dashboard: &Dashboard, group: &Group) -> Outcome<Self> {
         let dialled = async {
             let mut connection = dashboard.servers.dial(&group.primary).await?;
-            let receipt = Permit::as_primary(dashboard, &mut connection, group).await?.into_receipt();
+            let receipt = dashboard.servers.permit(&mut connection, group).await?.into_receipt();
             Ok((connection, Some(receipt)))
         };
         Self::to_primary(group, dialled.await)

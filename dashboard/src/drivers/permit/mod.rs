@@ -9,8 +9,6 @@ mod guarded;
 mod info;
 mod stamping;
 
-use std::time::Duration;
-
 use slotway_coordination::failover::{Ownership, ProbeResult, Role, ownership};
 use slotway_coordination::state::Departure;
 use slotway_link::{CallError, Connection, DialError};
@@ -19,11 +17,7 @@ use slotway_topology::Group;
 
 pub(crate) use guarded::{Guarded, is_destructive};
 
-use super::servers;
-use crate::Dashboard;
-
-/// How long a primary's monitor is given to write a stamp that has just changed.
-const STAMP_PATIENCE: Duration = Duration::from_secs(2);
+use crate::state::cluster::Cluster;
 
 /// The right to change the data of the server at the other end of one connection.
 pub(crate) struct Permit<'a>(&'a mut Guarded);
@@ -40,27 +34,29 @@ impl<'a> Permit<'a> {
     /// For the server that is listed under `address`, and was just `seen` on this connection. What it holds is its
     /// group's data, or nothing, or was given up.
     pub(crate) async fn as_member(
-        dashboard: &Dashboard,
+        cluster: &Cluster,
         connection: &'a mut Guarded,
         address: &str,
         seen: &ProbeResult,
     ) -> Result<Self, CallError> {
         assert_eq!(seen.run_id, connection.run_id, "the proof must come from the same process");
-        dashboard.term.confirm().await;
-        require_member(dashboard, address, seen).await?;
+        cluster.term.confirm().await;
+        require_member(cluster, address, seen).await?;
         Ok(Self(connection))
     }
 
     /// For the keys of a group's working primary. Its stamp must be the current one, so that the server agrees
-    /// with the store on which slots are its own, and on which jobs may have left copies there.
+    /// with the store on which slots are its own, and on which jobs may have left copies there. `stamping` gives
+    /// a stamp that has just changed the time to get there.
     pub(crate) async fn as_primary(
-        dashboard: &Dashboard,
+        cluster: &Cluster,
         connection: &'a mut Guarded,
         group: &Group,
+        stamping: impl Future,
     ) -> Result<Self, CallError> {
-        let earlier = dashboard.cluster.state();
-        servers::await_stamp(dashboard, group, STAMP_PATIENCE).await;
-        let seen = require_primary(dashboard, connection, group).await?;
+        let earlier = cluster.state();
+        stamping.await;
+        let seen = require_primary(cluster, connection, group).await?;
         if !seen.stamp.stamp().is_some_and(|stamp| earlier.is_caught_up(group, stamp)) {
             return Err(refusal("its stamp is not up to date"));
         }
@@ -78,14 +74,14 @@ impl<'a> Permit<'a> {
 
     /// For a server that has left the cluster, and is to lose Slotway's marks. It may have lost some already.
     pub(crate) async fn as_leaver(
-        dashboard: &Dashboard,
+        cluster: &Cluster,
         connection: &'a mut Guarded,
         address: &str,
         Departure { group, record, .. }: &Departure,
     ) -> Result<Self, CallError> {
         let (_, seen) = connection.examine().await?;
-        dashboard.cluster.freshness.require_current().await.map_err(refusal)?;
-        let topology = &dashboard.cluster.state().topology;
+        cluster.freshness.require_current().await.map_err(refusal)?;
+        let topology = &cluster.state().topology;
         match ownership(&topology.cluster_id, group, record, address, &seen) {
             _ if topology.group_of_server(address).is_some() => Err(refusal("it has joined a group again")),
             _ if seen.is_loading => Err(refusal("it is loading its data")),
@@ -126,13 +122,13 @@ impl<'a> Permit<'a> {
 
 /// Fails unless the group's working primary is at the other end.
 pub(crate) async fn require_primary(
-    dashboard: &Dashboard,
+    cluster: &Cluster,
     connection: &mut Guarded,
     group: &Group,
 ) -> Result<ProbeResult, CallError> {
     let (_, seen) = connection.examine().await?;
-    require_member(dashboard, &group.primary, &seen).await?;
-    if !dashboard.cluster.state().record(group.id).clears(&seen) || seen.role != Role::Primary {
+    require_member(cluster, &group.primary, &seen).await?;
+    if !cluster.state().record(group.id).clears(&seen) || seen.role != Role::Primary {
         return Err(refusal("it is not the group's working primary"));
     }
     Ok(seen)
@@ -140,13 +136,13 @@ pub(crate) async fn require_primary(
 
 /// Fails unless the store is current, and the server that it lists under `address` is not in quarantine.
 pub(crate) async fn require_member(
-    dashboard: &Dashboard,
+    cluster: &Cluster,
     address: &str,
     seen: &ProbeResult,
 ) -> Result<(), CallError> {
-    notice_newer_stamp(dashboard, address, seen);
-    dashboard.cluster.freshness.require_current().await.map_err(refusal)?;
-    match dashboard.cluster.state().ownership(address, seen) {
+    notice_newer_stamp(cluster, address, seen);
+    cluster.freshness.require_current().await.map_err(refusal)?;
+    match cluster.state().ownership(address, seen) {
         None => Err(refusal("it is no longer part of the cluster")),
         _ if seen.is_loading => Err(refusal("it is loading its data")),
         Some(Ownership::Quarantined(_)) => Err(refusal("it is in quarantine")),
@@ -155,10 +151,10 @@ pub(crate) async fn require_member(
 }
 
 /// Stops every change if the server's stamp is newer than the store.
-pub(crate) fn notice_newer_stamp(dashboard: &Dashboard, address: &str, seen: &ProbeResult) {
-    let state = dashboard.cluster.state();
+pub(crate) fn notice_newer_stamp(cluster: &Cluster, address: &str, seen: &ProbeResult) {
+    let state = cluster.state();
     if let Some(stamp) = seen.stamp.stamp().filter(|stamp| state.is_behind(stamp)) {
-        dashboard.cluster.freshness.fall_behind(format!(
+        cluster.freshness.fall_behind(format!(
             "the stamp on {address} shows a change to group {} in epoch {}, which the store, at epoch {}, \
              does not know of",
             stamp.group.name, stamp.epoch, state.topology.epoch

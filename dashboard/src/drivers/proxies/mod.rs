@@ -21,11 +21,9 @@ use slotway_topology::{Proxy, Topology, access};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::servers;
 use crate::Dashboard;
 use crate::config::Limits;
 use crate::error::{ApiError, ApiResult};
-use crate::state::freshness;
 use crate::util::sha256_hex;
 
 const MAX_REGISTRATIONS: usize = 1024;
@@ -155,7 +153,7 @@ async fn is_of_this_cluster(
     if topology.groups.is_empty() || (epoch <= topology.epoch && says_so != Some(false)) {
         return true;
     }
-    freshness::first_probes(dashboard).await;
+    dashboard.servers.first_probes().await;
     let has_users = |address: &String| {
         dashboard.servers.observation(address).admitted.is_some_and(|ids| ids.contains(&proxy.id))
     };
@@ -257,7 +255,7 @@ pub(crate) async fn look_for_silent(dashboard: &Dashboard) {
     if in_doubt.is_empty() {
         return;
     }
-    let Ok(connected) = servers::connected_proxies(dashboard).await else { return };
+    let Ok(connected) = dashboard.servers.connected_proxies().await else { return };
     for id in in_doubt.into_iter().filter(|id| !connected.contains(*id)) {
         presence.update(id, |heard| heard.has_vanished = !heard.silence.is_zero());
     }
@@ -361,7 +359,7 @@ async fn drop_silent(dashboard: &Dashboard, state: &State) -> ApiResult<()> {
     let is_expired = |id: &String| presence.heard(id).silence >= limits.proxy_expiry;
     let mut expired: HashSet<_> = state.registrations.keys().filter(|id| is_expired(id)).collect();
     if !expired.is_empty() {
-        let connected = servers::connected_proxies(dashboard).await;
+        let connected = dashboard.servers.connected_proxies().await;
         let may_be_serving = |id: &&String| connected.as_ref().map_or(true, |ids| ids.contains(*id));
         for id in expired.extract_if(may_be_serving) {
             presence.update(id, |heard| heard.silence = heard.silence.min(limits.proxy_timeout));

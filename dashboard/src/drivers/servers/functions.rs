@@ -10,10 +10,8 @@ use slotway_link::CallError;
 use slotway_protocol::Value;
 use slotway_topology::stamp;
 
-use super::Contact;
-use crate::Dashboard;
+use super::{Contact, Servers};
 use crate::drivers::permit::{Guarded, Permit};
-use crate::drivers::servers;
 
 /// How often a copy is repeated because the source changed under it.
 const MAX_COPY_ATTEMPTS: usize = 5;
@@ -60,22 +58,21 @@ pub(crate) async fn copy(source: &mut Guarded, target: &mut Permit<'_>) -> Resul
 /// Gives a restarted primary that has no functions those of another primary. Returns whether the matter is
 /// settled, which it is not while no other primary can be asked.
 pub(super) async fn restore_if_lost(
-    dashboard: &Dashboard,
+    servers: &Servers,
     address: &str,
     target: &mut Permit<'_>,
 ) -> Result<bool, CallError> {
-    let state = dashboard.cluster.state();
+    let state = servers.cluster.state();
     let primaries = state.topology.groups.iter().map(|group| &group.primary);
     let mut donors: Vec<_> = primaries.filter(|primary| *primary != address).collect();
     let mut settled = donors.is_empty();
-    donors.retain(|donor| {
-        matches!(dashboard.servers.observation(donor).contact, Contact::Answering | Contact::Unknown)
-    });
+    donors
+        .retain(|donor| matches!(servers.observation(donor).contact, Contact::Answering | Contact::Unknown));
     if !donors.is_empty() && !libraries(target.guarded()).await?.is_empty() {
         return Ok(true);
     }
     for donor in donors {
-        match async { libraries(&mut servers::connect(dashboard, donor).await?).await }.await {
+        match async { libraries(&mut servers.connect(donor).await?).await }.await {
             Ok(libraries) if libraries.is_empty() => settled = true,
             Ok(libraries) => {
                 for code in libraries.values() {

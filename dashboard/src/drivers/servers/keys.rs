@@ -6,8 +6,7 @@ use std::time::Duration;
 use slotway_link::CallError;
 use slotway_topology::{Blob, INTERNAL_PREFIX};
 
-use super::strings;
-use crate::Dashboard;
+use super::{Servers, strings};
 
 const KEYS_PER_SCAN: &[u8] = b"1000";
 /// A scan is worth waiting for on a server that is slow.
@@ -34,11 +33,11 @@ impl Found {
 
 /// Scans all keys for those that `is_wanted` picks. Slotway's own are passed over.
 pub(crate) async fn search(
-    dashboard: &Dashboard,
+    servers: &Servers,
     address: &str,
     is_wanted: impl Fn(u8, &[u8]) -> bool,
 ) -> Result<Option<Found>, CallError> {
-    let mut connection = super::connect(dashboard, address).await?;
+    let mut connection = servers.connect(address).await?;
     connection.set_timeout(SCAN_TIMEOUT);
     let databases: Vec<_> = connection.info().await?.databases().map(|(number, _)| number).collect();
     let mut found: Option<Found> = None;

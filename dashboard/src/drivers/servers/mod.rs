@@ -3,6 +3,7 @@
 pub(crate) mod abilities;
 pub(crate) mod functions;
 pub(crate) mod keys;
+pub(crate) mod past_jobs;
 pub(crate) mod transfers;
 pub(crate) mod users;
 
@@ -12,40 +13,55 @@ mod observation;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use slotway_coordination::failover::ProbeResult;
-use slotway_coordination::state::State;
-use slotway_link::{Address, CallError, Credentials, Dialer};
+
+use slotway_link::{Address, CallError, Dialer};
 use slotway_protocol::Value;
 use slotway_topology::{Group, access};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
+use tokio::time::timeout;
 
+pub(crate) use monitor::monitor_only;
 pub(crate) use observation::{Contact, Observation, Quarantined, Refusal};
 pub(crate) use users::{admitted_proxies, remove_users, save_without_users};
 
-use super::permit::{self, Guarded};
-use crate::Dashboard;
+use super::permit::{self, Guarded, Permit};
+use crate::config::LiveConfig;
 use crate::error::{ApiError, ApiResult};
-use crate::state::term::Term;
+use crate::state::cluster::Cluster;
+use crate::state::events::Events;
+use crate::state::freshness;
+use crate::state::scripts::Scripts;
+use crate::util::lock;
 
 /// Limits dialling and each call. A frozen server holds anything up for at most this long, once.
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// Limits the wait for a server that answers, but slowly.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a new leader waits for the first word from each server. One that is slower is still examined before
+/// anything is done to it.
+const FIRST_PROBE_TIMEOUT: Duration = Duration::from_millis(500);
+/// How long a primary's monitor is given to write a stamp that has just changed.
+const STAMP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Followed by the cluster's id, this names the dashboard's connections in CLIENT LIST.
 pub(crate) const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
 
 /// The servers being monitored, and the way to connect to any server.
 pub(crate) struct Servers {
+    pub cluster: Arc<Cluster>,
+    events: Arc<Events>,
+    pub config: LiveConfig,
+    /// The scripts that every server is given.
+    pub scripts: Scripts,
     pub dialer: Dialer,
-    credentials: Option<Credentials>,
-    states: watch::Receiver<Arc<State>>,
-    term: Term,
-    monitors: Mutex<HashMap<String, Monitor>>,
+    /// By group id.
+    pass_signals: Mutex<HashMap<u16, Arc<Notify>>>,
+    monitors: Mutex<HashMap<String, MonitorHandle>>,
     /// The primaries that are being prepared for groups which are not stored yet, each with its group's id.
     joining: Mutex<HashMap<String, u16>>,
     /// Raised to ask every monitor for a pass at once.
@@ -55,14 +71,14 @@ pub(crate) struct Servers {
     pub transits_returned: AtomicU64,
 }
 
-struct Monitor {
+struct MonitorHandle {
     observation: watch::Receiver<Observation>,
     /// Asks this monitor alone for a pass.
     probe_now: Arc<Notify>,
     task: JoinHandle<()>,
 }
 
-impl Drop for Monitor {
+impl Drop for MonitorHandle {
     fn drop(&mut self) {
         self.task.abort();
     }
@@ -70,35 +86,58 @@ impl Drop for Monitor {
 
 impl Servers {
     pub(crate) fn new(
+        cluster: Arc<Cluster>,
+        events: Arc<Events>,
+        config: LiveConfig,
+        scripts: Scripts,
         dialer: Dialer,
-        credentials: Option<Credentials>,
-        states: watch::Receiver<Arc<State>>,
-        term: Term,
     ) -> Self {
+        let (pass_signals, monitors, joining, round, repairs, transits_returned) = Default::default();
         Self {
-            term,
+            cluster,
+            events,
+            config,
+            scripts,
             dialer,
-            credentials,
-            states,
-            joining: Mutex::default(),
-            monitors: Mutex::default(),
-            round: watch::Sender::new(0),
-            repairs: AtomicU64::new(0),
-            transits_returned: AtomicU64::new(0),
+            pass_signals,
+            monitors,
+            joining,
+            round,
+            repairs,
+            transits_returned,
         }
     }
 
     /// A new connection, authenticated and named, to whatever is at the address. No earlier leader has one there
-    /// any more. For a server of the cluster, [`connect`] also makes sure that it is the right one.
+    /// any more. For a server of the cluster, [`Self::connect`] also makes sure that it is the right one.
     pub(crate) async fn dial(&self, address: &str) -> Result<Guarded, CallError> {
         let address: Address = address.parse().map_err(io::Error::other)?;
-        let mut connection = self.dialer.connect(&address, self.credentials.as_ref(), CALL_TIMEOUT).await?;
-        self.term.claim(&mut connection, &self.connection_name()).await?;
+        let credentials = self.config.now().credentials();
+        let mut connection = self.dialer.connect(&address, credentials.as_ref(), CALL_TIMEOUT).await?;
+        self.cluster.term.claim(&mut connection, &self.connection_name()).await?;
         Ok(Guarded::new(connection))
     }
 
+    /// A new connection to one of the cluster's servers. It fails if another's data is at that address now, or if the
+    /// store is behind.
+    pub(crate) async fn connect(&self, address: &str) -> Result<Guarded, CallError> {
+        let mut connection = self.dial(address).await?;
+        let (_, seen) = connection.examine().await?;
+        permit::require_member(&self.cluster, address, &seen).await?;
+        Ok(connection)
+    }
+
+    /// The right to change the keys of the group's working primary, which must be at the other end.
+    pub(crate) async fn permit<'a>(
+        &self,
+        connection: &'a mut Guarded,
+        group: &Group,
+    ) -> Result<Permit<'a>, CallError> {
+        Permit::as_primary(&self.cluster, connection, group, self.await_stamp(group, STAMP_TIMEOUT)).await
+    }
+
     fn connection_name(&self) -> String {
-        format!("{CONNECTION_NAME_PREFIX}{}", self.states.borrow().topology.cluster_id)
+        format!("{CONNECTION_NAME_PREFIX}{}", self.cluster.state().topology.cluster_id)
     }
 
     /// What was last seen of a server.
@@ -119,12 +158,11 @@ impl Servers {
 
     /// Says which groups are about to be stored, in place of any earlier ones.
     pub(crate) fn expect(&self, groups: &[Group]) {
-        *self.joining.lock().unwrap_or_else(PoisonError::into_inner) =
-            groups.iter().map(|group| (group.primary.clone(), group.id)).collect();
+        *lock(&self.joining) = groups.iter().map(|group| (group.primary.clone(), group.id)).collect();
     }
 
     fn joining(&self, address: &str) -> Option<u16> {
-        self.joining.lock().unwrap_or_else(PoisonError::into_inner).get(address).copied()
+        lock(&self.joining).get(address).copied()
     }
 
     /// Waits until what is seen of a server meets `condition`, and returns false if it is not monitored.
@@ -134,10 +172,43 @@ impl Servers {
         receiver.wait_for(condition).await.is_ok()
     }
 
-    /// Waits until every server's first probe has ended.
+    /// Waits until the group's primary has the stamp that is stored for it now, or a later one. Returns whether that
+    /// came within `patience`.
+    pub(crate) async fn await_stamp(&self, group: &Group, patience: Duration) -> bool {
+        let state = self.cluster.state();
+        let is_stamped = |observation: &Observation| {
+            let stamp = observation.probe_result.as_ref().and_then(|seen| seen.stamp.stamp());
+            stamp.is_some_and(|stamp| state.is_caught_up(group, stamp))
+        };
+        if !is_stamped(&self.observation(&group.primary)) {
+            self.probe_now(group);
+        }
+        timeout(patience, self.wait_for(&group.primary, is_stamped)).await == Ok(true)
+    }
+
+    /// Waits a moment for the first word from each server, if the term has only just begun.
     pub(crate) async fn first_probes(&self) {
         let addresses: Vec<_> = self.monitors().keys().cloned().collect();
-        join_all(addresses.iter().map(|it| self.wait_for(it, |seen| seen.contact != Contact::Unknown))).await;
+        let probes = addresses.iter().map(|it| self.wait_for(it, |seen| seen.contact != Contact::Unknown));
+        let _ = timeout(FIRST_PROBE_TIMEOUT, join_all(probes)).await;
+    }
+
+    /// Gives servers and proxies a moment to show that the store is old, and then lets the term's work begin.
+    pub(crate) async fn check_store(&self) {
+        let (freshness, state) = (&self.cluster.freshness, self.cluster.state());
+        self.first_probes().await;
+        let mut admitted = state.topology.servers().flat_map(|address| self.observation(address).admitted);
+        // Taking its users away would stop a proxy that registered after the backup was made.
+        if admitted.any(|ids| ids.iter().any(|id| !state.registrations.contains_key(id))) {
+            let _ = timeout(freshness::PROXY_PATIENCE, freshness.fallen_behind()).await;
+        }
+        freshness.end_checking();
+        self.probe_all_now();
+    }
+
+    /// Notified whenever a monitor of the group has ended a pass.
+    pub(crate) fn pass_signal(&self, group: u16) -> Arc<Notify> {
+        lock(&self.pass_signals).entry(group).or_default().clone()
     }
 
     /// Asks the monitors of one group for a pass at once.
@@ -164,7 +235,7 @@ impl Servers {
         let round = self.probe_all_now();
         let receiver = self.monitors().get(address).map(|monitor| monitor.observation.clone());
         let Some(mut receiver) = receiver else { return Observation::new() };
-        match tokio::time::timeout(SETTLE_TIMEOUT, receiver.wait_for(|seen| seen.round >= round)).await {
+        match timeout(SETTLE_TIMEOUT, receiver.wait_for(|seen| seen.round >= round)).await {
             Ok(Ok(seen)) => seen.clone(),
             _ => Observation::new(),
         }
@@ -181,7 +252,28 @@ impl Servers {
             // An error means that the server is no longer monitored, which ends the wait as well.
             let _ = observation.wait_for(done).await;
         });
-        let _ = tokio::time::timeout(SETTLE_TIMEOUT, join_all(passes)).await;
+        let _ = timeout(SETTLE_TIMEOUT, join_all(passes)).await;
+    }
+
+    /// The ids of the proxies that have a connection to a server. It fails unless every primary can be asked,
+    /// since the dashboard may be the one that is cut off.
+    pub(crate) async fn connected_proxies(&self) -> ApiResult<HashSet<String>> {
+        let state = self.cluster.state();
+        let ask = async |address: &str| {
+            let clients = client_list(&mut self.connect(address).await?).await?;
+            Ok(HashSet::<_>::from_iter(
+                clients.lines().filter_map(|it| client_field(it, "user=")).map(str::to_owned),
+            ))
+        };
+        let answers = state.topology.groups.iter().map(|group| async {
+            let mut answers = join_all(group.servers().map(|address| ask(address))).await.into_iter();
+            let mut users =
+                answers.next().expect("the primary").map_err(ApiError::from_server(&group.primary))?;
+            users.extend(answers.flatten().flatten());
+            ApiResult::Ok(users)
+        });
+        let users = join_all(answers).await.into_iter().collect::<ApiResult<Vec<_>>>()?;
+        Ok(users.iter().flatten().filter_map(|user| access::proxy_of_user(user).map(str::to_owned)).collect())
     }
 
     /// Whether the dashboard of another cluster is at work on the server. The connection of one whose machine has
@@ -195,74 +287,9 @@ impl Servers {
         }))
     }
 
-    fn monitors(&self) -> MutexGuard<'_, HashMap<String, Monitor>> {
-        self.monitors.lock().unwrap_or_else(PoisonError::into_inner)
+    fn monitors(&self) -> MutexGuard<'_, HashMap<String, MonitorHandle>> {
+        lock(&self.monitors)
     }
-}
-
-/// A new connection to one of the cluster's servers. It fails if another's data is at that address now, or if the
-/// store is behind.
-pub(crate) async fn connect(dashboard: &Dashboard, address: &str) -> Result<Guarded, CallError> {
-    let mut connection = dashboard.servers.dial(address).await?;
-    let (_, seen) = connection.examine().await?;
-    permit::require_member(dashboard, address, &seen).await?;
-    Ok(connection)
-}
-
-/// Waits until the group's primary has the stamp that is stored for it now, or a later one. Returns whether that
-/// came within `patience`.
-pub(crate) async fn await_stamp(dashboard: &Dashboard, group: &Group, patience: Duration) -> bool {
-    let state = dashboard.cluster.state();
-    let is_stamped = |observation: &Observation| {
-        let stamp = observation.probe_result.as_ref().and_then(|seen| seen.stamp.stamp());
-        stamp.is_some_and(|stamp| state.is_caught_up(group, stamp))
-    };
-    if !is_stamped(&dashboard.servers.observation(&group.primary)) {
-        dashboard.servers.probe_now(group);
-    }
-    tokio::time::timeout(patience, dashboard.servers.wait_for(&group.primary, is_stamped)).await == Ok(true)
-}
-
-/// Starts and stops monitors so that exactly these servers have one. A server that no group lists yet is
-/// given settings, scripts and users, but no role.
-pub(crate) fn monitor_only<'a>(dashboard: &Arc<Dashboard>, addresses: impl Iterator<Item = &'a String>) {
-    let wanted: HashSet<_> = addresses.collect();
-    let mut monitors = dashboard.servers.monitors();
-    monitors.retain(|address, _| wanted.contains(address));
-    for address in wanted {
-        monitors.entry(address.clone()).or_insert_with(|| {
-            let (publisher, observation) = watch::channel(Observation::new());
-            let (dashboard, address) = (dashboard.clone(), address.clone());
-            let probe_now = Arc::new(Notify::new());
-            let probe_wanted = probe_now.clone();
-            let task = tokio::spawn(async move {
-                let probing = monitor::run(&dashboard, &address, &publisher, &probe_wanted);
-                tokio::join!(probing, transfers::run(&dashboard, &address, &publisher));
-            });
-            Monitor { observation, probe_now, task }
-        });
-    }
-}
-
-/// The ids of the proxies that have a connection to a server. It fails unless every primary can be asked,
-/// since the dashboard may be the one that is cut off.
-pub(crate) async fn connected_proxies(dashboard: &Dashboard) -> ApiResult<HashSet<String>> {
-    let state = dashboard.cluster.state();
-    let ask = async |address: &str| {
-        let clients = client_list(&mut connect(dashboard, address).await?).await?;
-        Ok(HashSet::<_>::from_iter(
-            clients.lines().filter_map(|it| client_field(it, "user=")).map(str::to_owned),
-        ))
-    };
-    let answers = state.topology.groups.iter().map(|group| async {
-        let mut answers = join_all(group.servers().map(|address| ask(address))).await.into_iter();
-        let mut users =
-            answers.next().expect("the primary").map_err(ApiError::from_server(&group.primary))?;
-        users.extend(answers.flatten().flatten());
-        ApiResult::Ok(users)
-    });
-    let users = join_all(answers).await.into_iter().collect::<ApiResult<Vec<_>>>()?;
-    Ok(users.iter().flatten().filter_map(|user| access::proxy_of_user(user).map(str::to_owned)).collect())
 }
 
 async fn client_list(connection: &mut Guarded) -> Result<String, CallError> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use slotway_coordination::failover::{ProbeResult, Quarantine};
 use slotway_link::{CallError, Info};
 use slotway_topology::Group;
-use slotway_topology::api::{ServerState, ServerStatus};
+use slotway_topology::api::{Replication, ServerState, ServerStatus};
 use tokio::time::Instant;
 
 /// The outcome of the latest probe.
@@ -143,7 +143,7 @@ impl Observation {
                 .map(|seen| seen.keys)
                 .or_else(|| Some(info?.databases().map(|(_, keys)| keys).sum())),
             used_memory_bytes: info.and_then(|info| info.number("used_memory")),
-            replication: info.map(crate::operations::admin::status::replication),
+            replication: info.map(replication),
             silent_ms: self.last_reply.elapsed().as_millis() as u64,
             problems: self.problems(address, group, down_after),
         }
@@ -200,4 +200,17 @@ pub(crate) enum Refusal {
     Disk,
     /// It has fewer replicas than its `min-replicas-to-write`.
     Replicas,
+}
+
+fn replication(info: &Info) -> Replication {
+    Replication {
+        run_id: info.field("run_id").unwrap_or_default().to_owned(),
+        offset: info.number("slave_repl_offset").or(info.number("master_repl_offset")).unwrap_or(0),
+        follows: info.followed_primary().map(String::from),
+        link_up: info.field("master_link_status") == Some("up"),
+        link_down_ms: info
+            .number("master_link_down_since_seconds")
+            .map(|seconds| seconds.saturating_mul(1000)),
+        priority: info.number("slave_priority"),
+    }
 }

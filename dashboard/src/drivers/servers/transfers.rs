@@ -3,7 +3,7 @@
 //! The proxy may have delivered it just before dying, in which case this makes a second copy. That is the
 //! promised side to err on: an element may be doubled, but is never lost.
 //!
-//! The same sweep removes what jobs that are over have left, which a snapshot taken during one brings back.
+//! The same sweep removes what jobs that are over have left.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
@@ -11,14 +11,12 @@ use std::time::Duration;
 
 use slotway_link::{CallError, Info};
 use slotway_protocol::Value;
-use slotway_topology::ledger::{self, LEDGER_KEY};
+
 use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
 use slotway_topology::{Blob, Group};
 use tokio::sync::watch;
 
-use super::{Observation, strings};
-use crate::Dashboard;
-use crate::drivers::jobs;
+use super::{Observation, Servers, past_jobs, strings};
 use crate::drivers::permit::{Guarded, Permit};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,16 +26,16 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 type Ages = HashMap<(u32, Vec<u8>), Duration>;
 
 /// Sweeps the server's journals for as long as it is a primary. Cancelling it at any point is safe.
-pub(super) async fn run(dashboard: &Dashboard, address: &str, publisher: &watch::Sender<Observation>) {
+pub(super) async fn run(servers: &Servers, address: &str, publisher: &watch::Sender<Observation>) {
     let mut connection = None;
     let mut ages = Ages::new();
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let seen = publisher.borrow().clone();
-        let state = dashboard.cluster.state();
+        let state = servers.cluster.state();
         let group = state.topology.groups.iter().find(|group| group.primary == address);
         let stuck = match group.zip(seen.ready_info()).filter(|_| seen.acts_as_primary()) {
-            Some((group, info)) => sweep(dashboard, group, info, &mut connection, &mut ages).await,
+            Some((group, info)) => sweep(servers, group, info, &mut connection, &mut ages).await,
             None => Ok(Vec::new()),
         };
         match stuck {
@@ -54,7 +52,7 @@ pub(super) async fn run(dashboard: &Dashboard, address: &str, publisher: &watch:
 
 /// Gives back what is due, and describes what could not be.
 async fn sweep(
-    dashboard: &Dashboard,
+    servers: &Servers,
     group: &Group,
     info: &Info,
     kept: &mut Option<Guarded>,
@@ -63,7 +61,7 @@ async fn sweep(
     let address = group.primary.as_str();
     let connection = match kept.take().filter(Guarded::is_usable) {
         Some(connection) => kept.insert(connection),
-        None => kept.insert(super::connect(dashboard, address).await?),
+        None => kept.insert(servers.connect(address).await?),
     };
     let (mut stuck, mut new_ages, mut has_remains) = (Vec::new(), Ages::new(), false);
     for (database, _) in info.databases() {
@@ -73,12 +71,12 @@ async fn sweep(
             let age = ages.get(&entry).map_or(Duration::ZERO, |age| *age + SWEEP_INTERVAL);
             new_ages.insert(entry, age);
             // A proxy that is only cut off from the dashboard still finishes its moves within a sweep.
-            let is_live = dashboard.cluster.state().is_live(&transit.proxy_id);
-            if age < if is_live { dashboard.limits().transit_timeout } else { SWEEP_INTERVAL } {
+            let is_live = servers.cluster.state().is_live(&transit.proxy_id);
+            if age < if is_live { servers.config.limits().transit_timeout } else { SWEEP_INTERVAL } {
                 continue;
             }
             let key = Blob(transit.source_key.clone());
-            let permit = Permit::as_primary(dashboard, connection, group).await?;
+            let permit = servers.permit(connection, group).await?;
             if let Some(obstacle) = give_back(permit, database, &transit, staging_key).await? {
                 stuck.push(format!(
                     "data taken from {key} in database {database} cannot go back and waits in {} on \
@@ -86,15 +84,15 @@ async fn sweep(
                     Blob::from(staging_key)
                 ));
             } else {
-                dashboard.servers.transits_returned.fetch_add(1, Ordering::Relaxed);
+                servers.transits_returned.fetch_add(1, Ordering::Relaxed);
                 tracing::info!(server = address, database, %key, "closed an unfinished move between groups");
             }
         }
-        has_remains = has_remains || lists_past_job(dashboard, connection).await?;
+        has_remains = has_remains || past_jobs::are_listed(&servers.cluster.state(), connection).await?;
     }
     *ages = new_ages;
     if has_remains {
-        match jobs::erase_past_jobs(dashboard, group, None).await {
+        match past_jobs::erase(servers, group, None).await {
             Ok(()) => tracing::info!(server = address, "removed what a past job had left"),
             Err(error) => tracing::debug!(server = address, %error, "cannot remove what a past job has left"),
         }
@@ -102,37 +100,24 @@ async fn sweep(
     Ok(stuck)
 }
 
-/// Whether the selected database's ledger has a field of a job that is over. One that the store has never heard of
-/// is not known to be.
-async fn lists_past_job(dashboard: &Dashboard, connection: &mut Guarded) -> Result<bool, CallError> {
-    let state = dashboard.cluster.state();
-    if state.last_job_id == 0 || connection.call(&[b"MEMORY", &b"USAGE"[..], LEDGER_KEY]).await?.is_null() {
-        return Ok(false);
-    }
-    let is_over = |id| id <= state.last_job_id && state.unfinished_jobs().all(|job| job.id != id);
-    // Proxies leave this command out of MONITOR, and would show HKEYS.
-    let pairs = connection.call(&[b"HGETALL", LEDGER_KEY]).await?;
-    Ok(strings(&pairs).step_by(2).filter_map(ledger::job_of).any(is_over))
-}
-
 /// Gives back, whatever its age, what was taken from the keys that `is_wanted` picks. Returns a key for which
 /// that cannot be done, and why.
 pub(crate) async fn give_back_now(
-    dashboard: &Dashboard,
+    servers: &Servers,
     group: &Group,
     database: u8,
     is_wanted: impl Fn(&[u8]) -> bool,
 ) -> Result<Option<(Vec<u8>, String)>, CallError> {
-    let connection = &mut super::connect(dashboard, &group.primary).await?;
+    let connection = &mut servers.connect(&group.primary).await?;
     for staging_key in strings(&journal(connection, database.into()).await?) {
         let Some(transit) = Transit::parse(staging_key).filter(|it| is_wanted(&it.source_key)) else {
             continue;
         };
-        let permit = Permit::as_primary(dashboard, connection, group).await?;
+        let permit = servers.permit(connection, group).await?;
         if let Some(obstacle) = give_back(permit, database.into(), &transit, staging_key).await? {
             return Ok(Some((transit.source_key, obstacle)));
         }
-        dashboard.servers.transits_returned.fetch_add(1, Ordering::Relaxed);
+        servers.transits_returned.fetch_add(1, Ordering::Relaxed);
     }
     Ok(None)
 }

@@ -1,5 +1,7 @@
 //! `server move` and `server wipe`: the ways out when an address no longer leads to what it did.
 
+use std::collections::HashMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use slotway_coordination::consent::Consent;
@@ -12,11 +14,15 @@ use slotway_topology::api::{
     Agreed, Loss, MoveServerRequest, MovedServers, Subject, WipeRequest, WithLosses,
 };
 
-use super::groups::{await_replicas, normalized};
-use super::{candidates, roles};
+use super::candidates;
+use super::lookup::{normalized, require_no_failover};
+use super::waiting::await_replicas;
 use crate::Dashboard;
 use crate::drivers::{permit, proxies, servers};
-use crate::error::{ApiError, ApiResult};
+use crate::error::{ApiError, ApiResult, Error};
+use crate::state::cluster::Cluster;
+use crate::state::term::Term;
+use crate::store::FolderStore;
 
 /// Follows a server's data to a new address.
 pub(crate) async fn move_server(
@@ -34,9 +40,9 @@ pub(crate) async fn move_server(
     let (examined, ()) = tokio::join!(examination, dashboard.servers.settle());
     let (_, seen) =
         examined.map_err(|error| ApiError::Conflict(format!("{to} {}", candidates::explain(error))))?;
-    permit::notice_newer_stamp(dashboard, &to, &seen);
+    permit::notice_newer_stamp(&dashboard.cluster, &to, &seen);
     dashboard.cluster.freshness.require_current().await?;
-    let change = |state: &mut State| readdress(dashboard, state, (&from, &to), &seen);
+    let change = |state: &mut State| change_address(dashboard, state, (&from, &to), &seen);
     let mut groups = change(&mut State::clone(&dashboard.cluster.state()))?;
     if !request.dry_run {
         let state = dashboard.cluster.commit(|state| change(state).map(|changed| groups = changed)).await?;
@@ -45,7 +51,7 @@ pub(crate) async fn move_server(
             Subject::server(&groups[0], &to),
             format!("it was at {from}"),
         );
-        servers::monitor_only(dashboard, state.topology.servers());
+        servers::monitor_only(&dashboard.servers, state.topology.servers());
         tokio::join!(dashboard.servers.settle(), proxies::announce(dashboard, state.topology.epoch));
     }
     Ok(MovedServers { groups })
@@ -57,7 +63,7 @@ fn group_of<'a>(state: &'a State, address: &str) -> ApiResult<&'a Group> {
 }
 
 /// Returns the group of the server that has moved, and any other that has changed.
-fn readdress(
+fn change_address(
     dashboard: &Dashboard,
     state: &mut State,
     (from, to): (&String, &String),
@@ -67,7 +73,7 @@ fn readdress(
     let group = group_of(state, from)?.clone();
     let (name, other) = (&group.name, state.topology.group_of_server(to).cloned());
     for group in [&group].into_iter().chain(&other) {
-        roles::require_no_failover(group, &state.record(group.id))?;
+        require_no_failover(group, &state.record(group.id))?;
     }
     let is_exchange_within = other.as_ref().is_some_and(|other| other.id == group.id) && group.down;
     let still_there =
@@ -132,7 +138,7 @@ pub(crate) async fn wipe(
         dashboard.events.record(Kind::LossAccepted, Subject::server(&group, &address), loss.to_string());
         dashboard.servers.settle().await;
         if !request.detach {
-            await_replicas(dashboard, &[Group { replicas: vec![address], ..group.clone() }]).await?;
+            await_replicas(&dashboard.servers, &[Group { replicas: vec![address], ..group.clone() }]).await?;
         }
     }
     Ok(WithLosses { answer: group, losses: Some(vec![loss]) })
@@ -182,4 +188,15 @@ fn waive(
     let waiver = Consent::to(std::slice::from_ref(&loss), agreed)?.waiver(address, seen, &primary);
     state.records.entry(group.id).or_default().provenance.waivers.insert(address.to_owned(), waiver);
     Ok((group, loss))
+}
+
+/// Gives servers new addresses in the store of a dashboard that is not running. `moves` maps old to new;
+/// an old address that no group lists is passed over.
+pub async fn readdress(folder: &Path, moves: &HashMap<String, String>) -> Result<(), Error> {
+    let cluster = Cluster::open(Arc::new(FolderStore::open(folder)?), Term::sole()).await?;
+    let moved = cluster.commit(|state| {
+        state.readdress(|address| moves.get(address).unwrap_or(address).clone());
+        Ok(())
+    });
+    moved.await.map(drop).map_err(|error| Error::Config(error.to_string()))
 }

@@ -8,10 +8,9 @@ use slotway_coordination::stamp::Reading;
 use slotway_link::{CallError, Info};
 use slotway_topology::{Blob, DATABASE_COUNT, Topology};
 
-use crate::Dashboard;
 use crate::drivers::permit::{self, Guarded};
 use crate::drivers::servers::functions::{self, Libraries};
-use crate::drivers::servers::{self, abilities};
+use crate::drivers::servers::{self, Servers, abilities};
 use crate::error::{ApiError, ApiResult};
 use crate::util::count;
 
@@ -46,16 +45,15 @@ pub(super) fn require_unlisted(topology: &Topology, address: &str) -> ApiResult<
 /// Returns what was seen of each server, by address, if every one is fit to join and each is a different one.
 /// Otherwise it gives every reason. Only a primary that is `adopted`, and its replicas, may hold data.
 pub(super) async fn examine(
-    dashboard: &Dashboard,
+    servers: &Servers,
     candidates: &[Candidate<'_>],
     adopted: bool,
 ) -> ApiResult<HashMap<String, ProbeResult>> {
-    dashboard.cluster.freshness.require_current().await?;
-    let examinations =
-        join_all(candidates.iter().map(|candidate| examine_one(dashboard, candidate, adopted)));
-    let (verdicts, ()) = tokio::join!(examinations, dashboard.servers.settle());
-    dashboard.cluster.freshness.require_current().await?;
-    let (mut known, mut fit, mut reasons) = (members_by_run_id(dashboard), HashMap::new(), Vec::new());
+    servers.cluster.freshness.require_current().await?;
+    let examinations = join_all(candidates.iter().map(|candidate| examine_one(servers, candidate, adopted)));
+    let (verdicts, ()) = tokio::join!(examinations, servers.settle());
+    servers.cluster.freshness.require_current().await?;
+    let (mut known, mut fit, mut reasons) = (members_by_run_id(servers), HashMap::new(), Vec::new());
     for (Candidate { address, .. }, verdict) in candidates.iter().zip(verdicts) {
         // A second name for a known server explains any other objection to it.
         let verdict = verdict.map_err(explain).and_then(|(run_id, verdict)| {
@@ -69,7 +67,7 @@ pub(super) async fn examine(
         }
     }
     if reasons.is_empty() {
-        reasons = would_lose_data(dashboard, candidates, &fit).await?;
+        reasons = would_lose_data(servers, candidates, &fit).await?;
     }
     if !reasons.is_empty() {
         return Err(ApiError::Conflict(reasons.join("; ")));
@@ -91,12 +89,12 @@ pub(super) fn explain(error: CallError) -> String {
     }
 }
 
-fn members_by_run_id(dashboard: &Dashboard) -> HashMap<String, String> {
-    let state = dashboard.cluster.state();
+fn members_by_run_id(servers: &Servers) -> HashMap<String, String> {
+    let state = servers.cluster.state();
     let members =
         state.topology.groups.iter().flat_map(|group| group.servers().map(move |server| (group, server)));
     let described = members.filter_map(|(group, address)| {
-        let run_id = dashboard.servers.observation(address).info?.field("run_id")?.to_owned();
+        let run_id = servers.observation(address).info?.field("run_id")?.to_owned();
         Some((run_id, format!("{address}, which already belongs to group {}", group.name)))
     });
     described.collect()
@@ -104,19 +102,19 @@ fn members_by_run_id(dashboard: &Dashboard) -> HashMap<String, String> {
 
 /// The server's run id, and either what it is or why it cannot join.
 async fn examine_one(
-    dashboard: &Dashboard,
+    servers: &Servers,
     candidate: &Candidate<'_>,
     adopted: bool,
 ) -> Result<(String, Result<Fit, String>), CallError> {
-    let mut connection = dashboard.servers.dial(candidate.address).await?;
+    let mut connection = servers.dial(candidate.address).await?;
     let info = connection.info().await?;
     let run_id = info.field("run_id").unwrap_or(candidate.address).to_owned();
     if let Some(objection) = objection_to_kind(&info) {
         return Ok((run_id, Err(objection)));
     }
     let (info, seen) = connection.examine().await?;
-    permit::notice_newer_stamp(dashboard, candidate.address, &seen);
-    let mut objection = objection_to_owner(dashboard, &mut connection, &seen).await?;
+    permit::notice_newer_stamp(&servers.cluster, candidate.address, &seen);
+    let mut objection = objection_to_owner(servers, &mut connection, &seen).await?;
     objection = objection.or_else(|| objection_to_data(&info, &seen, candidate, adopted));
     if objection.is_none() {
         objection = objection_to_abilities(&mut connection).await?;
@@ -149,14 +147,14 @@ fn objection_to_kind(info: &Info) -> Option<String> {
 }
 
 async fn objection_to_owner(
-    dashboard: &Dashboard,
+    servers: &Servers,
     connection: &mut Guarded,
     seen: &ProbeResult,
 ) -> Result<Option<String>, CallError> {
-    if dashboard.servers.has_other_dashboard(connection).await? {
+    if servers.has_other_dashboard(connection).await? {
         return Ok(Some(OTHER_DASHBOARD.into()));
     }
-    let state = dashboard.cluster.state();
+    let state = servers.cluster.state();
     let cluster_id = &state.topology.cluster_id;
     Ok(match &seen.stamp {
         Reading::Found(stamp) if stamp.cluster_id == *cluster_id => None,
@@ -217,15 +215,15 @@ async fn objection_to_abilities(connection: &mut Guarded) -> Result<Option<Strin
 
 /// Joining gives a server the cluster's function libraries or, in a new cluster, its primary's keys and libraries.
 async fn would_lose_data(
-    dashboard: &Dashboard,
+    servers: &Servers,
     candidates: &[Candidate<'_>],
     fit: &HashMap<&String, Fit>,
 ) -> ApiResult<Vec<String>> {
-    let topology = &dashboard.cluster.state().topology;
+    let topology = &servers.cluster.state().topology;
     let mut of_cluster = None;
     if !topology.groups.is_empty() && fit.values().any(|server| !server.libraries.is_empty()) {
-        let donor = super::groups::donor(dashboard, topology)?;
-        let read = async { functions::libraries(&mut servers::connect(dashboard, donor).await?).await };
+        let donor = donor(servers, topology)?;
+        let read = async { functions::libraries(&mut servers.connect(donor).await?).await };
         of_cluster = Some(read.await.map_err(ApiError::from_server(donor))?);
     }
     let objections = candidates.iter().filter_map(|Candidate { address, primary }| {
@@ -243,6 +241,13 @@ async fn would_lose_data(
         ))
     });
     Ok(objections.collect())
+}
+
+/// A primary from which the cluster's functions can be read.
+pub(super) fn donor<'a>(servers: &Servers, topology: &'a Topology) -> ApiResult<&'a String> {
+    let mut primaries = topology.groups.iter().map(|group| &group.primary);
+    let none = || ApiError::Unavailable("no primary answers from which functions could be copied".into());
+    primaries.find(|primary| servers.observation(primary).acts_as_primary()).ok_or_else(none)
 }
 
 #[cfg(test)]

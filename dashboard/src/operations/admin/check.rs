@@ -56,7 +56,7 @@ async fn stray_keys(dashboard: &Dashboard, topology: &Topology, moving: &SlotSet
             usize::from(database) >= DATABASE_COUNT
                 || (table.owner(slot) != Some(position) && !moving.contains(slot))
         };
-        let (cause, next_step) = match keys::search(dashboard, primary, is_stray).await {
+        let (cause, next_step) = match keys::search(&dashboard.servers, primary, is_stray).await {
             Ok(found) => (
                 format!("{primary}, primary of {name}, holds {} that no proxy would look for there", found?.describe()),
                 "`slotway fix` takes such keys to their owners, if the cluster has their database. Where the owner \

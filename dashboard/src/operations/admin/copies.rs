@@ -9,6 +9,7 @@ use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::Loss;
 
+use super::lookup::find_mut;
 use crate::Dashboard;
 use crate::drivers::failover;
 use crate::error::{ApiError, ApiResult};
@@ -60,7 +61,7 @@ pub(super) fn choose(
     let consent = Consent::to(&losses, agreed)?;
     let mut record = state.record(group.id);
     let waivers = others.iter().map(|(other, seen)| (other.clone(), consent.waiver(other, seen, chosen)));
-    record.accept_loss(super::roles::find_mut(state, &group.name)?, address, chosen, waivers.collect());
+    record.accept_loss(find_mut(state, &group.name)?, address, chosen, waivers.collect());
     state.records.insert(group.id, record);
     state.note_loss(&group.name);
     Ok(losses)

@@ -16,7 +16,7 @@ use slotway_topology::Group;
 use slotway_topology::api::{ReleaseRequest, Released, RemoveGroupQuery, Subject};
 use tokio::time::{Instant, sleep};
 
-use super::groups::find;
+use super::lookup::find;
 use crate::Dashboard;
 use crate::drivers::permit::{Permit, refusal};
 use crate::drivers::{proxies, servers};
@@ -158,7 +158,7 @@ async fn depart(
         Subject::group(group),
         format!("group {} was {how}", group.name),
     );
-    servers::monitor_only(dashboard, state.topology.servers());
+    servers::monitor_only(&dashboard.servers, state.topology.servers());
     // Proxies subscribe on every group, and should hang up before they are cut off.
     proxies::announce(dashboard, state.topology.epoch).await;
     Ok(())
@@ -213,7 +213,7 @@ async fn forget(dashboard: &Dashboard, departure: &Departure) -> ApiResult<()> {
 
 async fn give_back(dashboard: &Dashboard, departure: &Departure, address: &str) -> Result<(), CallError> {
     let mut connection = dashboard.servers.dial(address).await?;
-    let mut permit = Permit::as_leaver(dashboard, &mut connection, address, departure).await?;
+    let mut permit = Permit::as_leaver(&dashboard.cluster, &mut connection, address, departure).await?;
     servers::remove_users(permit.guarded()).await?;
     let follows = departure.keeps_replicas && address != departure.group.primary;
     let credentials = dashboard.config.credentials().filter(|_| departure.keeps_replicas);

@@ -7,13 +7,13 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use slotway_coordination::events::Kind;
 use slotway_coordination::failover::{ProbeResult, Record};
-use slotway_link::{Address, CallError, units};
-use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, ServerState, Subject};
-use slotway_topology::{GROUP_ID_LIMIT, Group, INTERNAL_PREFIX, SlotRange, Topology};
-use tokio::time::{Instant, sleep, timeout_at};
+use slotway_link::units;
+use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, Subject};
+use slotway_topology::{GROUP_ID_LIMIT, Group, SlotRange, Topology};
 
 use super::candidates::{self, Candidate};
-use super::{replicas, roles};
+use super::lookup::{find, find_mut, normalized, require_enough};
+use super::waiting::await_replicas;
 use crate::Dashboard;
 use crate::config::check_down_after;
 use crate::drivers::failover;
@@ -22,10 +22,7 @@ use crate::drivers::proxies::{self, fences};
 use crate::drivers::servers::{self, functions};
 use crate::error::{ApiError, ApiResult};
 
-/// New servers are empty, so this only has to cover a primary's delay before it starts a sync.
-const SYNC_TIMEOUT: Duration = Duration::from_secs(60);
 const STAMP_TIMEOUT: Duration = Duration::from_secs(10);
-const SYNC_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Makes groups `g1`, `g2`, … with even, contiguous ranges of slots.
 pub(crate) async fn create(dashboard: &Arc<Dashboard>, request: CreateRequest) -> ApiResult<NewGroups> {
@@ -82,9 +79,9 @@ pub(crate) async fn set(dashboard: &Dashboard, name: &str, options: GroupOptions
         check_down_after(units::Duration::from_millis(down_after_ms)).map_err(ApiError::Invalid)?;
     }
     let changed = dashboard.cluster.commit(|state| {
-        let group = roles::find_mut(state, name)?;
+        let group = find_mut(state, name)?;
         apply(group, &options);
-        replicas::require_enough(group)?;
+        require_enough(group)?;
         let (id, copies) = (group.id, group.required_copies());
         let record = state.records.entry(id).or_default();
         record.copies = record.copies.min(copies);
@@ -122,15 +119,6 @@ fn apply(group: &mut Group, options: &GroupOptions) {
     group.parallel_syncs = options.parallel_syncs.unwrap_or(group.parallel_syncs);
 }
 
-pub(super) fn find<'a>(topology: &'a Topology, name: &str) -> ApiResult<&'a Group> {
-    topology.group(name).ok_or_else(|| ApiError::NotFound(format!("there is no group named {name:?}")))
-}
-
-pub(super) fn normalized(addresses: &[String]) -> ApiResult<Vec<String>> {
-    let parsed = addresses.iter().map(|text| text.parse::<Address>().map(String::from));
-    parsed.collect::<Result<_, _>>().map_err(|error| ApiError::Invalid(error.to_string()))
-}
-
 /// Brings the planned groups into the cluster.
 ///
 /// Primaries are prepared before the commit, since proxies use them from that moment. Replicas are attached
@@ -151,7 +139,10 @@ async fn enrol(
         return Ok(NewGroups { epoch: before.epoch, groups });
     }
     dashboard.servers.expect(&groups);
-    servers::monitor_only(dashboard, before.servers().chain(groups.iter().map(|group| &group.primary)));
+    servers::monitor_only(
+        &dashboard.servers,
+        before.servers().chain(groups.iter().map(|group| &group.primary)),
+    );
     let committed = async {
         prepare_primaries(dashboard, before, &groups).await?;
         let added = dashboard.cluster.commit(|state| {
@@ -164,7 +155,7 @@ async fn enrol(
         added.await
     };
     let committed = committed.await;
-    servers::monitor_only(dashboard, dashboard.cluster.state().topology.servers());
+    servers::monitor_only(&dashboard.servers, dashboard.cluster.state().topology.servers());
     dashboard.servers.expect(&[]);
     if committed.is_err() {
         release(dashboard, &groups).await;
@@ -179,7 +170,7 @@ async fn enrol(
     copied.map_err(|error| ApiError::Unavailable(format!("the group was added, but {error}")))?;
     drop(turn);
     let stamps =
-        join_all(groups.iter().map(|group| servers::await_stamp(dashboard, group, STAMP_TIMEOUT))).await;
+        join_all(groups.iter().map(|group| dashboard.servers.await_stamp(group, STAMP_TIMEOUT))).await;
     if let Some((group, _)) = groups.iter().zip(stamps).find(|(_, is_stamped)| !is_stamped) {
         let primary = &group.primary;
         return Err(ApiError::Unavailable(format!(
@@ -187,7 +178,7 @@ async fn enrol(
         )));
     }
     if !detach {
-        await_replicas(dashboard, &groups).await?;
+        await_replicas(&dashboard.servers, &groups).await?;
     }
     Ok(NewGroups { epoch, groups })
 }
@@ -204,7 +195,7 @@ async fn examine(
     joining.iter().try_for_each(|it| candidates::require_unlisted(topology, it.address))?;
     let after = Topology { groups: [&topology.groups, groups].concat(), ..Topology::default() };
     after.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
-    candidates::examine(dashboard, &joining, adopted).await
+    candidates::examine(&dashboard.servers, &joining, adopted).await
 }
 
 /// Clears the very process that was examined, so that no other can slip in at its address.
@@ -232,11 +223,11 @@ async fn copy_functions(dashboard: &Dashboard, before: &Topology, groups: &[Grou
     if before.groups.is_empty() {
         return Ok(());
     }
-    let donor = donor(dashboard, before)?;
+    let donor = candidates::donor(&dashboard.servers, before)?;
     for Group { primary, .. } in groups {
         let copy = async {
             let (mut source, mut target) =
-                (servers::connect(dashboard, donor).await?, dashboard.servers.dial(primary).await?);
+                (dashboard.servers.connect(donor).await?, dashboard.servers.dial(primary).await?);
             functions::copy(&mut source, &mut Permit::as_newcomer(&mut target).await?).await
         };
         copy.await.map_err(|error| {
@@ -244,13 +235,6 @@ async fn copy_functions(dashboard: &Dashboard, before: &Topology, groups: &[Grou
         })?;
     }
     Ok(())
-}
-
-/// A primary from which the cluster's functions can be read.
-pub(super) fn donor<'a>(dashboard: &Dashboard, topology: &'a Topology) -> ApiResult<&'a String> {
-    let mut primaries = topology.groups.iter().map(|group| &group.primary);
-    let none = || ApiError::Unavailable("no primary answers from which functions could be copied".into());
-    primaries.find(|primary| dashboard.servers.observation(primary).acts_as_primary()).ok_or_else(none)
 }
 
 /// Takes the proxies' users off primaries that did not join after all.
@@ -262,63 +246,4 @@ async fn release(dashboard: &Dashboard, groups: &[Group]) {
         }
     });
     join_all(releases).await;
-}
-
-pub(super) async fn await_replicas(dashboard: &Dashboard, groups: &[Group]) -> ApiResult<()> {
-    let deadline = Instant::now() + SYNC_TIMEOUT;
-    while let Some(obstacle) = groups.iter().find_map(|group| sync_obstacle(dashboard, group)) {
-        if Instant::now() > deadline {
-            return Err(ApiError::Unavailable(format!(
-                "the change was made, but after {} s {obstacle}. The replica keeps trying: see its log, \
-                 and check that it can reach its primary under that address",
-                SYNC_TIMEOUT.as_secs()
-            )));
-        }
-        sleep(SYNC_POLL_INTERVAL).await;
-    }
-    let streams = groups.iter().filter(|group| !group.replicas.is_empty()).map(async |group| {
-        let failed =
-            |cause| ApiError::Unavailable(format!("the servers were added, but {} {cause}", group.primary));
-        match timeout_at(deadline, await_stream(dashboard, group)).await {
-            Ok(outcome) => {
-                outcome.map_err(|error| failed(format!("cannot be asked for its offset: {error}")))
-            }
-            Err(_) => Err(failed("does not send its writes to every replica".into())),
-        }
-    });
-    join_all(streams).await.into_iter().collect()
-}
-
-/// After a full sync both ends may report a working link for up to a second in which the primary sends
-/// nothing, and a crash then would lose all that clients wrote. So a message is sent through the stream.
-async fn await_stream(dashboard: &Dashboard, group: &Group) -> Result<(), CallError> {
-    let mut connection = servers::connect(dashboard, &group.primary).await?;
-    connection.call(&[b"PUBLISH".to_vec(), [INTERNAL_PREFIX, b"sync"].concat(), Vec::new()]).await?;
-    let offset = connection.info().await?.number("master_repl_offset");
-    let has_it = |replica: &String| dashboard.servers.probe_result(replica).map(|seen| seen.offset) >= offset;
-    while !group.replicas.iter().all(has_it) {
-        dashboard.servers.probe_now(group);
-        sleep(SYNC_POLL_INTERVAL).await;
-    }
-    Ok(())
-}
-
-/// Both ends are asked, since a replica counts for WAIT only once its primary has it online. The record is
-/// asked too, since only what it has in sync can be promoted.
-fn sync_obstacle(dashboard: &Dashboard, group: &Group) -> Option<String> {
-    let record = dashboard.cluster.state().record(group.id);
-    for replica in &group.replicas {
-        let status =
-            dashboard.servers.observation(replica).status(replica, group, dashboard.limits().down_after);
-        if status.state != ServerState::Up {
-            return Some(format!("{replica} {}", status.problems.join("; ")));
-        }
-        if !record.members.get(replica).is_some_and(|member| member.in_sync) {
-            return Some(format!("{replica} is not recorded as in sync"));
-        }
-    }
-    let info = dashboard.servers.observation(&group.primary).info.unwrap_or_default();
-    let online =
-        info.fields().filter(|(name, value)| name.starts_with("slave") && value.contains("state=online"));
-    (online.count() < group.replicas.len()).then(|| format!("{} does not list every replica", group.primary))
 }

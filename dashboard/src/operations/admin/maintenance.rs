@@ -8,8 +8,9 @@ use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::{Agreed, Loss, Maintenance, MaintenanceRequest, Subject, WithLosses};
 
-use super::groups::{find, normalized};
-use super::{copies, roles};
+use super::copies;
+use super::lookup::{find, normalized, require_no_failover};
+use super::waiting::await_takeover;
 use crate::Dashboard;
 use crate::drivers::failover;
 use crate::error::{ApiError, ApiResult};
@@ -47,7 +48,7 @@ pub(crate) async fn set(
     // No order from before this change is still on its way afterwards.
     dashboard.servers.settle().await;
     if let Some(chosen) = &plan.answer.chosen {
-        roles::await_takeover(dashboard, group, chosen).await?;
+        await_takeover(&dashboard.servers, group, chosen).await?;
     }
     Ok(plan)
 }
@@ -71,7 +72,7 @@ fn begin(
     }
     let group = find(&state.topology, name)?;
     let mut record = state.record(group.id);
-    roles::require_no_failover(group, &record)?;
+    require_no_failover(group, &record)?;
     if let Some(job) = state.unfinished_jobs().find(|job| job.involves(name)) {
         return Err(in_the_way(job, &format!("{name} takes part in it")));
     }

@@ -7,6 +7,7 @@ pub(crate) mod copies;
 pub(crate) mod departure;
 pub(crate) mod fix;
 pub(crate) mod groups;
+pub(crate) mod lookup;
 pub(crate) mod maintenance;
 pub(crate) mod recovery;
 pub(crate) mod replicas;
@@ -14,3 +15,4 @@ pub(crate) mod roles;
 pub(crate) mod status;
 
 mod candidates;
+mod waiting;

@@ -10,8 +10,8 @@ use slotway_topology::api::{ReplicaRequest, Subject};
 
 use super::candidates::{self, Candidate};
 use super::departure;
-use super::groups::{await_replicas, find, normalized};
-use super::roles::{AFTERMATH_TIMEOUT, await_record, find_mut, require_no_failover};
+use super::lookup::{find, find_mut, normalized, require_enough, require_no_failover};
+use super::waiting::{AFTERMATH_TIMEOUT, await_record, await_replicas};
 use crate::Dashboard;
 use crate::drivers::{proxies, servers};
 use crate::error::{ApiError, ApiResult};
@@ -27,9 +27,12 @@ pub(crate) async fn add(dashboard: &Arc<Dashboard>, name: &str, request: Replica
     let mut planned = State::clone(&dashboard.cluster.state());
     add(&mut planned)?;
     let group = find(&planned.topology, name)?;
-    let seen =
-        candidates::examine(dashboard, &[Candidate { address: &address, primary: &group.primary }], false)
-            .await?;
+    let seen = candidates::examine(
+        &dashboard.servers,
+        &[Candidate { address: &address, primary: &group.primary }],
+        false,
+    )
+    .await?;
     if request.dry_run {
         return Ok(group.clone());
     }
@@ -38,12 +41,12 @@ pub(crate) async fn add(dashboard: &Arc<Dashboard>, name: &str, request: Replica
         add(state)
     });
     let state = added.await?;
-    servers::monitor_only(dashboard, state.topology.servers());
+    servers::monitor_only(&dashboard.servers, state.topology.servers());
     drop(turn);
     let group = find(&state.topology, name)?;
     dashboard.events.record(Kind::ReplicaAdded, Subject::server(group, &address), "it was added");
     if !request.detach && !group.down && !state.record(group.id).is_in_maintenance() {
-        await_replicas(dashboard, &[Group { replicas: vec![address], ..group.clone() }]).await?;
+        await_replicas(&dashboard.servers, &[Group { replicas: vec![address], ..group.clone() }]).await?;
     }
     Ok(group.clone())
 }
@@ -63,7 +66,7 @@ pub(crate) async fn remove(
     }
     let state = dashboard.cluster.commit(|state| unlist(dashboard, state, name, &address).map(drop)).await?;
     let group = find(&state.topology, name)?;
-    servers::monitor_only(dashboard, state.topology.servers());
+    servers::monitor_only(&dashboard.servers, state.topology.servers());
     dashboard.events.record(Kind::ReplicaRemoved, Subject::server(group, &address), "it was removed");
     if let Some(departure) = departure {
         proxies::acknowledged(dashboard, state.topology.epoch, AFTERMATH_TIMEOUT).await;
@@ -73,7 +76,7 @@ pub(crate) async fn remove(
     if !request.detach && !group.down {
         let is_forgotten =
             |record: &Record| !record.members.contains_key(&address) && record.departed.is_empty();
-        await_record(dashboard, group.id, AFTERMATH_TIMEOUT, is_forgotten).await;
+        await_record(&dashboard.cluster, group.id, AFTERMATH_TIMEOUT, is_forgotten).await;
     }
     Ok(group.clone())
 }
@@ -111,17 +114,4 @@ fn unlist(
         seen.map(|_| Departure { servers: vec![address.to_owned()], group, record, keeps_replicas: false });
     state.departures.extend(departure.clone());
     Ok(departure)
-}
-
-/// Refuses options, or the removal of a replica, that would stop every write.
-pub(super) fn require_enough(group: &Group) -> ApiResult<()> {
-    let (needed, listed) = (group.required_copies().max(group.min_replicas_to_write), group.replicas.len());
-    if listed < needed.into() {
-        return Err(ApiError::Conflict(format!(
-            "writes to group {} would need {needed} of its replicas and it would have {listed}: add a replica, \
-             or lower --durability or --min-replicas-to-write",
-            group.name
-        )));
-    }
-    Ok(())
 }

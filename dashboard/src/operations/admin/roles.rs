@@ -1,26 +1,18 @@
 //! `failover`. It stores what it wants and waits for the group's failover machine.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use slotway_coordination::events::Kind;
 use slotway_coordination::failover::{Phase, Record, last_resort, successor};
 use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::{Agreed, Failover, FailoverRequest, Loss, Subject, WithLosses, outage_advice};
-use tokio::time::timeout;
 
 use super::copies;
-use super::groups::{find, normalized};
+use super::lookup::{find, normalized, require_no_failover};
+use super::waiting::{AFTERMATH_TIMEOUT, FAILOVER_TIMEOUT, await_record, await_takeover};
 use crate::Dashboard;
 use crate::drivers::failover;
 use crate::drivers::servers::Contact;
 use crate::error::{ApiError, ApiResult};
-
-/// Every step of a failover has its own limit. This one is reached only if the store is away.
-const FAILOVER_TIMEOUT: Duration = Duration::from_secs(120);
-/// Limits waits whose outcome does not decide that of the command.
-pub(super) const AFTERMATH_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Moves a working group to another primary without loss or, if the loss is accepted, ends an outage.
 pub(crate) async fn fail_over(
@@ -58,7 +50,7 @@ pub(crate) async fn fail_over(
     dashboard.servers.probe_now(group);
     if !request.detach {
         match request.accept_data_loss {
-            true => await_takeover(dashboard, group, &plan.to).await?,
+            true => await_takeover(&dashboard.servers, group, &plan.to).await?,
             false => await_switch(dashboard, group, &begun.record(group.id), &plan.to).await?,
         }
         members.push(plan.from.clone());
@@ -121,35 +113,12 @@ fn begin(
     Ok((answer(to, seen.keys), Vec::new()))
 }
 
-pub(super) fn require_no_failover(group: &Group, record: &Record) -> ApiResult<()> {
-    if record.phase.is_changing() {
-        return Err(ApiError::Conflict(format!("a failover of group {} is in progress", group.name)));
-    }
-    Ok(())
-}
-
-pub(super) fn find_mut<'a>(state: &'a mut State, name: &str) -> ApiResult<&'a mut Group> {
-    let id = find(&state.topology, name)?.id;
-    Ok(state.topology.groups.iter_mut().find(|group| group.id == id).expect("it was just found"))
-}
-
-/// The state once `condition` holds of the group's record, or else once `patience` has run out.
-pub(super) async fn await_record(
-    dashboard: &Dashboard,
-    id: u16,
-    patience: Duration,
-    condition: impl Fn(&Record) -> bool,
-) -> Arc<State> {
-    let mut states = dashboard.cluster.subscribe();
-    let _ = timeout(patience, states.wait_for(|state| condition(&state.record(id)))).await;
-    dashboard.cluster.state()
-}
-
 /// Waits for the end of a planned failover, and fails unless that is what made `to` the primary. An automatic
 /// failover may have overtaken it, and that one promises nothing.
 async fn await_switch(dashboard: &Dashboard, group: &Group, before: &Record, to: &str) -> ApiResult<()> {
     let state =
-        await_record(dashboard, group.id, FAILOVER_TIMEOUT, |record| !record.phase.is_changing()).await;
+        await_record(&dashboard.cluster, group.id, FAILOVER_TIMEOUT, |record| !record.phase.is_changing())
+            .await;
     let (now, record) = (find(&state.topology, &group.name)?, state.record(group.id));
     if now.failovers != group.failovers || now.down {
         let outcome = match now.down {
@@ -173,24 +142,14 @@ async fn await_switch(dashboard: &Dashboard, group: &Group, before: &Record, to:
     )))
 }
 
-/// Waits until the server that an operator has chosen serves the group, and has its stamp.
-pub(super) async fn await_takeover(dashboard: &Dashboard, group: &Group, to: &str) -> ApiResult<()> {
-    let state =
-        await_record(dashboard, group.id, FAILOVER_TIMEOUT, |record| !record.phase.is_changing()).await;
-    let now = find(&state.topology, &group.name)?;
-    if now.primary != to || now.down {
-        return Err(ApiError::Conflict(format!("{to} could not be made the primary: see `slotway check`")));
-    }
-    crate::drivers::servers::await_stamp(dashboard, now, AFTERMATH_TIMEOUT).await;
-    Ok(())
-}
-
 /// Gives the servers that were in sync before a failover the time to be so again.
 async fn await_return(dashboard: &Dashboard, id: u16, addresses: Vec<String>) {
     let is_done = |record: &Record, address: &String| {
         let seen = dashboard.servers.probe_result(address).filter(|seen| seen.run_id != record.run_id);
         seen.is_none() || record.members.get(address).is_some_and(|member| member.in_sync)
     };
-    await_record(dashboard, id, AFTERMATH_TIMEOUT, |record| addresses.iter().all(|it| is_done(record, it)))
-        .await;
+    await_record(&dashboard.cluster, id, AFTERMATH_TIMEOUT, |record| {
+        addresses.iter().all(|it| is_done(record, it))
+    })
+    .await;
 }

@@ -1,7 +1,6 @@
 //! Describing the cluster from what is already known, without asking any server.
 
-use slotway_link::Info;
-use slotway_topology::api::{LocateRequest, Location, ProxyStatus, Replication, ServerStatus, Status};
+use slotway_topology::api::{LocateRequest, Location, ProxyStatus, ServerStatus, Status};
 use slotway_topology::{DATABASE_COUNT, Topology};
 
 use super::colocation;
@@ -49,19 +48,6 @@ fn servers(dashboard: &Dashboard, topology: &Topology) -> Vec<ServerStatus> {
             .map(move |address| dashboard.servers.observation(address).status(address, group, down_after))
     });
     groups.collect()
-}
-
-pub(crate) fn replication(info: &Info) -> Replication {
-    Replication {
-        run_id: info.field("run_id").unwrap_or_default().to_owned(),
-        offset: info.number("slave_repl_offset").or(info.number("master_repl_offset")).unwrap_or(0),
-        follows: info.followed_primary().map(String::from),
-        link_up: info.field("master_link_status") == Some("up"),
-        link_down_ms: info
-            .number("master_link_down_since_seconds")
-            .map(|seconds| seconds.saturating_mul(1000)),
-        priority: info.number("slave_priority"),
-    }
 }
 
 pub(crate) fn locate(

@@ -6,8 +6,8 @@ use slotway_topology::api::{
 };
 
 use super::keyring::{Account, Keyring, Token};
+use super::manager::CredentialManager;
 use super::{ANONYMOUS, CONFIGURED_ACCOUNT, SENTINEL, random_token};
-use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
 use crate::util::{now_unix_ms, sha256_hex};
 
@@ -18,52 +18,52 @@ const MAX_NAME_BYTES: usize = 64;
 /// They stand for others in the event history.
 const RESERVED_NAMES: [&str; 5] = [ANONYMOUS, SENTINEL, "admin_token", "read_only_token", "proxy_token"];
 
-pub(crate) fn accounts(dashboard: &Dashboard) -> Vec<Credential> {
-    let (guard, keyring) = (&dashboard.keeper.guard, dashboard.keeper.guard.keyring());
-    let own = guard.admin_password().map(|_| configured(CONFIGURED_ACCOUNT, Role::Admin));
+pub(crate) fn accounts(manager: &CredentialManager) -> Vec<Credential> {
+    let (authenticator, keyring) = (&manager.authenticator, manager.authenticator.keyring());
+    let own = authenticator.admin_password().map(|_| configured(CONFIGURED_ACCOUNT, Role::Admin));
     own.into_iter().chain(keyring.accounts.iter().map(|(name, account)| account.describe(name))).collect()
 }
 
-pub(crate) fn tokens(dashboard: &Dashboard) -> Vec<Credential> {
-    let (config, keyring) = (dashboard.configs.borrow(), dashboard.keeper.guard.keyring());
+pub(crate) fn tokens(manager: &CredentialManager) -> Vec<Credential> {
+    let (config, keyring) = (manager.authenticator.config.now(), manager.authenticator.keyring());
     let own = config.tokens().map(|(key, role, _)| configured(key, role));
     own.chain(keyring.tokens.iter().map(|(name, token)| token.describe(name))).collect()
 }
 
-pub(crate) async fn add_account(dashboard: &Dashboard, request: NewAccount) -> ApiResult<Credential> {
+pub(crate) async fn add_account(manager: &CredentialManager, request: NewAccount) -> ApiResult<Credential> {
     let NewAccount { name, role, password, force } = request;
     check_name(&name)?;
     check_account_role(role)?;
-    refuse_configured_account(dashboard, &name)?;
-    let password_hash = dashboard.keeper.hasher.hash(password).await?;
+    refuse_configured_account(manager, &name)?;
+    let password_hash = manager.hasher.hash(password).await?;
     let account = Account { role, password_hash, created_unix_ms: now_unix_ms() };
     let added = account.describe(&name);
-    change(dashboard, force, |keyring| match keyring.accounts.insert(name.clone(), account) {
+    change(manager, force, |keyring| match keyring.accounts.insert(name.clone(), account) {
         Some(_) => Err(ApiError::Conflict(format!("an account named {name} exists already"))),
         None => require_room(keyring.accounts.len(), MAX_ACCOUNTS, "accounts"),
     })
     .await?;
-    record(dashboard, Kind::AccountSet, format!("account {name} was added, with the role {role}"));
+    record(manager, Kind::AccountSet, format!("account {name} was added, with the role {role}"));
     Ok(added)
 }
 
 pub(crate) async fn set_account(
-    dashboard: &Dashboard,
+    manager: &CredentialManager,
     name: &str,
     request: AccountChange,
 ) -> ApiResult<Credential> {
     let AccountChange { role, password, force } = request;
-    refuse_configured_account(dashboard, name)?;
+    refuse_configured_account(manager, name)?;
     role.map(check_account_role).transpose()?;
     let news =
         [role.map(|role| format!("the role {role}")), password.as_ref().map(|_| "a new password".into())];
     let news = news.into_iter().flatten().collect::<Vec<_>>().join(" and ");
     let password_hash = match password {
-        Some(password) => Some(dashboard.keeper.hasher.hash(password).await?),
+        Some(password) => Some(manager.hasher.hash(password).await?),
         None if role.is_none() => return Err(ApiError::Invalid("give a role or a password".into())),
         None => None,
     };
-    let changed = change(dashboard, force, |keyring| {
+    let changed = change(manager, force, |keyring| {
         let account = keyring.accounts.get_mut(name).ok_or_else(|| missing("account", name))?;
         account.role = role.unwrap_or(account.role);
         if let Some(hash) = password_hash {
@@ -73,28 +73,28 @@ pub(crate) async fn set_account(
         Ok(account.describe(name))
     });
     let changed = changed.await?;
-    record(dashboard, Kind::AccountSet, format!("account {name} was given {news}"));
+    record(manager, Kind::AccountSet, format!("account {name} was given {news}"));
     Ok(changed)
 }
 
 pub(crate) async fn remove_account(
-    dashboard: &Dashboard,
+    manager: &CredentialManager,
     name: &str,
     query: Removal,
 ) -> ApiResult<Credential> {
-    if !dashboard.keeper.guard.keyring().accounts.contains_key(name) {
-        refuse_configured_account(dashboard, name)?;
+    if !manager.authenticator.keyring().accounts.contains_key(name) {
+        refuse_configured_account(manager, name)?;
     }
-    let removed = change(dashboard, query.force, |keyring| {
+    let removed = change(manager, query.force, |keyring| {
         keyring.sessions.retain(|_, session| session.account != name);
         keyring.accounts.remove(name).ok_or_else(|| missing("account", name))
     });
     let removed = removed.await?.describe(name);
-    record(dashboard, Kind::AccountRemoved, format!("account {name} was removed"));
+    record(manager, Kind::AccountRemoved, format!("account {name} was removed"));
     Ok(removed)
 }
 
-pub(crate) async fn add_token(dashboard: &Dashboard, request: NewToken) -> ApiResult<IssuedToken> {
+pub(crate) async fn add_token(manager: &CredentialManager, request: NewToken) -> ApiResult<IssuedToken> {
     let NewToken { name, role, lifetime_ms, force } = request;
     check_name(&name)?;
     if lifetime_ms == Some(0) {
@@ -104,47 +104,50 @@ pub(crate) async fn add_token(dashboard: &Dashboard, request: NewToken) -> ApiRe
     let expires_unix_ms = lifetime_ms.map(|lifetime_ms| created_unix_ms.saturating_add(lifetime_ms));
     let stored = Token { role, sha256: sha256_hex(token.as_bytes()), created_unix_ms, expires_unix_ms };
     let credential = stored.describe(&name);
-    change(dashboard, force, |keyring| match keyring.tokens.insert(name.clone(), stored) {
+    change(manager, force, |keyring| match keyring.tokens.insert(name.clone(), stored) {
         Some(_) => Err(ApiError::Conflict(format!(
             "a token named {name} exists already: remove it, or take another name"
         ))),
         None => require_room(keyring.tokens.len(), MAX_TOKENS, "tokens"),
     })
     .await?;
-    record(dashboard, Kind::TokenAdded, format!("token {name} was added, with the role {role}"));
+    record(manager, Kind::TokenAdded, format!("token {name} was added, with the role {role}"));
     Ok(IssuedToken { credential, token })
 }
 
-pub(crate) async fn remove_token(dashboard: &Dashboard, name: &str, query: Removal) -> ApiResult<Credential> {
-    if dashboard.configs.borrow().tokens().any(|(key, ..)| key == name) {
+pub(crate) async fn remove_token(
+    manager: &CredentialManager,
+    name: &str,
+    query: Removal,
+) -> ApiResult<Credential> {
+    if manager.authenticator.config.now().tokens().any(|(key, ..)| key == name) {
         return Err(only_configured(name));
     }
-    let removed = change(dashboard, query.force, |keyring| {
+    let removed = change(manager, query.force, |keyring| {
         keyring.tokens.remove(name).ok_or_else(|| missing("token", name))
     });
     let removed = removed.await?.describe(name);
-    record(dashboard, Kind::TokenRemoved, format!("token {name} was removed"));
+    record(manager, Kind::TokenRemoved, format!("token {name} was removed"));
     Ok(removed)
 }
 
 /// Unless it is forced, a change shuts out neither the admins nor the proxies.
 async fn change<T>(
-    dashboard: &Dashboard,
+    manager: &CredentialManager,
     is_forced: bool,
     change: impl FnOnce(&mut Keyring) -> ApiResult<T>,
 ) -> ApiResult<T> {
-    let keeper = &dashboard.keeper;
-    let guarded = keeper.change(|keyring| {
+    let guarded = manager.change(|keyring| {
         let (had_admin, had_lasting_admin) = (keyring.has_admin(), keyring.has_lasting_admin());
         let outcome = change(keyring)?;
         let is_first_admin = !had_admin && keyring.has_admin();
-        let obstacle = if is_forced || keeper.guard.has_configured_admin() {
+        let obstacle = if is_forced || manager.authenticator.has_configured_admin() {
             return Ok(outcome);
         } else if had_lasting_admin && !keyring.has_lasting_admin() {
             "this is the last admin that does not expire: add another first"
         } else if is_first_admin && !keyring.has_lasting_admin() {
             "the only admin would expire, and nobody could then log in: add a lasting one first"
-        } else if is_first_admin && keeper.has_live_tokenless(&dashboard.cluster.state()) {
+        } else if is_first_admin && manager.has_live_tokenless() {
             "the first admin makes a login necessary, which would shut out the proxies that have no token: \
              give them one first, or start `slotway up` with SLOTWAY_TOKEN"
         } else {
@@ -175,8 +178,8 @@ fn check_account_role(role: Role) -> ApiResult<()> {
     }
 }
 
-fn refuse_configured_account(dashboard: &Dashboard, name: &str) -> ApiResult<()> {
-    let is_configured = name == CONFIGURED_ACCOUNT && dashboard.keeper.guard.admin_password().is_some();
+fn refuse_configured_account(manager: &CredentialManager, name: &str) -> ApiResult<()> {
+    let is_configured = name == CONFIGURED_ACCOUNT && manager.authenticator.admin_password().is_some();
     if is_configured { Err(only_configured(name)) } else { Ok(()) }
 }
 
@@ -196,23 +199,10 @@ fn missing(kind: &str, name: &str) -> ApiError {
     ApiError::NotFound(format!("there is no {kind} named {name:?}"))
 }
 
-fn record(dashboard: &Dashboard, kind: Kind, text: String) {
-    dashboard.events.record(kind, Subject::Cluster, text);
+fn record(manager: &CredentialManager, kind: Kind, text: String) {
+    manager.events.record(kind, Subject::Cluster, text);
 }
 
 fn configured(name: &str, role: Role) -> Credential {
     Credential { name: name.into(), role, created_unix_ms: None, expires_unix_ms: None }
-}
-
-impl Account {
-    fn describe(&self, name: &str) -> Credential {
-        Credential { created_unix_ms: Some(self.created_unix_ms), ..configured(name, self.role) }
-    }
-}
-
-impl Token {
-    fn describe(&self, name: &str) -> Credential {
-        let Self { role, created_unix_ms, expires_unix_ms, .. } = *self;
-        Credential { name: name.into(), role, created_unix_ms: Some(created_unix_ms), expires_unix_ms }
-    }
 }

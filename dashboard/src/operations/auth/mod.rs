@@ -1,26 +1,29 @@
 //! Who may call the API.
 //!
-//! Credentials come from the configuration (`configured`) and from the store (`keyring`). The leader
+//! Credentials come from the configuration  and from the store (`keyring`). The leader
 //! judges every request to the API. A follower only passes requests on, and keeps a copy of the keyring for
 //! the few routes that it answers itself.
 
-pub(crate) mod keyring;
 pub(crate) mod manage;
+pub(crate) mod manager;
 pub(crate) mod sessions;
 
 mod attempts;
-pub(crate) mod password;
+mod keyring;
+mod password;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use slotway_link::Secret;
 use slotway_topology::api::{Member, Role, Session};
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
-use crate::config::Config;
+use crate::config::LiveConfig;
 use crate::state::events::Actor;
+use crate::store::Store;
 use crate::util::{hex, now_unix_ms, sha256_hex};
 use keyring::Keyring;
 
@@ -32,9 +35,10 @@ const ANONYMOUS: &str = "anonymous";
 const SENTINEL: &str = "sentinel";
 /// The length of a Sentinel's id.
 const ID_DIGITS: usize = 40;
+const COPY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What a request shows of its sender.
-pub(crate) struct Claim<'a> {
+pub(crate) struct Presented<'a> {
     pub token: Option<&'a str>,
     pub cookie: Option<&'a str>,
     pub address: IpAddr,
@@ -58,32 +62,38 @@ impl Caller {
 }
 
 /// What one dashboard knows of credentials.
-pub(crate) struct Guard {
+pub(crate) struct Authenticator {
     /// What this dashboard shows to the others. Its id is this token's hash, so they can check it against the
     /// list of members in the store, and nobody has to configure it.
     pub own_token: Secret,
-    configs: watch::Receiver<Config>,
+    pub config: LiveConfig,
     /// The leader's is the truth, and a follower's is up to a second old.
     keyring: watch::Sender<Arc<Keyring>>,
     members: watch::Receiver<Vec<Member>>,
 }
 
-impl Guard {
-    pub(crate) fn new(
-        own_token: Secret,
-        configs: watch::Receiver<Config>,
-        members: watch::Receiver<Vec<Member>>,
-    ) -> Self {
-        Self { own_token, configs, keyring: Default::default(), members }
+impl Authenticator {
+    pub(crate) fn new(own_token: Secret, config: LiveConfig, members: watch::Receiver<Vec<Member>>) -> Self {
+        Self { own_token, config, keyring: Default::default(), members }
+    }
+
+    /// A follower's part. While the store is away, the last copy stays. It never returns.
+    pub(crate) async fn keep_copying(&self, store: &dyn Store) {
+        loop {
+            if let Ok((keyring, _)) = keyring::read(store).await {
+                self.keyring.send_replace(Arc::new(keyring));
+            }
+            tokio::time::sleep(COPY_INTERVAL).await;
+        }
     }
 
     /// Whether this dashboard requires a login by its own configuration.
     pub(crate) fn has_configured_admin(&self) -> bool {
-        self.configs.borrow().has_admin()
+        self.config.now().has_admin()
     }
 
     fn admin_password(&self) -> Option<Secret> {
-        self.configs.borrow().admin_password.clone()
+        self.config.now().admin_password.clone()
     }
 
     fn keyring(&self) -> Arc<Keyring> {
@@ -98,17 +108,17 @@ impl Guard {
 
     /// A token that is not known counts for nothing where no login is required, so that proxies can be given
     /// theirs before the dashboard is.
-    pub(crate) fn identify(&self, claim: &Claim) -> Caller {
+    pub(crate) fn identify(&self, presented: &Presented) -> Caller {
         let keyring = self.keyring();
-        let login_required = claim.must_log_in || self.has_configured_admin() || keyring.has_admin();
-        let by_token = claim.token.and_then(|token| self.token_holder(&keyring, token));
-        let by_session = || sessions::holder(self, &keyring, claim.token.or(claim.cookie)?);
+        let login_required = presented.must_log_in || self.has_configured_admin() || keyring.has_admin();
+        let by_token = presented.token.and_then(|token| self.token_holder(&keyring, token));
+        let by_session = || session_holder(self, &keyring, presented.token.or(presented.cookie)?);
         let (name, role, session_key) =
             match by_token.map(|(name, role)| (name, role, None)).or_else(by_session) {
                 Some((name, role, session_key)) => (Some(name), Some(role), session_key),
                 None => (None, (!login_required).then_some(Role::Admin), None),
             };
-        Caller { session: Session { name, role, login_required }, address: claim.address, session_key }
+        Caller { session: Session { name, role, login_required }, address: presented.address, session_key }
     }
 
     fn token_holder(&self, keyring: &Keyring, token: &str) -> Option<(String, Role)> {
@@ -116,7 +126,7 @@ impl Guard {
         let live =
             keyring.tokens.iter().filter(|(_, token)| token.expires_unix_ms.is_none_or(|end| now_ms < end));
         let stored = live.map(|(name, token)| (name.as_str(), token.role, token.sha256.clone()));
-        let config = self.configs.borrow();
+        let config = self.config.now();
         let own =
             config.tokens().map(|(key, role, token)| (key, role, sha256_hex(token.expose().as_bytes())));
         match own.chain(stored).find(|(.., known)| is_same_hash(known, &hash)) {
@@ -124,6 +134,45 @@ impl Guard {
             None => self.is_member(token).then(|| (SENTINEL.into(), Role::Admin)),
         }
     }
+}
+
+/// An account, as it was when it was looked up.
+struct KnownAccount {
+    role: Role,
+    /// The configuration's password, or the stored hash.
+    verifier: Secret,
+    is_hashed: bool,
+}
+
+/// The configuration comes first, so that `admin_password` always lets an operator back in.
+fn known_account(authenticator: &Authenticator, keyring: &Keyring, name: &str) -> Option<KnownAccount> {
+    if let Some(password) = authenticator.admin_password().filter(|_| name == CONFIGURED_ACCOUNT) {
+        return Some(KnownAccount { role: Role::Admin, verifier: password, is_hashed: false });
+    }
+    let account = keyring.accounts.get(name)?;
+    Some(KnownAccount {
+        role: account.role,
+        verifier: account.password_hash.as_str().into(),
+        is_hashed: true,
+    })
+}
+
+fn session_hash(cookie: &str, known: &KnownAccount) -> String {
+    sha256_hex([cookie, known.verifier.expose()].concat().as_bytes())
+}
+
+/// The name, role and session key that a cookie stands for.
+fn session_holder(
+    authenticator: &Authenticator,
+    keyring: &Keyring,
+    cookie: &str,
+) -> Option<(String, Role, Option<String>)> {
+    // The time of this look-up depends on a hash, which tells nothing of any cookie.
+    let key = sha256_hex(cookie.as_bytes());
+    let session = keyring.sessions.get(&key).filter(|session| now_unix_ms() < session.expires_unix_ms)?;
+    let known = known_account(authenticator, keyring, &session.account)?;
+    is_same_hash(&session.seal, &session_hash(cookie, &known))
+        .then(|| (session.account.clone(), known.role, Some(key)))
 }
 
 /// The id of the dashboard whose own token this is.

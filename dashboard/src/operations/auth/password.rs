@@ -4,20 +4,10 @@ use argon2::Argon2;
 use argon2::password_hash::{PasswordHash, PasswordHasher, PasswordVerifier, SaltString};
 use tokio::sync::{Mutex, Semaphore};
 
+use crate::config::check_password;
 use crate::error::{ApiError, ApiResult};
 
-const MIN_PASSWORD_CHARACTERS: usize = 8;
-const MAX_PASSWORD_BYTES: usize = 1024;
 const MAX_WAITING: usize = 32;
-
-pub(crate) fn check(password: &str) -> Result<(), String> {
-    if password.chars().count() < MIN_PASSWORD_CHARACTERS || password.len() > MAX_PASSWORD_BYTES {
-        return Err(format!(
-            "a password has at least {MIN_PASSWORD_CHARACTERS} characters and at most {MAX_PASSWORD_BYTES} bytes"
-        ));
-    }
-    Ok(())
-}
 
 /// Hashes one password at a time, so that a flood of logins cannot take the processors from a failover.
 pub(super) struct Hasher {
@@ -33,7 +23,7 @@ impl Default for Hasher {
 
 impl Hasher {
     pub(super) async fn hash(&self, password: String) -> ApiResult<String> {
-        check(&password).map_err(ApiError::Invalid)?;
+        check_password(&password).map_err(ApiError::Invalid)?;
         self.run(move || hash(&password)).await
     }
 

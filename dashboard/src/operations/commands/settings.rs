@@ -4,33 +4,32 @@ use slotway_link::CallError;
 use slotway_topology::api::SettingsRequest;
 use slotway_topology::settings::canonical_name;
 
-use crate::Dashboard;
 use crate::drivers::permit::Guarded;
-use crate::drivers::servers;
+use crate::drivers::servers::Servers;
 use crate::error::{ApiError, ApiResult};
 
 const MAX_VALUE_BYTES: usize = 1024;
 
 /// Tries the settings on one server, stores them, and waits for the monitors to apply them to the rest.
-pub(crate) async fn set(dashboard: &Dashboard, request: SettingsRequest) -> ApiResult<u64> {
+pub(crate) async fn set(servers: &Servers, request: SettingsRequest) -> ApiResult<u64> {
     let canonical = canonical_values(&request)?;
-    let address = trial_server(dashboard).await?;
+    let address = trial_server(servers).await?;
     let unreachable = ApiError::from_server(&address);
-    let mut connection = servers::connect(dashboard, &address).await.map_err(&unreachable)?;
+    let mut connection = servers.connect(&address).await.map_err(&unreachable)?;
     let previous = current_values(&mut connection, &request).await.map_err(&unreachable)?;
     // One command with the client's own spellings: it is atomic, and its error is what one Redis would say.
     config_set(&mut connection, &request.values).await.map_err(|error| match error {
         CallError::Reply(message) => ApiError::ServerRefused(message),
         error => unreachable(error),
     })?;
-    let stored = dashboard.cluster.commit(|state| {
+    let stored = servers.cluster.commit(|state| {
         state.topology.settings.extend(canonical);
         state.settings_serial += 1;
         Ok(())
     });
     let stored = stored.await;
     if stored.is_ok() {
-        dashboard.servers.settle().await;
+        servers.settle().await;
     } else if let Err(error) = config_set(&mut connection, &previous).await {
         tracing::warn!(server = %address, %error, "cannot undo settings that were not stored");
     }
@@ -52,15 +51,16 @@ fn canonical_values(request: &SettingsRequest) -> ApiResult<Vec<(String, String)
 }
 
 /// The oldest server that answers, since what it accepts the newer ones accept too.
-async fn trial_server(dashboard: &Dashboard) -> ApiResult<String> {
-    let state = dashboard.cluster.state();
+async fn trial_server(servers: &Servers) -> ApiResult<String> {
+    let state = servers.cluster.state();
     if state.topology.groups.is_empty() {
         return Err(ApiError::no_cluster());
     }
-    dashboard.servers.settle().await;
-    let answering = state.topology.servers().filter_map(|address| {
-        Some((dashboard.servers.observation(address).ready_info()?.version(), address))
-    });
+    servers.settle().await;
+    let answering = state
+        .topology
+        .servers()
+        .filter_map(|address| Some((servers.observation(address).ready_info()?.version(), address)));
     let oldest = answering.min().map(|(_, address)| address.clone());
     oldest.ok_or_else(|| ApiError::Unavailable("no data server answers".into()))
 }

@@ -17,9 +17,9 @@ use slotway_topology::{DATABASE_COUNT, Group, INTERNAL_PREFIX, SlotSet, Topology
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-use crate::Dashboard;
+use super::Insight;
 use crate::drivers::permit::Guarded;
-use crate::drivers::servers;
+use crate::drivers::servers::Servers;
 use crate::error::{ApiError, ApiResult};
 use crate::util::now_unix_ms;
 
@@ -63,13 +63,14 @@ struct Walk {
 }
 
 /// Carries the scan on for a moment, and says what it has found.
-pub(crate) async fn advance(dashboard: &Dashboard, query: BigKeysQuery) -> ApiResult<BigKeys> {
+pub(crate) async fn advance(insight: &Insight, query: BigKeysQuery) -> ApiResult<BigKeys> {
     let sample = query.sample.unwrap_or(DEFAULT_SAMPLE_KEYS);
     if sample == 0 {
         return Err(ApiError::Invalid("a sample has at least one key".into()));
     }
-    let mut latest = dashboard.insight.big_keys.0.lock().await;
-    let topology = &dashboard.cluster.state().topology;
+    let servers = &*insight.servers;
+    let mut latest = insight.big_keys.0.lock().await;
+    let topology = &servers.cluster.state().topology;
     let ended =
         latest.take_if(|scan| query.restart || scan.walks.is_empty() || scan.moved_at.elapsed() > MAX_IDLE);
     // Starting over is no way around the rest.
@@ -78,13 +79,13 @@ pub(crate) async fn advance(dashboard: &Dashboard, query: BigKeysQuery) -> ApiRe
     let scan = latest.get_or_insert_with(|| Scan {
         started_unix_ms: now_unix_ms(),
         moved_at: Instant::now(),
-        walks: topology.groups.iter().map(|group| Walk::new(dashboard, group, sample, rest_until)).collect(),
+        walks: topology.groups.iter().map(|group| Walk::new(servers, group, sample, rest_until)).collect(),
     });
     scan.walks.retain(|walk| topology.group(&walk.group).is_some());
     let mut steps = Vec::new();
     for walk in scan.walks.iter_mut().filter(|walk| !walk.is_over()) {
         scan.moved_at = Instant::now();
-        steps.push(walk.step(dashboard, topology));
+        steps.push(walk.step(servers, topology));
     }
     join_all(steps).await;
     Ok(scan.report())
@@ -106,9 +107,9 @@ impl Scan {
 }
 
 impl Walk {
-    fn new(dashboard: &Dashboard, group: &Group, sample: u64, rest_until: Instant) -> Self {
+    fn new(servers: &Servers, group: &Group, sample: u64, rest_until: Instant) -> Self {
         let is_in_sync = |replica: &&String| {
-            dashboard.servers.probe_result(replica).is_some_and(|seen| seen.is_linked_to(&group.primary))
+            servers.probe_result(replica).is_some_and(|seen| seen.is_linked_to(&group.primary))
         };
         Self {
             group: group.name.clone(),
@@ -130,8 +131,8 @@ impl Walk {
         has_seen_all || self.keys_scanned >= self.sample || self.problem.is_some()
     }
 
-    async fn step(&mut self, dashboard: &Dashboard, topology: &Topology) {
-        if let Err(error) = self.scan_until(dashboard, topology, Instant::now() + STEP).await {
+    async fn step(&mut self, servers: &Servers, topology: &Topology) {
+        if let Err(error) = self.scan_until(servers, topology, Instant::now() + STEP).await {
             self.problem =
                 Some(format!("the scan of {} ended early on {}: {error}", self.group, self.server));
         }
@@ -139,7 +140,7 @@ impl Walk {
 
     async fn scan_until(
         &mut self,
-        dashboard: &Dashboard,
+        servers: &Servers,
         topology: &Topology,
         deadline: Instant,
     ) -> Result<(), CallError> {
@@ -147,7 +148,7 @@ impl Walk {
         if self.rest_until >= deadline {
             return Ok(());
         }
-        let mut connection = servers::connect(dashboard, &self.server).await?;
+        let mut connection = servers.connect(&self.server).await?;
         self.recognise(&connection.info().await?)?;
         let owned = topology.group(&self.group).map(|group| SlotSet::of(&group.slots)).unwrap_or_default();
         // A job's copies and leftovers are not the group's keys.

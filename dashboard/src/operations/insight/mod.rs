@@ -5,7 +5,7 @@ pub(crate) mod slow_log;
 
 mod lag;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use slotway_topology::Group;
@@ -14,16 +14,16 @@ use slotway_topology::api::{
 };
 use tokio::time::{MissedTickBehavior, interval};
 
-use crate::Dashboard;
 use crate::drivers::proxies::traffic;
-use crate::util::now_unix_ms;
+use crate::drivers::servers::Servers;
+use crate::util::{lock, now_unix_ms};
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
 /// The resolution of a replica's lag.
 const MARK_INTERVAL: Duration = Duration::from_millis(100);
 
-#[derive(Default)]
 pub(crate) struct Insight {
+    servers: Arc<Servers>,
     traffic: Mutex<traffic::History>,
     offsets: Mutex<lag::Offsets>,
     slow_log: slow_log::Cache,
@@ -31,18 +31,19 @@ pub(crate) struct Insight {
 }
 
 impl Insight {
+    pub(crate) fn new(servers: Arc<Servers>) -> Self {
+        let (traffic, offsets, slow_log, big_keys) = Default::default();
+        Self { servers, traffic, offsets, slow_log, big_keys }
+    }
+
     /// Takes the report of a registered proxy.
     pub(crate) fn receive(&self, proxy_id: &str, load: Load) {
         lock(&self.traffic).receive(proxy_id, load, Instant::now());
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// Samples the traffic and the primaries' offsets. It never returns.
-pub(crate) async fn run(dashboard: &Dashboard) {
+pub(crate) async fn run(insight: &Insight) {
     let [mut samples, mut marks] = [SAMPLE_INTERVAL, MARK_INTERVAL].map(|period| {
         let mut ticks = interval(period);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -50,44 +51,44 @@ pub(crate) async fn run(dashboard: &Dashboard) {
     });
     loop {
         tokio::select! {
-            _ = samples.tick() => lock(&dashboard.insight.traffic).sample(Instant::now(), now_unix_ms()),
-            _ = marks.tick() => mark_offsets(dashboard),
+            _ = samples.tick() => lock(&insight.traffic).sample(Instant::now(), now_unix_ms()),
+            _ = marks.tick() => mark_offsets(insight),
         }
     }
 }
 
-fn mark_offsets(dashboard: &Dashboard) {
-    let groups = &dashboard.cluster.state().topology.groups;
-    let mut offsets = lock(&dashboard.insight.offsets);
+fn mark_offsets(insight: &Insight) {
+    let groups = &insight.servers.cluster.state().topology.groups;
+    let mut offsets = lock(&insight.offsets);
     offsets.keep_only(groups);
     for group in groups.iter().filter(|group| !group.replicas.is_empty()) {
-        if let Some(seen) = dashboard.servers.probe_result(&group.primary).filter(|seen| !seen.is_loading) {
+        if let Some(seen) = insight.servers.probe_result(&group.primary).filter(|seen| !seen.is_loading) {
             offsets.mark(group.id, &seen.history, seen.asked_at, seen.offset);
         }
     }
 }
 
 /// How far a server of the group is behind, if it is a replica that answers and shares the primary's history.
-pub(crate) fn lag(dashboard: &Dashboard, group: &Group, address: &str) -> Option<Lag> {
-    let seen = dashboard.servers.probe_result(address).filter(|_| group.primary != address)?;
-    lock(&dashboard.insight.offsets).lag(group.id, seen.asked_at, |history| seen.position(history))
+pub(crate) fn lag(insight: &Insight, group: &Group, address: &str) -> Option<Lag> {
+    let seen = insight.servers.probe_result(address).filter(|_| group.primary != address)?;
+    lock(&insight.offsets).lag(group.id, seen.asked_at, |history| seen.position(history))
 }
 
-pub(crate) fn traffic(dashboard: &Dashboard, query: TrafficQuery) -> Traffic {
+pub(crate) fn traffic(insight: &Insight, query: TrafficQuery) -> Traffic {
     let server = |group, address: &String| {
-        let seen = dashboard.servers.observation(address);
+        let seen = insight.servers.observation(address);
         let number = |field| seen.ready_info()?.number(field);
         ServerTraffic {
             address: address.clone(),
             commands_per_second: number("instantaneous_ops_per_sec"),
             max_memory_bytes: number("maxmemory"),
-            lag: lag(dashboard, group, address),
+            lag: lag(insight, group, address),
         }
     };
-    let groups = &dashboard.cluster.state().topology.groups;
+    let groups = &insight.servers.cluster.state().topology.groups;
     let servers = groups.iter().flat_map(|group| group.servers().map(move |address| server(group, address)));
     let servers = servers.collect();
-    let history = lock(&dashboard.insight.traffic);
+    let history = lock(&insight.traffic);
     Traffic {
         time_unix_ms: now_unix_ms(),
         samples: history.samples_after(query.after_unix_ms),
@@ -96,14 +97,14 @@ pub(crate) fn traffic(dashboard: &Dashboard, query: TrafficQuery) -> Traffic {
     }
 }
 
-pub(crate) fn hot_keys(dashboard: &Dashboard) -> HotKeys {
-    let topology = &dashboard.cluster.state().topology;
+pub(crate) fn hot_keys(insight: &Insight) -> HotKeys {
+    let topology = &insight.servers.cluster.state().topology;
     let place = |HotKey { database, key, requests_per_second }| {
         let slot = (key.0.len() < MAX_HOT_KEY_BYTES).then(|| topology.colocation.slot(database, &key.0));
         let group = slot.and_then(|slot| topology.group_of_slot(slot)).map(|group| group.name.clone());
         PlacedHotKey { database, key, requests_per_second, slot, group }
     };
-    let (history, now) = (lock(&dashboard.insight.traffic), Instant::now());
+    let (history, now) = (lock(&insight.traffic), Instant::now());
     HotKeys {
         keys: history.hot_keys(now).into_iter().map(place).collect(),
         requests_per_second: history.total(now).unwrap_or_default().requests_per_second,

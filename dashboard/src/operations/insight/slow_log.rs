@@ -10,8 +10,8 @@ use slotway_topology::{Blob, Group};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use crate::Dashboard;
-use crate::drivers::servers::{self, CONNECTION_NAME_PREFIX};
+use super::Insight;
+use crate::drivers::servers::{CONNECTION_NAME_PREFIX, Servers};
 use crate::error::{ApiError, ApiResult};
 
 /// As many as a server keeps by default.
@@ -23,13 +23,13 @@ const MAX_AGE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(super) struct Cache(Mutex<Option<(Instant, SlowLog)>>);
 
-pub(crate) async fn read(dashboard: &Dashboard, query: SlowLogQuery) -> SlowLog {
-    let mut cache = dashboard.insight.slow_log.0.lock().await;
+pub(crate) async fn read(insight: &Insight, query: SlowLogQuery) -> SlowLog {
+    let mut cache = insight.slow_log.0.lock().await;
     cache.take_if(|(read_at, _)| read_at.elapsed() >= MAX_AGE);
     let (_, log) = match &*cache {
         Some(cached) => cached,
         None => {
-            let log = read_all(dashboard).await;
+            let log = read_all(&insight.servers).await;
             cache.insert((Instant::now(), log))
         }
     };
@@ -37,11 +37,11 @@ pub(crate) async fn read(dashboard: &Dashboard, query: SlowLogQuery) -> SlowLog 
     SlowLog { commands, problems: log.problems.clone() }
 }
 
-async fn read_all(dashboard: &Dashboard) -> SlowLog {
-    let groups = &dashboard.cluster.state().topology.groups;
+async fn read_all(servers: &Servers) -> SlowLog {
+    let groups = &servers.cluster.state().topology.groups;
     let mut reads = Vec::new();
     for group in groups {
-        reads.extend(group.servers().map(|address| read_one(dashboard, group, address)));
+        reads.extend(group.servers().map(|address| read_one(servers, group, address)));
     }
     let mut log = SlowLog::default();
     for outcome in join_all(reads).await {
@@ -56,10 +56,8 @@ async fn read_all(dashboard: &Dashboard) -> SlowLog {
     log
 }
 
-async fn read_one(dashboard: &Dashboard, group: &Group, address: &str) -> ApiResult<Vec<SlowCommand>> {
-    let ask = async {
-        servers::connect(dashboard, address).await?.call(&["SLOWLOG", "GET", ENTRIES_PER_SERVER]).await
-    };
+async fn read_one(servers: &Servers, group: &Group, address: &str) -> ApiResult<Vec<SlowCommand>> {
+    let ask = async { servers.connect(address).await?.call(&["SLOWLOG", "GET", ENTRIES_PER_SERVER]).await };
     let reply = ask.await.map_err(ApiError::from_server(address))?;
     let commands =
         reply.as_array().and_then(|all| all.iter().map(|one| parse(one, group, address)).collect());

@@ -22,6 +22,7 @@ use crate::drivers::jobs::selection::Selection;
 use crate::drivers::jobs::survey::{self, Survey};
 use crate::drivers::proxies;
 use crate::error::{ApiError, ApiResult};
+use crate::operations::admin::lookup::find;
 
 const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
 const MAX_UNFINISHED_JOBS: usize = 8;
@@ -116,18 +117,17 @@ async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> Ap
     let mut census = Vec::new();
     let simple = |title, work| Ok(Draft { title, work: Some(work), rule: None, census: Vec::new() });
     let (title, moves) = match &request.task {
-        Task::MoveSlots { slots, to } => (
-            format!("move {slots} to {}", named(topology, to)?.name),
-            Ok(plan::move_slots(groups, slots, to)),
-        ),
+        Task::MoveSlots { slots, to } => {
+            (format!("move {slots} to {}", find(topology, to)?.name), Ok(plan::move_slots(groups, slots, to)))
+        }
         Task::MoveCount { count, from, to } => {
-            from.iter().chain([to]).try_for_each(|name| named(topology, name).map(drop))?;
+            from.iter().chain([to]).try_for_each(|name| find(topology, name).map(drop))?;
             let gives = |group: &&Group| group.name != *to && (from.is_empty() || from.contains(&group.name));
             let donors: Vec<_> = groups.iter().filter(gives).cloned().collect();
             (format!("move {count} slots to {to}"), plan::move_count(&donors, *count, to))
         }
         Task::Drain { group } => {
-            (format!("{DRAIN_TITLE}{}", named(topology, group)?.name), plan::drain(groups, group))
+            (format!("{DRAIN_TITLE}{}", find(topology, group)?.name), plan::drain(groups, group))
         }
         Task::Rebalance { by, threshold_percent } => {
             let threshold = threshold_percent.unwrap_or(DEFAULT_THRESHOLD_PERCENT);
@@ -158,10 +158,6 @@ async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> Ap
     let moves =
         request.agreed_moves.clone().map_or(moves, Ok).map_err(|NoPlan(cause)| ApiError::Conflict(cause))?;
     Ok(Draft { title, work: (!moves.is_empty()).then_some(Work::Slots(moves)), rule: None, census })
-}
-
-fn named<'a>(topology: &'a Topology, name: &str) -> ApiResult<&'a Group> {
-    topology.group(name).ok_or_else(|| ApiError::NotFound(format!("there is no group named {name:?}")))
 }
 
 /// Adding a rule that exists is no work, and no error.
@@ -248,8 +244,8 @@ fn require_free(state: &State, work: &Work) -> ApiResult<()> {
                 "each move takes slots of its own from one group to another".into(),
             ));
         }
-        named(&state.topology, to)?;
-        if !moving.without(&SlotSet::of(&named(&state.topology, from)?.slots)).is_empty() {
+        find(&state.topology, to)?;
+        if !moving.without(&SlotSet::of(&find(&state.topology, from)?.slots)).is_empty() {
             return Err(ApiError::Conflict(format!(
                 "{from} no longer owns all of the slots {moving}: plan again"
             )));

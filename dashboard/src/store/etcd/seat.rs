@@ -31,7 +31,7 @@ pub(crate) struct Seated {
 }
 
 /// One's own seat, and the lease that keeps it.
-pub(crate) struct Session {
+pub(crate) struct HeldSeat {
     pub seat: Seat,
     lease: u64,
 }
@@ -78,7 +78,7 @@ pub(crate) async fn queue(etcd: &Gateway) -> StoreResult<Vec<Seated>> {
     seated.collect()
 }
 
-impl Session {
+impl HeldSeat {
     /// Joins the end of the queue. If this is cancelled, the seat that it may have taken ends with its lease.
     pub(crate) async fn join(etcd: &Gateway, member: Option<&Member>, lease: Duration) -> StoreResult<Self> {
         let granted: Lease = etcd.call("lease/grant", json!({"TTL": lease.as_secs()})).await?;

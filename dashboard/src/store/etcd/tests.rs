@@ -2,7 +2,7 @@
 
 use slotway_harness::{Etcd, Relay};
 
-use super::seat::Session;
+use super::seat::HeldSeat;
 use super::*;
 use crate::store::Location;
 
@@ -12,7 +12,7 @@ pub(crate) fn gateway(url: &str) -> Gateway {
 }
 
 pub(crate) async fn take_seat(url: &str) -> Seat {
-    Session::join(&gateway(url), None, Duration::from_secs(600)).await.unwrap().seat
+    HeldSeat::join(&gateway(url), None, Duration::from_secs(600)).await.unwrap().seat
 }
 
 async fn open(url: &str) -> EtcdStore {

@@ -4,9 +4,8 @@ use slotway_link::{CallError, Info};
 use slotway_protocol::Value;
 use slotway_topology::{Group, INTERNAL_PREFIX, SlotSet};
 
-use crate::Dashboard;
 use crate::drivers::permit::Guarded;
-use crate::drivers::servers::strings;
+use crate::drivers::servers::{Servers, strings};
 
 /// For each database. A server hands names out in the order of a seeded hash, so the first are a fair sample.
 const SAMPLE_KEYS: &str = "200";
@@ -18,13 +17,13 @@ const MIN_PERCENT_ON_PRIMARY: usize = 50;
 /// Whether the keys of the server at `address` are in the group's slots. A replica is about to be overwritten, so
 /// the primary must have its keys too.
 pub(super) async fn resembles(
-    dashboard: &Dashboard,
+    servers: &Servers,
     connection: &mut Guarded,
     info: &Info,
     group: &Group,
     address: &str,
 ) -> Result<bool, CallError> {
-    let (state, sample) = (dashboard.cluster.state(), sample(connection, info).await?);
+    let (state, sample) = (servers.cluster.state(), sample(connection, info).await?);
     let jobs = state.unfinished_jobs().filter(|job| job.involves(&group.name));
     let slots = jobs.fold(SlotSet::of(&group.slots), |all, job| all.with(&job.reserved_slots()));
     let in_slots = sample.iter().filter(|(at, key)| slots.contains(state.topology.colocation.slot(*at, key)));
@@ -35,7 +34,7 @@ pub(super) async fn resembles(
         return Ok(true);
     }
     // A failure here is the primary's, not this server's.
-    let shared = count_on(dashboard, &group.primary, &sample).await.unwrap_or(0);
+    let shared = count_on(servers, &group.primary, &sample).await.unwrap_or(0);
     Ok(shared * 100 >= sample.len() * MIN_PERCENT_ON_PRIMARY)
 }
 
@@ -53,18 +52,14 @@ async fn sample(connection: &mut Guarded, info: &Info) -> Result<Vec<(u8, Vec<u8
     Ok(sample)
 }
 
-async fn count_on(
-    dashboard: &Dashboard,
-    primary: &str,
-    sample: &[(u8, Vec<u8>)],
-) -> Result<usize, CallError> {
-    if dashboard.servers.probe_result(primary).is_none() {
+async fn count_on(servers: &Servers, primary: &str, sample: &[(u8, Vec<u8>)]) -> Result<usize, CallError> {
+    if servers.probe_result(primary).is_none() {
         return Ok(0);
     }
     let ask = |(database, key): &(u8, Vec<u8>)| {
         [[b"SELECT".to_vec(), database.to_string().into()], [b"EXISTS".to_vec(), key.clone()]]
     };
     let questions: Vec<_> = sample.iter().flat_map(ask).collect();
-    let replies = dashboard.servers.dial(primary).await?.pipeline(&questions).await?;
+    let replies = servers.dial(primary).await?.pipeline(&questions).await?;
     Ok(replies.iter().filter(|reply| **reply == Value::Integer(1)).count())
 }

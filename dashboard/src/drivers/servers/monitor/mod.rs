@@ -8,6 +8,7 @@ mod reconcile;
 mod refusals;
 mod upkeep;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -18,10 +19,9 @@ use slotway_link::{CallError, Info};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-use super::monitor::reconcile::Session;
+use super::monitor::reconcile::Reconciler;
 use super::observation::{Findings, Quarantined};
-use super::{Contact, Observation, strings};
-use crate::Dashboard;
+use super::{Contact, MonitorHandle, Observation, Servers, strings, transfers};
 use crate::drivers::permit;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
@@ -32,10 +32,10 @@ const LIKENESS_INTERVAL: Duration = Duration::from_secs(1);
 const QUARANTINED_SESSION_AGE: Duration = Duration::from_secs(1);
 
 struct Monitor<'a> {
-    dashboard: &'a Dashboard,
+    servers: &'a Servers,
     address: &'a str,
     publisher: &'a watch::Sender<Observation>,
-    session: Option<Session>,
+    session: Option<Reconciler>,
     dialled_at: Instant,
     /// The server's run id, and its id for the connection of the latest session.
     last_connection: Option<(String, i64)>,
@@ -59,15 +59,10 @@ struct RunFacts {
 }
 
 /// Runs until it is cancelled, which is safe at any point: the next monitor starts from what it finds.
-pub(super) async fn run(
-    dashboard: &Dashboard,
-    address: &str,
-    publisher: &watch::Sender<Observation>,
-    probe_now: &Notify,
-) {
-    let script_generation = dashboard.scripts.library().generation;
+async fn run(servers: &Servers, address: &str, publisher: &watch::Sender<Observation>, probe_now: &Notify) {
+    let script_generation = servers.scripts.library().generation;
     let mut monitor = Monitor {
-        dashboard,
+        servers,
         address,
         publisher,
         session: None,
@@ -79,12 +74,12 @@ pub(super) async fn run(
         was_quarantined: false,
         run: RunFacts::default(),
     };
-    let mut rounds = dashboard.servers.round.subscribe();
+    let mut rounds = servers.round.subscribe();
     loop {
         // Read before the state is, so that a pass which claims a round has seen what led to that round.
         let round = *rounds.borrow_and_update();
         // A pass that only looks must not pass for one that has done the round's work.
-        let round = if dashboard.cluster.freshness.is_checking() { 0 } else { round };
+        let round = if servers.cluster.freshness.is_checking() { 0 } else { round };
         let had_session = monitor.session.is_some();
         let mut outcome = monitor.pass().await;
         if had_session && matches!(outcome, Err(CallError::Broken(_))) {
@@ -92,7 +87,7 @@ pub(super) async fn run(
             outcome = monitor.pass().await;
         }
         monitor.publish(round, outcome);
-        monitor.wake_failover();
+        monitor.signal_pass();
         tokio::select! {
             _ = tokio::time::timeout(PROBE_INTERVAL, rounds.changed()) => {}
             () = probe_now.notified() => {}
@@ -103,7 +98,7 @@ pub(super) async fn run(
 impl Monitor<'_> {
     /// Probes and reconciles once, and returns what is wrong.
     async fn pass(&mut self) -> Result<Findings, CallError> {
-        let repairs = self.dashboard.servers.repairs.load(Ordering::Relaxed);
+        let repairs = self.servers.repairs.load(Ordering::Relaxed);
         let is_current = std::mem::replace(&mut self.repairs, repairs) == repairs;
         let is_doubtful = self.was_quarantined && self.dialled_at.elapsed() >= QUARANTINED_SESSION_AGE;
         let mut session = match self.session.take().filter(|_| is_current && !is_doubtful) {
@@ -113,10 +108,10 @@ impl Monitor<'_> {
         let role_change = self.publisher.borrow().findings.role_change.clone().filter(|_| is_current);
         let mut findings = Findings { role_change, ..Findings::default() };
         let outcome = match self.probe(&mut session).await {
-            Ok((_, seen)) if seen.is_loading || !self.dashboard.cluster.freshness.is_current() => Ok(()),
+            Ok((_, seen)) if seen.is_loading || !self.servers.cluster.freshness.is_current() => Ok(()),
             Ok((info, seen)) => {
-                let (dashboard, generation) = (self.dashboard, &mut self.script_generation);
-                session.reconcile(dashboard, self.address, (&info, &seen), generation, &mut findings).await
+                let (servers, generation) = (self.servers, &mut self.script_generation);
+                session.reconcile(servers, self.address, (&info, &seen), generation, &mut findings).await
             }
             Err(error) => Err(error),
         };
@@ -127,8 +122,8 @@ impl Monitor<'_> {
 
     /// An order that timed out may still be on its way, and must not overtake the ones that follow. So the
     /// connection that it was sent on is closed from the server's end first.
-    async fn begin_session(&mut self) -> Result<Session, CallError> {
-        let mut connection = self.dashboard.servers.dial(self.address).await?;
+    async fn begin_session(&mut self) -> Result<Reconciler, CallError> {
+        let mut connection = self.servers.dial(self.address).await?;
         self.dialled_at = Instant::now();
         let run_id = connection.info().await?.field("run_id").unwrap_or_default().to_owned();
         let is_same_run = self.last_connection.as_ref().map(|(last, _)| *last == run_id);
@@ -144,14 +139,14 @@ impl Monitor<'_> {
             tracing::info!(server = self.address, "server has restarted");
         }
         self.last_connection = connection.call(&["CLIENT", "ID"]).await?.as_integer().map(|id| (run_id, id));
-        let mut session = Session::new(connection, has_restarted);
+        let mut session = Reconciler::new(connection, has_restarted);
         session.inability.take_if(|_| self.was_unable);
         Ok(session)
     }
 
     /// Whether the record has another run for this address, if it has any.
     fn is_new_to_record(&self, run_id: &str) -> Option<bool> {
-        let state = self.dashboard.cluster.state();
+        let state = self.servers.cluster.state();
         let group = state.topology.group_of_server(self.address)?;
         let record = state.records.get(&group.id)?;
         let as_primary =
@@ -159,9 +154,9 @@ impl Monitor<'_> {
         Some(as_primary.or(record.members.get(self.address).map(|member| &member.run_id))? != run_id)
     }
 
-    async fn probe(&mut self, session: &mut Session) -> Result<(Arc<Info>, Arc<ProbeResult>), CallError> {
+    async fn probe(&mut self, session: &mut Reconciler) -> Result<(Arc<Info>, Arc<ProbeResult>), CallError> {
         let (info, mut seen) = session.connection.examine().await?;
-        permit::notice_newer_stamp(self.dashboard, self.address, &seen);
+        permit::notice_newer_stamp(&self.servers.cluster, self.address, &seen);
         let mut quarantine = None;
         if !seen.is_loading {
             quarantine = self.judge(session, &info, &mut seen).await?;
@@ -178,14 +173,14 @@ impl Monitor<'_> {
             && quarantine.is_none()
             && self.is_listed_as_replica()
         {
-            match reconcile::setting(&mut session.connection, "replica-priority").await {
+            match upkeep::setting(&mut session.connection, "replica-priority").await {
                 Err(CallError::Reply(_)) => {}
                 priority => seen.priority = priority?.unwrap_or(seen.priority),
             }
         }
         let (info, seen) = (Arc::new(info), Arc::new(seen));
         let quarantined = quarantine.map(|reason| {
-            let owner = seen.stamp.owner(&self.dashboard.cluster.state().topology.cluster_id);
+            let owner = seen.stamp.owner(&self.servers.cluster.state().topology.cluster_id);
             Quarantined { reason, seen: seen.clone(), owner }
         });
         self.publisher.send_modify(|observation| {
@@ -200,11 +195,11 @@ impl Monitor<'_> {
     /// stamp, this first adds to `seen` what that takes further questions to know.
     async fn judge(
         &mut self,
-        session: &mut Session,
+        session: &mut Reconciler,
         info: &Info,
         seen: &mut ProbeResult,
     ) -> Result<Option<Quarantine>, CallError> {
-        let state = self.dashboard.cluster.state();
+        let state = self.servers.cluster.state();
         let Some(group) = state.topology.group_of_server(self.address) else { return Ok(None) };
         if !state.record(group.id).provenance.stamped.contains(self.address) {
             let is_foreign =
@@ -217,26 +212,21 @@ impl Monitor<'_> {
                     .likeness
                     .is_none_or(|(is_alike, at)| !is_alike && at.elapsed() >= LIKENESS_INTERVAL)
                 {
-                    let compared = likeness::resembles(
-                        self.dashboard,
-                        &mut session.connection,
-                        info,
-                        group,
-                        self.address,
-                    );
+                    let compared =
+                        likeness::resembles(self.servers, &mut session.connection, info, group, self.address);
                     self.run.likeness = Some((compared.await?, Instant::now()));
                 }
                 seen.resembles_group = self.run.likeness.is_some_and(|(is_alike, _)| is_alike);
             }
         }
-        Ok(match self.dashboard.cluster.state().ownership(self.address, seen) {
+        Ok(match self.servers.cluster.state().ownership(self.address, seen) {
             Some(Ownership::Quarantined(reason)) => Some(reason),
             _ => None,
         })
     }
 
     /// Whether a stamp that the server has now would be there after a restart, if any data would.
-    async fn is_stamp_saved(&mut self, session: &mut Session, info: &Info) -> Result<bool, CallError> {
+    async fn is_stamp_saved(&mut self, session: &mut Reconciler, info: &Info) -> Result<bool, CallError> {
         let now = (info.number("rdb_last_save_time"), info.field("rdb_bgsave_in_progress") == Some("1"));
         let (saved_at, was_saving) = self.run.save_before_stamp.get_or_insert(now);
         // A save that was under way may have begun before the stamp was written.
@@ -254,13 +244,13 @@ impl Monitor<'_> {
     }
 
     fn is_listed_as_replica(&self) -> bool {
-        let state = self.dashboard.cluster.state();
+        let state = self.servers.cluster.state();
         state.topology.group_of_server(self.address).is_some_and(|group| group.primary != self.address)
     }
 
-    fn wake_failover(&self) {
-        if let Some(group) = self.dashboard.cluster.state().topology.group_of_server(self.address) {
-            self.dashboard.failover.wake(group.id);
+    fn signal_pass(&self) {
+        if let Some(group) = self.servers.cluster.state().topology.group_of_server(self.address) {
+            self.servers.pass_signal(group.id).notify_one();
         }
     }
 
@@ -285,8 +275,29 @@ impl Monitor<'_> {
             for fault in findings.faults.iter().filter(|fault| !seen.findings.faults.contains(fault)) {
                 tracing::warn!(server, ?fault, "server cannot be put right");
             }
-            seen.admitted = self.session.as_ref().and_then(Session::admitted);
+            seen.admitted = self.session.as_ref().and_then(Reconciler::admitted);
             (seen.round, seen.contact, seen.findings) = (round, contact, findings);
+        });
+    }
+}
+
+/// Starts and stops monitors so that exactly these servers have one. A server that no group lists yet is
+/// given settings, scripts and users, but no role.
+pub(crate) fn monitor_only<'a>(servers: &Arc<Servers>, addresses: impl Iterator<Item = &'a String>) {
+    let wanted: HashSet<_> = addresses.collect();
+    let mut monitors = servers.monitors();
+    monitors.retain(|address, _| wanted.contains(address));
+    for address in wanted {
+        monitors.entry(address.clone()).or_insert_with(|| {
+            let (publisher, observation) = watch::channel(Observation::new());
+            let (servers, address) = (servers.clone(), address.clone());
+            let probe_now = Arc::new(Notify::new());
+            let probe_wanted = probe_now.clone();
+            let task = tokio::spawn(async move {
+                let probing = run(&servers, &address, &publisher, &probe_wanted);
+                tokio::join!(probing, transfers::run(&servers, &address, &publisher));
+            });
+            MonitorHandle { observation, probe_now, task }
         });
     }
 }

@@ -11,18 +11,16 @@ use slotway_topology::api::Subject;
 use tokio::time::Instant;
 
 use super::refusals::Refusals;
-use super::upkeep::Upkeep;
-use crate::Dashboard;
-use crate::drivers::failover;
+use super::upkeep::{Upkeep, note};
 use crate::drivers::permit::{Guarded, Permit};
 use crate::drivers::servers::observation::Findings;
 use crate::drivers::servers::users::saved::UserFile;
 use crate::drivers::servers::users::{self, Users, Wanted};
-use crate::drivers::servers::{abilities, functions, strings};
+use crate::drivers::servers::{Servers, abilities, functions};
 
 /// A connection to one run of a server, and what is known to have been done to that run. A new connection
 /// starts from nothing, which is what restores a restarted server; every step can be repeated.
-pub(super) struct Session {
+pub(super) struct Reconciler {
     pub connection: Guarded,
     /// Whether this run is known to have begun since the dashboard last looked at the address.
     has_restarted: bool,
@@ -45,7 +43,7 @@ pub(super) struct Session {
 
 /// A server's place in the stored state.
 struct Place<'a> {
-    dashboard: &'a Dashboard,
+    servers: &'a Servers,
     state: &'a State,
     group: &'a Group,
     record: &'a Record,
@@ -53,7 +51,7 @@ struct Place<'a> {
     seen: &'a ProbeResult,
 }
 
-impl Session {
+impl Reconciler {
     /// A server was tried when it joined. It is tried again if it `has_restarted`, perhaps with other settings.
     pub(super) fn new(connection: Guarded, has_restarted: bool) -> Self {
         Self {
@@ -105,13 +103,13 @@ impl Session {
     /// order that is older than that commit.
     pub(super) async fn reconcile(
         &mut self,
-        dashboard: &Dashboard,
+        servers: &Servers,
         address: &str,
         (info, seen): (&Info, &ProbeResult),
         script_generation: &mut u64,
         findings: &mut Findings,
     ) -> Result<(), CallError> {
-        let state = &*dashboard.cluster.state();
+        let state = &*servers.cluster.state();
         let group = state.topology.group_of_server(address);
         let record = &group.map(|group| state.record(group.id)).unwrap_or_default();
         let ownership = state.ownership(address, seen).unwrap_or(Ownership::Empty);
@@ -121,7 +119,7 @@ impl Session {
                 record,
                 address,
                 (seen, &ownership),
-                dashboard.servers.probe_result(&group.primary).as_deref(),
+                servers.probe_result(&group.primary).as_deref(),
             )
         });
         if matches!(ownership, Ownership::Quarantined(_)) {
@@ -135,9 +133,9 @@ impl Session {
         let wanted = match access {
             Access::Shut => Wanted::new(),
             _ => users::wanted(
-                dashboard,
+                &servers.config,
                 state,
-                group.map(|it| it.id).or(dashboard.servers.joining(address)),
+                group.map(|it| it.id).or(servers.joining(address)),
                 record,
             ),
         };
@@ -147,11 +145,11 @@ impl Session {
             note(faults, "cannot be fenced", users.keep_only(connection, &wanted).await)? == Some(true);
         self.upkeep.apply_settings(&mut self.connection, state).await?;
         faults.extend(self.upkeep.refused_settings.iter().cloned());
-        let library = dashboard.scripts.library();
+        let library = servers.scripts.library();
         let scripts = self.upkeep.load_scripts(&mut self.connection, &library, script_generation).await;
         note(faults, "cannot be given scripts", scripts)?;
         if let Some(group) = group {
-            let place = Place { dashboard, state, group, record, address, seen };
+            let place = Place { servers, state, group, record, address, seen };
             acted |= self.take_place(&place, role, findings).await?;
         }
         // Nobody has lost functions yet on a server that is joining, and a replica gets them by replication.
@@ -164,9 +162,9 @@ impl Session {
         let Some(group) = group else { return Ok(()) };
         // Other servers' orders may have been waiting for this.
         if acted {
-            dashboard.servers.probe_now(group);
+            servers.probe_now(group);
         }
-        let place = Place { dashboard, state, group, record, address, seen };
+        let place = Place { servers, state, group, record, address, seen };
         self.inspect(&place, info, has_saved_users, findings).await
     }
 
@@ -181,7 +179,7 @@ impl Session {
         role: Option<Role>,
         findings: &mut Findings,
     ) -> Result<bool, CallError> {
-        let Place { dashboard, state, group, record, address, seen } = *place;
+        let Place { servers, state, group, record, address, seen } = *place;
         // Before the limit on writes, which would keep a restarted primary from taking the stamp.
         let mut acted = match self.renew_stamp(place).await {
             Err(CallError::Reply(cause)) => {
@@ -195,7 +193,7 @@ impl Session {
             let limited = self.upkeep.limit_writes(&mut self.connection, group.min_replicas_to_write).await;
             note(faults, "refuses min-replicas-to-write", limited)?;
         }
-        let down_after = failover::down_after(dashboard, group);
+        let down_after = servers.config.down_after(group);
         let limited = self.upkeep.limit_silence(&mut self.connection, state, group, down_after).await;
         note(faults, "refuses a lower busy-reply-threshold", limited)?;
         let Some(role) = role else { return Ok(acted) };
@@ -204,8 +202,8 @@ impl Session {
             findings.role_change = announce_role(place, &role).or(findings.role_change.take());
         }
         if self.lacks_functions && role == Role::Primary && address == group.primary {
-            let mut permit = Permit::as_member(dashboard, &mut self.connection, address, seen).await?;
-            let restored = functions::restore_if_lost(dashboard, address, &mut permit).await;
+            let mut permit = Permit::as_member(&servers.cluster, &mut self.connection, address, seen).await?;
+            let restored = functions::restore_if_lost(servers, address, &mut permit).await;
             self.lacks_functions = note(faults, "cannot be given functions", restored)? != Some(true);
         }
         Ok(acted)
@@ -213,7 +211,7 @@ impl Session {
 
     /// Returns whether it wrote a new stamp, rather than none or one that keeps being evicted.
     async fn renew_stamp(&mut self, place: &Place<'_>) -> Result<bool, CallError> {
-        let Place { dashboard, state, group, record, address, seen } = *place;
+        let Place { servers, state, group, record, address, seen } = *place;
         // Later in a planned failover, a write would take the old primary past the point where its successor forks.
         let is_working = matches!(record.phase, Phase::Serving | Phase::Settling | Phase::CatchingUp { .. });
         let is_leading = address == group.primary && record.clears(seen) && seen.role == Role::Primary;
@@ -222,15 +220,19 @@ impl Session {
             return Ok(false);
         }
         let Some(stamp) = state.stamp(group) else { return Ok(false) };
-        Permit::as_member(dashboard, &mut self.connection, address, seen).await?.write_stamp(&stamp).await?;
+        Permit::as_member(&servers.cluster, &mut self.connection, address, seen)
+            .await?
+            .write_stamp(&stamp)
+            .await?;
         Ok(std::mem::replace(&mut self.stamped_epoch, stamp.epoch) != stamp.epoch)
     }
 
     /// Returns whether the role was changed.
     async fn take_role(&mut self, place: &Place<'_>, role: &Role) -> Result<bool, CallError> {
-        let Place { dashboard, state, address, seen, .. } = *place;
+        let Place { servers, state, address, seen, .. } = *place;
         if matches!(role, Role::Following(_)) && !self.has_replica_credentials {
-            let Credentials { user, password } = users::replica_credentials(dashboard, state, &seen.run_id);
+            let Credentials { user, password } =
+                users::replica_credentials(&servers.config, state, &seen.run_id);
             self.connection.call(&["CONFIG", "SET", "masterauth", &password]).await?;
             self.connection.call(&["CONFIG", "SET", "masteruser", &user.unwrap_or_default()]).await?;
             self.has_replica_credentials = true;
@@ -239,7 +241,7 @@ impl Session {
             return Ok(false);
         }
         let [host, port] = replicaof_arguments(role);
-        let mut permit = Permit::as_member(dashboard, &mut self.connection, address, seen).await?;
+        let mut permit = Permit::as_member(&servers.cluster, &mut self.connection, address, seen).await?;
         permit.call(&["REPLICAOF", &host, &port]).await?;
         self.has_unsaved_role = *role != Role::Parked;
         Ok(true)
@@ -275,7 +277,7 @@ impl Session {
             }
             if was_open && !file.is_open {
                 let text = format!("{command} had saved Slotway's users, which are now saved as turned off");
-                place.dashboard.events.record(Kind::FenceRestored, place.subject(), text);
+                place.servers.events.record(Kind::FenceRestored, place.subject(), text);
             }
         }
         if self.inability.is_none() {
@@ -298,7 +300,7 @@ impl Place<'_> {
 
 /// Records that a server was given `role`. If somebody else had changed its role, this returns when and how.
 fn announce_role(place: &Place<'_>, role: &Role) -> Option<(Instant, String)> {
-    let Place { dashboard, group, record, address, seen, .. } = *place;
+    let Place { servers, group, record, address, seen, .. } = *place;
     let was_in_sync = record.member(address, seen).is_some_and(|member| member.in_sync);
     let kind = match (&seen.role, role) {
         (_, Role::Primary | Role::Parked) => None,
@@ -307,7 +309,7 @@ fn announce_role(place: &Place<'_>, role: &Role) -> Option<(Instant, String)> {
         _ => Some(Kind::ReplicaRepointed),
     };
     if let Some(kind) = kind {
-        dashboard.events.record(kind, place.subject(), format!("it now follows {}", group.primary));
+        servers.events.record(kind, place.subject(), format!("it now follows {}", group.primary));
     }
     let had_its_role = record.phase == Phase::Serving && (was_in_sync || address == group.primary);
     let change = match &seen.role {
@@ -317,31 +319,9 @@ fn announce_role(place: &Place<'_>, role: &Role) -> Option<(Instant, String)> {
     };
     had_its_role.then(|| {
         let text = format!("somebody else had made it {change}, and it was put back");
-        dashboard.events.record(Kind::RoleRestored, place.subject(), text);
+        servers.events.record(Kind::RoleRestored, place.subject(), text);
         (Instant::now(), change)
     })
-}
-
-/// The value of a numeric setting.
-pub(super) async fn setting(connection: &mut Guarded, name: &str) -> Result<Option<u64>, CallError> {
-    let reply = connection.call(&["CONFIG", "GET", name]).await?;
-    Ok(strings(&reply).nth(1).and_then(|value| str::from_utf8(value).ok()?.parse().ok()))
-}
-
-/// Records a step's refusal as a fault, so that the other steps still run. A broken connection or a server
-/// that is only busy ends the pass instead.
-pub(super) fn note<T>(
-    faults: &mut Vec<String>,
-    what: &str,
-    outcome: Result<T, CallError>,
-) -> Result<Option<T>, CallError> {
-    match outcome {
-        Err(error @ CallError::Reply(_)) if !error.has_code("BUSY") && !error.has_code("LOADING") => {
-            faults.push(format!("{what}: {error}"));
-            Ok(None)
-        }
-        outcome => outcome.map(Some),
-    }
 }
 
 fn replicaof_arguments(role: &Role) -> [String; 2] {

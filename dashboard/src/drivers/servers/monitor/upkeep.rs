@@ -7,8 +7,8 @@ use slotway_link::CallError;
 use slotway_protocol::Value;
 use slotway_topology::{Group, settings};
 
-use super::reconcile::{note, setting};
 use crate::drivers::permit::Guarded;
+use crate::drivers::servers::strings;
 use crate::state::scripts::Library;
 
 /// Keeps each call short enough for its timeout.
@@ -120,5 +120,27 @@ impl Upkeep {
         }
         self.scripts_serial = library.last_serial;
         Ok(())
+    }
+}
+
+/// The value of a numeric setting.
+pub(super) async fn setting(connection: &mut Guarded, name: &str) -> Result<Option<u64>, CallError> {
+    let reply = connection.call(&["CONFIG", "GET", name]).await?;
+    Ok(strings(&reply).nth(1).and_then(|value| str::from_utf8(value).ok()?.parse().ok()))
+}
+
+/// Records a step's refusal as a fault, so that the other steps still run. A broken connection or a server
+/// that is only busy ends the pass instead.
+pub(super) fn note<T>(
+    faults: &mut Vec<String>,
+    what: &str,
+    outcome: Result<T, CallError>,
+) -> Result<Option<T>, CallError> {
+    match outcome {
+        Err(error @ CallError::Reply(_)) if !error.has_code("BUSY") && !error.has_code("LOADING") => {
+            faults.push(format!("{what}: {error}"));
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
     }
 }

@@ -19,7 +19,7 @@ use slotway_topology::users::User;
 
 use super::strings;
 use super::users::script_rules::Repertoire;
-use crate::Dashboard;
+use crate::config::LiveConfig;
 use crate::drivers::permit::Guarded;
 use crate::util::sha256_hex;
 
@@ -34,10 +34,10 @@ const USERS_PER_CALL: usize = 32;
 const SCRIPT_USER_GRACE: Duration = Duration::from_secs(10);
 
 /// Users by name, each with the hash of its password.
-pub(super) type Wanted<'a> = BTreeMap<String, (String, Kind<'a>)>;
+pub(super) type Wanted<'a> = BTreeMap<String, (String, UserKind<'a>)>;
 
 #[derive(Clone, Copy)]
-pub(super) enum Kind<'a> {
+pub(super) enum UserKind<'a> {
     Powerless,
     Group,
     Scripts(Role, &'a User),
@@ -65,7 +65,7 @@ pub(super) struct Users {
 
 /// The users that a server should have if it is open. `group` is the id of the one that it is in, or is joining.
 pub(super) fn wanted<'a>(
-    dashboard: &Dashboard,
+    config: &LiveConfig,
     state: &'a State,
     group: Option<u16>,
     record: &Record,
@@ -73,26 +73,27 @@ pub(super) fn wanted<'a>(
     let admitted =
         state.registrations.iter().filter(|(id, _)| group.is_none_or(|group| !state.is_fenced(id, group)));
     let proxies = admitted.flat_map(|(id, registration)| {
-        let roles = Role::ALL.map(|role| (access::user_name(id, role), Kind::Proxy(role)));
+        let roles = Role::ALL.map(|role| (access::user_name(id, role), UserKind::Proxy(role)));
         let scripts = state.topology.users.iter().filter(|user| user.runs_scripts).flat_map(|user| {
             Role::SCRIPTING
-                .map(|role| (access::script_user_name(id, role, user.id), Kind::Scripts(role, user)))
+                .map(|role| (access::script_user_name(id, role, user.id), UserKind::Scripts(role, user)))
         });
-        let powerless = (access::powerless_user_name(id), Kind::Powerless);
-        let of_group = group.map(|group| (access::group_user_name(id, group), Kind::Group));
+        let powerless = (access::powerless_user_name(id), UserKind::Powerless);
+        let of_group = group.map(|group| (access::group_user_name(id, group), UserKind::Group));
         let all = roles.into_iter().chain([powerless]).chain(of_group).chain(scripts);
         all.map(|(name, kind)| (name, (registration.secret_sha256.clone(), kind)))
     });
     let replicas = record.replicating_runs().map(|run_id| {
-        let Credentials { user, password } = replica_credentials(dashboard, state, run_id);
-        (user.unwrap_or_default(), (sha256_hex(password.as_bytes()), Kind::Replica))
+        let Credentials { user, password } = replica_credentials(config, state, run_id);
+        (user.unwrap_or_default(), (sha256_hex(password.as_bytes()), UserKind::Replica))
     });
     proxies.chain(replicas).collect()
 }
 
 /// Derived from the servers' own password, so it is as secret as that is and need not be stored.
-pub(super) fn replica_credentials(dashboard: &Dashboard, state: &State, run_id: &str) -> Credentials {
-    let secret = dashboard.config.backend_password.as_ref().map_or("", Secret::expose);
+pub(super) fn replica_credentials(config: &LiveConfig, state: &State, run_id: &str) -> Credentials {
+    let config = config.now();
+    let secret = config.backend_password.as_ref().map_or("", Secret::expose);
     let password = sha256_hex(format!("{secret}\n{}\n{run_id}", state.topology.cluster_id).as_bytes());
     Credentials { user: Some(format!("{REPLICA_PREFIX}{run_id}")), password }
 }
@@ -217,8 +218,8 @@ impl Users {
         connection: &mut Guarded,
         wanted: &Wanted<'_>,
     ) -> Result<bool, CallError> {
-        let goal = |(hash, kind): &(String, Kind<'_>)| {
-            Known::Set(hash.clone(), if let Kind::Scripts(_, user) = kind { user.revision } else { 0 })
+        let goal = |(hash, kind): &(String, UserKind<'_>)| {
+            Known::Set(hash.clone(), if let UserKind::Scripts(_, user) = kind { user.revision } else { 0 })
         };
         let mut missing: Vec<_> =
             wanted.iter().filter(|(name, want)| self.known.get(*name) != Some(&goal(want))).collect();
@@ -230,7 +231,9 @@ impl Users {
             match outcome {
                 Ok(()) => self.known.extend(users.iter().map(|(name, want)| (name.to_string(), goal(want)))),
                 // Without its script users a proxy can still serve everything else.
-                Err(CallError::Reply(_)) if matches!(users[0].1.1, Kind::Scripts(..)) => refusal = outcome,
+                Err(CallError::Reply(_)) if matches!(users[0].1.1, UserKind::Scripts(..)) => {
+                    refusal = outcome
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -241,18 +244,18 @@ impl Users {
     async fn set(
         &mut self,
         connection: &mut Guarded,
-        users: &[(&String, &(String, Kind<'_>))],
+        users: &[(&String, &(String, UserKind<'_>))],
         script_rules: &mut HashMap<(u64, Role), Vec<Vec<u8>>>,
     ) -> Result<(), CallError> {
         let mut commands = Vec::new();
         for (name, (hash, kind)) in users {
             let mut command = set_user(name, hash);
             match *kind {
-                Kind::Powerless => command.extend(access::PASSING_RULES.map(Vec::from)),
-                Kind::Group => command.extend(access::GROUP_USER_RULES.map(Vec::from)),
-                Kind::Proxy(role) => command.extend(role.rules().map(Vec::from)),
-                Kind::Replica => command.extend(REPLICA_RULES.map(Vec::from)),
-                Kind::Scripts(role, user) => {
+                UserKind::Powerless => command.extend(access::PASSING_RULES.map(Vec::from)),
+                UserKind::Group => command.extend(access::GROUP_USER_RULES.map(Vec::from)),
+                UserKind::Proxy(role) => command.extend(role.rules().map(Vec::from)),
+                UserKind::Replica => command.extend(REPLICA_RULES.map(Vec::from)),
+                UserKind::Scripts(role, user) => {
                     let repertoire = match &self.repertoire {
                         Some(repertoire) => repertoire,
                         None => self.repertoire.insert(Repertoire::fetch(connection).await?),

@@ -16,7 +16,7 @@ use slotway_topology::api::{Agreed, RecoverRequest, Recovery, Subject, WithLosse
 use tokio::time::sleep_until;
 
 use super::copies;
-use super::groups::normalized;
+use super::lookup::normalized;
 use crate::Dashboard;
 use crate::drivers::{failover, proxies, servers};
 use crate::error::{ApiError, ApiResult};
@@ -36,7 +36,7 @@ pub(crate) async fn recover(
     }
     let _turn = dashboard.admin_turn.lock().await;
     let (freshness, before) = (&dashboard.cluster.freshness, dashboard.cluster.state());
-    let found = survey::examine(dashboard, &before, addresses).await?;
+    let found = survey::examine(&dashboard.servers, &before, addresses).await?;
     // A proxy that is left out loses its users, so each is given the time to call.
     if found.iter().any(|server| !server.admitted.is_empty()) {
         sleep_until(dashboard.witnesses.listening_since + freshness::PROXY_PATIENCE).await;
@@ -63,8 +63,7 @@ pub(crate) async fn recover(
         let text =
             format!("the store was rebuilt from the stamps of {groups}{}", copies::stated(&outcome.losses));
         dashboard.events.record(Kind::Recovered, Subject::Cluster, text);
-        let stamps =
-            state.topology.groups.iter().map(|it| servers::await_stamp(dashboard, it, STAMP_PATIENCE));
+        let stamps = state.topology.groups.iter().map(|it| dashboard.servers.await_stamp(it, STAMP_PATIENCE));
         tokio::join!(
             dashboard.servers.settle(),
             join_all(stamps),
@@ -105,14 +104,14 @@ async fn store(
     dashboard: &Arc<Dashboard>,
     rebuild: impl FnOnce(&mut State) -> ApiResult<()>,
 ) -> ApiResult<Arc<State>> {
-    servers::monitor_only(dashboard, std::iter::empty());
+    servers::monitor_only(&dashboard.servers, std::iter::empty());
     let stored = async {
         let state = dashboard.cluster.commit_even_if_behind(rebuild).await?;
         dashboard.cluster.freshness.recovered();
-        dashboard.scripts.follow_generation(state.topology.script_generation).await?;
+        dashboard.servers.scripts.follow_generation(state.topology.script_generation).await?;
         Ok(state)
     };
     let stored = stored.await;
-    servers::monitor_only(dashboard, dashboard.cluster.state().topology.servers());
+    servers::monitor_only(&dashboard.servers, dashboard.cluster.state().topology.servers());
     stored
 }

@@ -9,8 +9,8 @@ use slotway_coordination::stamp::{Reading, Stamp};
 use slotway_coordination::state::State;
 use slotway_link::CallError;
 
-use crate::Dashboard;
-use crate::drivers::{permit, servers};
+use crate::drivers::permit;
+use crate::drivers::servers::{self, Servers};
 use crate::error::{ApiError, ApiResult};
 use crate::operations::admin::candidates;
 use crate::util::count;
@@ -25,14 +25,14 @@ struct Examined {
 /// Returns the servers at `addresses`, and any others of their groups that are still where their stamps say. It
 /// fails, with every reason, unless all of `addresses` belong to one cluster.
 pub(super) async fn examine(
-    dashboard: &Dashboard,
+    servers: &Servers,
     state: &State,
     mut addresses: Vec<String>,
 ) -> ApiResult<Vec<Found>> {
     addresses.sort();
     addresses.dedup();
     let (mut given, mut reasons) = (Vec::new(), Vec::new());
-    for (address, outcome) in addresses.iter().zip(read_all(dashboard, addresses.iter()).await) {
+    for (address, outcome) in addresses.iter().zip(read_all(servers, addresses.iter()).await) {
         match outcome {
             Ok(server) => given.push(server),
             Err(error) => reasons.push(format!("{address} {}", candidates::explain(error))),
@@ -46,7 +46,7 @@ pub(super) async fn examine(
         server.seen.stamp.stamp().into_iter().flat_map(|stamp| stamp.group.servers()).chain(followed)
     });
     let left_out: BTreeSet<_> = named.filter(|address| !addresses.contains(address)).collect();
-    let mut others: Vec<_> = read_all(dashboard, left_out.into_iter()).await.into_iter().flatten().collect();
+    let mut others: Vec<_> = read_all(servers, left_out.into_iter()).await.into_iter().flatten().collect();
     others.retain(|other| {
         let is_sibling = |stamp: &Stamp| {
             stamp.cluster_id == cluster_id && stamps(&given).any(|known| known.group.id == stamp.group.id)
@@ -55,7 +55,9 @@ pub(super) async fn examine(
             && given.iter().all(|it| it.seen.run_id != other.seen.run_id)
     });
     given.append(&mut others);
-    given.iter().for_each(|server| permit::notice_newer_stamp(dashboard, &server.address, &server.seen));
+    given
+        .iter()
+        .for_each(|server| permit::notice_newer_stamp(&servers.cluster, &server.address, &server.seen));
 
     let (mut runs, mut groups, mut reasons) = (HashMap::new(), Vec::new(), Vec::new());
     for server in &given {
@@ -78,24 +80,24 @@ fn refuse_for(reasons: Vec<String>) -> ApiResult<()> {
 }
 
 async fn read_all<'a>(
-    dashboard: &Dashboard,
+    servers: &Servers,
     addresses: impl Iterator<Item = &'a String>,
 ) -> Vec<Result<Examined, CallError>> {
     let mut readings = Vec::new();
     for address in addresses {
-        readings.push(read(dashboard, address));
+        readings.push(read(servers, address));
     }
     join_all(readings).await
 }
 
-async fn read(dashboard: &Dashboard, address: &str) -> Result<Examined, CallError> {
-    let mut connection = dashboard.servers.dial(address).await?;
+async fn read(servers: &Servers, address: &str) -> Result<Examined, CallError> {
+    let mut connection = servers.dial(address).await?;
     let (_, seen) = connection.examine().await?;
     if seen.is_loading {
         return Err(permit::refusal("it is loading its data"));
     }
     let admitted = servers::admitted_proxies(&mut connection).await?;
-    let has_other_dashboard = dashboard.servers.has_other_dashboard(&mut connection).await?;
+    let has_other_dashboard = servers.has_other_dashboard(&mut connection).await?;
     Ok(Examined { address: address.to_owned(), seen, admitted, has_other_dashboard })
 }
 

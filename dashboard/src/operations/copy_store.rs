@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde::de::IgnoredAny;
 use slotway_link::Backoff;
 
-use super::etcd::seat::{self, Seat, Session};
-use super::{EtcdAccess, EtcdStore, FolderStore, Gateway, Location, Store, StoreError, document};
-use crate::Error;
+use crate::error::Error;
 use crate::state::cluster;
+use crate::store::etcd::seat::{self, HeldSeat, Seat};
+use crate::store::{EtcdAccess, EtcdStore, FolderStore, Gateway, Location, Store, StoreError, document};
 
 /// Marks a destination that a copy has begun to fill, so that another may start over there.
 const UNFINISHED_KEY: &str = "copy-unfinished";
@@ -36,13 +36,13 @@ pub async fn copy_store(from: &str, to: &str, access: &EtcdAccess, is_live: bool
         Location::Folder(folder) => fill(&FolderStore::open(&folder)?, records).await?,
         Location::Etcd(location) => {
             let etcd = Gateway::new(&location, access.clone()).map_err(Error::Config)?;
-            let session = Session::join(&etcd, None, LEASE).await?;
+            let held = HeldSeat::join(&etcd, None, LEASE).await?;
             let outcome = tokio::select! {
-                outcome = fill_etcd(&etcd, &session.seat, records) => outcome,
-                () = keep_renewing(&etcd, &session) => Err(StoreError::Deposed.into()),
+                outcome = fill_etcd(&etcd, &held.seat, records) => outcome,
+                () = keep_renewing(&etcd, &held) => Err(StoreError::Deposed.into()),
             };
             // If this fails, the lease ends the seat.
-            let _ = session.seat.evict(&etcd).await;
+            let _ = held.seat.evict(&etcd).await;
             outcome?;
         }
     }
@@ -110,8 +110,8 @@ async fn fill_etcd(etcd: &Gateway, own: &Seat, records: Records) -> Result<(), E
 }
 
 /// Returns when the seat is lost.
-async fn keep_renewing(etcd: &Gateway, session: &Session) {
-    while session.renew(etcd).await.unwrap_or(true) {
+async fn keep_renewing(etcd: &Gateway, held: &HeldSeat) {
+    while held.renew(etcd).await.unwrap_or(true) {
         tokio::time::sleep(LEASE / 10).await;
     }
 }
