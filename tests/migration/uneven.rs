@@ -1,6 +1,6 @@
 //! Keys whose first elements are small and whose others are huge, so that MEMORY USAGE takes them for small.
 
-use slotway_harness::{Backend, Client, Cluster, Server, args, on_backends};
+use slotway_harness::{Backend, Client, Server, args, on_backends};
 use slotway_topology::api::BigKeys;
 use slotway_workload::snapshot;
 
