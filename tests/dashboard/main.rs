@@ -5,6 +5,7 @@ mod access;
 mod api;
 mod colocation;
 mod door;
+mod freezes;
 mod joining;
 mod login;
 mod openapi;

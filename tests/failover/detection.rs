@@ -1,6 +1,7 @@
 //! What counts as a failure, and what does not.
 
-use slotway_harness::{Backend, Error, on_both_backends, wait_until};
+use slotway_harness::{Backend, Error, Proxy, http, on_both_backends, wait_until};
+use slotway_topology::api;
 
 use crate::support::*;
 
@@ -82,5 +83,44 @@ fn a_dashboard_that_was_paused_blames_nobody() {
     cluster.dashboard.thaw();
     await_event(&cluster, "-tilt");
     ledger.finish().assert_flawless();
+    assert_eq!(events(&cluster, &["+odown"]), [""; 0]);
+}
+
+/// Every run has an id and a port of its own, and none lasts for `down_after`.
+#[test]
+fn a_proxy_in_a_crash_loop_does_not_keep_a_hung_primary_in_place() {
+    let flags = ["--down-after", "2s", "--proxy-timeout", "600s"];
+    let cluster = one_group(Backend::Redis, 1).dashboard_flags(&flags).start();
+    let crash = || {
+        let proxy = Proxy::start(&cluster.dashboard.address(), &[]);
+        proxy.wait_until_ready();
+        proxy.kill();
+    };
+    (0..3).for_each(|_| crash());
+    cluster.servers[0].freeze();
+    wait_until("the promotion", || {
+        crash();
+        cluster.primary(0).port() == cluster.servers[1].port()
+    });
+    write(&cluster, "later", &[]);
+}
+
+#[test]
+fn the_runs_of_one_crashing_observer_are_no_quorum() {
+    let cluster = one_group(Backend::Redis, 1).proxies(2).start();
+    let primary = cluster.servers[0].address();
+    for run in 0..5 {
+        let report = serde_json::json!({"observer": {"dashboard": format!("d:1 {run}")}, "suspects": {&primary: true}});
+        let headers = ["Content-Type: application/json"];
+        let answer = http::request(
+            &cluster.dashboard.address(),
+            "POST",
+            api::REPORTS_ROUTE,
+            &headers,
+            &report.to_string(),
+        );
+        assert_eq!(answer.unwrap().status, 200);
+        assert_eq!(cluster.status()["health"][0]["accusers"], 1);
+    }
     assert_eq!(events(&cluster, &["+odown"]), [""; 0]);
 }

@@ -16,8 +16,7 @@ const TILT: Duration = Duration::from_millis(1200);
 /// The observers' opinions of a primary.
 #[derive(Clone, Copy, Debug)]
 pub struct Tally {
-    /// The live dashboards and proxies. One that abstains or has not reported is still counted here, so that
-    /// the quorum does not shrink when most observers are out of reach.
+    /// How many dashboards and proxies could have an opinion.
     pub observers: usize,
     /// How many of them must agree.
     pub quorum: usize,

@@ -1,10 +1,10 @@
 //! Whose data a server holds. Only what is the group's own, or is nothing, may be used or overwritten.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
 use slotway_topology::{Group, SlotSet};
 
+use super::provenance::Unproven;
 use super::shortfall::is_notably_fewer;
 use super::{ProbeResult, ProbeResults, Record, Role};
 use crate::stamp::Reading;
@@ -12,49 +12,12 @@ use crate::stamp::Reading;
 /// A replaced primary is kept only if it has this many keys more than its successor, or the successor has none.
 const NOTABLE_KEYS: u64 = 100;
 
-/// What is stored about the origin of a group's data. Unlike the rest of its record, it outlasts a primary.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Provenance {
-    /// A stamp from before this epoch belongs to a removed group that had the same id.
-    pub created_epoch: u64,
-    /// The servers that cannot come back with this group's data and no stamp. The others may still have files
-    /// from before the group had one: it was adopted, or made by Slotway 0.1.0.
-    pub stamped: BTreeSet<String>,
-    /// The replication history of the primary before this one.
-    pub former_history: String,
-    /// The servers whose data may be replaced or served whatever its stamp says, by address.
-    pub waivers: BTreeMap<String, Waiver>,
-    /// The servers that may have much that the primary lacks, by address. Each is listed until it has synced.
-    pub unproven: BTreeMap<String, Unproven>,
-}
-
-/// Covers the data that one process held when an operator gave it up, or another group gave it away as a spare.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Waiver {
-    pub run_id: String,
-    pub history: String,
-    pub max_keys: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Unproven {
-    /// An operator chose another copy. Whatever this one holds takes a waiver.
-    PassedOver,
-    /// It was the primary, and failed. That costs its last writes, as the durability mode says. But if it comes
-    /// back from a file with far more than its successor had, somebody has probably put a backup there.
-    Replaced { run_id: String, successor_keys: u64 },
-    /// It did not answer when the primary came back from a file, with this many lasting keys. That file was taken
-    /// to be the latest, which it was not if this server has notably more.
-    Unheard { primary_keys: u64 },
-}
-
 /// What the data at one of a group's addresses is to that group.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Ownership {
     Own,
     Empty,
-    /// Not known to be the group's, but covered by a [`Waiver`].
+    /// Not known to be the group's, but covered by a [`Waiver`](super::Waiver).
     Waived,
     Quarantined(Quarantine),
 }
@@ -68,33 +31,6 @@ pub enum Quarantine {
     Twin(String),
     /// It has the group's stamp, and perhaps the only copy of many keys.
     Unproven,
-}
-
-impl Provenance {
-    /// Notes a server that was `seen` fit to join. Without keys it has nothing to lose, whatever its stamp says.
-    pub fn admit(&mut self, address: &str, seen: &ProbeResult) {
-        if seen.keys == 0 {
-            self.stamped.insert(address.to_owned());
-            self.waivers.insert(address.to_owned(), Waiver::of(seen, 0));
-        }
-    }
-
-    /// Lets the server be overwritten only as far as `waiver` covers it.
-    pub fn give_up(&mut self, address: &str, waiver: Waiver) {
-        self.unproven.insert(address.to_owned(), Unproven::PassedOver);
-        self.waivers.insert(address.to_owned(), waiver);
-    }
-}
-
-impl Waiver {
-    /// For what `seen` holds now, as long as that is no more than `max_keys`.
-    pub fn of(seen: &ProbeResult, max_keys: u64) -> Self {
-        Self { run_id: seen.run_id.clone(), history: seen.history.clone(), max_keys }
-    }
-
-    fn covers(&self, seen: &ProbeResult) -> bool {
-        seen.run_id == self.run_id && seen.position(&self.history).is_some() && seen.keys <= self.max_keys
-    }
 }
 
 /// Judges a server that has loaded its data, and that `group` lists under `address`.
@@ -188,6 +124,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
+    use crate::failover::Waiver;
     use crate::stamp::Stamp;
 
     const FOREIGN: Ownership = Ownership::Quarantined(Quarantine::Foreign);

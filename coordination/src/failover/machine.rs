@@ -30,16 +30,16 @@ pub struct View<'a> {
     pub down_after: Duration,
     /// Whether a primary that lost its data may serve again when nobody else has the data either.
     pub resume_empty: bool,
-    pub drain: Drain,
-    /// Whether every live proxy has applied the current epoch or is fenced from the group.
+    pub drain: DrainStatus,
+    /// Whether every live proxy uses the group as the current epoch says, or cannot use it.
     pub live_proxies_follow: bool,
     /// The same of every registered proxy.
     pub all_proxies_follow: bool,
 }
 
-/// How far the hold of [`Phase::Draining`] has got.
+/// How far the freeze of [`Phase::Draining`] has got.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub enum Drain {
+pub enum DrainStatus {
     #[default]
     Pending,
     /// No proxy has written to the primary since then, or can.
@@ -146,7 +146,7 @@ impl<'a> Turn<'a> {
             (Phase::Promoting { to, run_id, planned }, _) => self.promote(&to, &run_id, planned),
             (_, Some(failure)) => self.begin_failover(failure),
             (phase, None) => {
-                // Each write to the store prolongs a hold, so the record waits unless the hold is waiting for it.
+                // Each write to the store prolongs a freeze, so the record waits unless the freeze is waiting for it.
                 if !phase.freezes_slots() || self.group.min_replicas_to_write > 0 {
                     self.tend_members();
                 }

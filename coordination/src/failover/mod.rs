@@ -9,12 +9,12 @@
 mod choice;
 mod detection;
 mod identity;
-mod losses;
 mod machine;
 mod members;
 mod orders;
 mod probe;
 mod promotion;
+mod provenance;
 mod record;
 mod shortfall;
 mod spares;
@@ -22,10 +22,10 @@ mod switchover;
 
 pub use choice::{last_resort, successor};
 pub use detection::Tally;
-pub use identity::{Ownership, Provenance, Quarantine, Waiver, ownership, without_twins};
-pub use losses::loss;
-pub use machine::{Decision, Drain, FailoverMachine, Notice, View};
+pub use identity::{Ownership, Quarantine, ownership, without_twins};
+pub use machine::{Decision, DrainStatus, FailoverMachine, Notice, View};
 pub use orders::{Access, Orders, orders};
 pub use probe::{ProbeResult, ProbeResults, Role};
-pub use record::{Member, Phase, Record};
+pub use provenance::{Provenance, Waiver, loss};
+pub use record::{Member, Phase, Record, Shortfall};
 pub use spares::{Strength, spare_to_move};

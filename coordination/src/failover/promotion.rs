@@ -6,9 +6,9 @@ use slotway_topology::api::Subject;
 
 use super::choice::{Heard, Returned, best_replica};
 use super::detection::Failure;
-use super::identity::Unproven;
 use super::machine::{Notice, Turn};
-use super::shortfall::Shortfall;
+use super::provenance::Unproven;
+use super::shortfall::shortfall;
 use super::{Phase, ProbeResult, Role};
 use crate::events::Kind;
 
@@ -117,8 +117,7 @@ impl<'a> Turn<'a> {
             seen,
             last_offset: self.machine.last_seen.map(|last| last.offset),
             has_waited: record.phase.is_down() && self.phase_age() >= self.view.down_after,
-            is_short: Shortfall::of(record, self.machine.last_seen, seen).is_some()
-                && !self.view.resume_empty,
+            is_short: shortfall(record, self.machine.last_seen, seen).is_some() && !self.view.resume_empty,
             resume_empty: self.view.resume_empty,
         };
         match (best, returned.objection(group, record, heard)) {
@@ -145,7 +144,7 @@ impl<'a> Turn<'a> {
     fn resume(&mut self) {
         let seen = self.ready(&self.group.primary).expect("it was chosen");
         if !self.view.resume_empty {
-            let shortfall = Shortfall::of(&self.record, self.machine.last_seen, seen);
+            let shortfall = shortfall(&self.record, self.machine.last_seen, seen);
             self.record.shortfall = shortfall.or(self.record.shortfall);
             let unheard = self.record.members.keys().filter(|address| self.ready(address).is_none());
             for address in Vec::from_iter(unheard.cloned()) {

@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use slotway_topology::Group;
 
-use super::identity::{Provenance, Unproven, Waiver};
-use super::shortfall::Shortfall;
+use super::provenance::{Provenance, Unproven, Waiver};
 use super::{ProbeResult, Role};
 
 /// Where a group stands.
@@ -54,6 +53,13 @@ pub struct Record {
     pub maintenance_since_unix_ms: Option<u64>,
 }
 
+/// Keys with an expiry time are not counted, since they rightly vanish while a server is down.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Shortfall {
+    pub keys_before: u64,
+    pub keys_after: u64,
+}
+
 /// One run of a replica.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Member {
@@ -79,12 +85,12 @@ pub enum Phase {
     Detaching,
     /// Planned. Clients carry on while `to` gets close to the primary.
     CatchingUp { to: String },
-    /// Planned. The group's slots are held, so `to` can get all that was written.
+    /// Planned. The group's slots are frozen, so `to` can get all that was written.
     Draining { to: String },
     /// The old primary is parked and this run of `to` made a primary. No proxy writes to it yet, so the step
     /// can still be given up.
     Promoting { to: String, run_id: String, planned: bool },
-    /// The topology names the primary for good. The slots stay held until it leads, and proxies and replicas
+    /// The topology names the primary for good. The slots stay frozen until it leads, and proxies and replicas
     /// have found it.
     Settling,
 }
@@ -100,7 +106,7 @@ impl Phase {
         !matches!(self, Self::Serving | Self::Down { .. })
     }
 
-    /// Whether the group's slots must be held.
+    /// Whether the group's slots must be frozen.
     pub fn freezes_slots(&self) -> bool {
         matches!(self, Self::Draining { .. } | Self::Promoting { planned: true, .. } | Self::Settling)
     }

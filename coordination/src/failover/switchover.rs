@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::machine::{Drain, Turn};
+use super::machine::{DrainStatus, Turn};
 use super::{Phase, Role};
 use crate::events::Kind;
 
@@ -14,7 +14,7 @@ const CATCH_UP_PATIENCE: Duration = Duration::from_secs(10);
 /// The replica is close when it reaches an offset within this time of the primary's reaching it.
 const CLOSE_ENOUGH: Duration = Duration::from_millis(100);
 /// How long clients are held for the replica to get the last writes, and again for it to be found.
-const HOLD_PATIENCE: Duration = Duration::from_secs(1);
+const FREEZE_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Turn<'_> {
     pub(super) fn catch_up(&mut self, to: &str) {
@@ -32,16 +32,19 @@ impl Turn<'_> {
 
     pub(super) fn drain(&mut self, to: &str) {
         let quiet_since = match &self.view.drain {
-            Drain::Pending => return,
-            Drain::Failed(cause) => return self.roll_back(cause.clone()),
-            Drain::QuietSince(since) => self.machine.phase_since.max(*since),
+            DrainStatus::Pending => return,
+            DrainStatus::Failed(cause) => return self.roll_back(cause.clone()),
+            DrainStatus::QuietSince(since) => self.machine.phase_since.max(*since),
         };
         if self.has_reached_goal(to, quiet_since) {
             let run_id = self.view.probe_results[to].run_id.clone();
             self.record.phase = Phase::Promoting { to: to.to_owned(), run_id, planned: true };
             self.announce(Kind::SelectedReplica, to, "it has every write");
-        } else if self.view.now - quiet_since > HOLD_PATIENCE {
-            self.roll_back(format!("{to} did not get the last writes within {} s", HOLD_PATIENCE.as_secs()));
+        } else if self.view.now - quiet_since > FREEZE_PATIENCE {
+            self.roll_back(format!(
+                "{to} did not get the last writes within {} s",
+                FREEZE_PATIENCE.as_secs()
+            ));
         }
     }
 
@@ -64,7 +67,7 @@ impl Turn<'_> {
                 && primary.replicas_in_touch >= self.group.min_replicas_to_write.into()
         });
         let is_found = takes_writes && self.view.live_proxies_follow;
-        if is_found || self.phase_age() > HOLD_PATIENCE {
+        if is_found || self.phase_age() > FREEZE_PATIENCE {
             self.end_failover();
         }
     }

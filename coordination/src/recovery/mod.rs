@@ -11,7 +11,7 @@ use slotway_topology::{Group, Topology};
 
 use crate::Refusal;
 use crate::consent::Consent;
-use crate::failover::{ProbeResult, Record, Role, loss};
+use crate::failover::{ProbeResult, Record, Role, Waiver, loss};
 use crate::stamp::Stamp;
 use crate::state::{Fence, Registration, State};
 
@@ -173,7 +173,7 @@ fn record(Copies { stamp, servers }: &Copies<'_>, consent: &Consent) -> Record {
         if seen.is_linked && seen.history == primary.seen.history {
             record.enrol(address, seen, seen.follows(&primary.address));
         } else {
-            record.provenance.give_up(address, consent.waiver(address, seen, &primary.seen));
+            record.provenance.give_up(address, Waiver::agreed(consent, address, seen, &primary.seen));
         }
     }
     record

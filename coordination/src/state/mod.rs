@@ -1,15 +1,18 @@
 //! The stored state, and the changes to it that need nothing else.
 
+mod failovers;
 mod freezes;
 mod jobs;
+mod proxies;
 mod stamps;
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use slotway_topology::{Group, Proxy, Topology};
+use slotway_topology::{Group, Topology};
 
 pub use freezes::{Claim, Fence, Owner};
+pub use proxies::Registration;
 pub use stamps::Issued;
 
 use crate::Refusal;
@@ -53,15 +56,6 @@ pub struct Departure {
     pub keeps_replicas: bool,
 }
 
-/// What a proxy said of itself.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Registration {
-    pub proxy: Proxy,
-    pub admin_address: Option<String>,
-    pub version: String,
-    pub secret_sha256: String,
-}
-
 impl State {
     /// Gives servers new addresses.
     pub fn readdress(&mut self, moved: impl Fn(&String) -> String) {
@@ -84,10 +78,6 @@ impl State {
         Ok(())
     }
 
-    pub fn is_live(&self, proxy_id: &str) -> bool {
-        self.topology.proxies.iter().any(|proxy| proxy.id == proxy_id)
-    }
-
     /// Whose data the server holds that is listed under `address`, if it is listed.
     pub fn ownership(&self, address: &str, seen: &ProbeResult) -> Option<Ownership> {
         let group = self.topology.group_of_server(address)?;
@@ -102,22 +92,6 @@ impl State {
     pub fn group_by_id(&self, id: u16) -> Option<&Group> {
         let groups = &self.topology.groups;
         groups.binary_search_by_key(&id, |group| group.id).ok().map(|position| &groups[position])
-    }
-
-    /// The id of the freeze that a failover of the group has placed.
-    pub fn failover_freeze(&self, group: u16) -> Option<u64> {
-        let freezes = self.freezes_of(Owner::Switchover);
-        freezes.into_iter().find(|id| self.claims[id].groups.contains(&group))
-    }
-
-    /// Drops what a removed group, or a phase that has ended, leaves behind. Every commit does this.
-    fn tidy_failovers(&mut self) {
-        self.records.retain(|id, _| self.topology.groups.iter().any(|group| group.id == *id));
-        for id in self.freezes_of(Owner::Switchover) {
-            if !self.claims[&id].groups.iter().all(|&group| self.record(group).phase.freezes_slots()) {
-                self.lift_freeze(id);
-            }
-        }
     }
 
     /// Ends a commit that has changed `before` into this: drops what the change leaves behind, and raises the epoch

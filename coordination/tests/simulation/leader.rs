@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use slotway_coordination::detector::Suspicion;
 use slotway_coordination::failover::{
-    Drain, FailoverMachine, Phase, ProbeResult, ProbeResults, Record, Tally, View, without_twins,
+    DrainStatus, FailoverMachine, Phase, ProbeResult, ProbeResults, Record, Tally, View, without_twins,
 };
 use slotway_coordination::state::State;
 use slotway_topology::Group;
@@ -43,7 +43,7 @@ pub(super) struct Leader {
     /// By proxy: for how long it has been silent while this dashboard ran.
     silence: [Duration; PROXIES],
     draining_since: Option<Instant>,
-    drain: Drain,
+    drain: DrainStatus,
     pub hurry: bool,
 }
 
@@ -59,7 +59,7 @@ impl Leader {
             applied: [0; PROXIES],
             silence: [Duration::ZERO; PROXIES],
             draining_since: None,
-            drain: Drain::Pending,
+            drain: DrainStatus::Pending,
             hurry: false,
         }
     }
@@ -117,7 +117,7 @@ impl World<'_> {
     fn keep_draining(&mut self) {
         let (store, leader) = (&mut self.store, self.leader.as_mut().expect("it is running"));
         if !matches!(store.record().phase, Phase::Draining { .. }) {
-            (leader.draining_since, leader.drain) = (None, Drain::Pending);
+            (leader.draining_since, leader.drain) = (None, DrainStatus::Pending);
             return;
         }
         let hold = store.hold().unwrap_or_else(|| store.place_hold(&leader.term));
@@ -131,8 +131,8 @@ impl World<'_> {
             let may_return = self.deliveries[place].as_ref().is_some_and(|delivery| delivery.proxies[proxy]);
             is_quiet &= is_overdue && is_cleared && !primary.admits(proxy) && !may_return;
         }
-        if is_quiet && leader.drain == Drain::Pending {
-            leader.drain = Drain::QuietSince(self.now);
+        if is_quiet && leader.drain == DrainStatus::Pending {
+            leader.drain = DrainStatus::QuietSince(self.now);
         }
     }
 

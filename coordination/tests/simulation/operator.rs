@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use slotway_coordination::consent::Consent;
-use slotway_coordination::failover::{Ownership, Phase, Quarantine, last_resort, loss, successor};
+use slotway_coordination::failover::{Ownership, Phase, Quarantine, Waiver, last_resort, loss, successor};
 use slotway_coordination::recovery::{Found, Sources, rebuild};
 use slotway_topology::api::Loss;
 
@@ -91,8 +91,9 @@ impl World<'_> {
         let stated = others.iter().filter_map(|(other, seen)| loss(CLUSTER_ID, other, seen, &chosen.seen));
         let losses = Vec::from_iter(stated);
         let consent = Consent::to(&losses, None).expect("no plan was shown");
-        let waivers =
-            others.iter().map(|(other, seen)| (other.clone(), consent.waiver(other, seen, &chosen.seen)));
+        let waivers = others
+            .iter()
+            .map(|(other, seen)| (other.clone(), Waiver::agreed(&consent, other, seen, &chosen.seen)));
         record.accept_loss(&mut group, &address(to), &chosen.seen, BTreeMap::from_iter(waivers));
         let server_at = |loss: &Loss| leader.probes[index(&loss.server)].as_ref().expect("it answers").server;
         self.agree_to(Vec::from_iter(losses.iter().map(server_at)), chosen.server);
@@ -121,7 +122,10 @@ impl World<'_> {
         let (seen, server) = (&probe.seen, address(place));
         let losses = [Loss { server: server.clone(), whose: seen.stamp.owner(CLUSTER_ID), keys: seen.keys }];
         let consent = Consent::to(&losses, None).expect("no plan was shown");
-        record.provenance.waivers.insert(server.clone(), consent.waiver(&server, seen, &primary.seen));
+        record
+            .provenance
+            .waivers
+            .insert(server.clone(), Waiver::agreed(&consent, &server, seen, &primary.seen));
         self.consent_to_overwriting(probe.server, primary.server);
         self.trace(format_args!("the operator wipes {server}"));
         self.statistics.wipes += 1;

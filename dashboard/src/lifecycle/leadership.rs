@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use slotway_coordination::events::Kind;
-
 use slotway_topology::api::Subject;
 use tokio::runtime::{Builder, Runtime};
 
@@ -94,7 +93,7 @@ async fn open(instance: &Instance, store: Arc<dyn Store>, term: Term) -> StoreRe
     monitor_only(&servers, state.topology.servers());
     Ok(Arc::new(Dashboard {
         members: instance.members.subscribe(),
-        presence: Default::default(),
+        proxies: Arc::new(proxies::Proxies::new(servers.clone(), events.clone())),
         witnesses: Default::default(),
         problems: Default::default(),
         failover: Default::default(),
@@ -122,7 +121,7 @@ async fn lead(dashboard: Arc<Dashboard>) {
         () = sentinel_proxy::run(&dashboard) => {}
         () = insight::run(&dashboard.insight) => {}
         () = jobs::run(&dashboard) => {}
-        () = proxies::sweep(&dashboard) => {}
+        () = dashboard.proxies.sweep() => {}
         () = pause::expire(&dashboard) => {}
     }
 }

@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use crate::config::{Config, Limits, LiveConfig};
 use crate::drivers::failover::Failover;
 use crate::drivers::jobs;
-use crate::drivers::proxies::{Presence, calls};
+use crate::drivers::proxies::{Proxies, calls};
 use crate::drivers::servers::Servers;
 use crate::operations::auth::manager::CredentialManager;
 use crate::operations::{insight, problems};
@@ -27,7 +27,7 @@ pub(crate) struct Dashboard {
     pub credentials: CredentialManager,
 
     pub cluster: Arc<Cluster>,
-    pub presence: Presence,
+    pub proxies: Arc<Proxies>,
     pub witnesses: calls::Witnesses,
     pub problems: problems::Known,
 

@@ -47,7 +47,7 @@ pub struct Report {
 pub enum Observer {
     /// A proxy, by id.
     Proxy(String),
-    /// A dashboard that is not leading, by address.
+    /// A dashboard that is not leading, by its address and anything that tells its runs apart.
     Dashboard(String),
 }
 

@@ -1,7 +1,7 @@
 //! Failover: noticing that a primary has failed, replacing it, and keeping every server in its role.
 //!
-//! `slotway_coordination::failover` makes the decisions. The rest feeds it with what the monitors and the observers see, and stores
-//! what it concludes. The monitors then carry that out.
+//! `slotway_coordination::failover` makes the decisions. This feeds it with what the monitors and the observers see,
+//! and stores what it concludes. The monitors then carry that out.
 
 mod reports;
 mod spares;
@@ -23,14 +23,12 @@ pub(crate) use reports::{observe, receive};
 
 use crate::Dashboard;
 use crate::config::Limits;
-use reports::Reports;
 
 const STORE_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// What a term knows about failures besides what is stored.
 #[derive(Default)]
 pub(crate) struct Failover {
-    reports: Reports,
     /// Each group's way to wake its failover machine, by id.
     alarms: Mutex<HashMap<u16, Arc<Notify>>>,
 }
@@ -89,7 +87,7 @@ async fn supervise(dashboard: &Arc<Dashboard>) {
     loop {
         let state = states.borrow_and_update().clone();
         prober.watch_only(state.topology.primaries());
-        dashboard.failover.reports.set_own(suspects.borrow_and_update().clone());
+        dashboard.proxies.observers().own = suspects.borrow_and_update().clone();
         for group in &state.topology.groups {
             dashboard.failover.alarms().entry(group.id).or_insert_with(|| {
                 let alarm = dashboard.servers.pass_signal(group.id);
@@ -108,8 +106,8 @@ async fn supervise(dashboard: &Arc<Dashboard>) {
     }
 }
 
-/// The next group whose failover machine has finished. The end of a term cancels its tasks from several threads, so one that is
-/// still running can find the failover machines cancelled.
+/// The next group whose machine has finished. The end of a term cancels its tasks from several threads, so one that is
+/// still running can find the machines cancelled.
 async fn next_removed(machines: &mut JoinSet<u16>) -> Option<u16> {
     match machines.join_next().await? {
         Err(error) if error.is_cancelled() => None,

@@ -1,145 +1,116 @@
 //! Catching up, and making the copies the real keys.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
+use slotway_coordination::drain::PROXY_PATIENCE;
 use slotway_coordination::events::Kind;
-use slotway_coordination::job::{PartRecord, Step, Work};
-use slotway_coordination::migration::{CUT_OVER_COST, Costs, Pacer, Verdict};
-use slotway_coordination::state::{Claim, Owner, State};
+use slotway_coordination::job::{Step, Work};
+use slotway_coordination::migration::{self, Action, Costs, CutOver, Event};
+use slotway_coordination::presence::{Need, Presence};
+use slotway_coordination::state::State;
 use slotway_topology::api::{JobState, Subject};
 use slotway_topology::{Blob, SlotSet};
-use tokio::time::{Instant, timeout};
+use tokio::time::{sleep, timeout_at};
 
-use super::copy::{Mirror, Mode};
-use super::error::{JobError, Outcome};
+use super::copy::{Mirror, Mode, Round};
+use super::error::{JobError, Outcome, from_server};
 use super::pass::{Pass, Place, Source};
 use crate::Dashboard;
-use crate::drivers::proxies::{self, holds};
+use crate::drivers::proxies::Drained;
 use crate::drivers::servers::transfers;
 
-/// A hold that was planned to be short is given up after this, for example if a target has frozen.
-const MAX_HOLD: Duration = Duration::from_secs(3);
-/// Any hold is given up after this, before the proxies' `hold_timeout` fails its clients' requests.
-const MAX_FORCED_HOLD: Duration = Duration::from_secs(8);
-/// How long a hold stays on for a stamp that cannot be written.
+/// How long a freeze stays on for a stamp that cannot be written.
 const STAMP_PATIENCE: Duration = Duration::from_secs(1);
-/// A cut-over that finds more than this left to copy is not the short one that was planned.
-const MAX_HELD_COST: u64 = 8 * CUT_OVER_COST;
 
 impl Pass<'_> {
-    /// Cuts `slots` over, in as many batches as it takes to keep each hold short.
+    /// Does what a [`CutOver`] says, until `slots` have their new owners.
     pub(super) async fn cut_over_all(&mut self, slots: SlotSet) -> Outcome<()> {
         let part = self.attempt.part;
-        let mut pacer = Pacer::new(slots, matches!(part.work, Work::Slots(_)));
-        while !pacer.batch().is_empty() {
-            if self.fill(Step::CatchUp).await? {
-                self.fence_stale_proxies().await?;
-            }
-            part.throttle.proceed().await;
-            let batch = pacer.batch().clone();
-            self.sync().await?;
-            let mut round = self.catch_up(&batch, Mode::CatchUp { alone: pacer.is_narrowest() }).await?;
-            self.secure().await?;
-            round.costs.merge(&self.backlog_costs());
-            let verdict = pacer.after_round(&round.costs, &round.diverging);
-            if verdict != Verdict::CatchUp && self.invalid().is_empty() && part.stored().0 != JobState::Paused
-            {
-                let (moved, diverging) = self.cut_over(&batch, verdict == Verdict::ForceCutOver).await?;
-                pacer.after_cut_over(&moved, &diverging);
-            }
+        let mut machine = CutOver::new(slots, matches!(part.work, Work::Slots(_)), self.source_groups());
+        while *machine.action() != Action::Finish {
+            let work = self.perform(&machine);
+            let event = match machine.deadline() {
+                Some((deadline, error)) => timeout_at(deadline.into(), work).await.map_err(|_| error)??,
+                None => work.await?,
+            };
+            machine.advance(event, Instant::now());
         }
         Ok(())
     }
 
-    /// Holds no slot, so that a proxy that is stuck is found and fenced while no client waits for that.
-    async fn fence_stale_proxies(&self) -> Outcome<()> {
-        let hold = self.hold(&SlotSet::default(), Step::CatchUp).await?;
-        holds::quiesce(self.attempt.part.dashboard, hold, &self.source_groups()).await?;
-        self.attempt.part.release().await
-    }
-
-    /// Returns the slots that it has cut over, and those that it found not to converge.
-    async fn cut_over(&mut self, batch: &SlotSet, alone: bool) -> Outcome<(SlotSet, SlotSet)> {
-        let part = self.attempt.part;
-        let hold = self.hold(batch, Step::CutOver).await?;
-        let started = Instant::now();
-        let limit = if alone { MAX_FORCED_HOLD } else { MAX_HOLD };
-        let (ready, diverging) =
-            timeout(limit, self.copy_the_rest(hold, batch, alone)).await.map_err(|_| {
-                let cause =
-                    format!("the last changes to slots {batch} were not copied within {} s", limit.as_secs());
-                match alone {
-                    true => {
-                        JobError::Stop(format!("{cause}: stop the writes to their large keys, then resume"))
-                    }
-                    false => JobError::Retry(cause),
+    async fn perform(&mut self, machine: &CutOver) -> Outcome<Event> {
+        let (attempt, part, dashboard) = (self.attempt, self.attempt.part, self.attempt.part.dashboard);
+        Ok(match machine.action() {
+            Action::Copy => Event::Copied { was_needed: self.fill(Step::CatchUp).await? },
+            Action::CatchUp { slots, alone, delay } => {
+                if !delay.is_zero() {
+                    sleep(*delay).await;
                 }
-            })??;
-        if !ready.is_empty() {
-            self.hand_over(&ready).await?;
-        }
-        part.enter(if part.stored().1.remaining().is_empty() { Step::Clean } else { Step::CatchUp }).await?;
-        part.dashboard.jobs.totals.add_cut_over(started.elapsed());
-        Ok((ready, diverging))
+                part.throttle.proceed().await;
+                self.sync().await?;
+                let Round { mut costs, diverging } =
+                    self.catch_up(slots, Mode::CatchUp { alone: *alone }).await?;
+                self.secure().await?;
+                costs.merge(&self.backlog_costs());
+                let is_paused = part.stored().0 == JobState::Paused;
+                Event::CaughtUp { costs, diverging, is_valid: self.invalid().is_empty(), is_paused }
+            }
+            Action::Freeze(slots) => Event::Frozen(
+                dashboard.proxies.freeze(|state| part.id().freeze(state, &attempt.groups, slots)).await?,
+            ),
+            Action::Drain(drain) => match dashboard.proxies.drain(drain).await? {
+                Drained::Quiet => Event::Done,
+                Drained::Busy(address) => {
+                    let cause = format!("the proxy at {address} has a slow request on the slots");
+                    tracing::info!(job = part.job, ?cause, "cut-over is put off");
+                    part.meter.set_trouble(Some(cause));
+                    Event::Busy
+                }
+            },
+            Action::Sync(slots) => {
+                part.meter.set_trouble(None);
+                let pairs = self.sources.iter().zip(&mut self.mirrors);
+                try_join_all(pairs.map(|(source, mirror)| close_transits(dashboard, source, mirror, slots)))
+                    .await?;
+                self.sync().await?;
+                Event::Synced { costs: self.backlog_costs(), is_valid: self.invalid().is_empty() }
+            }
+            Action::CopyRest { slots, alone } => {
+                let diverging = self.catch_up(slots, Mode::Held { alone: *alone }).await?.diverging;
+                self.secure().await?;
+                Event::CopiedRest { diverging, is_valid: self.invalid().is_empty() }
+            }
+            Action::HandOver(slots) => {
+                self.hand_over(slots).await?;
+                Event::Done
+            }
+            Action::Lift => {
+                part.enter(part.id().step_after_freeze(&dashboard.cluster.state())).await?;
+                machine.frozen_since().inspect(|since| dashboard.jobs.totals.add_cut_over(since.elapsed()));
+                Event::Done
+            }
+            Action::Finish => Event::Done,
+        })
     }
 
-    async fn hold(&self, slots: &SlotSet, step: Step) -> Outcome<u64> {
-        let (attempt, part) = (self.attempt, self.attempt.part);
-        let claim =
-            Claim { owner: Owner::Migration, groups: attempt.groups.iter().map(|group| group.id).collect() };
-        let record = |state: &mut State, hold| {
-            attempt.require_valid(state)?;
-            part.record(state, step)?.freeze = Some(hold);
-            Ok(())
-        };
-        Ok(holds::place(part.dashboard, claim, slots.ranges(), record).await?)
-    }
-
-    /// Returns the slots whose copies are now complete, and those that it found not to converge.
-    async fn copy_the_rest(
-        &mut self,
-        hold: u64,
-        batch: &SlotSet,
-        alone: bool,
-    ) -> Outcome<(SlotSet, SlotSet)> {
-        let dashboard = self.attempt.part.dashboard;
-        holds::quiesce(dashboard, hold, &self.source_groups()).await?;
-        let pairs = self.sources.iter().zip(&mut self.mirrors);
-        try_join_all(pairs.map(|(source, mirror)| close_transits(dashboard, source, mirror, batch))).await?;
-        self.sync().await?;
-        if !self.invalid().is_empty() || (!alone && self.backlog_costs().total(batch) > MAX_HELD_COST) {
-            return Ok(Default::default());
-        }
-        let diverging = self.catch_up(batch, Mode::Held { alone }).await?.diverging;
-        self.secure().await?;
-        let is_complete = self.invalid().is_empty() && (!alone || diverging.is_empty());
-        Ok((if is_complete { batch.without(&diverging) } else { SlotSet::default() }, diverging))
-    }
-
-    /// Stores the new owners. The hold stays on until the proxies know them, so that each can tell the copying
-    /// from its clients' writes in the targets' keyspace events.
     async fn hand_over(&mut self, slots: &SlotSet) -> Outcome<()> {
-        let (attempt, part) = (self.attempt, self.attempt.part);
-        let flipped = part.dashboard.cluster.commit(|state| {
-            attempt.require_valid(state)?;
-            flip(state, part.work, slots);
-            let record = part.record(state, Step::HandOver)?;
-            record.moved = record.moved.with(slots);
-            Ok(())
-        });
-        let state = flipped.await?;
+        let (attempt, part, dashboard) = (self.attempt, self.attempt.part, self.attempt.part.dashboard);
+        let stored =
+            dashboard.cluster.commit(|state| Ok(part.id().hand_over(state, &attempt.groups, slots)?));
+        let need = Need::of(&stored.await?.topology, &attempt.groups);
         self.mirrors.iter_mut().for_each(|mirror| mirror.exclude(slots));
         let text = match part.work {
             Work::Rules { scope, .. } => format!("the colocation of {scope} has changed"),
             _ => format!("slots {slots} have left {}", part.source),
         };
-        part.dashboard.events.record(Kind::CutOver, Subject::Job { id: part.job }, text);
-        let is_fenced = |proxy_id: &str| state.fences.contains_key(proxy_id);
-        let (dashboard, epoch) = (part.dashboard, state.topology.epoch);
+        dashboard.events.record(Kind::CutOver, Subject::Job { id: part.job }, text);
+        let sources = self.source_groups();
+        let is_followed =
+            |state: &State, presence: &Presence| presence.awaited(state, &need, &sources).next().is_none();
         tokio::join!(
-            proxies::acknowledged_unless(dashboard, epoch, holds::DRAIN_PATIENCE, is_fenced),
-            stamp_hand_overs(dashboard, part.job),
+            dashboard.proxies.wait_until(PROXY_PATIENCE, is_followed),
+            stamp_hand_overs(dashboard, part.job)
         );
         Ok(())
     }
@@ -157,33 +128,11 @@ impl Pass<'_> {
     }
 }
 
-/// Gives new owners a moment to get into the stamps, if the job holds slots that it has handed over. Clients then
-/// write nothing that a store rebuilt from the stamps would take for a spare copy.
+/// Gives new owners a moment to get into the stamps, if the job has frozen slots that it has handed over.
 pub(super) async fn stamp_hand_overs(dashboard: &Dashboard, job: u64) {
     let state = dashboard.cluster.state();
-    let is_handing_over = |part: &PartRecord| part.step == Step::HandOver && part.freeze.is_some();
-    let Some(job) = state.job(job).ok().filter(|job| job.parts.iter().any(is_handing_over)) else { return };
-    let groups = state.topology.groups.iter().filter(|group| !group.down && job.involves(&group.name));
-    join_all(groups.map(|group| dashboard.servers.await_stamp(group, STAMP_PATIENCE))).await;
-}
-
-fn flip(state: &mut State, work: &Work, slots: &SlotSet) {
-    match work {
-        Work::Slots(moves) => {
-            for planned in moves {
-                let moving = planned.slots.within(slots);
-                for group in &mut state.topology.groups {
-                    if group.name == planned.from {
-                        group.slots = SlotSet::of(&group.slots).without(&moving).ranges();
-                    } else if group.name == planned.to {
-                        group.slots = SlotSet::of(&group.slots).with(&moving).ranges();
-                    }
-                }
-            }
-        }
-        Work::Rules { rules, .. } => state.topology.colocation = rules.clone(),
-        Work::Import(_) | Work::Strays { .. } => unreachable!("these have no cut-over"),
-    }
+    let groups = Vec::from_iter(migration::groups_handed_over(&state, job));
+    join_all(groups.into_iter().map(|group| dashboard.servers.await_stamp(group, STAMP_PATIENCE))).await;
 }
 
 /// Gives back what proxies took from keys that are about to leave. Afterwards it would go back to a server
@@ -204,7 +153,7 @@ async fn close_transits(
         let is_leaving =
             |key: &[u8]| selection.place(database, key).is_some_and(|at| batch.contains(at.slot));
         let stuck = transfers::give_back_now(&dashboard.servers, group, database, is_leaving).await;
-        if let Some((key, obstacle)) = stuck.map_err(JobError::from_server(&group.primary))? {
+        if let Some((key, obstacle)) = stuck.map_err(from_server(&group.primary))? {
             let key = Blob(key);
             return Err(JobError::Stop(format!(
                 "data taken from {key} in database {database} cannot go back: {obstacle}"

@@ -32,28 +32,28 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures_util::future::{TryFutureExt, try_join_all};
+use slotway_coordination::drain::PROXY_PATIENCE;
 use slotway_coordination::events::Kind;
 use slotway_coordination::job::JobRecord;
+use slotway_coordination::migration::{self, Aim};
+use slotway_coordination::presence::{Need, Presence};
 use slotway_coordination::state::State;
-use slotway_topology::api::{JobState, Subject};
+use slotway_topology::api::Subject;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 pub use feed::read_change_feed;
 pub(crate) use meter::Jobs;
 
-use super::proxies::{self, holds};
 use super::servers::past_jobs;
 use crate::Dashboard;
 use crate::util::now_unix_ms;
-use error::{JobError, Outcome};
-use part::{Part, Patience};
+use error::{Outcome, from_primary};
+use part::{Part, Retrier};
 use throttle::Throttle;
 
 /// With each part's limit on its backlog, this bounds a job's memory.
 const MAX_PARALLEL_PARTS: usize = 8;
-/// How many jobs that are over stay in the list.
-const MAX_PAST_JOBS: usize = 20;
 
 /// Runs the jobs while the store is current. It never returns.
 pub(crate) async fn run(dashboard: &Arc<Dashboard>) {
@@ -81,30 +81,9 @@ async fn drive_all(dashboard: &Arc<Dashboard>) {
     }
 }
 
-/// What a job is trying to do. When this changes, whatever it is in the middle of is dropped.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Aim {
-    Complete,
-    /// Give the targets their memory back, and wait to be resumed or cancelled.
-    StandBy,
-    Cancel {
-        is_forced: bool,
-    },
-    Nothing,
-}
-
-fn aim(state: &State, id: u64) -> Aim {
-    state.job(id).map_or(Aim::Nothing, |job| match job.state {
-        JobState::Running | JobState::Paused | JobState::Finishing => Aim::Complete,
-        JobState::Stopped => Aim::StandBy,
-        JobState::Cancelling => Aim::Cancel { is_forced: job.is_forced },
-        JobState::Done | JobState::Cancelled => Aim::Nothing,
-    })
-}
-
 async fn drive(dashboard: Arc<Dashboard>, id: u64) {
     let mut states = dashboard.cluster.subscribe();
-    let mut current = aim(&dashboard.cluster.state(), id);
+    let mut current = Aim::of(&dashboard.cluster.state(), id);
     while current != Aim::Nothing {
         let pursuit = async {
             if let Err(cause) = pursue(&dashboard, id, current).await {
@@ -114,10 +93,10 @@ async fn drive(dashboard: Arc<Dashboard>, id: u64) {
         };
         tokio::select! {
             biased;
-            _ = states.wait_for(|state| aim(state, id) != current) => {}
+            _ = states.wait_for(|state| Aim::of(state, id) != current) => {}
             () = pursuit => {}
         }
-        current = aim(&dashboard.cluster.state(), id);
+        current = Aim::of(&dashboard.cluster.state(), id);
     }
     dashboard.jobs.drop_meters(id);
     if let Ok(job) = dashboard.cluster.state().job(id) {
@@ -128,9 +107,9 @@ async fn drive(dashboard: Arc<Dashboard>, id: u64) {
 
 /// Fails with the reason why the job has to stop.
 async fn pursue(dashboard: &Dashboard, id: u64, aim: Aim) -> Result<(), String> {
-    let mut patience = Patience::new(dashboard, id);
-    while let Err(error) = lift_holds(dashboard, id).await {
-        patience.retry(error).await?;
+    let mut retrier = Retrier::new(dashboard, id);
+    while let Err(error) = lift_freezes(dashboard, id).await {
+        retrier.retry(error).await?;
     }
     // Proxies must know to read the ledgers before there is anything in them.
     await_proxies(dashboard).await;
@@ -145,28 +124,25 @@ async fn pursue(dashboard: &Dashboard, id: u64, aim: Aim) -> Result<(), String> 
     while aim != Aim::StandBy
         && let Err(error) = close(dashboard, job, aim).await
     {
-        patience.retry(error).await?;
+        retrier.retry(error).await?;
     }
     Ok(())
 }
 
 /// Releases the clients of a cut-over that was interrupted. The commit also settles any that was dropped.
-async fn lift_holds(dashboard: &Dashboard, id: u64) -> Outcome<()> {
+async fn lift_freezes(dashboard: &Dashboard, id: u64) -> Outcome<()> {
     cut_over::stamp_hand_overs(dashboard, id).await;
-    let lifted = dashboard.cluster.commit(|state| {
-        let parts = state.job_mut(id)?.parts.iter_mut();
-        let held: Vec<_> = parts.filter_map(|part| part.freeze.take()).collect();
-        held.into_iter().for_each(|hold| state.lift_freeze(hold));
-        Ok(())
-    });
+    let lifted = dashboard.cluster.commit(|state| Ok(migration::lift_freezes(state, id)?));
     Ok(lifted.await.map(drop)?)
 }
 
-/// Gives the proxies that are not known to be stuck a moment to apply the current epoch.
+/// Gives the proxies that are not known to be stuck a moment to learn of the current epoch.
 async fn await_proxies(dashboard: &Dashboard) {
-    let state = dashboard.cluster.state();
-    let is_fenced = |proxy_id: &str| state.fences.contains_key(proxy_id);
-    proxies::acknowledged_unless(dashboard, state.topology.epoch, holds::DRAIN_PATIENCE, is_fenced).await;
+    let need = Need::epoch(dashboard.cluster.state().topology.epoch);
+    let is_known = |state: &State, presence: &Presence| {
+        presence.behind(state, &need).all(|it| state.fences.contains_key(&it.id))
+    };
+    dashboard.proxies.wait_until(PROXY_PATIENCE, is_known).await;
 }
 
 async fn stop(dashboard: &Dashboard, id: u64, pursued: Aim, cause: String) {
@@ -174,13 +150,7 @@ async fn stop(dashboard: &Dashboard, id: u64, pursued: Aim, cause: String) {
         return tracing::warn!(job = id, ?cause, "cannot remove the copies of a job that has stopped");
     }
     let mut backoff = part::backoff();
-    let record = |state: &mut State| {
-        if aim(state, id) == pursued {
-            let job = state.job_mut(id)?;
-            (job.state, job.note) = (JobState::Stopped, Some(cause.clone()));
-        }
-        Ok(())
-    };
+    let record = |state: &mut State| Ok(migration::stop(state, id, pursued, &cause)?);
     dashboard.events.record(Kind::JobStopped, Subject::Job { id }, format!("job {id} has stopped: {cause}"));
     while dashboard.cluster.commit(record).await.is_err() {
         backoff.wait().await;
@@ -197,22 +167,10 @@ async fn close(dashboard: &Dashboard, job: &JobRecord, aim: Aim) -> Outcome<()> 
     let state = delisted.await?;
     await_proxies(dashboard).await;
     for group in state.topology.groups.iter().filter(|group| job.involves(&group.name)) {
-        let erase =
-            past_jobs::erase(&dashboard.servers, group, Some(job.id)).map_err(JobError::from_primary(group));
+        let erase = past_jobs::erase(&dashboard.servers, group, Some(job.id)).map_err(from_primary(group));
         let erased = part::unless_primaries_change(dashboard, std::slice::from_ref(group), erase).await;
         erased.or_else(|error| if aim == (Aim::Cancel { is_forced: true }) { Ok(()) } else { Err(error) })?;
     }
-    let ended = dashboard.cluster.commit(|state| {
-        let job = state.job_mut(job.id)?;
-        job.state = if job.has_reached_its_goal() { JobState::Done } else { JobState::Cancelled };
-        (job.work, job.ended_unix_ms) = (None, Some(now_unix_ms()));
-        state.topology.is_moving_keys = state.jobs.iter().any(|job| !job.state.is_over());
-        let mut past: Vec<_> =
-            state.jobs.iter().filter_map(|job| Some((job.ended_unix_ms?, job.id))).collect();
-        past.sort_unstable();
-        past.truncate(past.len().saturating_sub(MAX_PAST_JOBS));
-        state.jobs.retain(|job| past.iter().all(|(_, id)| *id != job.id));
-        Ok(())
-    });
+    let ended = dashboard.cluster.commit(|state| Ok(migration::end(state, job.id, now_unix_ms())?));
     Ok(ended.await.map(drop)?)
 }

@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use slotway_coordination::job::{JobRecord, PartRecord, Step, Strays, Work};
+use slotway_coordination::migration::{self, Attempts, Retries, Task, require_same_primaries};
 use slotway_coordination::state::State;
 use slotway_link::Backoff;
-use slotway_protocol::slot::SLOT_COUNT;
+use slotway_topology::Group;
 use slotway_topology::api::JobState;
-use slotway_topology::{Group, SlotSet};
 use tokio::sync::{Mutex, Semaphore};
 
 use super::error::{JobError, Outcome};
@@ -19,60 +19,44 @@ use super::throttle::Throttle;
 use super::writer::Writer;
 use super::{cut_over, pass, strays, sweep};
 use crate::Dashboard;
-use crate::error::{ApiError, ApiResult};
-
-/// With the longest delay between attempts, this is about ten minutes of failing.
-const MAX_FAILURES: u32 = 300;
-/// How often a copy that cannot be made narrower may be outrun.
-const MAX_OUTRUNS: u32 = 3;
+use crate::error::ApiResult;
 
 pub(super) fn backoff() -> Backoff {
     Backoff::new(Duration::from_millis(50), Duration::from_secs(2))
 }
 
-/// Counts failures that come with no progress between them.
-pub(super) struct Patience<'a> {
+/// Waits between a job's attempts.
+pub(super) struct Retrier<'a> {
     dashboard: &'a Dashboard,
     job: u64,
     backoff: Backoff,
-    failures: u32,
-    outruns: u32,
+    retries: Retries,
 }
 
-impl<'a> Patience<'a> {
+impl<'a> Retrier<'a> {
     pub(super) fn new(dashboard: &'a Dashboard, job: u64) -> Self {
-        Self { dashboard, job, backoff: backoff(), failures: 0, outruns: 0 }
+        Self { dashboard, job, backoff: backoff(), retries: Retries::default() }
     }
 
     /// Waits until it is time to try again, or fails with the reason not to.
     pub(super) async fn retry(&mut self, error: JobError) -> Result<(), String> {
-        self.failures += 1;
-        self.outruns += u32::from(error == JobError::Outrun);
-        match error {
-            JobError::Stop(cause) => return Err(cause),
-            JobError::Outrun if self.outruns >= MAX_OUTRUNS => {
-                return Err(format!("{error}: raise the job's rate limit, or slow the writers down"));
-            }
-            _ if self.failures >= MAX_FAILURES => {
-                return Err(format!("after {MAX_FAILURES} attempts, {error}"));
-            }
-            _ if self.failures.is_power_of_two() => {
-                tracing::warn!(job = self.job, cause = ?error.to_string(), self.failures, "job tries again");
-            }
+        let failures = self.retries.count(&error)?;
+        self.back_off(failures, &error).await;
+        Ok(())
+    }
+
+    async fn back_off(&mut self, failures: u32, error: &JobError) {
+        match failures {
+            0 => return,
+            1 => self.backoff = backoff(),
             _ => {}
+        }
+        if failures.is_power_of_two() {
+            tracing::warn!(job = self.job, cause = ?error.to_string(), failures, "job tries again");
         }
         self.dashboard.jobs.totals.retries.fetch_add(1, Ordering::Relaxed);
         self.backoff.wait().await;
-        Ok(())
     }
-}
-
-/// Whether a failover is under way, or one has happened since `earlier`.
-fn roles_change(earlier: &State, now: &State) -> bool {
-    let has_changed =
-        |group: &Group| earlier.topology.group(&group.name).is_some_and(|it| it.primary != group.primary);
-    now.records.values().any(|record| record.phase.is_changing())
-        || now.topology.groups.iter().any(has_changed)
 }
 
 pub(super) struct Part<'a> {
@@ -101,52 +85,37 @@ impl<'a> Part<'a> {
     /// Takes the part as far as the job's state allows, or fails with the reason why the job has to stop.
     pub(super) async fn run(&self, turns: &Semaphore) -> Result<(), String> {
         let _turn = turns.acquire().await;
-        let mut patience = Patience::new(self.dashboard, self.job);
-        let mut width = SLOT_COUNT;
+        let (mut attempts, mut retrier) = (Attempts::new(self.id()), Retrier::new(self.dashboard, self.job));
         loop {
-            let ((state, before), earlier) = (self.stored(), self.dashboard.cluster.state());
-            let outcome = match before.resumption(state) {
+            let earlier = self.dashboard.cluster.state();
+            let outcome = match attempts.next(&earlier) {
                 None => return Ok(()),
-                Some(Step::Clean) => match self.clean().await {
+                Some(Task::Clean) => match self.clean().await {
                     Ok(()) => return Ok(()),
                     failed => failed,
                 },
-                Some(_) => self.copy(width).await,
+                Some(Task::Copy) => self.copy(&attempts).await,
             };
             self.meter.watch(Vec::new());
             let Err(error) = outcome else {
-                width = (width * 2).min(SLOT_COUNT);
+                attempts.succeeded();
                 continue;
             };
-            // A server that loses its role in the middle of a step may answer with any error.
-            let error = match error {
-                JobError::Stop(cause) if roles_change(&earlier, &self.dashboard.cluster.state()) => {
-                    JobError::Retry(cause)
-                }
-                error => error,
-            };
             self.meter.set_trouble(Some(error.to_string()));
-            let after = self.stored().1;
-            if after.moved != before.moved || (after.step == Step::Follow && error != JobError::Outrun) {
-                patience = Patience::new(self.dashboard, self.job);
-            }
-            // Before any waiting, since clients may be held. If this fails, the next step stored does it.
+            let failures = attempts.failed(error.clone(), &earlier, &self.dashboard.cluster.state());
+            // Before any waiting, since clients may be waiting. If this fails, the next step stored does it.
             let _ = self.release().await;
-            let tried = width.min(after.remaining().len());
-            if error == JobError::Outrun && matches!(self.work, Work::Slots(_)) && tried > 1 {
-                width = tried / 2;
-            } else {
-                patience.retry(error).await?;
-            }
+            retrier.back_off(failures?, &error).await;
         }
     }
 
-    /// Moves the first `width` of the remaining slots.
-    async fn copy(&self, width: usize) -> Outcome<()> {
+    pub(super) fn id(&self) -> migration::Part {
+        migration::Part { job: self.job, index: self.index }
+    }
+
+    async fn copy(&self, attempts: &Attempts) -> Outcome<()> {
         self.enter(Step::Prepare).await?;
-        // Read only now: a cut-over whose commit seemed to fail may have taken effect.
-        let record = self.stored().1;
-        let slots: SlotSet = record.remaining().iter().take(width).collect();
+        let (slots, record) = (attempts.slots(&self.dashboard.cluster.state()), self.stored().1);
         if slots.is_empty() {
             return Ok(());
         }
@@ -171,8 +140,7 @@ impl<'a> Part<'a> {
 
     fn attempt(&self) -> Attempt<'_> {
         let state = self.dashboard.cluster.state();
-        let mut groups = state.topology.groups.clone();
-        groups.retain(|group| self.work.involves(Some(self.source), &group.name));
+        let groups = self.id().groups(&state);
         let job = state.job(self.job).expect("only its own task ends a job");
         let writer = Writer::new(job, self.work, self.index);
         Attempt { part: self, state, groups, writer, staging_turn: Mutex::default() }
@@ -181,37 +149,29 @@ impl<'a> Part<'a> {
     /// The job's state, and the part's record.
     pub(super) fn stored(&self) -> (JobState, PartRecord) {
         let state = self.dashboard.cluster.state();
-        let job = state.job(self.job).expect("only its own task ends a job");
-        (job.state, job.parts[self.index].clone())
+        let (job_state, record) = self.id().stored(&state);
+        (job_state, record.clone())
     }
 
-    /// Stores the step that is about to be taken, and lifts the part's hold if it has one.
+    /// Stores the step that is about to be taken, and lifts the part's freeze if it has one.
     pub(super) async fn enter(&self, step: Step) -> Outcome<()> {
         let entered = self.dashboard.cluster.commit(|state| {
-            self.lift_hold(state)?;
+            self.id().lift_freeze(state)?;
             self.record(state, step).map(drop)
         });
         Ok(entered.await.map(drop)?)
     }
 
-    /// Lifts the part's hold, if it has one.
-    pub(super) async fn release(&self) -> Outcome<()> {
+    /// Lifts the part's freeze, if it has one.
+    async fn release(&self) -> Outcome<()> {
         cut_over::stamp_hand_overs(self.dashboard, self.job).await;
-        Ok(self.dashboard.cluster.commit(|state| self.lift_hold(state)).await.map(drop)?)
+        Ok(self.dashboard.cluster.commit(|state| Ok(self.id().lift_freeze(state)?)).await.map(drop)?)
     }
 
-    fn lift_hold(&self, state: &mut State) -> ApiResult<()> {
-        if let Some(hold) = state.job_mut(self.job)?.parts[self.index].freeze.take() {
-            state.lift_freeze(hold);
-        }
-        Ok(())
-    }
-
-    /// Records a step, as part of a commit.
+    /// Records a step and the counts so far, as part of a commit.
     pub(super) fn record<'s>(&self, state: &'s mut State, step: Step) -> ApiResult<&'s mut PartRecord> {
-        let record = &mut state.job_mut(self.job)?.parts[self.index];
-        (record.step, record.progress) = (step, self.meter.counts());
-        record.steps_taken += 1;
+        let record = self.id().record(state, step)?;
+        record.progress = self.meter.counts();
         Ok(record)
     }
 }
@@ -237,10 +197,7 @@ impl Attempt<'_> {
 
     /// Fails unless the copies may become the real keys in the commit that is changing `state`.
     pub(super) fn require_valid(&self, state: &State) -> ApiResult<()> {
-        if matches!(state.job(self.part.job)?.state, JobState::Cancelling | JobState::Stopped) {
-            return Err(ApiError::Conflict("the job has been told to stop".into()));
-        }
-        require_same_primaries(state, &self.groups)
+        Ok(self.part.id().require_valid(state, &self.groups)?)
     }
 
     pub(super) async fn unless_primaries_change<T>(
@@ -269,14 +226,5 @@ pub(super) async fn unless_primaries_change<T>(
         biased;
         changed = changed => changed,
         outcome = work => outcome,
-    }
-}
-
-fn require_same_primaries(state: &State, groups: &[Group]) -> ApiResult<()> {
-    match groups.iter().find(|group| !state.has_same_primary(group)) {
-        Some(group) => {
-            Err(ApiError::Unavailable(format!("{} is down or has changed its primary", group.name)))
-        }
-        None => Ok(()),
     }
 }

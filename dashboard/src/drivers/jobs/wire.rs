@@ -12,7 +12,7 @@ use slotway_topology::ledger::JOB_MARK;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::error::{JobError, Outcome};
+use super::error::{JobError, Outcome, from_server};
 use super::selection::Databases;
 use crate::Dashboard;
 use crate::drivers::permit::{self, Guarded, Receipt};
@@ -48,7 +48,7 @@ impl Endpoint<'_> {
                 let (name, files) = (origin.address.clone(), dashboard.configs.borrow().import_tls());
                 let connection = super::import::origin::connect(origin, files, IO_TIMEOUT)
                     .await
-                    .map_err(JobError::from_server(&name))?;
+                    .map_err(from_server(&name))?;
                 Ok(Wire::new(name, connection.into_parts()))
             }
         }
@@ -84,7 +84,7 @@ impl Wire {
 
     fn to_primary(group: &Group, dialled: Result<(Guarded, Option<Receipt>), CallError>) -> Outcome<Self> {
         let name = format!("{} ({})", group.name, group.primary);
-        let (connection, receipt) = dialled.map_err(JobError::from_server(&name))?;
+        let (connection, receipt) = dialled.map_err(from_server(&name))?;
         Ok(Self { receipt, is_marked: true, ..Self::new(name, connection.into_parts()) })
     }
 

@@ -10,7 +10,7 @@ pub(crate) mod users;
 mod monitor;
 mod observation;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -18,7 +18,6 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use slotway_coordination::failover::ProbeResult;
-
 use slotway_link::{Address, CallError, Dialer};
 use slotway_protocol::Value;
 use slotway_topology::{Group, access};
@@ -48,6 +47,8 @@ const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long a primary's monitor is given to write a stamp that has just changed.
 const STAMP_TIMEOUT: Duration = Duration::from_secs(2);
+/// Limits a question that is asked while clients wait.
+const PROMPT_ANSWER: Duration = Duration::from_millis(200);
 /// Followed by the cluster's id, this names the dashboard's connections in CLIENT LIST.
 pub(crate) const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
 
@@ -257,23 +258,30 @@ impl Servers {
 
     /// The ids of the proxies that have a connection to a server. It fails unless every primary can be asked,
     /// since the dashboard may be the one that is cut off.
-    pub(crate) async fn connected_proxies(&self) -> ApiResult<HashSet<String>> {
+    pub(crate) async fn connected_proxies(&self) -> ApiResult<BTreeSet<String>> {
         let state = self.cluster.state();
-        let ask = async |address: &str| {
-            let clients = client_list(&mut self.connect(address).await?).await?;
-            Ok(HashSet::<_>::from_iter(
-                clients.lines().filter_map(|it| client_field(it, "user=")).map(str::to_owned),
-            ))
+        let answers =
+            join_all(state.topology.groups.iter().map(|it| self.proxies_on(it, SETTLE_TIMEOUT))).await;
+        Ok(answers.into_iter().collect::<ApiResult<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+
+    /// The ids of the proxies that have a connection to those of `groups` that answer at once, if any does.
+    pub(crate) async fn proxies_connected_to(&self, groups: &[&Group]) -> Option<BTreeSet<String>> {
+        let answers = join_all(groups.iter().map(|group| self.proxies_on(group, PROMPT_ANSWER))).await;
+        answers.into_iter().flatten().reduce(|all, ids| &all | &ids)
+    }
+
+    /// It fails unless the primary answers.
+    async fn proxies_on(&self, group: &Group, patience: Duration) -> ApiResult<BTreeSet<String>> {
+        let ask = async |address: &String| {
+            let listing = async { client_list(&mut self.connect(address).await?).await };
+            tokio::time::timeout(patience, listing).await.map_err(io::Error::from)?
         };
-        let answers = state.topology.groups.iter().map(|group| async {
-            let mut answers = join_all(group.servers().map(|address| ask(address))).await.into_iter();
-            let mut users =
-                answers.next().expect("the primary").map_err(ApiError::from_server(&group.primary))?;
-            users.extend(answers.flatten().flatten());
-            ApiResult::Ok(users)
-        });
-        let users = join_all(answers).await.into_iter().collect::<ApiResult<Vec<_>>>()?;
-        Ok(users.iter().flatten().filter_map(|user| access::proxy_of_user(user).map(str::to_owned)).collect())
+        let mut lists = join_all(Vec::from_iter(group.servers().map(ask))).await.into_iter();
+        let primary = lists.next().expect("the primary").map_err(ApiError::from_server(&group.primary))?;
+        let lists = Vec::from_iter(lists.flatten().chain([primary]));
+        let users = lists.iter().flat_map(|list| list.lines()).filter_map(|it| client_field(it, "user="));
+        Ok(users.filter_map(access::proxy_of_user).map(str::to_owned).collect())
     }
 
     /// Whether the dashboard of another cluster is at work on the server. The connection of one whose machine has

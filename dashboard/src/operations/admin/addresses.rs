@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use slotway_coordination::consent::Consent;
 use slotway_coordination::events::Kind;
-use slotway_coordination::failover::{Ownership, Phase, ProbeResult, Quarantine};
+use slotway_coordination::failover::{Ownership, Phase, ProbeResult, Quarantine, Waiver};
+use slotway_coordination::presence::Need;
 use slotway_coordination::stamp::Reading;
 use slotway_coordination::state::State;
 use slotway_topology::Group;
@@ -18,7 +19,7 @@ use super::candidates;
 use super::lookup::{normalized, require_no_failover};
 use super::waiting::await_replicas;
 use crate::Dashboard;
-use crate::drivers::{permit, proxies, servers};
+use crate::drivers::{permit, servers};
 use crate::error::{ApiError, ApiResult, Error};
 use crate::state::cluster::Cluster;
 use crate::state::term::Term;
@@ -52,7 +53,10 @@ pub(crate) async fn move_server(
             format!("it was at {from}"),
         );
         servers::monitor_only(&dashboard.servers, state.topology.servers());
-        tokio::join!(dashboard.servers.settle(), proxies::announce(dashboard, state.topology.epoch));
+        tokio::join!(
+            dashboard.servers.settle(),
+            dashboard.proxies.announce(Need::of(&state.topology, &groups))
+        );
     }
     Ok(MovedServers { groups })
 }
@@ -185,7 +189,7 @@ fn waive(
         ));
     }
     let loss = Loss { server: address.to_owned(), whose: quarantined.owner.clone(), keys: seen.keys };
-    let waiver = Consent::to(std::slice::from_ref(&loss), agreed)?.waiver(address, seen, &primary);
+    let waiver = Waiver::agreed(&Consent::to(std::slice::from_ref(&loss), agreed)?, address, seen, &primary);
     state.records.entry(group.id).or_default().provenance.waivers.insert(address.to_owned(), waiver);
     Ok((group, loss))
 }

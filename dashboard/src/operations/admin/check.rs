@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use slotway_coordination::presence::Need;
 use slotway_topology::api::{CheckReport, Problem, Severity, WithProblems};
 use slotway_topology::{DATABASE_COUNT, Group, SlotSet, Topology};
 use tokio::time::timeout;
 
 use crate::Dashboard;
-use crate::drivers::proxies;
 use crate::drivers::servers::keys;
 use crate::operations::problems::{self, Kind};
 
@@ -21,8 +21,9 @@ pub(crate) async fn check(dashboard: &Dashboard) -> WithProblems<CheckReport> {
     let mut strays = Vec::new();
     if dashboard.cluster.freshness.require_current().await.is_ok() {
         await_verdicts(dashboard).await;
-        proxies::stragglers(dashboard, dashboard.cluster.state().topology.epoch).await;
-        proxies::look_for_silent(dashboard).await;
+        let need = Need::all_of(&dashboard.cluster.state().topology);
+        dashboard.proxies.acknowledged(&need, 2 * dashboard.limits().proxy_timeout).await;
+        dashboard.proxies.look_for_silent().await;
         let state = dashboard.cluster.state();
         let moving =
             state.unfinished_jobs().fold(SlotSet::default(), |all, job| all.with(&job.reserved_slots()));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use slotway_coordination::consent::Consent;
-use slotway_coordination::failover::{ProbeResult, Quarantine, loss};
+use slotway_coordination::failover::{ProbeResult, Quarantine, Waiver, loss};
 use slotway_coordination::stamp::Reading;
 use slotway_coordination::state::State;
 use slotway_topology::Group;
@@ -60,7 +60,8 @@ pub(super) fn choose(
         others.iter().filter_map(|(other, seen)| loss(cluster_id, other, seen, chosen)).collect();
     let consent = Consent::to(&losses, agreed)?;
     let mut record = state.record(group.id);
-    let waivers = others.iter().map(|(other, seen)| (other.clone(), consent.waiver(other, seen, chosen)));
+    let waivers =
+        others.iter().map(|(other, seen)| (other.clone(), Waiver::agreed(&consent, other, seen, chosen)));
     record.accept_loss(find_mut(state, &group.name)?, address, chosen, waivers.collect());
     state.records.insert(group.id, record);
     state.note_loss(&group.name);

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use slotway_coordination::events::Kind;
+use slotway_coordination::presence::Need;
 use slotway_coordination::stamp::Reading;
 use slotway_coordination::state::{Departure, State};
 use slotway_link::{CallError, Credentials};
@@ -19,7 +20,7 @@ use tokio::time::{Instant, sleep};
 use super::lookup::find;
 use crate::Dashboard;
 use crate::drivers::permit::{Permit, refusal};
-use crate::drivers::{proxies, servers};
+use crate::drivers::servers;
 use crate::error::{ApiError, ApiResult};
 use crate::operations::jobs::start::in_the_way;
 use crate::util::count;
@@ -160,7 +161,7 @@ async fn depart(
     );
     servers::monitor_only(&dashboard.servers, state.topology.servers());
     // Proxies subscribe on every group, and should hang up before they are cut off.
-    proxies::announce(dashboard, state.topology.epoch).await;
+    dashboard.proxies.announce(Need::of(&state.topology, [group])).await;
     Ok(())
 }
 

@@ -8,7 +8,6 @@ use tokio::time::{Instant, sleep};
 
 use super::{check, departure, status};
 use crate::Dashboard;
-use crate::drivers::proxies;
 use crate::error::ApiResult;
 use crate::operations::problems::{self, Kind};
 
@@ -37,13 +36,13 @@ pub(crate) async fn fix(dashboard: &Dashboard) -> ApiResult<WithProblems<CheckRe
 
 /// Takes off the list what is past and cannot be mended, and returns it to be shown one last time.
 async fn take_note(dashboard: &Dashboard) -> ApiResult<Vec<Problem>> {
-    proxies::look_for_silent(dashboard).await;
+    dashboard.proxies.look_for_silent().await;
     let mut past = problems::list(dashboard);
     problems::announce(dashboard, &past);
     past.retain(|it| {
         [Kind::LessData, Kind::ProxyVanished, Kind::RoleChanged].iter().any(|kind| kind.is_of(it))
     });
-    proxies::forget_vanished(dashboard).await?;
+    dashboard.proxies.forget_vanished().await?;
     let cleared = dashboard.cluster.commit(|state| {
         let shown = past.iter().filter(|it| Kind::LessData.is_of(it)).filter_map(|it| it.group.as_deref());
         for group in shown.filter_map(|name| state.topology.group(name)) {

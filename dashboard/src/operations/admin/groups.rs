@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use slotway_coordination::drain::Drain;
 use slotway_coordination::events::Kind;
 use slotway_coordination::failover::{ProbeResult, Record};
+use slotway_coordination::presence::Need;
 use slotway_link::units;
 use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, Subject};
 use slotway_topology::{GROUP_ID_LIMIT, Group, SlotRange, Topology};
@@ -18,7 +20,6 @@ use crate::Dashboard;
 use crate::config::check_down_after;
 use crate::drivers::failover;
 use crate::drivers::permit::Permit;
-use crate::drivers::proxies::{self, fences};
 use crate::drivers::servers::{self, functions};
 use crate::error::{ApiError, ApiResult};
 
@@ -94,7 +95,7 @@ pub(crate) async fn set(dashboard: &Dashboard, name: &str, options: GroupOptions
     let given = given.into_iter().flatten().filter(|(_, value)| !value.is_null());
     let text: Vec<_> = given.map(|(option, value)| format!("{option} {value}")).collect();
     dashboard.events.record(Kind::OptionSet, Subject::group(group), text.join(", "));
-    proxies::announce(dashboard, topology.epoch).await;
+    dashboard.proxies.announce(Need::of(topology, [group])).await;
     if options.min_replicas_to_write.is_some() {
         dashboard.servers.fresh_observation(&group.primary).await;
     }
@@ -102,7 +103,10 @@ pub(crate) async fn set(dashboard: &Dashboard, name: &str, options: GroupOptions
     if group.required_copies() > 0
         && (options.durability.is_some() || options.min_replicas_to_write.is_some())
     {
-        let fenced = fences::fence_those_behind(dashboard, topology.epoch, &[group.id]).await;
+        let fenced = dashboard
+            .proxies
+            .drain(&Drain::of_change(topology.epoch, group.id, std::time::Instant::now()))
+            .await;
         fenced.map_err(|error| ApiError::Unavailable(format!("the options were stored, but {error}")))?;
     }
     Ok(group.clone())
@@ -160,11 +164,11 @@ async fn enrol(
     if committed.is_err() {
         release(dashboard, &groups).await;
     }
-    let epoch = committed?.topology.epoch;
+    let state = committed?;
     for group in &groups {
         dashboard.events.record(Kind::GroupAdded, Subject::group(group), "the group was added");
     }
-    proxies::announce(dashboard, epoch).await;
+    dashboard.proxies.announce(Need::of(&state.topology, &groups)).await;
     // Until they acknowledged, proxies loaded functions on the old groups only.
     let copied = copy_functions(dashboard, before, &groups).await;
     copied.map_err(|error| ApiError::Unavailable(format!("the group was added, but {error}")))?;
@@ -180,7 +184,7 @@ async fn enrol(
     if !detach {
         await_replicas(&dashboard.servers, &groups).await?;
     }
-    Ok(NewGroups { epoch, groups })
+    Ok(NewGroups { epoch: state.topology.epoch, groups })
 }
 
 async fn examine(

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use slotway_coordination::events::Kind;
 use slotway_coordination::failover::Record;
+use slotway_coordination::presence::Need;
 use slotway_coordination::state::{Departure, State};
 use slotway_topology::Group;
 use slotway_topology::api::{ReplicaRequest, Subject};
@@ -13,7 +14,7 @@ use super::departure;
 use super::lookup::{find, find_mut, normalized, require_enough, require_no_failover};
 use super::waiting::{AFTERMATH_TIMEOUT, await_record, await_replicas};
 use crate::Dashboard;
-use crate::drivers::{proxies, servers};
+use crate::drivers::servers;
 use crate::error::{ApiError, ApiResult};
 
 /// Makes an empty server a replica.
@@ -69,7 +70,7 @@ pub(crate) async fn remove(
     servers::monitor_only(&dashboard.servers, state.topology.servers());
     dashboard.events.record(Kind::ReplicaRemoved, Subject::server(group, &address), "it was removed");
     if let Some(departure) = departure {
-        proxies::acknowledged(dashboard, state.topology.epoch, AFTERMATH_TIMEOUT).await;
+        dashboard.proxies.acknowledged(&Need::of(&state.topology, [group]), AFTERMATH_TIMEOUT).await;
         departure::finish_or_forget(dashboard, &departure).await;
     }
     drop(turn);

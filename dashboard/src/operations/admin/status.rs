@@ -14,7 +14,7 @@ pub(crate) fn status(dashboard: &Dashboard) -> Status {
     // A proxy that knows more than the store has applied none of this store's epochs.
     let epoch_of = |id: &str| match witnesses.iter().find(|it| it.registration.proxy.id == id && it.is_live) {
         Some(witness) if witness.epoch > state.topology.epoch => witness.epoch,
-        _ => dashboard.presence.applied_epoch(id),
+        _ => dashboard.proxies.presence().progress(id).applied_epoch(),
     };
     let topology = &state.topology;
     let live = topology.proxies.iter().filter_map(|proxy| state.registrations.get(&proxy.id));

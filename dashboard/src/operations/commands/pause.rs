@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use slotway_coordination::presence::Need;
 use slotway_topology::Pause;
 use slotway_topology::api::PauseRequest;
 
 use crate::Dashboard;
-use crate::drivers::proxies;
 use crate::error::ApiResult;
 use crate::util::now_unix_ms;
 
@@ -25,14 +25,14 @@ pub(crate) async fn start(dashboard: &Dashboard, request: PauseRequest) -> ApiRe
         Ok(())
     });
     let epoch = started.await?.topology.epoch;
-    proxies::announce(dashboard, epoch).await;
+    dashboard.proxies.announce(Need::epoch(epoch)).await;
     Ok(epoch)
 }
 
 /// Ends the pause early.
 pub(crate) async fn end(dashboard: &Dashboard) -> ApiResult<u64> {
     let epoch = clear_if(dashboard, |_| true).await?;
-    proxies::announce(dashboard, epoch).await;
+    dashboard.proxies.announce(Need::epoch(epoch)).await;
     Ok(epoch)
 }
 

@@ -1,9 +1,9 @@
 //! The scripts that proxies report, and SCRIPT FLUSH for the whole cluster.
 
+use slotway_coordination::presence::Need;
 use slotway_topology::api::ScriptsRequest;
 
 use crate::Dashboard;
-use crate::drivers::proxies;
 use crate::drivers::servers::Servers;
 use crate::error::ApiResult;
 
@@ -18,6 +18,6 @@ pub(crate) async fn remember(servers: &Servers, request: ScriptsRequest) -> ApiR
 
 pub(crate) async fn flush(dashboard: &Dashboard) -> ApiResult<u64> {
     let epoch = dashboard.servers.scripts.flush(&dashboard.cluster).await?;
-    tokio::join!(dashboard.servers.settle(), proxies::announce(dashboard, epoch));
+    tokio::join!(dashboard.servers.settle(), dashboard.proxies.announce(Need::epoch(epoch)));
     Ok(epoch)
 }

@@ -2,12 +2,12 @@
 //! scripts.
 
 use slotway_coordination::events::Kind;
+use slotway_coordination::presence::Need;
 use slotway_protocol::acl::{DEFAULT_USER, Vocabulary};
 use slotway_topology::api::{RemoveUsersRequest, RemovedUsers, SetUserRequest, Subject};
 use slotway_topology::users::InvalidUser;
 
 use crate::Dashboard;
-use crate::drivers::proxies;
 use crate::error::{ApiError, ApiResult};
 
 /// Creates or changes a user. The rules are applied inside the commit, so that two changes at once both count.
@@ -54,7 +54,7 @@ pub(crate) async fn remove(dashboard: &Dashboard, request: RemoveUsersRequest) -
 }
 
 async fn spread(dashboard: &Dashboard, epoch: u64) {
-    tokio::join!(dashboard.servers.settle(), proxies::announce(dashboard, epoch));
+    tokio::join!(dashboard.servers.settle(), dashboard.proxies.announce(Need::epoch(epoch)));
 }
 
 fn invalid(error: InvalidUser) -> ApiError {

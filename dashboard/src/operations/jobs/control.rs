@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use slotway_coordination::job::{JobRecord, PartRecord, Work};
-use slotway_topology::api::{Job, JobAction, JobChange, JobPart, JobQuery, JobState};
+use slotway_coordination::job::{JobRecord, PartRecord};
+use slotway_coordination::migration;
+use slotway_topology::api::{Job, JobChange, JobPart, JobQuery};
 use tokio::time::timeout;
 
 use crate::Dashboard;
@@ -27,43 +28,8 @@ pub(crate) async fn show(dashboard: &Dashboard, id: &str, query: JobQuery) -> Ap
 
 pub(crate) async fn change(dashboard: &Dashboard, id: &str, change: JobChange) -> ApiResult<Job> {
     let id = parse_id(id)?;
-    let changed = dashboard.cluster.commit(|state| {
-        let job = state.job_mut(id)?;
-        if job.state.is_over() {
-            return Err(ApiError::Conflict(format!("job {id} is {} already", job.state.name())));
-        }
-        let limit = &mut job.rate_limit;
-        limit.keys_per_second = change.keys_per_second.unwrap_or(limit.keys_per_second);
-        limit.bytes_per_second = change.bytes_per_second.unwrap_or(limit.bytes_per_second);
-        if let Some(action) = change.action {
-            if (action, job.state) == (JobAction::Resume, JobState::Stopped)
-                && let Some(accepted) = job.doubted_run_ids.take()
-            {
-                job.source_run_ids = accepted;
-            }
-            (job.state, job.note, job.is_forced) = (state_after(job, action)?, None, change.force);
-        }
-        Ok(())
-    });
+    let changed = dashboard.cluster.commit(|state| Ok(migration::steer(state, id, &change)?));
     Ok(describe(dashboard, changed.await?.job(id)?))
-}
-
-fn state_after(job: &JobRecord, action: JobAction) -> ApiResult<JobState> {
-    use JobState::{Cancelling, Finishing, Paused, Running, Stopped};
-    let is_following = matches!(&job.work, Some(Work::Import(import)) if !import.once);
-    match (action, job.state) {
-        (JobAction::Pause, Running | Paused) => Ok(Paused),
-        (JobAction::Resume, Running | Paused | Stopped) => Ok(Running),
-        (JobAction::Cancel, _) => Ok(Cancelling),
-        (JobAction::Finish, _) if !is_following => Err(ApiError::Conflict(format!(
-            "job {} finishes by itself: it is not following an import",
-            job.id
-        ))),
-        (JobAction::Finish, Running | Paused | Finishing) => Ok(Finishing),
-        (_, state) => {
-            Err(ApiError::Conflict(format!("that cannot be done while job {} is {}", job.id, state.name())))
-        }
-    }
 }
 
 fn parse_id(id: &str) -> ApiResult<u64> {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use slotway_coordination::consent::Consent;
 use slotway_coordination::events::Kind;
 use slotway_coordination::job::{ALL_GROUPS, Import, JobRecord, PartRecord, Work};
+use slotway_coordination::presence::Need;
 use slotway_coordination::state::State;
 use slotway_protocol::slot::SLOT_COUNT;
 use slotway_topology::api::{
@@ -20,7 +21,6 @@ use crate::drivers::jobs::import;
 use crate::drivers::jobs::pass::{Place, Source};
 use crate::drivers::jobs::selection::Selection;
 use crate::drivers::jobs::survey::{self, Survey};
-use crate::drivers::proxies;
 use crate::error::{ApiError, ApiResult};
 use crate::operations::admin::lookup::find;
 
@@ -101,7 +101,7 @@ pub(crate) async fn start(
     });
     let state = stored.await?;
     let Some(id) = id else {
-        proxies::announce(dashboard, state.topology.epoch).await;
+        dashboard.proxies.announce(Need::all_of(&state.topology)).await;
         return answer(plan, None);
     };
     dashboard.events.record(Kind::JobStarted, Subject::Job { id }, format!("job {id} ({title}) has started"));

@@ -11,10 +11,12 @@ use crate::state::freshness;
 const MAX_NAMED_PROXIES: usize = 5;
 
 pub(super) fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
-    let (topology, presence, mut problems) = (&state.topology, &dashboard.presence, Vec::new());
+    let (topology, presence, mut problems) = (&state.topology, dashboard.proxies.presence(), Vec::new());
     let at = |address: &String, problem| Problem { address: Some(address.clone()), ..problem };
-    for proxy in topology.proxies.iter().filter(|proxy| presence.is_stuck(&proxy.id, dashboard.limits())) {
-        let (applied, address) = (presence.applied_epoch(&proxy.id), &proxy.address);
+    for proxy in
+        topology.proxies.iter().filter(|proxy| presence.is_stuck(&proxy.id, dashboard.limits().proxy_timeout))
+    {
+        let (applied, address) = (presence.progress(&proxy.id).applied_epoch(), &proxy.address);
         let cause = format!("the proxy at {address} is at epoch {applied}, not {}", topology.epoch);
         problems.push(at(
             address,

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use slotway_coordination::events::Kind;
+use slotway_coordination::presence::Need;
 use slotway_coordination::recovery;
 use slotway_coordination::state::State;
 use slotway_topology::api::{Agreed, RecoverRequest, Recovery, Subject, WithLosses};
@@ -18,7 +19,7 @@ use tokio::time::sleep_until;
 use super::copies;
 use super::lookup::normalized;
 use crate::Dashboard;
-use crate::drivers::{failover, proxies, servers};
+use crate::drivers::{failover, servers};
 use crate::error::{ApiError, ApiResult};
 use crate::state::freshness;
 use crate::util::count;
@@ -67,7 +68,7 @@ pub(crate) async fn recover(
         tokio::join!(
             dashboard.servers.settle(),
             join_all(stamps),
-            proxies::announce(dashboard, state.topology.epoch)
+            dashboard.proxies.announce(Need::all_of(&state.topology))
         );
     }
     let topology = state.topology;
