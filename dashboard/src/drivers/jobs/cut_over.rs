@@ -15,7 +15,8 @@ use tokio::time::{sleep, timeout_at};
 
 use super::copy::{Mirror, Mode, Round};
 use super::error::{JobError, Outcome, from_server};
-use super::pass::{Pass, Place, Source};
+use super::pass::Pass;
+use super::source::{Place, Source};
 use crate::Dashboard;
 use crate::drivers::proxies::Drained;
 use crate::drivers::servers::transfers;

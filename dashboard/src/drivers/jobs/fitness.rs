@@ -8,7 +8,7 @@ use super::wire::Wire;
 
 /// Copies may fill a target up to this many hundredths of its maxmemory. The rest is for its clients.
 const MAX_FILL_PERCENT: u64 = 95;
-/// Deadlines are copied as points in time, so a target whose clock is ahead would drop keys early.
+/// Expiries are copied as points in time, so a target whose clock is ahead would drop keys early.
 const MAX_CLOCK_SKEW_MS: u64 = 2000;
 
 /// Fails if `bytes` more would bring a server too close to refusing writes or evicting its own keys.

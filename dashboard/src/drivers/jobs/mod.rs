@@ -8,17 +8,22 @@
 //!
 //! Work is interrupted by dropping it, which is no different from a crash.
 
+mod clean;
 mod copy;
 mod cut_over;
+mod digest;
 mod error;
 mod examples;
 mod feed;
 mod fitness;
 pub(crate) mod import;
+mod key_type;
 mod meter;
+pub(crate) mod origin;
 mod part;
-pub(crate) mod pass;
+mod pass;
 pub(crate) mod selection;
+pub(crate) mod source;
 mod strays;
 pub(crate) mod survey;
 mod sweep;

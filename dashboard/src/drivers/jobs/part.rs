@@ -17,8 +17,9 @@ use super::meter::Meter;
 use super::target::Target;
 use super::throttle::Throttle;
 use super::writer::Writer;
-use super::{cut_over, pass, strays, sweep};
+use super::{clean, cut_over, pass, strays};
 use crate::Dashboard;
+use crate::drivers::servers::Servers;
 use crate::error::ApiResult;
 
 pub(super) fn backoff() -> Backoff {
@@ -61,6 +62,7 @@ impl<'a> Retrier<'a> {
 
 pub(super) struct Part<'a> {
     pub dashboard: &'a Dashboard,
+    pub servers: &'a Servers,
     pub job: u64,
     pub index: usize,
     pub source: &'a str,
@@ -79,7 +81,7 @@ impl<'a> Part<'a> {
     ) -> Self {
         let PartRecord { source, progress, .. } = &job.parts[index];
         let meter = dashboard.jobs.start_meter(job.id, index, *progress);
-        Self { dashboard, job: job.id, index, source, work, throttle, meter }
+        Self { dashboard, servers: &dashboard.servers, job: job.id, index, source, work, throttle, meter }
     }
 
     /// Takes the part as far as the job's state allows, or fails with the reason why the job has to stop.
@@ -133,7 +135,7 @@ impl<'a> Part<'a> {
     async fn clean(&self) -> Outcome<()> {
         self.enter(Step::Clean).await?;
         self.throttle.proceed().await;
-        sweep::clean(&self.attempt()).await?;
+        clean::run(&self.attempt()).await?;
         self.meter.set_trouble(None);
         self.enter(Step::Done).await
     }
@@ -192,7 +194,7 @@ impl Attempt<'_> {
     pub(super) async fn target(&self, id: u16) -> Outcome<Target<'_>> {
         let group =
             self.groups.iter().find(|group| group.id == id).expect("keys go only to groups that take part");
-        Target::connect(self.part.dashboard, group, &self.writer).await
+        Target::connect(self.part.servers, group, &self.writer).await
     }
 
     /// Fails unless the copies may become the real keys in the commit that is changing `state`.

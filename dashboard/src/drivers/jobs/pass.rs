@@ -1,77 +1,22 @@
 //! An attempt's copying, from the purge of the targets to the point where the copies take over.
 
 use futures_util::future::try_join_all;
-use slotway_coordination::job::{Origin, Step, Work};
-use slotway_topology::{Group, SlotSet, Topology};
+use slotway_coordination::job::{Step, Work};
+use slotway_topology::{Group, SlotSet};
 
-use super::copy::{Mirror, Mode, Roster, Round};
+use super::copy::{CopiedNames, Mirror, Mode, Round};
 use super::error::Outcome;
 use super::part::Attempt;
-use super::selection::{Databases, Selection};
-use super::wire::Endpoint;
+use super::selection::Databases;
+use super::source::{Place, Source};
+use super::target::Batch;
+use super::wire::Scan;
 use super::writer::Policy;
 use super::{import, strays, sweep};
-use crate::Dashboard;
 
 /// What the names of changed keys may take in memory, shared among a part's sources.
 const BACKLOG_BYTES: usize = 32 << 20;
 const MIN_BACKLOG_BYTES: usize = 4 << 20;
-
-/// A server that keys are taken from.
-pub(crate) struct Source {
-    pub place: Place,
-    pub selection: Selection,
-}
-
-pub(crate) enum Place {
-    Group(Group),
-    Outside(Origin),
-}
-
-impl Source {
-    /// The sources of the part of `work` whose source is named `part`, or else of all its parts.
-    pub(crate) async fn all(
-        dashboard: &Dashboard,
-        work: &Work,
-        part: Option<&str>,
-        topology: &Topology,
-    ) -> Outcome<Vec<Self>> {
-        let current = &topology.colocation;
-        let select = |group: &Group| match work {
-            Work::Slots(moves) => {
-                let moves: Vec<_> = moves.iter().filter(|one| one.from == group.name).collect();
-                let to = |slot| topology.group(&moves.iter().find(|one| one.slots.contains(slot))?.to);
-                let is_wanted = !moves.is_empty() && part.is_none_or(|part| part == group.name);
-                is_wanted.then(|| Selection::new(current, |slot| to(slot).map(|group| group.id)))
-            }
-            // Strays go along, so a group without slots is a source too.
-            Work::Rules { scope, rules } => {
-                Some(Selection::to_owners(topology, rules, Some(group.id)).in_scope(Some(scope)))
-            }
-            _ => Some(Selection::to_owners(topology, current, Some(group.id))),
-        };
-        if let Work::Import(import) = work {
-            return import::sources(dashboard, &import.origin, topology).await;
-        }
-        let source =
-            |group: &Group| Some(Self { selection: select(group)?, place: Place::Group(group.clone()) });
-        Ok(topology.groups.iter().filter_map(source).collect())
-    }
-
-    pub(super) fn endpoint<'a>(&'a self, dashboard: &'a Dashboard) -> Endpoint<'a> {
-        match &self.place {
-            Place::Group(group) => Endpoint::Primary(dashboard, group),
-            Place::Outside(origin) => Endpoint::Outside(dashboard, origin),
-        }
-    }
-
-    pub(crate) fn name(&self) -> String {
-        match &self.place {
-            Place::Group(group) => group.name.clone(),
-            Place::Outside(origin) => origin.address.clone(),
-        }
-    }
-}
 
 pub(super) struct Pass<'a> {
     pub attempt: &'a Attempt<'a>,
@@ -90,7 +35,7 @@ pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -
         return deliver(attempt, None).await;
     }
     let mut sources =
-        Source::all(part.dashboard, part.work, Some(part.source), &attempt.state.topology).await?;
+        Source::all(part.servers, part.work, Some(part.source), &attempt.state.topology).await?;
     sources.iter_mut().for_each(|source| source.selection.exclude(&SlotSet::all().without(&slots)));
     // Where the names written are not recorded, a stray would overwrite the real key.
     if matches!(part.work, Work::Rules { .. }) && attempt.writer.policy == Policy::Overwrite {
@@ -102,7 +47,7 @@ pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -
     }
     let backlog_bytes = (BACKLOG_BYTES / sources.len().max(1)).max(MIN_BACKLOG_BYTES);
     let mirrors = sources.iter().map(|source| {
-        Mirror::open(attempt, source.endpoint(part.dashboard), source.selection.clone(), backlog_bytes)
+        Mirror::open(attempt, source.endpoint(part.servers), source.selection.clone(), backlog_bytes)
     });
     let mut pass = Pass { attempt, sources: &sources, mirrors: try_join_all(mirrors).await?, is_first };
     part.meter.watch(pass.mirrors.iter().map(|mirror| mirror.backlog.clone()).collect());
@@ -110,12 +55,12 @@ pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -
         Work::Slots(_) | Work::Rules { .. } => {
             // Only an attempt that moves all of a part's keys knows them all.
             if slots == part.stored().1.slots {
-                pass.mirrors.iter_mut().for_each(|mirror| mirror.roster = Roster::new(sources.len()));
+                pass.mirrors.iter_mut().for_each(|mirror| mirror.copied = CopiedNames::new(sources.len()));
             }
             pass.cut_over_all(slots).await?;
             pass.clean_by_name().await
         }
-        Work::Import(import) => pass.import(import).await,
+        Work::Import(import) => import::follow(&mut pass, import).await,
         Work::Strays { .. } => {
             while pass.fill(Step::CatchUp).await? {
                 pass.secure().await?;
@@ -165,7 +110,7 @@ impl Pass<'_> {
         });
         try_join_all(purges.collect::<Vec<_>>()).await?;
         if attempt.writer.policy == Policy::Import {
-            try_join_all(self.mirrors.iter_mut().map(|mirror| import::prune(attempt, mirror, databases)))
+            try_join_all(self.mirrors.iter_mut().map(|mirror| prune_import(attempt, mirror, databases)))
                 .await?;
         }
         Ok(())
@@ -213,11 +158,40 @@ impl Pass<'_> {
 /// Records that copies which were visible all along are complete.
 pub(super) async fn deliver(attempt: &Attempt<'_>, note: Option<String>) -> Outcome<()> {
     let part = attempt.part;
-    let delivered = part.dashboard.cluster.commit(|state| {
+    let delivered = part.servers.cluster.commit(|state| {
         attempt.require_valid(state)?;
         state.job_mut(part.job)?.note = note;
         part.record(state, Step::Clean)?.moved = SlotSet::all();
         Ok(())
     });
     Ok(delivered.await.map(drop)?)
+}
+
+/// Deletes the imported keys that the source has lost while it was not followed.
+async fn prune_import(attempt: &Attempt<'_>, mirror: &mut Mirror<'_>, databases: Databases) -> Outcome<()> {
+    let imported_key = &attempt.writer.names_key;
+    for group in attempt.groups.iter().filter(|group| mirror.selection.feeds(group.id)) {
+        let target = mirror.targets.get(group.id).await?;
+        for database in databases.iter() {
+            let mut scan = Scan::of_set(imported_key);
+            while let Some(page) = scan.next(target.reader(database).await?).await? {
+                let names: Vec<_> =
+                    page.strings().filter(|name| mirror.selection.place(database, name).is_some()).collect();
+                if names.is_empty() {
+                    continue;
+                }
+                mirror.source.wire.select(database).await?;
+                let mut batch = Batch::default();
+                let found = mirror.source.exist(&names).await?;
+                names
+                    .iter()
+                    .zip(found)
+                    .filter(|(_, exists)| !exists)
+                    .for_each(|(name, _)| batch.delete(name));
+                target.send(database, batch).await?;
+            }
+        }
+        target.settle().await?;
+    }
+    Ok(())
 }

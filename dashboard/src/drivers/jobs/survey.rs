@@ -10,9 +10,9 @@ use slotway_topology::{Group, Topology};
 use super::copy::{KeyReader, LARGE_KEY_BYTES};
 use super::error::Outcome;
 use super::fitness;
-use super::pass::Source;
+use super::source::Source;
 use super::wire::{Scan, Wire};
-use crate::Dashboard;
+use crate::drivers::servers::Servers;
 
 /// How many names of a database make a sample. A server hands them out in the order of a seeded hash, which
 /// has nothing to do with their slots, so the first are as good as any.
@@ -31,15 +31,15 @@ pub(crate) struct Survey {
 impl Survey {
     /// Surveys each source, through a sample unless `is_complete`.
     pub(crate) async fn of_all(
-        dashboard: &Dashboard,
+        servers: &Servers,
         sources: &[Source],
         is_complete: bool,
     ) -> Outcome<Vec<Self>> {
-        try_join_all(sources.iter().map(|source| Self::of(dashboard, source, is_complete))).await
+        try_join_all(sources.iter().map(|source| Self::of(servers, source, is_complete))).await
     }
 
-    async fn of(dashboard: &Dashboard, source: &Source, is_complete: bool) -> Outcome<Self> {
-        let mut reader = KeyReader::connect(source.endpoint(dashboard)).await?;
+    async fn of(servers: &Servers, source: &Source, is_complete: bool) -> Outcome<Self> {
+        let mut reader = KeyReader::connect(source.endpoint(servers)).await?;
         let mut survey = Self::default();
         for database in reader.wire.databases_in_use().await?.within(source.selection.databases()).iter() {
             reader.wire.select(database).await?;
@@ -98,14 +98,14 @@ impl Survey {
 
 /// Fails if it can be known already that some target cannot take what it would get.
 pub(crate) async fn require_fit_targets(
-    dashboard: &Dashboard,
+    servers: &Servers,
     topology: &Topology,
     sources: &[Source],
     surveys: &[Survey],
 ) -> Outcome<()> {
     let is_target = |group: &&Group| sources.iter().any(|source| source.selection.feeds(group.id));
     for group in topology.groups.iter().filter(is_target) {
-        let mut target = Wire::for_writing(dashboard, group).await?;
+        let mut target = Wire::for_writing(servers, group).await?;
         let surveyed = sources
             .iter()
             .zip(surveys)
@@ -123,7 +123,7 @@ pub(crate) async fn require_fit_targets(
             if let Some(payload) = &survey.specimen {
                 fitness::require_readable(&mut target, payload).await?;
             }
-            fitness::require_same_time(&mut source.endpoint(dashboard).connect().await?, &mut target).await?;
+            fitness::require_same_time(&mut source.endpoint(servers).connect().await?, &mut target).await?;
         }
     }
     Ok(())

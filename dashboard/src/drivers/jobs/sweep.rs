@@ -1,88 +1,22 @@
 //! Deleting spare copies: the source's after a cut-over, the target's without one.
 
-use futures_util::future::{join_all, try_join_all};
-use slotway_coordination::job::{Strays, Work};
+use futures_util::future::try_join_all;
+use slotway_coordination::job::Work;
 use slotway_topology::{Group, SlotSet};
 
 use super::copy::Mirror;
 use super::error::{JobError, Outcome};
-use super::examples::Examples;
-use super::part::{Attempt, unless_primaries_change};
+use super::part::Attempt;
 use super::selection::{Databases, Selection};
 use super::target::{Batch, Target};
 use super::walk::Walk;
 use super::wire::{Endpoint, Scan};
 use super::writer::{Policy, untagged};
-use super::{import, strays};
 
 const NAMES_PER_BATCH: usize = 1000;
 
-/// Cleans every group that takes part, and notes in the job what has had to stay.
-pub(super) async fn clean(attempt: &Attempt<'_>) -> Outcome<()> {
-    let part = attempt.part;
-    let cleaned = match part.work {
-        Work::Strays { discard: false } => {
-            let cleaning = async {
-                let note = strays::remove_delivered(attempt).await?;
-                forget_names(attempt).await.map(|()| note)
-            };
-            attempt.unless_primaries_change(cleaning).await
-        }
-        work if work.has_cut_over() && part.stored().1.strays == Strays::Unknown => Ok(None),
-        _ => clean_groups(attempt).await,
-    };
-    let note = match cleaned {
-        Ok(None) => return Ok(()),
-        Ok(Some(note)) => note,
-        Err(error) if part.dashboard.cluster.state().job(part.job)?.is_forced_to_cancel() => {
-            format!("keys may be left for `slotway fix`: {error}")
-        }
-        Err(error) => return Err(error),
-    };
-    let noted = part.dashboard.cluster.commit(|state| {
-        state.job_mut(part.job)?.note = Some(note);
-        Ok(())
-    });
-    Ok(noted.await.map(drop)?)
-}
-
-/// A group that fails does not keep the others from being cleaned.
-async fn clean_groups(attempt: &Attempt<'_>) -> Outcome<Option<String>> {
-    let cleanings = attempt.groups.iter().map(|group| {
-        unless_primaries_change(
-            attempt.part.dashboard,
-            std::slice::from_ref(group),
-            clean_group(attempt, group),
-        )
-    });
-    let mut outcomes = join_all(cleanings).await.into_iter();
-    let kept = outcomes.try_fold(Examples::default(), |all, kept| kept.map(|kept| all.merge(kept)))?;
-    Ok(kept
-        .describe()
-        .map(|keys| format!("it left {keys} in the cluster, since the source is not known to have the same")))
-}
-
-/// Returns the imported keys that a cancel has left.
-async fn clean_group(attempt: &Attempt<'_>, group: &Group) -> Outcome<Examples> {
-    let is_tracking = attempt.writer.policy == Policy::Track;
-    if matches!(attempt.part.work, Work::Slots(_)) && !is_tracking && misplaced(attempt, group).is_empty() {
-        return Ok(Examples::default());
-    }
-    require_new_owners_intact(attempt, group).await?;
-    let mut target = attempt.target(group.id).await?;
-    match attempt.part.work {
-        Work::Import(_) => return import::clean(attempt, &mut target).await,
-        Work::Strays { .. } => target.claim(Databases::ALL).await?,
-        Work::Slots(_) | Work::Rules { .. } => purge(attempt, group, &mut target, Databases::ALL).await?,
-    }
-    if is_tracking {
-        target.forget_names().await?;
-    }
-    Ok(Examples::default())
-}
-
 /// What a cut-over has left on `source` is spare only while the new owners have it.
-async fn require_new_owners_intact(attempt: &Attempt<'_>, source: &Group) -> Outcome<()> {
+pub(super) async fn require_new_owners_intact(attempt: &Attempt<'_>, source: &Group) -> Outcome<()> {
     let (part, record) = (attempt.part, attempt.part.stored().1);
     if record.moved.is_empty() || (matches!(part.work, Work::Slots(_)) && source.name != part.source) {
         return Ok(());
@@ -91,7 +25,7 @@ async fn require_new_owners_intact(attempt: &Attempt<'_>, source: &Group) -> Out
     for owner in
         attempt.groups.iter().filter(|it| it.id != source.id && part.work.has_handed(&record, &it.name))
     {
-        Endpoint::Primary(part.dashboard, owner).connect().await?;
+        Endpoint::Primary(part.servers, owner).connect().await?;
     }
     match part.stored().1.lost_by {
         Some(owner) => Err(JobError::Stop(format!(
@@ -143,7 +77,7 @@ pub(super) async fn purge(
 
 /// Deletes a mirror's keys from its source after the last cut-over, and returns whether that has left it clean.
 pub(super) async fn by_name(attempt: &Attempt<'_>, group: &Group, mirror: &mut Mirror<'_>) -> Outcome<bool> {
-    if !mirror.roster.is_complete() {
+    if !mirror.copied.is_complete() {
         return Ok(false);
     }
     require_new_owners_intact(attempt, group).await?;
@@ -156,7 +90,7 @@ pub(super) async fn by_name(attempt: &Attempt<'_>, group: &Group, mirror: &mut M
     }
     for database in selection.databases().iter() {
         let mut names =
-            mirror.roster.names(database).filter(|name| selection.place(database, name).is_some());
+            mirror.copied.names(database).filter(|name| selection.place(database, name).is_some());
         while let chunk = names.by_ref().take(NAMES_PER_BATCH).collect::<Vec<_>>()
             && !chunk.is_empty()
         {
@@ -173,7 +107,7 @@ pub(super) async fn by_name(attempt: &Attempt<'_>, group: &Group, mirror: &mut M
 /// The part's keys that `group` does not own now. Only the part itself changes that, and not meanwhile.
 pub(super) fn misplaced(attempt: &Attempt<'_>, group: &Group) -> Selection {
     let part = attempt.part;
-    let topology = &part.dashboard.cluster.state().topology;
+    let topology = &part.servers.cluster.state().topology;
     let mut selection = Selection::to_owners(topology, &topology.colocation, Some(group.id));
     match part.work {
         Work::Slots(moves) => {

@@ -18,7 +18,7 @@ use super::fitness;
 use super::selection::Databases;
 use super::wire::{Page, Scan, Wire};
 use super::writer::Writer;
-use crate::Dashboard;
+use crate::drivers::servers::Servers;
 
 const BATCH_SCRIPT: &str = include_str!("batch.lua");
 /// A script that has made one write may make others on a full server, which must be cleaned most of all.
@@ -87,7 +87,7 @@ impl Batch {
 
 /// A connection to a group's primary, with at most one batch on its way.
 pub(crate) struct Target<'a> {
-    dashboard: &'a Dashboard,
+    servers: &'a Servers,
     group: &'a Group,
     writer: &'a Writer,
     wire: Wire,
@@ -104,15 +104,11 @@ pub(crate) struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
-    pub(crate) async fn connect(
-        dashboard: &'a Dashboard,
-        group: &'a Group,
-        writer: &'a Writer,
-    ) -> Outcome<Self> {
-        let mut wire = Wire::for_writing(dashboard, group).await?;
+    pub(crate) async fn connect(servers: &'a Servers, group: &'a Group, writer: &'a Writer) -> Outcome<Self> {
+        let mut wire = Wire::for_writing(servers, group).await?;
         let memory = wire.info("memory").await?;
         Ok(Self {
-            dashboard,
+            servers,
             group,
             writer,
             wire,
@@ -134,7 +130,7 @@ impl<'a> Target<'a> {
             self.reader(database).await?.call(&command).await?;
         }
         // Only now, so that whoever leads next will claim after this and not before.
-        self.dashboard.cluster.term.confirm().await;
+        self.servers.cluster.term.confirm().await;
         for database in databases.iter() {
             let mut batch = Batch::default();
             batch.command(&[b"UNLINK", &writer.staging_key]);
@@ -276,8 +272,8 @@ impl<'a> Target<'a> {
     }
 
     fn replicas_wanted(&self) -> usize {
-        let (servers, limits) = (&self.dashboard.servers, self.dashboard.limits());
-        let state = self.dashboard.cluster.state();
+        let (servers, limits) = (self.servers, self.servers.config.limits());
+        let state = self.servers.cluster.state();
         let group = state.topology.group(&self.group.name).unwrap_or(self.group);
         let is_in_sync = |address: &&String| {
             servers.observation(address).status(address, group, limits.down_after).state == ServerState::Up

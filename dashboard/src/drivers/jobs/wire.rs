@@ -14,8 +14,8 @@ use tokio::time::timeout;
 
 use super::error::{JobError, Outcome, from_server};
 use super::selection::Databases;
-use crate::Dashboard;
 use crate::drivers::permit::{self, Guarded, Receipt};
+use crate::drivers::servers::Servers;
 
 /// Limits dialling, each write and each silence. A failover ends an attempt sooner than this.
 const IO_TIMEOUT: Duration = Duration::from_secs(30);
@@ -28,25 +28,25 @@ const NAMES_PER_PAGE: &[u8] = b"2000";
 /// A server, and how to log in to it.
 #[derive(Clone, Copy)]
 pub(crate) enum Endpoint<'a> {
-    Primary(&'a Dashboard, &'a Group),
-    Outside(&'a Dashboard, &'a Origin),
+    Primary(&'a Servers, &'a Group),
+    Outside(&'a Servers, &'a Origin),
 }
 
 impl Endpoint<'_> {
     /// A connection for reading.
     pub(crate) async fn connect(self) -> Outcome<Wire> {
         match self {
-            Self::Primary(dashboard, group) => {
+            Self::Primary(servers, group) => {
                 let dialled = async {
-                    let mut connection = dashboard.servers.dial(&group.primary).await?;
-                    permit::require_primary(&dashboard.cluster, &mut connection, group).await?;
+                    let mut connection = servers.dial(&group.primary).await?;
+                    permit::require_primary(&servers.cluster, &mut connection, group).await?;
                     Ok((connection, None))
                 };
                 Wire::to_primary(group, dialled.await)
             }
-            Self::Outside(dashboard, origin) => {
-                let (name, files) = (origin.address.clone(), dashboard.configs.borrow().import_tls());
-                let connection = super::import::origin::connect(origin, files, IO_TIMEOUT)
+            Self::Outside(servers, origin) => {
+                let (name, files) = (origin.address.clone(), servers.config.now().import_tls());
+                let connection = super::origin::connect(origin, files, IO_TIMEOUT)
                     .await
                     .map_err(from_server(&name))?;
                 Ok(Wire::new(name, connection.into_parts()))
@@ -73,10 +73,10 @@ pub(crate) struct Wire {
 
 impl Wire {
     /// A connection on which a job may change the keys of the group's primary.
-    pub(crate) async fn for_writing(dashboard: &Dashboard, group: &Group) -> Outcome<Self> {
+    pub(crate) async fn for_writing(servers: &Servers, group: &Group) -> Outcome<Self> {
         let dialled = async {
-            let mut connection = dashboard.servers.dial(&group.primary).await?;
-            let receipt = dashboard.servers.permit(&mut connection, group).await?.into_receipt();
+            let mut connection = servers.dial(&group.primary).await?;
+            let receipt = servers.permit(&mut connection, group).await?.into_receipt();
             Ok((connection, Some(receipt)))
         };
         Self::to_primary(group, dialled.await)

@@ -17,12 +17,11 @@ use slotway_topology::Group;
 use slotway_topology::api::{ReleaseRequest, Released, RemoveGroupQuery, Subject};
 use tokio::time::{Instant, sleep};
 
-use super::lookup::find;
+use super::lookup::{find, in_the_way};
 use crate::Dashboard;
 use crate::drivers::permit::{Permit, refusal};
 use crate::drivers::servers;
 use crate::error::{ApiError, ApiResult};
-use crate::operations::jobs::start::in_the_way;
 use crate::util::count;
 
 /// A replica whose link was cut tries again within a second.

@@ -1,6 +1,7 @@
 //! Finding what a request names, and the refusals that several operations share.
 
 use slotway_coordination::failover::Record;
+use slotway_coordination::job::JobRecord;
 use slotway_coordination::state::State;
 use slotway_link::Address;
 use slotway_topology::{Group, Topology};
@@ -39,4 +40,12 @@ pub(super) fn require_enough(group: &Group) -> ApiResult<()> {
         )));
     }
     Ok(())
+}
+
+pub(crate) fn in_the_way(job: &JobRecord, reason: &str) -> ApiError {
+    let JobRecord { id, title, state, .. } = job;
+    ApiError::Conflict(format!(
+        "job {id} ({title}) is {}, and {reason}: let it finish, or run `slotway jobs cancel {id}`",
+        state.name()
+    ))
 }

@@ -9,12 +9,11 @@ use slotway_topology::Group;
 use slotway_topology::api::{Agreed, Loss, Maintenance, MaintenanceRequest, Subject, WithLosses};
 
 use super::copies;
-use super::lookup::{find, normalized, require_no_failover};
+use super::lookup::{find, in_the_way, normalized, require_no_failover};
 use super::waiting::await_takeover;
 use crate::Dashboard;
 use crate::drivers::failover;
 use crate::error::{ApiError, ApiResult};
-use crate::operations::jobs::start::in_the_way;
 use crate::util::{count, now_unix_ms};
 
 pub(crate) async fn set(

@@ -3,4 +3,4 @@
 pub(crate) mod control;
 pub(crate) mod start;
 
-mod promise;
+mod goal;

@@ -15,14 +15,15 @@ use slotway_topology::plan::{self, Move, NoPlan};
 use slotway_topology::{Colocation, Group, Rule, Scope, SlotSet, Topology};
 
 use super::control;
-use super::promise::{self, DRAIN_TITLE};
+use super::goal::{self, DRAIN_TITLE};
 use crate::Dashboard;
-use crate::drivers::jobs::import;
-use crate::drivers::jobs::pass::{Place, Source};
 use crate::drivers::jobs::selection::Selection;
+use crate::drivers::jobs::source::{Place, Source};
 use crate::drivers::jobs::survey::{self, Survey};
+use crate::drivers::jobs::{import, origin};
+use crate::drivers::servers::Servers;
 use crate::error::{ApiError, ApiResult};
-use crate::operations::admin::lookup::find;
+use crate::operations::admin::lookup::{find, in_the_way};
 
 const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
 const MAX_UNFINISHED_JOBS: usize = 8;
@@ -34,7 +35,7 @@ struct Draft {
     work: Option<Work>,
     rule: Option<Rule>,
     /// A complete survey of each group, by name, if planning took one.
-    census: Vec<(String, Survey)>,
+    full_surveys: Vec<(String, Survey)>,
 }
 
 /// What a job would do.
@@ -54,14 +55,14 @@ pub(crate) async fn start(
     dashboard.cluster.freshness.require_current().await?;
     let state = dashboard.cluster.state();
     let topology = &state.topology;
-    let Draft { title, work, rule, census } = draft(dashboard, &state, &request).await?;
+    let Draft { title, work, rule, full_surveys } = draft(&dashboard.servers, &state, &request).await?;
     let require_possible = |state: &State| {
         work.as_ref().map_or(Ok(()), |work| require_free(state, work))?;
-        promise::require_kept(state, &request.task, work.as_ref().map_or(&[], Work::moves))
+        goal::require_reachable(state, &request.task, work.as_ref().map_or(&[], Work::moves))
     };
     require_possible(&state)?;
     let Findings { plan, losses, libraries } = match &work {
-        Some(work) => examine(dashboard, topology, work, census, request.dry_run).await?,
+        Some(work) => examine(&dashboard.servers, topology, work, full_surveys, request.dry_run).await?,
         None => Findings::default(),
     };
     let plan = Plan { rule, ..plan };
@@ -108,14 +109,14 @@ pub(crate) async fn start(
     answer(plan, Some(control::describe(dashboard, state.job(id)?)))
 }
 
-async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> ApiResult<Draft> {
+async fn draft(servers: &Servers, state: &State, request: &JobRequest) -> ApiResult<Draft> {
     let topology = &state.topology;
     let groups = &topology.groups;
     if groups.is_empty() && !matches!(request.task, Task::AddRule { .. } | Task::RemoveRule { .. }) {
         return Err(ApiError::no_cluster());
     }
-    let mut census = Vec::new();
-    let simple = |title, work| Ok(Draft { title, work: Some(work), rule: None, census: Vec::new() });
+    let mut full_surveys = Vec::new();
+    let simple = |title, work| Ok(Draft { title, work: Some(work), rule: None, full_surveys: Vec::new() });
     let (title, moves) = match &request.task {
         Task::MoveSlots { slots, to } => {
             (format!("move {slots} to {}", find(topology, to)?.name), Ok(plan::move_slots(groups, slots, to)))
@@ -137,15 +138,15 @@ async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> Ap
             require_no_job(state, "the groups' shares are changing")?;
             let by_memory = *by == Measure::Memory;
             if by_memory && request.agreed_moves.is_none() {
-                census = take_census(dashboard, topology).await?;
+                full_surveys = survey_all(servers, topology).await?;
             }
-            let bytes = by_memory.then(|| slot_bytes(&census));
+            let bytes = by_memory.then(|| slot_bytes(&full_surveys));
             ("rebalance".to_owned(), plan::rebalance(groups, bytes.as_deref(), threshold / 100.0))
         }
         Task::AddRule { scope } => return change_rules(topology, scope, true),
         Task::RemoveRule { scope } => return change_rules(topology, scope, false),
         Task::Import { url, replace, once } => {
-            let origin = import::origin::parse(url).map_err(ApiError::Invalid)?;
+            let origin = origin::parse(url).map_err(ApiError::Invalid)?;
             return simple(
                 format!("import {}", origin.address),
                 Work::Import(Import { origin, replace: *replace, once: *once }),
@@ -157,7 +158,7 @@ async fn draft(dashboard: &Dashboard, state: &State, request: &JobRequest) -> Ap
     };
     let moves =
         request.agreed_moves.clone().map_or(moves, Ok).map_err(|NoPlan(cause)| ApiError::Conflict(cause))?;
-    Ok(Draft { title, work: (!moves.is_empty()).then_some(Work::Slots(moves)), rule: None, census })
+    Ok(Draft { title, work: (!moves.is_empty()).then_some(Work::Slots(moves)), rule: None, full_surveys })
 }
 
 /// Adding a rule that exists is no work, and no error.
@@ -172,47 +173,47 @@ fn change_rules(topology: &Topology, scope: &Scope, is_addition: bool) -> ApiRes
     };
     let rules = Colocation::try_from(rules).map_err(ApiError::Invalid)?;
     let work = (rules != topology.colocation).then(|| Work::Rules { scope: scope.clone(), rules });
-    Ok(Draft { title, work, rule: Some(rule), census: Vec::new() })
+    Ok(Draft { title, work, rule: Some(rule), full_surveys: Vec::new() })
 }
 
 /// Measures every key, since a few large ones can outweigh all the others and a sample would miss them.
-async fn take_census(dashboard: &Dashboard, topology: &Topology) -> ApiResult<Vec<(String, Survey)>> {
+async fn survey_all(servers: &Servers, topology: &Topology) -> ApiResult<Vec<(String, Survey)>> {
     let source = |group: &Group| {
         let owned = SlotSet::of(&group.slots);
         let selection = Selection::new(&topology.colocation, |slot| owned.contains(slot).then_some(group.id));
         Source { place: Place::Group(group.clone()), selection }
     };
     let sources: Vec<_> = topology.groups.iter().map(source).collect();
-    Ok(sources.iter().map(Source::name).zip(Survey::of_all(dashboard, &sources, true).await?).collect())
+    Ok(sources.iter().map(Source::name).zip(Survey::of_all(servers, &sources, true).await?).collect())
 }
 
-fn slot_bytes(census: &[(String, Survey)]) -> Vec<u64> {
+fn slot_bytes(full_surveys: &[(String, Survey)]) -> Vec<u64> {
     let mut bytes = vec![0; SLOT_COUNT];
-    let tallies = census.iter().flat_map(|(_, survey)| &survey.slots);
+    let tallies = full_surveys.iter().flat_map(|(_, survey)| &survey.slots);
     tallies.for_each(|(slot, tally)| bytes[usize::from(*slot)] = tally.1 as u64);
     bytes
 }
 
 /// Fails if the work is known to be impossible.
 async fn examine(
-    dashboard: &Dashboard,
+    servers: &Servers,
     topology: &Topology,
     work: &Work,
-    mut census: Vec<(String, Survey)>,
+    mut full_surveys: Vec<(String, Survey)>,
     is_dry_run: bool,
 ) -> ApiResult<Findings> {
-    let sources = Source::all(dashboard, work, None, topology).await?;
+    let sources = Source::all(servers, work, None, topology).await?;
     let (mut losses, libraries) = match work {
-        Work::Import(import) => import::examine(dashboard, topology, import, &sources, is_dry_run).await?,
+        Work::Import(import) => import::examine(servers, topology, import, &sources, is_dry_run).await?,
         _ => Default::default(),
     };
-    census.retain(|(name, _)| sources.iter().any(|source| source.name() == *name));
-    let surveys = match census.is_empty() {
-        true => Survey::of_all(dashboard, &sources, matches!(work, Work::Strays { .. })).await?,
-        false => census.into_iter().map(|(_, survey)| survey).collect(),
+    full_surveys.retain(|(name, _)| sources.iter().any(|source| source.name() == *name));
+    let surveys = match full_surveys.is_empty() {
+        true => Survey::of_all(servers, &sources, matches!(work, Work::Strays { .. })).await?,
+        false => full_surveys.into_iter().map(|(_, survey)| survey).collect(),
     };
     if *work != (Work::Strays { discard: true }) {
-        survey::require_fit_targets(dashboard, topology, &sources, &surveys).await?;
+        survey::require_fit_targets(servers, topology, &sources, &surveys).await?;
     }
     let mut transfers = Vec::new();
     for (source, survey) in sources.iter().zip(&surveys) {
@@ -265,14 +266,6 @@ fn require_free(state: &State, work: &Work) -> ApiResult<()> {
 
 fn require_no_job(state: &State, reason: &str) -> ApiResult<()> {
     state.unfinished_jobs().next().map_or(Ok(()), |job| Err(in_the_way(job, reason)))
-}
-
-pub(crate) fn in_the_way(job: &JobRecord, reason: &str) -> ApiError {
-    let JobRecord { id, title, state, .. } = job;
-    ApiError::Conflict(format!(
-        "job {id} ({title}) is {}, and {reason}: let it finish, or run `slotway jobs cancel {id}`",
-        state.name()
-    ))
 }
 
 fn enlist<'s>(state: &'s mut State, title: &str, work: Work, plan: &Plan) -> &'s mut JobRecord {

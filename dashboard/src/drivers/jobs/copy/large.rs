@@ -6,12 +6,13 @@
 use slotway_protocol::Value;
 use slotway_topology::SlotSet;
 
-use super::pieces::{self, Kind, Pieces};
+use super::pieces::{self, Pieces};
 use super::stream::StreamCopy;
 use super::stride::Stride;
 use super::{Measured, Mirror, Mode, STEP_KEYS};
 use crate::drivers::jobs::error::Outcome;
 use crate::drivers::jobs::feed::{Change, Key, Large};
+use crate::drivers::jobs::key_type::KeyType;
 use crate::drivers::jobs::selection::Placement;
 use crate::drivers::jobs::target::Batch;
 
@@ -41,12 +42,12 @@ impl Mirror<'_> {
         }
         let attempt = self.attempt;
         let _turn = attempt.staging_turn.lock().await;
-        let Some(kind) = Kind::of(&mut self.source, &key.name).await? else {
+        let Some(kind) = KeyType::of(&mut self.source.wire, &key.name).await? else {
             return self.copy_whole(database, &[measured], mode).await;
         };
         self.backlog.lock().begin_large(&key, kind);
         // Asked again, since a change from before the line above has been forgotten.
-        let is_whole = Kind::of(&mut self.source, &key.name).await? == Some(kind)
+        let is_whole = KeyType::of(&mut self.source.wire, &key.name).await? == Some(kind)
             && self.stage(&key, kind, measured, mode).await?;
         let mut batch = Batch::default();
         if is_whole {
@@ -70,9 +71,9 @@ impl Mirror<'_> {
     }
 
     /// Fills the staging key. Gives up, and says so, as soon as the key is spoilt.
-    async fn stage(&mut self, key: &Key, kind: Kind, measured: Measured<'_>, mode: Mode) -> Outcome<bool> {
+    async fn stage(&mut self, key: &Key, kind: KeyType, measured: Measured<'_>, mode: Mode) -> Outcome<bool> {
         let names = (key.name.as_slice(), self.attempt.writer.staging_key.as_slice());
-        let mut walk = if kind == Kind::Stream {
+        let mut walk = if kind == KeyType::Stream {
             Walk::Stream(StreamCopy::begin(&mut self.source, names.0).await?)
         } else {
             Walk::Plain(Pieces::begin(&mut self.source, names.0, kind).await?)

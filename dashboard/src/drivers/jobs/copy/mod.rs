@@ -3,12 +3,13 @@
 //! State is copied and commands are never replayed. A key can be copied any number of times, and the last
 //! copy that began after its last change is right.
 
-mod deadlines;
 mod deliveries;
+mod expiries;
 mod large;
+mod names;
 mod pieces;
 mod reader;
-mod roster;
+
 mod stream;
 mod stride;
 
@@ -19,9 +20,9 @@ use slotway_coordination::migration::Costs;
 use slotway_topology::SlotSet;
 use tokio::time::Instant;
 
-pub(crate) use pieces::{Kind, Pieces};
+pub(crate) use names::CopiedNames;
+pub(crate) use pieces::Pieces;
 pub(crate) use reader::{KeyReader, LARGE_KEY_BYTES, STEP_BYTES, STEP_KEYS, by_size};
-pub(crate) use roster::Roster;
 
 use super::error::Outcome;
 use super::feed::{Backlog, Feed, Key, SharedBacklog};
@@ -30,8 +31,8 @@ use super::selection::{Databases, Placement, Selection};
 use super::target::{Batch, Target};
 use super::wire::{Endpoint, Scan};
 use super::writer;
-use deadlines::Deadlines;
 use deliveries::Deliveries;
+use expiries::Expiries;
 
 /// Why keys are being copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,11 +81,11 @@ pub(crate) struct Mirror<'a> {
     pub targets: Targets<'a>,
     pub selection: Selection,
     pub backlog: SharedBacklog,
-    pub roster: Roster,
+    pub copied: CopiedNames,
     /// `None` if the keys are copied only once.
     feed: Option<Feed>,
     /// `None` if the copies are visible, and so expire like any key.
-    deadlines: Option<Deadlines>,
+    expiries: Option<Expiries>,
     deliveries: Deliveries,
     /// The source's clock, as it read at some instant.
     clock: (u64, Instant),
@@ -110,11 +111,11 @@ impl<'a> Mirror<'a> {
         let tag = if let Endpoint::Primary(_, group) = endpoint { writer::tag(group) } else { String::new() };
         Ok(Self {
             targets: Targets { attempt, tag, connected: BTreeMap::new() },
-            deadlines: work.has_cut_over().then(Deadlines::default),
+            expiries: work.has_cut_over().then(Expiries::default),
             clock: (source.wire.unix_ms().await?, Instant::now()),
             deliveries: Deliveries::default(),
             round: Round::default(),
-            roster: Roster::new(0),
+            copied: CopiedNames::new(0),
             has_cut_over: false,
             attempt,
             source,
@@ -136,7 +137,7 @@ impl<'a> Mirror<'a> {
         self.backlog.lock().forget(databases);
         // A swap may have taken keys that are no longer selected to another database.
         if self.has_cut_over {
-            self.roster.give_up();
+            self.copied.give_up();
         }
     }
 
@@ -184,11 +185,11 @@ impl<'a> Mirror<'a> {
         }
     }
 
-    /// Closes the feed, and returns whether the roster still has every selected key of the source.
+    /// Closes the feed, and returns whether the list of copied names still has every selected key of the source.
     pub(crate) async fn close(&mut self) -> Outcome<bool> {
         self.sync().await?;
         self.feed = None;
-        Ok(self.roster.is_complete() && self.backlog.lock().invalid().is_empty())
+        Ok(self.copied.is_complete() && self.backlog.lock().invalid().is_empty())
     }
 
     /// Copies what has changed in `slots`, as far as the backlog knows.
@@ -230,9 +231,9 @@ impl<'a> Mirror<'a> {
         let is_wanted = |key: &Key| {
             self.selection.place(key.database, &key.name).is_none_or(|at| slots.contains(at.slot))
         };
-        self.deadlines
+        self.expiries
             .as_mut()
-            .map_or_else(Vec::new, |deadlines| deadlines.take_due(now_ms, is_final, is_wanted))
+            .map_or_else(Vec::new, |expiries| expiries.take_due(now_ms, is_final, is_wanted))
     }
 
     async fn copy_keys(&mut self, mut keys: Vec<Key>, mode: Mode) -> Outcome<()> {
@@ -249,7 +250,7 @@ impl<'a> Mirror<'a> {
     async fn copy(&mut self, database: u8, names: &[&[u8]], mode: Mode) -> Outcome<()> {
         let placed = names.iter().filter_map(|&name| Some((name, self.selection.place(database, name)?)));
         let placed: Vec<_> = placed.collect();
-        placed.iter().for_each(|(name, _)| self.roster.add(database, name));
+        placed.iter().for_each(|(name, _)| self.copied.add(database, name));
         let mut rest = placed.as_slice();
         while !rest.is_empty() {
             let (step_keys, step_bytes) = self.step(mode);
@@ -276,12 +277,12 @@ impl<'a> Mirror<'a> {
     async fn copy_whole(&mut self, database: u8, keys: &[Measured<'_>], mode: Mode) -> Outcome<()> {
         let dumps = self.source.dump(&keys.iter().map(|key| key.name).collect::<Vec<_>>()).await?;
         let now_ms = self.now_ms();
-        let mut deadlines = self.deadlines.as_mut().filter(|_| !matches!(mode, Mode::Held { .. }));
+        let mut expiries = self.expiries.as_mut().filter(|_| !matches!(mode, Mode::Held { .. }));
         let mut batches = BTreeMap::<u16, Batch>::new();
         for (key, dumped) in keys.iter().zip(dumps) {
             let batch = batches.entry(key.placement.group).or_default();
-            let dumped = dumped.filter(|dumped| match (&mut deadlines, dumped.deadline_unix_ms) {
-                (Some(deadlines), deadline @ 1..) => deadlines.admit(database, key.name, deadline, now_ms),
+            let dumped = dumped.filter(|dumped| match (&mut expiries, dumped.deadline_unix_ms) {
+                (Some(expiries), deadline @ 1..) => expiries.admit(database, key.name, deadline, now_ms),
                 _ => true,
             });
             // RESTORE would free a large copy on the spot, and UNLINK does so in the background.

@@ -1,62 +1,18 @@
 //! Reading a string or a collection a piece at a time, and the commands that write it back.
 
-use slotway_protocol::{Value, reply};
+use slotway_protocol::reply;
 
 use super::KeyReader;
 use super::stride::{PIECE_BYTES, Stride};
 use crate::drivers::jobs::error::Outcome;
+use crate::drivers::jobs::key_type::KeyType;
 use crate::drivers::jobs::target::Batch;
 use crate::drivers::jobs::wire::Page;
-
-/// The types that can be read in pieces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    String,
-    List,
-    Set,
-    SortedSet,
-    Hash,
-    Stream,
-}
-
-impl Kind {
-    /// The type of a key. `None` if it is gone, or has a module's type.
-    pub(crate) async fn of(source: &mut KeyReader, name: &[u8]) -> Outcome<Option<Self>> {
-        Ok(Self::named(&source.wire.call(&[b"TYPE", name]).await?))
-    }
-
-    /// The type that a reply to TYPE names.
-    pub(crate) fn named(type_name: &Value) -> Option<Self> {
-        Some(match type_name.as_str() {
-            Some("string") => Self::String,
-            Some("list") => Self::List,
-            Some("set") => Self::Set,
-            Some("zset") => Self::SortedSet,
-            Some("hash") => Self::Hash,
-            Some("stream") => Self::Stream,
-            _ => return None,
-        })
-    }
-
-    /// Adds `items` to the key `name`. They are as a piece has them: a member comes before its value or score.
-    pub(super) fn write(self, batch: &mut Batch, name: &[u8], items: &[&[u8]]) {
-        match self {
-            Self::String => batch.commands(&[b"APPEND", name], items),
-            Self::List => batch.commands(&[b"RPUSH", name], items),
-            Self::Set => batch.commands(&[b"SADD", name], items),
-            Self::Hash => batch.commands(&[b"HSET", name], items),
-            Self::SortedSet => {
-                batch.commands(&[b"ZADD", name], &items.iter().rev().copied().collect::<Vec<_>>())
-            }
-            Self::Stream => unreachable!("streams are written with their groups"),
-        }
-    }
-}
 
 /// A walk through one key. If the key changes meanwhile, a set, sorted set or hash still yields every member
 /// that did not; what the other types yield is then worthless.
 pub(crate) struct Pieces {
-    kind: Kind,
+    kind: KeyType,
     /// A cursor, an index or a stream's id. `None` after the last piece.
     position: Option<Vec<u8>>,
     index: u64,
@@ -64,15 +20,15 @@ pub(crate) struct Pieces {
 }
 
 impl Pieces {
-    pub(crate) async fn begin(source: &mut KeyReader, name: &[u8], kind: Kind) -> Outcome<Self> {
-        let start = if kind == Kind::Stream { b"-" } else { b"0" };
+    pub(crate) async fn begin(source: &mut KeyReader, name: &[u8], kind: KeyType) -> Outcome<Self> {
+        let start = if kind == KeyType::Stream { b"-" } else { b"0" };
         let stride = match kind {
-            Kind::String => Stride::new(),
-            Kind::List => Stride::through(source, name, b"LLEN").await?,
-            Kind::Set => Stride::through(source, name, b"SCARD").await?,
-            Kind::SortedSet => Stride::through(source, name, b"ZCARD").await?,
-            Kind::Hash => Stride::through(source, name, b"HLEN").await?,
-            Kind::Stream => Stride::through(source, name, b"XLEN").await?,
+            KeyType::String => Stride::new(),
+            KeyType::List => Stride::through(source, name, b"LLEN").await?,
+            KeyType::Set => Stride::through(source, name, b"SCARD").await?,
+            KeyType::SortedSet => Stride::through(source, name, b"ZCARD").await?,
+            KeyType::Hash => Stride::through(source, name, b"HLEN").await?,
+            KeyType::Stream => Stride::through(source, name, b"XLEN").await?,
         };
         Ok(Self { kind, position: Some(start.to_vec()), index: 0, stride })
     }
@@ -80,15 +36,15 @@ impl Pieces {
     /// The next piece. That of a string has one item, and that of a stream is XRANGE's reply.
     pub(crate) async fn next(&mut self, source: &mut KeyReader, name: &[u8]) -> Outcome<Option<Page>> {
         let Some(position) = self.position.take() else { return Ok(None) };
-        let items = if self.kind == Kind::String { PIECE_BYTES } else { self.stride.items() };
+        let items = if self.kind == KeyType::String { PIECE_BYTES } else { self.stride.items() };
         let (count, last) = (items.to_string(), (self.index + items - 1).to_string());
         let command: &[&[u8]] = match self.kind {
-            Kind::String => &[b"GETRANGE", name, &position, last.as_bytes()],
-            Kind::List => &[b"LRANGE", name, &position, last.as_bytes()],
-            Kind::Set => &[b"SSCAN", name, &position, b"COUNT", count.as_bytes()],
-            Kind::SortedSet => &[b"ZSCAN", name, &position, b"COUNT", count.as_bytes()],
-            Kind::Hash => &[b"HSCAN", name, &position, b"COUNT", count.as_bytes()],
-            Kind::Stream => &[b"XRANGE", name, &position, b"+", b"COUNT", count.as_bytes()],
+            KeyType::String => &[b"GETRANGE", name, &position, last.as_bytes()],
+            KeyType::List => &[b"LRANGE", name, &position, last.as_bytes()],
+            KeyType::Set => &[b"SSCAN", name, &position, b"COUNT", count.as_bytes()],
+            KeyType::SortedSet => &[b"ZSCAN", name, &position, b"COUNT", count.as_bytes()],
+            KeyType::Hash => &[b"HSCAN", name, &position, b"COUNT", count.as_bytes()],
+            KeyType::Stream => &[b"XRANGE", name, &position, b"+", b"COUNT", count.as_bytes()],
         };
         let Some(answer) = source.wire.read_key(command).await? else { return Ok(None) };
         self.index += items;
@@ -97,22 +53,22 @@ impl Pieces {
         let count = elements.remaining();
         let is_full = count as u64 == items;
         match self.kind {
-            Kind::String => {
+            KeyType::String => {
                 self.position =
                     onward.filter(|_| reply::string(&answer).is_some_and(|it| it.len() as u64 == items));
                 return Ok(Some(Page([b"*1\r\n", &answer[..]].concat().into())));
             }
-            Kind::List => self.position = onward.filter(|_| is_full),
-            Kind::Stream => {
+            KeyType::List => self.position = onward.filter(|_| is_full),
+            KeyType::Stream => {
                 let id =
                     elements.by_ref().last().and_then(|entry| reply::string(reply::elements(entry)?.next()?));
                 self.position = id.filter(|_| is_full).map(|id| [b"(", id].concat());
             }
-            Kind::Set | Kind::SortedSet | Kind::Hash => {
+            KeyType::Set | KeyType::SortedSet | KeyType::Hash => {
                 let (cursor, page) =
                     Page::after_cursor(&answer).ok_or_else(|| source.wire.malformed("HSCAN"))?;
                 self.position = (cursor != b"0").then_some(cursor);
-                let strings_per_item = if self.kind == Kind::Set { 1 } else { 2 };
+                let strings_per_item = if self.kind == KeyType::Set { 1 } else { 2 };
                 self.stride.adapt(page.strings().count() / strings_per_item, answer.len() as u64);
                 return Ok(Some(page));
             }
@@ -126,14 +82,14 @@ impl Pieces {
 pub(super) async fn patch(
     source: &mut KeyReader,
     batch: &mut Batch,
-    kind: Kind,
+    kind: KeyType,
     (name, copy_name): (&[u8], &[u8]),
     members: &[&[u8]],
 ) -> Outcome<()> {
     let (read, remove): (&[u8], &[u8]) = match kind {
-        Kind::Set => (b"SMISMEMBER", b"SREM"),
-        Kind::SortedSet => (b"ZMSCORE", b"ZREM"),
-        Kind::Hash => (b"HMGET", b"HDEL"),
+        KeyType::Set => (b"SMISMEMBER", b"SREM"),
+        KeyType::SortedSet => (b"ZMSCORE", b"ZREM"),
+        KeyType::Hash => (b"HMGET", b"HDEL"),
         _ => unreachable!("other types are not followed by member"),
     };
     let Some(answer) = source.wire.read_key(&[&[read, name], members].concat()).await? else { return Ok(()) };
@@ -154,11 +110,11 @@ pub(super) async fn patch(
 pub(super) async fn copy_field_deadlines(
     source: &mut KeyReader,
     batch: &mut Batch,
-    kind: Kind,
+    kind: KeyType,
     (name, copy_name): (&[u8], &[u8]),
     items: &[&[u8]],
 ) -> Outcome<()> {
-    if kind != Kind::Hash || !source.has_field_deadlines || items.is_empty() {
+    if kind != KeyType::Hash || !source.has_field_deadlines || items.is_empty() {
         return Ok(());
     }
     let fields: Vec<_> = items.iter().step_by(2).copied().collect();

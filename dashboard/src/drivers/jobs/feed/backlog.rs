@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use slotway_coordination::migration::Costs;
 use slotway_topology::SlotSet;
 
-use crate::drivers::jobs::copy::Kind;
+use crate::drivers::jobs::key_type::KeyType;
 use crate::drivers::jobs::selection::{Databases, Placement, Selection};
 
 /// What an entry costs in memory besides its name.
@@ -27,7 +27,7 @@ impl Key {
 /// How much of a key has to be copied again.
 pub(crate) enum Change<'a> {
     Whole,
-    Members(Kind, Vec<&'a [u8]>),
+    Members(KeyType, Vec<&'a [u8]>),
     Deadline,
     /// A sorted set has lost members that the command does not name.
     Trimmed,
@@ -37,7 +37,7 @@ pub(crate) enum Change<'a> {
 /// early would be brought back, incomplete, by the next member.
 pub(crate) struct Large {
     placement: Placement,
-    kind: Kind,
+    kind: KeyType,
     pub may_expire: bool,
     pub is_trimmed: bool,
     members: HashSet<Vec<u8>>,
@@ -87,7 +87,7 @@ impl Backlog {
         }
         match (self.large.get_mut(&key), change) {
             (Some(large), Change::Deadline) => large.may_expire = true,
-            (Some(large), Change::Trimmed) if large.kind == Kind::SortedSet => large.is_trimmed = true,
+            (Some(large), Change::Trimmed) if large.kind == KeyType::SortedSet => large.is_trimmed = true,
             (Some(large), Change::Members(kind, members)) if large.kind == kind => {
                 for member in members.into_iter().filter(|member| large.members.insert(member.to_vec())) {
                     self.used_bytes += entry_bytes(member);
@@ -175,7 +175,7 @@ impl Backlog {
     }
 
     /// Starts following a key by member. Earlier changes are dropped, since its copy has yet to begin.
-    pub(crate) fn begin_large(&mut self, key: &Key, kind: Kind) {
+    pub(crate) fn begin_large(&mut self, key: &Key, kind: KeyType) {
         let Some(placement) = self.selection.place(key.database, &key.name) else { return };
         self.end_large(key);
         if self.changed.get_mut(&placement.slot).is_some_and(|keys| keys.remove(key)) {
@@ -234,7 +234,7 @@ impl Backlog {
     }
 
     /// Hands over a large key's changed members.
-    pub(crate) fn take_members(&mut self, key: &Key) -> Option<(Kind, Vec<Vec<u8>>)> {
+    pub(crate) fn take_members(&mut self, key: &Key) -> Option<(KeyType, Vec<Vec<u8>>)> {
         let large = self.large.get_mut(key)?;
         let members = Vec::from_iter(std::mem::take(&mut large.members));
         self.used_bytes -= members.iter().map(|member| entry_bytes(member)).sum::<usize>();

@@ -6,7 +6,7 @@ use slotway_protocol::number::parse_i64;
 
 use super::backlog::{Backlog, Change};
 use super::parser::DROPPED;
-use crate::drivers::jobs::copy::Kind;
+use crate::drivers::jobs::key_type::KeyType;
 use crate::drivers::jobs::selection::Databases;
 
 /// The stream carries a script rather than its writes, which cannot be known.
@@ -77,12 +77,12 @@ fn change<'a>(command: &Command, request: &Request<'a>) -> Change<'a> {
     let (kind, members): (_, Vec<_>) = match command.id {
         Expire | Expireat | Pexpire | Pexpireat | Persist => return Change::Deadline,
         Zpopmin | Zpopmax | Zremrangebyscore | Zremrangebyrank | Zremrangebylex => return Change::Trimmed,
-        Hset | Hmset | Hsetnx | Hincrby | Hincrbyfloat => (Kind::Hash, rest.step_by(2).collect()),
-        _ if command.group == command::Group::Hash => (Kind::Hash, rest.collect()),
-        Sadd | Srem => (Kind::Set, rest.collect()),
-        Smove => (Kind::Set, vec![request.arg(3)]),
-        Zadd | Zincrby => (Kind::SortedSet, rest.rev().step_by(2).collect()),
-        Zrem | Geoadd => (Kind::SortedSet, rest.collect()),
+        Hset | Hmset | Hsetnx | Hincrby | Hincrbyfloat => (KeyType::Hash, rest.step_by(2).collect()),
+        _ if command.group == command::Group::Hash => (KeyType::Hash, rest.collect()),
+        Sadd | Srem => (KeyType::Set, rest.collect()),
+        Smove => (KeyType::Set, vec![request.arg(3)]),
+        Zadd | Zincrby => (KeyType::SortedSet, rest.rev().step_by(2).collect()),
+        Zrem | Geoadd => (KeyType::SortedSet, rest.collect()),
         _ => return Change::Whole,
     };
     if members.contains(&DROPPED) { Change::Whole } else { Change::Members(kind, members) }
@@ -146,7 +146,7 @@ mod tests {
     #[test]
     fn a_large_key_is_followed_by_member_while_its_commands_allow() {
         let key = Key::new(0, b"z");
-        let large = |backlog: &mut Backlog| backlog.begin_large(&key, Kind::SortedSet);
+        let large = |backlog: &mut Backlog| backlog.begin_large(&key, KeyType::SortedSet);
         let mut backlog = after(large, &["SELECT 0", "ZADD z 1 a 2 b", "ZINCRBY z 1 c", "PEXPIREAT z 5"]);
         let mut members = backlog.take_members(&key).unwrap().1;
         members.sort();

@@ -3,23 +3,19 @@
 //! Equal payloads mean equal keys. Unequal ones may still be the same value in another encoding or order, so
 //! those keys, and large ones, are read a piece at a time and digested.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use slotway_protocol::reply;
+use slotway_topology::{Blob, DATABASE_COUNT, SlotSet};
 
-use slotway_protocol::{Value, reply};
-use slotway_topology::{Blob, Group, SlotSet};
-
-use super::{FOLLOWING, examine};
-use crate::Dashboard;
-use crate::drivers::jobs::copy::{KeyReader, Kind, LARGE_KEY_BYTES, Mirror, Pieces, STEP_BYTES, by_size};
-use crate::drivers::jobs::error::Outcome;
+use super::FOLLOWING;
+use crate::drivers::jobs::copy::{KeyReader, LARGE_KEY_BYTES, Mirror, STEP_BYTES, by_size};
+use crate::drivers::jobs::digest::{Owners, digest, hash};
+use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::examples::Examples;
 use crate::drivers::jobs::feed::{Change, Key};
 use crate::drivers::jobs::part::Attempt;
-use crate::drivers::jobs::pass::{Place, Source};
 use crate::drivers::jobs::selection::{Databases, Selection};
-use crate::drivers::jobs::wire::{Endpoint, Scan};
+use crate::drivers::jobs::source::{Place, Source};
+use crate::drivers::jobs::wire::{Scan, Wire};
 
 /// The comparison ends at this many differences.
 const MAX_SUSPECTS: usize = 10_000;
@@ -28,39 +24,6 @@ const DEADLINE_TOLERANCE_MS: u64 = 1000;
 /// A payload ends in its format's version and a checksum.
 const PAYLOAD_TRAILER_BYTES: usize = 10;
 
-/// Connections for reading from the cluster's primaries.
-pub(crate) struct Owners<'a> {
-    dashboard: &'a Dashboard,
-    groups: &'a [Group],
-    connected: BTreeMap<u16, KeyReader>,
-}
-
-impl<'a> Owners<'a> {
-    pub(crate) fn new(dashboard: &'a Dashboard, groups: &'a [Group]) -> Self {
-        Self { dashboard, groups, connected: BTreeMap::new() }
-    }
-
-    pub(crate) async fn reader(&mut self, id: u16, database: u8) -> Outcome<&mut KeyReader> {
-        let group = self.groups.iter().find(|group| group.id == id).expect("an owner is a group");
-        let reader = match self.connected.entry(id) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                entry.insert(KeyReader::connect(Endpoint::Primary(self.dashboard, group)).await?)
-            }
-        };
-        reader.wire.select(database).await?;
-        Ok(reader)
-    }
-
-    pub(super) async fn databases_in_use(&mut self) -> Outcome<Databases> {
-        let mut all = Databases::default();
-        for group in self.groups {
-            all = all.with(self.reader(group.id, 0).await?.wire.databases_in_use().await?);
-        }
-        Ok(all)
-    }
-}
-
 /// Why the cluster cannot be said to hold what `source` does, if it cannot.
 pub(super) async fn objection(
     attempt: &Attempt<'_>,
@@ -68,9 +31,9 @@ pub(super) async fn objection(
     mirror: &mut Mirror<'_>,
 ) -> Outcome<Option<String>> {
     if matches!(&source.place, Place::Outside(origin) if origin.database.is_none()) {
-        examine::require_known_databases(&mut mirror.source.wire).await?;
+        require_known_databases(&mut mirror.source.wire).await?;
     }
-    let mut owners = Owners::new(attempt.part.dashboard, &attempt.groups);
+    let mut owners = Owners::new(attempt.part.servers, &attempt.groups);
     let suspects = find_suspects(attempt, mirror, &mut owners).await?;
     // Keys go on expiring after their writers have stopped, so only a key that is still there was written.
     mirror.sync().await?;
@@ -187,43 +150,14 @@ async fn fingerprints(reader: &mut KeyReader, names: &[&[u8]]) -> Outcome<Vec<Op
     Ok(dumps.collect())
 }
 
-/// A key's type and content. A module's value cannot be read in any common form, so only its type counts.
-pub(crate) async fn digest(reader: &mut KeyReader, name: &[u8]) -> Outcome<(Value, u64)> {
-    let type_name = reader.wire.call(&[b"TYPE", name]).await?;
-    let Some(kind) = Kind::named(&type_name) else { return Ok((type_name, 0)) };
-    let (mut pieces, mut sum, mut position) = (Pieces::begin(reader, name, kind).await?, 0_u64, 0_u64);
-    while let Some(piece) = pieces.next(reader, name).await? {
-        let items: Vec<_> = match kind {
-            Kind::Stream => reply::elements(&piece.0).unwrap_or_default().collect(),
-            _ => piece.strings().collect(),
-        };
-        for item in items.chunks(if matches!(kind, Kind::Hash | Kind::SortedSet) { 2 } else { 1 }) {
-            position += 1;
-            sum = sum.wrapping_add(match (kind, item) {
-                // Versions print the same score in different ways.
-                (Kind::SortedSet, [member, score]) => hash((member, parse_score(score))),
-                (Kind::Hash | Kind::Set, _) => hash(item),
-                _ => hash((position, item)),
-            });
-        }
+/// Fails if keys would be left behind without the operator having chosen so.
+pub(super) async fn require_known_databases(wire: &mut Wire) -> Outcome<()> {
+    match wire.info("keyspace").await?.databases().find(|(number, _)| *number as usize >= DATABASE_COUNT) {
+        Some((number, _)) => Err(JobError::Stop(format!(
+            "{} has keys in database {number}, and the cluster has only {DATABASE_COUNT}: move those keys, or \
+             end the URL in one database",
+            wire.name
+        ))),
+        None => Ok(()),
     }
-    if kind == Kind::Stream {
-        for group in
-            reader.wire.read_value(&[b"XINFO", b"GROUPS", name]).await?.as_array().unwrap_or_default()
-        {
-            sum = sum
-                .wrapping_add(hash(["name", "pending", "last-delivered-id"].map(|field| group.field(field))));
-        }
-    }
-    Ok((type_name, sum))
-}
-
-fn parse_score(text: &[u8]) -> Option<u64> {
-    Some((str::from_utf8(text).ok()?.parse::<f64>().ok()? + 0.0).to_bits())
-}
-
-fn hash(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
 }

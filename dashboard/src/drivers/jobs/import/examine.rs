@@ -4,21 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use slotway_coordination::job::Import;
 use slotway_topology::api::Loss;
-use slotway_topology::{Blob, DATABASE_COUNT, Topology};
+use slotway_topology::{Blob, Topology};
 
-use super::compare::Owners;
+use super::compare::require_known_databases;
 use super::functions;
-use crate::Dashboard;
 use crate::drivers::jobs::copy::KeyReader;
+use crate::drivers::jobs::digest::Owners;
 use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::examples::Examples;
 use crate::drivers::jobs::feed::{Backlog, Feed, SharedBacklog};
-use crate::drivers::jobs::pass::Source;
+use crate::drivers::jobs::source::Source;
 use crate::drivers::jobs::wire::{Scan, Wire};
+use crate::drivers::servers::Servers;
 
 /// Returns what `--replace` would overwrite, and the digests of the libraries among that.
 pub(crate) async fn examine(
-    dashboard: &Dashboard,
+    servers: &Servers,
     topology: &Topology,
     import: &Import,
     sources: &[Source],
@@ -26,15 +27,15 @@ pub(crate) async fn examine(
 ) -> Outcome<(Vec<Loss>, BTreeSet<String>)> {
     let (mut conflicts, mut counts) = (Examples::default(), BTreeMap::<u16, u64>::new());
     for source in sources {
-        let mut reader = KeyReader::connect(source.endpoint(dashboard)).await?;
-        require_outsider(dashboard, topology, &mut reader.wire).await?;
+        let mut reader = KeyReader::connect(source.endpoint(servers)).await?;
+        require_outsider(servers, topology, &mut reader.wire).await?;
         if import.origin.database.is_none() {
             require_known_databases(&mut reader.wire).await?;
         }
         // Joining the stream can make the source fork, which a dry run should not.
         if !import.once && !is_dry_run {
             let backlog = SharedBacklog::new(Backlog::new(source.selection.clone(), 0));
-            let feed = Feed::open(source.endpoint(dashboard), &mut reader.wire, backlog).await;
+            let feed = Feed::open(source.endpoint(servers), &mut reader.wire, backlog).await;
             feed.map_err(|cause| {
                 JobError::Stop(format!(
                     "{cause}. `slotway import --once` makes a one-off copy without following"
@@ -45,9 +46,9 @@ pub(crate) async fn examine(
             *counts.entry(group).or_default() += 1;
             conflicts.add(database, Blob::from(name));
         };
-        find_conflicts(&mut Owners::new(dashboard, &topology.groups), source, &mut reader, note).await?;
+        find_conflicts(&mut Owners::new(servers, &topology.groups), source, &mut reader, note).await?;
     }
-    let (libraries, digests) = functions::in_the_way(dashboard, topology, &import.origin).await?;
+    let (libraries, digests) = functions::in_the_way(servers, topology, &import.origin).await?;
     let taken = conflicts.describe().or_else(|| Some(libraries.first()?.whose.clone()));
     if let Some(taken) = taken.filter(|_| !import.replace) {
         return Err(JobError::Stop(format!(
@@ -61,28 +62,16 @@ pub(crate) async fn examine(
     Ok((overwritten.chain(libraries).collect(), digests))
 }
 
-async fn require_outsider(dashboard: &Dashboard, topology: &Topology, wire: &mut Wire) -> Outcome<()> {
+async fn require_outsider(servers: &Servers, topology: &Topology, wire: &mut Wire) -> Outcome<()> {
     let info = wire.info("server").await?;
     let is_same = |address: &String| {
-        let member = dashboard.servers.observation(address).info.unwrap_or_default();
+        let member = servers.observation(address).info.unwrap_or_default();
         info.field("run_id").is_some_and(|run_id| member.field("run_id") == Some(run_id))
     };
     if topology.servers().any(is_same) || topology.proxies.iter().any(|proxy| proxy.address == wire.name) {
         return Err(JobError::Stop(format!("{} is part of this cluster", wire.name)));
     }
     Ok(())
-}
-
-/// Fails if keys would be left behind without the operator having chosen so.
-pub(super) async fn require_known_databases(wire: &mut Wire) -> Outcome<()> {
-    match wire.info("keyspace").await?.databases().find(|(number, _)| *number as usize >= DATABASE_COUNT) {
-        Some((number, _)) => Err(JobError::Stop(format!(
-            "{} has keys in database {number}, and the cluster has only {DATABASE_COUNT}: move those keys, or \
-             end the URL in one database",
-            wire.name
-        ))),
-        None => Ok(()),
-    }
 }
 
 async fn find_conflicts(

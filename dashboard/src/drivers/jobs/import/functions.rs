@@ -7,23 +7,23 @@ use slotway_topology::Topology;
 use slotway_topology::api::Loss;
 
 use super::Origin;
-use crate::Dashboard;
 use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::part::Attempt;
 use crate::drivers::jobs::wire::{Endpoint, Wire};
+use crate::drivers::servers::Servers;
 use crate::drivers::servers::functions::{Libraries, libraries_in};
 use crate::util::sha256_hex;
 
 /// The cluster's libraries that an import would overwrite, and the digests of their code.
 pub(super) async fn in_the_way(
-    dashboard: &Dashboard,
+    servers: &Servers,
     topology: &Topology,
     origin: &Origin,
 ) -> Outcome<(Vec<Loss>, BTreeSet<String>)> {
-    let wanted = libraries(&mut Endpoint::Outside(dashboard, origin).connect().await?).await?;
+    let wanted = libraries(&mut Endpoint::Outside(servers, origin).connect().await?).await?;
     let (mut losses, mut digests) = (Vec::new(), BTreeSet::new());
     for group in topology.groups.iter().filter(|_| !wanted.is_empty()) {
-        for (name, code) in libraries(&mut Endpoint::Primary(dashboard, group).connect().await?).await? {
+        for (name, code) in libraries(&mut Endpoint::Primary(servers, group).connect().await?).await? {
             if wanted.get(&name).is_some_and(|wanted| *wanted != code) {
                 let whose = format!("the function library \"{}\"", name.escape_ascii());
                 losses.push(Loss { server: group.primary.clone(), whose, keys: 0 });
@@ -38,8 +38,8 @@ pub(super) async fn in_the_way(
 /// loaded it or its plan stated the loss.
 pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> {
     let part = attempt.part;
-    let wanted = libraries(&mut Endpoint::Outside(part.dashboard, &import.origin).connect().await?).await?;
-    let noted = part.dashboard.cluster.commit(|state| {
+    let wanted = libraries(&mut Endpoint::Outside(part.servers, &import.origin).connect().await?).await?;
+    let noted = part.servers.cluster.commit(|state| {
         state.job_mut(part.job)?.replaceable_libraries.extend(wanted.values().map(|code| sha256_hex(code)));
         Ok(())
     });

@@ -6,14 +6,14 @@ use slotway_topology::SlotSet;
 use slotway_topology::api::Task;
 use slotway_topology::plan::Move;
 
-use super::start::in_the_way;
 use crate::error::{ApiError, ApiResult};
+use crate::operations::admin::lookup::in_the_way;
 
 /// Starts the title of a drain, which the group's name ends.
 pub(super) const DRAIN_TITLE: &str = "drain ";
 
 /// Fails unless `moves` achieve `task` whatever the unfinished jobs do, and spoil no drain among those.
-pub(super) fn require_kept(state: &State, task: &Task, moves: &[Move]) -> ApiResult<()> {
+pub(super) fn require_reachable(state: &State, task: &Task, moves: &[Move]) -> ApiResult<()> {
     for job in state.unfinished_jobs() {
         if let Some(one) = moves.iter().find(|one| job.title.strip_prefix(DRAIN_TITLE) == Some(&one.to)) {
             return Err(in_the_way(job, &format!("{} must end up without slots", one.to)));

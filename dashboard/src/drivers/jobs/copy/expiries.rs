@@ -16,12 +16,12 @@ const ENTRY_BYTES: usize = 64;
 
 /// When to look at which key again. Times are by the source's clock.
 #[derive(Default)]
-pub(super) struct Deadlines {
+pub(super) struct Expiries {
     alarms: BTreeSet<(u64, Key)>,
     used_bytes: usize,
 }
 
-impl Deadlines {
+impl Expiries {
     /// Whether a key with this deadline may have a copy now. Either way it will be due again in time.
     pub(super) fn admit(&mut self, database: u8, name: &[u8], deadline_ms: u64, now_ms: u64) -> bool {
         let is_far = deadline_ms > now_ms + MARGIN_MS;
@@ -66,7 +66,7 @@ mod tests {
 
     #[test]
     fn a_copy_is_taken_back_in_time_and_made_again_for_a_cut_over() {
-        let mut deadlines = Deadlines::default();
+        let mut deadlines = Expiries::default();
         assert!(deadlines.admit(0, b"k", 1000, 0));
         assert_eq!(deadlines.take_due(749, false, |_| true), []);
         assert_eq!(deadlines.take_due(750, false, |_| true), [Key::new(0, b"k")]);
@@ -77,7 +77,7 @@ mod tests {
 
     #[test]
     fn when_full_it_never_forgets_a_key_that_has_no_copy() {
-        let mut deadlines = Deadlines::default();
+        let mut deadlines = Expiries::default();
         let name = |number: u8| vec![number; MAX_BYTES / 4];
         assert!((0..8).all(|number| deadlines.admit(0, &name(number), 9000 + u64::from(number), 0)));
         let withheld = (8..16).filter(|&number| !deadlines.admit(0, &name(number), 100, 0)).count();

@@ -12,7 +12,7 @@ const DEFAULT_PORT: u16 = 6379;
 const FORM: &str = "redis[s]://[[user]:password@]host[:port][/database]";
 
 /// `files` are for a `rediss` source. They are read each time, and so are never out of date.
-pub(crate) async fn connect(
+pub(super) async fn connect(
     origin: &Origin,
     files: TlsFiles,
     timeout: Duration,

@@ -7,14 +7,14 @@ use slotway_topology::DATABASE_COUNT;
 const MAX_BYTES: usize = 32 << 20;
 
 /// A name that is copied again is listed again.
-pub(crate) struct Roster {
+pub(crate) struct CopiedNames {
     /// In RESP, by database. `None` once the list is incomplete.
     databases: Option<[Vec<u8>; DATABASE_COUNT]>,
     room_bytes: usize,
 }
 
-impl Roster {
-    /// One of `shares` rosters that are kept at the same time. With none, it lists nothing.
+impl CopiedNames {
+    /// One of `shares` lists that are kept at the same time. With none, it lists nothing.
     pub(crate) fn new(shares: usize) -> Self {
         Self { databases: (shares > 0).then(Default::default), room_bytes: MAX_BYTES / shares.max(1) }
     }
