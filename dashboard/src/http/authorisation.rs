@@ -18,7 +18,7 @@ use super::table::{Access, Effect, Entry};
 use crate::error::{ApiError, ApiResult};
 use crate::operations::auth::{Authenticator, Caller, Presented};
 use crate::state::events::{self, Kind};
-use crate::{Dashboard, Instance};
+use crate::wiring::{Dashboard, Instance};
 
 /// For the routes that each dashboard answers itself, none of which changes anything.
 pub(super) async fn own(

@@ -20,8 +20,7 @@ use tower_service::Service;
 
 use super::parts::try_again;
 use super::site::FETCH_SITE;
-use crate::Instance;
-use crate::wiring::{Leader, Remote, Role};
+use crate::wiring::{Instance, Leader, Remote, Role};
 
 /// The caller's IP address, on a request that a follower passes on.
 pub(super) const FORWARDED_FOR: HeaderName = HeaderName::from_static("slotway-forwarded-for");

@@ -12,8 +12,8 @@ use super::parts::Text;
 use super::table::Access::{Public, Read};
 use super::table::{Route, get};
 use super::{openapi, routes};
-use crate::Instance;
 use crate::error::{ApiError, ApiResult};
+use crate::wiring::Instance;
 
 type App = State<Arc<Instance>>;
 

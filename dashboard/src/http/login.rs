@@ -12,9 +12,9 @@ use super::operation::Operation;
 use super::parts::{Body, Part, Query, Segment};
 use super::table::Access::{Admin, Public};
 use super::table::{Route, delete, get, patch, post};
-use crate::Dashboard;
 use crate::error::ApiResult;
 use crate::operations::auth::{Caller, manage, sessions};
+use crate::wiring::Dashboard;
 
 type App = State<Arc<Dashboard>>;
 
@@ -54,7 +54,11 @@ async fn log_in(
     Body(login): Body<Login>,
 ) -> ApiResult<WithCookie> {
     let (session, cookie) = sessions::log_in(&app.credentials, caller, login).await?;
-    Ok(WithCookie { session, cookie, lifetime_seconds: app.live_config.now().session_lifetime.0.as_secs() })
+    Ok(WithCookie {
+        session,
+        cookie,
+        lifetime_seconds: app.servers.config.now().session_lifetime.0.as_secs(),
+    })
 }
 
 async fn log_out(app: App, Extension(caller): Extension<Caller>) -> ApiResult<WithCookie> {

@@ -5,11 +5,14 @@ use std::sync::atomic::Ordering;
 use prometheus::{Counter, GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 use slotway_topology::api::{JobPart, JobState, ServerState, Severity, Status};
 
-use crate::Dashboard;
 use crate::drivers::failover;
+use crate::drivers::jobs::Jobs;
+use crate::drivers::proxies::Proxies;
 use crate::operations::admin::status::status;
+use crate::operations::insight;
 use crate::operations::jobs::control;
-use crate::operations::{insight, problems};
+use crate::operations::problems::{self, Problems};
+use crate::wiring::Dashboard;
 
 const SERVER_LABELS: &[&str] = &["group", "server"];
 
@@ -29,7 +32,7 @@ const INFO_COUNTERS: [InfoMetric; 4] = [
 
 pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     let registry = Registry::new();
-    let status = status(dashboard);
+    let status = status(&dashboard.proxies, &[]);
     let behind = status.proxies.iter().filter(|proxy| proxy.applied_epoch < status.epoch).count();
     let fenced = dashboard.cluster.state().fences.len();
     let scripts = dashboard.servers.scripts.library().entries.len();
@@ -48,11 +51,11 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     )?;
     returned.inc_by(dashboard.servers.transits_returned.load(Ordering::Relaxed));
     registry.register(Box::new(returned))?;
-    record_problems(&registry, dashboard)?;
+    record_problems(&registry, &dashboard.problems)?;
     record_groups(&registry, &status)?;
     record_servers(&registry, dashboard, &status)?;
-    record_failovers(&registry, dashboard)?;
-    record_jobs(&registry, dashboard)?;
+    record_failovers(&registry, &dashboard.proxies)?;
+    record_jobs(&registry, &dashboard.jobs)?;
     TextEncoder::new().encode_to_string(&registry.gather())
 }
 
@@ -115,7 +118,7 @@ fn record_servers(registry: &Registry, dashboard: &Dashboard, status: &Status) -
     registry.register(Box::new(lag_seconds))
 }
 
-fn record_problems(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result<()> {
+fn record_problems(registry: &Registry, known: &Problems) -> prometheus::Result<()> {
     let help = "Entries in the list of problems, which `slotway status` shows.";
     let counts = gauge(registry, "slotway_problems", help, &["kind", "severity"])?;
     for kind in problems::Kind::ALL {
@@ -123,13 +126,13 @@ fn record_problems(registry: &Registry, dashboard: &Dashboard) -> prometheus::Re
             counts.with_label_values(&[kind.name(), severity.name()]).set(0);
         }
     }
-    for problem in problems::list(dashboard) {
+    for problem in known.list() {
         counts.with_label_values(&[&problem.kind, problem.severity.name()]).inc();
     }
     Ok(())
 }
 
-fn record_failovers(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result<()> {
+fn record_failovers(registry: &Registry, proxies: &Proxies) -> prometheus::Result<()> {
     let per_group = |name, help| gauge(registry, name, help, &["group"]);
     let down = per_group("slotway_group_down", "1 while the group has no working primary.")?;
     let in_sync =
@@ -140,9 +143,9 @@ fn record_failovers(registry: &Registry, dashboard: &Dashboard) -> prometheus::R
     let help = "Changes and restarts of the primary: planned ones, and others, which may have lost writes.";
     let failovers = IntCounterVec::new(Opts::new("slotway_group_failovers_total", help), &["group", "kind"])?;
     registry.register(Box::new(failovers.clone()))?;
-    let state = dashboard.cluster.state();
+    let state = proxies.cluster.state();
     for group in &state.topology.groups {
-        let (health, record) = (failover::health(dashboard, &state, group), state.record(group.id));
+        let (health, record) = (failover::health(proxies, &state, group), state.record(group.id));
         for (gauge, value) in [
             (&down, group.down.into()),
             (&in_sync, record.replicas_in_sync(group)),
@@ -175,9 +178,9 @@ const PART_GAUGES: [PartGauge; 4] = [
     }),
 ];
 
-fn record_jobs(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result<()> {
+fn record_jobs(registry: &Registry, running: &Jobs) -> prometheus::Result<()> {
     use JobState::{Cancelling, Finishing, Paused, Running, Stopped};
-    let mut jobs = control::list(dashboard);
+    let mut jobs = control::list(running);
     jobs.retain(|job| !job.state.is_over());
     let states = gauge(registry, "slotway_jobs", "Unfinished jobs.", &["state"])?;
     for state in [Running, Paused, Stopped, Finishing, Cancelling] {
@@ -193,7 +196,7 @@ fn record_jobs(registry: &Registry, dashboard: &Dashboard) -> prometheus::Result
             gauge.with_label_values(&[&job, &part.source]).set(value(part) as i64);
         }
     }
-    let totals = &dashboard.jobs.totals;
+    let totals = &running.totals;
     for (name, help, count, scale) in [
         ("slotway_migration_keys_total", "Keys copied, repeats included.", &totals.keys, 1.0),
         ("slotway_migration_bytes_total", "The memory that they take on their sources.", &totals.bytes, 1.0),

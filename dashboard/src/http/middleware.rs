@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use super::dispatch::{FORWARDED_BY, FORWARDED_FOR};
 use super::parts::{error_response, try_again};
 use super::{authorisation, site};
-use crate::Instance;
+use crate::wiring::Instance;
 
 /// Load balancers ask for these under any name, and they tell nothing.
 const PROBE_PATHS: [&str; 2] = ["/healthz", "/readyz"];

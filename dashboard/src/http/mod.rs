@@ -35,7 +35,7 @@ pub(crate) use dispatch::{LocalCaller, call};
 pub(crate) use idempotency::IdempotencyKeys;
 
 use crate::error::ApiError;
-use crate::{Dashboard, Instance};
+use crate::wiring::{Dashboard, Instance};
 use parts::error_response;
 
 /// Never returns.

@@ -12,18 +12,17 @@ use super::explanations;
 use super::parts::{Body, Query, Segment};
 use super::table::Access::{Admin, Proxy, Read};
 use super::table::{Route, delete, get, patch, post, put};
-use crate::Dashboard;
 use crate::drivers::{failover, proxies};
 use crate::error::ApiResult;
 use crate::operations::admin::{
     addresses, check, colocation, departure, fix, groups, maintenance, recovery, replicas, roles, status,
 };
 use crate::operations::auth::Caller;
-use crate::operations::commands::scripts;
-use crate::operations::commands::{pause, settings, users};
+use crate::operations::commands::{pause, scripts, settings, users};
+use crate::operations::insight;
 use crate::operations::jobs::{control, start};
-use crate::operations::{insight, problems};
 use crate::state::events::explain;
+use crate::wiring::Dashboard;
 
 type App = State<Arc<Dashboard>>;
 type Routes = Vec<Route<Dashboard>>;
@@ -44,11 +43,15 @@ pub(super) fn table() -> Routes {
 }
 
 fn reading_routes() -> Routes {
-    let status =
-        async |app: App| Json(WithProblems { answer: status::status(&app), problems: problems::list(&app) });
-    let problems = async |app: App| Json(problems::list(&app));
+    let status = async |app: App| {
+        Json(WithProblems {
+            answer: status::status(&app.proxies, &app.members.borrow()),
+            problems: app.problems.list(),
+        })
+    };
+    let problems = async |app: App| Json(app.problems.list());
     let topology = async |app: App| Json(app.cluster.state().topology.without_password_hashes());
-    let check = async |app: App| Json(check::check(&app).await);
+    let check = async |app: App| Json(check::check(&app.admin, &app.problems).await);
     let events = async |app: App, Query(query)| Json(app.events.list(query).await);
     let locate = async |app: App, Body(body)| status::locate(&app.cluster.state().topology, body).map(Json);
     let rules = async |app: App| Json(colocation::list(&app.cluster.state().topology));
@@ -78,13 +81,14 @@ fn insight_routes() -> Routes {
 }
 
 fn group_routes() -> Routes {
-    let create = async |app: App, Body(body)| groups::create(&app, body).await.map(Json);
-    let add = async |app: App, Body(body)| groups::add(&app, body).await.map(Json);
-    let set = async |app: App, Segment(name), Body(body)| groups::set(&app, &name, body).await.map(Json);
+    let create = async |app: App, Body(body)| groups::create(&app.admin, body).await.map(Json);
+    let add = async |app: App, Body(body)| groups::add(&app.admin, body).await.map(Json);
+    let set =
+        async |app: App, Segment(name), Body(body)| groups::set(&app.admin, &name, body).await.map(Json);
     let remove = async |app: App, Segment(name), Query(query)| {
-        changed(departure::remove_group(&app, &name, query).await)
+        changed(departure::remove_group(&app.admin, &name, query).await)
     };
-    let fix = async |app: App| fix::fix(&app).await.map(Json);
+    let fix = async |app: App| fix::fix(&app.admin, &app.problems).await.map(Json);
     vec![
         post(api::CLUSTER_ROUTE, Admin, "Make the first groups", create),
         post(api::GROUPS_ROUTE, Admin, "Add a group without slots", add),
@@ -96,10 +100,11 @@ fn group_routes() -> Routes {
 
 fn role_routes() -> Routes {
     let fail_over =
-        async |app: App, Segment(name), Body(body)| roles::fail_over(&app, &name, body).await.map(Json);
-    let add = async |app: App, Segment(name), Body(body)| replicas::add(&app, &name, body).await.map(Json);
+        async |app: App, Segment(name), Body(body)| roles::fail_over(&app.admin, &name, body).await.map(Json);
+    let add =
+        async |app: App, Segment(name), Body(body)| replicas::add(&app.admin, &name, body).await.map(Json);
     let remove =
-        async |app: App, Segment(name), Body(body)| replicas::remove(&app, &name, body).await.map(Json);
+        async |app: App, Segment(name), Body(body)| replicas::remove(&app.admin, &name, body).await.map(Json);
     vec![
         post(api::FAILOVER_ROUTE, Admin, "Make a replica the primary", fail_over),
         post(api::REPLICAS_ROUTE, Admin, "Add a replica", add),
@@ -108,13 +113,16 @@ fn role_routes() -> Routes {
 }
 
 fn recovery_routes() -> Routes {
-    let recover = async |app: App, Body(body)| recovery::recover(&app, body).await.map(Json);
-    let move_server = async |app: App, Body(body)| addresses::move_server(&app, body).await.map(Json);
-    let wipe = async |app: App, Body(body)| addresses::wipe(&app, body).await.map(Json);
-    let maintain =
-        async |app: App, Segment(name), Body(body)| maintenance::set(&app, &name, body).await.map(Json);
-    let release =
-        async |app: App, Segment(name), Body(body)| departure::release(&app, &name, body).await.map(Json);
+    let recover = async |app: App, Body(body)| recovery::recover(&app.admin, body).await.map(Json);
+    let move_server = async |app: App, Body(body)| addresses::move_server(&app.admin, body).await.map(Json);
+    let wipe = async |app: App, Body(body)| addresses::wipe(&app.admin, body).await.map(Json);
+    let maintain = async |app: App, Segment(name), Body(body)| {
+        let members = app.members.borrow().clone();
+        maintenance::set(&app.admin, &members, &name, body).await.map(Json)
+    };
+    let release = async |app: App, Segment(name), Body(body)| {
+        departure::release(&app.admin, &name, body).await.map(Json)
+    };
     vec![
         post(api::RECOVER_ROUTE, Admin, "Rebuild a lost or old store from the servers", recover),
         post(api::SERVER_MOVE_ROUTE, Admin, "Follow a server's data to a new address", move_server),
@@ -125,15 +133,16 @@ fn recovery_routes() -> Routes {
 }
 
 fn job_routes() -> Routes {
-    let list = async |app: App| Json(control::list(&app));
+    let list = async |app: App| Json(control::list(&app.jobs));
     let start = async |app: App, Body(body): Body<api::Agreed<JobRequest>>| {
         explain(explanations::task(&body.request.task));
-        start::start(&app, body).await.map(Json)
+        start::start(&app.admin, &app.jobs, body).await.map(Json)
     };
-    let show = async |app: App, Segment(id), Query(query)| control::show(&app, &id, query).await.map(Json);
+    let show =
+        async |app: App, Segment(id), Query(query)| control::show(&app.jobs, &id, query).await.map(Json);
     let change = async |app: App, Segment(id): Segment, Body(body): Body<JobChange>| {
         explain(explanations::job_change(&id, body));
-        control::change(&app, &id, body).await.map(Json)
+        control::change(&app.jobs, &id, body).await.map(Json)
     };
     vec![
         get(api::JOBS_ROUTE, Read, "List the jobs", list),
@@ -144,8 +153,8 @@ fn job_routes() -> Routes {
 }
 
 fn user_routes() -> Routes {
-    let set = async |app: App, Body(body)| changed(users::set(&app, body).await);
-    let remove = async |app: App, Body(body)| users::remove(&app, body).await.map(Json);
+    let set = async |app: App, Body(body)| changed(users::set(&app.proxies, body).await);
+    let remove = async |app: App, Body(body)| users::remove(&app.proxies, body).await.map(Json);
     vec![
         put(api::USERS_ROUTE, Proxy, "Create or change a user of the proxies", set).secret(),
         post(api::USERS_REMOVE_ROUTE, Proxy, "Remove users of the proxies", remove),
@@ -154,25 +163,25 @@ fn user_routes() -> Routes {
 
 fn proxy_routes() -> Routes {
     let sync = async |app: App, Segment(id): Segment, caller: Extension<Caller>, Body(body)| {
-        let answer = proxies::sync(&app, &id, caller.address, body).await?;
+        let answer = proxies::sync(&app.proxies, &id, caller.address, body).await?;
         if caller.session.name.is_none() {
             app.credentials.note_tokenless(id);
         }
         ApiResult::Ok(Json(answer))
     };
-    let withdraw = async |app: App, Segment(id)| changed(proxies::withdraw(&app, &id).await);
-    let report = async |app: App, Body(body)| changed(failover::receive(&app, body));
+    let withdraw = async |app: App, Segment(id)| changed(proxies::withdraw(&app.proxies, &id).await);
+    let report = async |app: App, Body(body)| changed(failover::receive(&app.proxies, body));
     let set = async |app: App, Body(body): Body<SettingsRequest>| {
         explain(explanations::settings(&body));
         changed(settings::set(&app.servers, body).await)
     };
     let remember = async |app: App, Body(body)| changed(scripts::remember(&app.servers, body).await);
-    let flush = async |app: App| changed(scripts::flush(&app).await);
+    let flush = async |app: App| changed(scripts::flush(&app.proxies).await);
     let start_pause = async |app: App, Body(body): Body<PauseRequest>| {
         explain(explanations::pause(body));
-        changed(pause::start(&app, body).await)
+        changed(pause::start(&app.proxies, body).await)
     };
-    let end_pause = async |app: App| changed(pause::end(&app).await);
+    let end_pause = async |app: App| changed(pause::end(&app.proxies).await);
     vec![
         post(api::SYNC_ROUTE, Proxy, "Register a proxy, and wait for the next topology", sync).routine(),
         delete(api::PROXY_ROUTE, Proxy, "Withdraw a proxy that is exiting", withdraw),

@@ -7,21 +7,20 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use slotway_link::http::Client;
-use slotway_link::{Address, DialError, dial};
+use slotway_link::{Address, DialError, Prober, dial};
 use slotway_topology::Topology;
 use slotway_topology::api::{Member, TOPOLOGY_ROUTE};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::leadership::{RunningTerm, STOP_TIMEOUT};
-use crate::Instance;
 use crate::drivers::failover;
 use crate::error::Error;
 use crate::state::term::{Deadline, Term};
 use crate::store::etcd;
 use crate::store::etcd::seat::{self, HeldSeat, Seat, Seated};
 use crate::store::{EtcdStore, Gateway, StoreError, StoreResult};
-use crate::wiring::{Remote, Role};
+use crate::wiring::{Instance, Remote, Role};
 
 const RENEWALS_PER_LEASE: u32 = 10;
 /// How often the queue is read, and the leader looked at.
@@ -194,7 +193,8 @@ impl Candidate {
         self.instance.role.send_replace(Role::Following(remote.clone()));
         let (topology, client) = (watch::Sender::default(), self.own_client(&remote));
         let member = &self.instance.member;
-        let observing = failover::observe(&self.instance, &member.address, &client, topology.subscribe());
+        let prober = Prober::new(self.instance.tls.backend.clone(), self.instance.config.credentials());
+        let observing = failover::observe(prober, &member.address, &client, topology.subscribe());
         let store = EtcdStore::new(self.etcd.sibling(), None);
         let copying = self.instance.authenticator.keep_copying(&store);
         tokio::join!(self.watch_leader(seat, &remote, &topology), observing, copying);

@@ -10,22 +10,23 @@ use slotway_topology::api::Subject;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::config::LiveConfig;
-use crate::drivers::proxies::{self, sentinel_proxy};
+use crate::drivers::failover;
+use crate::drivers::jobs::{self, Jobs};
+use crate::drivers::proxies::{Proxies, sentinel_proxy};
 use crate::drivers::servers::{Servers, monitor_only};
-use crate::drivers::{failover, jobs};
 use crate::error::Error;
 use crate::http::{self, IdempotencyKeys};
+use crate::operations::admin::{self, Admin};
 use crate::operations::auth::manager::CredentialManager;
 use crate::operations::commands::pause;
 use crate::operations::insight::{self, Insight};
-use crate::operations::{admin, problems};
+use crate::operations::problems::Problems;
 use crate::state::cluster::Cluster;
 use crate::state::events::Events;
 use crate::state::scripts::Scripts;
 use crate::state::term::Term;
 use crate::store::{Store, StoreResult};
-use crate::wiring::{Leader, Role};
-use crate::{Dashboard, Instance};
+use crate::wiring::{Dashboard, Instance, Leader, Role};
 
 /// Two, so that a long scan of keys does not delay probes and proxies.
 const WORKER_THREADS: usize = 2;
@@ -89,24 +90,20 @@ async fn open(instance: &Instance, store: Arc<dyn Store>, term: Term) -> StoreRe
         CredentialManager::open(instance.authenticator.clone(), store, cluster.clone(), events.clone())
             .await?;
     let dialer = instance.tls.backend.clone();
-    let servers = Arc::new(Servers::new(cluster.clone(), events.clone(), config.clone(), scripts, dialer));
+    let servers = Arc::new(Servers::new(cluster.clone(), events.clone(), config, scripts, dialer));
     monitor_only(&servers, state.topology.servers());
+    let proxies = Arc::new(Proxies::new(servers.clone(), events.clone()));
     Ok(Arc::new(Dashboard {
         members: instance.members.subscribe(),
-        proxies: Arc::new(proxies::Proxies::new(servers.clone(), events.clone())),
-        witnesses: Default::default(),
-        problems: Default::default(),
-        failover: Default::default(),
-        jobs: Default::default(),
-        admin_turn: Default::default(),
-        insight: Insight::new(servers.clone()),
-        configs: instance.configs.clone(),
-        config: instance.config.clone(),
-        live_config: config,
+        jobs: Arc::new(Jobs::new(proxies.clone())),
+        admin: Admin::new(proxies.clone()),
+        insight: Insight::new(proxies.clone()),
+        problems: Problems::new(proxies.clone()),
         cluster,
         events,
-        credentials,
         servers,
+        proxies,
+        credentials,
     }))
 }
 
@@ -115,13 +112,13 @@ async fn lead(dashboard: Arc<Dashboard>) {
     tokio::select! {
         () = dashboard.events.keep_saving() => {}
         () = async { dashboard.servers.check_store().await; std::future::pending().await } => {}
-        () = problems::keep_announcing(&dashboard) => {}
-        () = admin::departure::finish_interrupted(&dashboard) => {}
-        () = failover::run(&dashboard) => {}
-        () = sentinel_proxy::run(&dashboard) => {}
+        () = dashboard.problems.keep_announcing() => {}
+        () = admin::departure::finish_interrupted(&dashboard.servers) => {}
+        () = failover::run(dashboard.proxies.clone()) => {}
+        () = sentinel_proxy::run(&dashboard.proxies, dashboard.members.clone()) => {}
         () = insight::run(&dashboard.insight) => {}
-        () = jobs::run(&dashboard) => {}
+        () = jobs::run(&dashboard.jobs) => {}
         () = dashboard.proxies.sweep() => {}
-        () = pause::expire(&dashboard) => {}
+        () = pause::expire(&dashboard.cluster) => {}
     }
 }

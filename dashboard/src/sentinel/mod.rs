@@ -20,7 +20,8 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::{Semaphore, broadcast, watch};
 use tokio::time::{sleep, timeout};
 
-use crate::{Instance, http};
+use crate::http;
+use crate::wiring::Instance;
 
 const MAX_CLIENTS: usize = 10_000;
 /// A subscriber that falls further behind is disconnected.

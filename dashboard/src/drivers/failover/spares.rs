@@ -8,7 +8,7 @@ use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::Subject;
 
-use crate::Dashboard;
+use crate::drivers::servers::Servers;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// A spare costs a full sync, so replicas get this many times `down_after` to come back.
@@ -28,15 +28,15 @@ enum Step {
 }
 
 /// It never returns.
-pub(super) async fn keep_moving(dashboard: &Dashboard) {
+pub(super) async fn keep_moving(servers: &Servers) {
     loop {
         tokio::time::sleep(REVIEW_INTERVAL).await;
-        if next_step(dashboard, &dashboard.cluster.state()).is_none() {
+        if next_step(servers, &servers.cluster.state()).is_none() {
             continue;
         }
         let mut step = None;
-        let commit = dashboard.cluster.commit(|state| {
-            step = next_step(dashboard, state);
+        let commit = servers.cluster.commit(|state| {
+            step = next_step(servers, state);
             step.iter().for_each(|step| take(step, state));
             Ok(())
         });
@@ -44,7 +44,7 @@ pub(super) async fn keep_moving(dashboard: &Dashboard) {
             (Ok(_), Some(Step::Move { address, donor, orphan, .. })) => {
                 let text =
                     format!("it was a spare of {}, and {} had no working replica", donor.name, orphan.name);
-                dashboard.events.record(Kind::SpareMoved, Subject::server(&orphan, &address), text);
+                servers.events.record(Kind::SpareMoved, Subject::server(&orphan, &address), text);
             }
             (Ok(_), _) => {}
             (Err(error), _) => tracing::debug!(%error, "cannot move a spare"),
@@ -68,10 +68,10 @@ fn take(step: &Step, state: &mut State) {
     }
 }
 
-fn next_step(dashboard: &Dashboard, state: &State) -> Option<Step> {
+fn next_step(servers: &Servers, state: &State) -> Option<Step> {
     let groups: Vec<_> =
-        state.topology.groups.iter().filter_map(|group| strength(dashboard, state, group)).collect();
-    let barrier = dashboard.limits().migration_barrier.into();
+        state.topology.groups.iter().filter_map(|group| strength(servers, state, group)).collect();
+    let barrier = servers.config.limits().migration_barrier.into();
     let Some((&id, record)) = state.records.iter().find(|(_, record)| record.leaving.is_some()) else {
         let (address, donor) = spare_to_move(&groups, barrier)?;
         return Some(Step::Mark(donor.id, Some(address.clone())));
@@ -88,13 +88,13 @@ fn next_step(dashboard: &Dashboard, state: &State) -> Option<Step> {
     };
     let [donor, orphan] = [donor, orphan].map(|it| Box::new(it.group.clone()));
     let address = record.dispensable()?.clone();
-    let seen = dashboard.servers.probe_result(&address).filter(|seen| seen.history == record.history);
+    let seen = servers.probe_result(&address).filter(|seen| seen.history == record.history);
     let Some(seen) = seen else { return Some(Step::Mark(id, None)) };
     Some(Step::Move { address, waiver: Waiver::of(&seen, u64::MAX), donor, orphan })
 }
 
-fn strength<'a>(dashboard: &Dashboard, state: &State, group: &'a Group) -> Option<Strength<'a>> {
-    let (record, servers) = (state.records.get(&group.id)?, &dashboard.servers);
+fn strength<'a>(servers: &Servers, state: &State, group: &'a Group) -> Option<Strength<'a>> {
+    let (record, servers) = (state.records.get(&group.id)?, &servers);
     let primary = servers.probe_result(&group.primary).filter(|seen| {
         record.phase == Phase::Serving && record.clears(seen) && !record.is_in_maintenance()
     })?;
@@ -102,7 +102,7 @@ fn strength<'a>(dashboard: &Dashboard, state: &State, group: &'a Group) -> Optio
         let seen = servers.probe_result(address).filter(|seen| seen.is_linked_to(&group.primary))?;
         record.member(address, &seen)?.in_sync.then_some((address, seen.priority))
     });
-    let patience = DOWN_AFTERS_BEFORE_LOST * super::down_after(dashboard, group);
+    let patience = DOWN_AFTERS_BEFORE_LOST * servers.config.down_after(group);
     let is_lost = |address: &String| {
         let seen = servers.observation(address);
         seen.probe_result.is_none() && seen.quarantined.is_none() && seen.last_reply.elapsed() >= patience

@@ -7,11 +7,10 @@ use slotway_coordination::drain::Drain;
 use slotway_coordination::failover::{Decision, DrainStatus, FailoverMachine, Notice, Record, View};
 use slotway_coordination::state::State;
 use slotway_topology::Group;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::{STORE_RETRY_DELAY, reports};
-use crate::Dashboard;
+use super::{Failover, STORE_RETRY_DELAY, reports};
 use crate::error::ApiResult;
 
 const STEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -22,27 +21,27 @@ const HURRIED_INTERVAL: Duration = Duration::from_millis(3);
 type Drained = (Option<u64>, DrainStatus);
 
 /// Returns the group's id when the group has been removed.
-pub(super) async fn run(dashboard: Arc<Dashboard>, id: u16, alarm: Arc<Notify>) -> u16 {
+pub(super) async fn run(failover: Arc<Failover>, id: u16) -> u16 {
     let drained = watch::Sender::default();
     tokio::select! {
-        () = steer(&dashboard, id, &alarm, &drained) => {}
-        () = keep_draining(&dashboard, id, &drained) => {}
+        () = steer(&failover, id, &drained) => {}
+        () = keep_draining(&failover, id, &drained) => {}
     }
     id
 }
 
-async fn steer(dashboard: &Dashboard, id: u16, alarm: &Notify, drained: &watch::Sender<Drained>) {
-    let mut machine = FailoverMachine::new(Instant::now());
+async fn steer(failover: &Failover, id: u16, drained: &watch::Sender<Drained>) {
+    let (mut machine, signal) = (FailoverMachine::new(Instant::now()), failover.servers.news_signal(id));
     let (mut probed_at, mut failing) = (Instant::now(), false);
     loop {
-        let state = dashboard.cluster.state();
+        let state = failover.cluster.state();
         let Some(group) = state.group_by_id(id) else { return };
         let (record, (freeze, drain)) = (state.record(id), drained.borrow().clone());
         let drain = if freeze == state.failover_freeze(id) { drain } else { DrainStatus::Pending };
-        let mut decision = step(dashboard, &state, &mut machine, group, &record, drain);
-        record_events(dashboard, std::mem::take(&mut decision.findings));
+        let mut decision = step(failover, &state, &mut machine, group, &record, drain);
+        record_events(failover, std::mem::take(&mut decision.findings));
         if (&decision.group, &decision.record) != (group, &record) {
-            let outcome = store(dashboard, group, &record, decision).await;
+            let outcome = store(failover, group, &record, decision).await;
             if let (Err(error), false) = (&outcome, failing) {
                 tracing::warn!(group = group.name, %error, "cannot store a decision about roles");
             }
@@ -54,24 +53,24 @@ async fn steer(dashboard: &Dashboard, id: u16, alarm: &Notify, drained: &watch::
         }
         if decision.hurry && probed_at.elapsed() >= HURRIED_INTERVAL {
             probed_at = Instant::now();
-            dashboard.servers.probe_now(group);
+            failover.servers.probe_now(group);
         }
         let _ =
-            timeout(if decision.hurry { HURRIED_INTERVAL } else { STEP_INTERVAL }, alarm.notified()).await;
+            timeout(if decision.hurry { HURRIED_INTERVAL } else { STEP_INTERVAL }, signal.notified()).await;
     }
 }
 
 fn step(
-    dashboard: &Dashboard,
+    failover: &Failover,
     state: &State,
     machine: &mut FailoverMachine,
     group: &Group,
     record: &Record,
     drain: DrainStatus,
 ) -> Decision {
-    let (live_proxies_follow, all_proxies_follow) = dashboard.proxies.presence().follow(state, group.id);
-    let probe_results = super::probe_results(dashboard, group);
-    let in_quarantine = group.servers().filter(|address| dashboard.servers.quarantined(address).is_some());
+    let (live_proxies_follow, all_proxies_follow) = failover.proxies.presence().follow(state, group.id);
+    let probe_results = failover.servers.probe_results(group);
+    let in_quarantine = group.servers().filter(|address| failover.servers.quarantined(address).is_some());
     let quarantined = in_quarantine.cloned().collect();
     machine.step(&View {
         now: Instant::now(),
@@ -79,9 +78,9 @@ fn step(
         record,
         probe_results: &probe_results,
         quarantined: &quarantined,
-        tally: reports::tally(dashboard, state, group),
-        down_after: super::down_after(dashboard, group),
-        resume_empty: dashboard.limits().resume_empty,
+        tally: reports::tally(&failover.proxies, state, group),
+        down_after: failover.config.down_after(group),
+        resume_empty: failover.config.limits().resume_empty,
         drain,
         live_proxies_follow,
         all_proxies_follow,
@@ -89,29 +88,29 @@ fn step(
 }
 
 /// Stores a decision, unless what it was based on has changed meanwhile.
-async fn store(dashboard: &Dashboard, group: &Group, record: &Record, decision: Decision) -> ApiResult<()> {
+async fn store(failover: &Failover, group: &Group, record: &Record, decision: Decision) -> ApiResult<()> {
     let mut is_current = false;
-    let stored = dashboard.cluster.commit(|state| {
+    let stored = failover.cluster.commit(|state| {
         is_current = state.store_decision(group, record, &decision);
         Ok(())
     });
     stored.await?;
     if is_current {
-        dashboard.servers.probe_now(group);
-        record_events(dashboard, decision.changes);
+        failover.servers.probe_now(group);
+        record_events(failover, decision.changes);
     }
     Ok(())
 }
 
-fn record_events(dashboard: &Dashboard, notices: Vec<Notice>) {
+fn record_events(failover: &Failover, notices: Vec<Notice>) {
     for Notice(kind, subject, text) in notices {
-        dashboard.events.record(kind, subject, text);
+        failover.events.record(kind, subject, text);
     }
 }
 
 /// Does the part of draining that takes time, so that the machine keeps watching meanwhile.
-async fn keep_draining(dashboard: &Dashboard, id: u16, drained: &watch::Sender<Drained>) {
-    let (proxies, mut states) = (&dashboard.proxies, dashboard.cluster.subscribe());
+async fn keep_draining(failover: &Failover, id: u16, drained: &watch::Sender<Drained>) {
+    let (proxies, mut states) = (&failover.proxies, failover.cluster.subscribe());
     loop {
         let _ = states.wait_for(|state| state.is_draining(id)).await;
         let placed = proxies.freeze(|state| state.freeze_for_failover(id)).await;
@@ -122,7 +121,7 @@ async fn keep_draining(dashboard: &Dashboard, id: u16, drained: &watch::Sender<D
                 Err(error) => DrainStatus::Failed(error.to_string()),
             };
         drained.send_replace((freeze, status));
-        dashboard.failover.wake(id);
+        failover.servers.news_signal(id).notify_one();
         let _ = states.wait_for(|state| !state.is_draining(id) || state.failover_freeze(id) != freeze).await;
         drained.send_replace(Drained::default());
     }

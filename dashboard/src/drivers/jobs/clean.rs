@@ -29,12 +29,12 @@ pub(super) async fn run(attempt: &Attempt<'_>) -> Outcome<()> {
     let note = match cleaned {
         Ok(None) => return Ok(()),
         Ok(Some(note)) => note,
-        Err(error) if part.servers.cluster.state().job(part.job)?.is_forced_to_cancel() => {
+        Err(error) if part.jobs.cluster.state().job(part.job)?.is_forced_to_cancel() => {
             format!("keys may be left for `slotway fix`: {error}")
         }
         Err(error) => return Err(error),
     };
-    let noted = part.servers.cluster.commit(|state| {
+    let noted = part.jobs.cluster.commit(|state| {
         state.job_mut(part.job)?.note = Some(note);
         Ok(())
     });
@@ -45,7 +45,7 @@ pub(super) async fn run(attempt: &Attempt<'_>) -> Outcome<()> {
 async fn clean_groups(attempt: &Attempt<'_>) -> Outcome<Option<String>> {
     let cleanings = attempt.groups.iter().map(|group| {
         unless_primaries_change(
-            attempt.part.dashboard,
+            &attempt.part.jobs.cluster,
             std::slice::from_ref(group),
             clean_group(attempt, group),
         )

@@ -17,9 +17,8 @@ use super::copy::{Mirror, Mode, Round};
 use super::error::{JobError, Outcome, from_server};
 use super::pass::Pass;
 use super::source::{Place, Source};
-use crate::Dashboard;
 use crate::drivers::proxies::Drained;
-use crate::drivers::servers::transfers;
+use crate::drivers::servers::{Servers, transfers};
 
 /// How long a freeze stays on for a stamp that cannot be written.
 const STAMP_PATIENCE: Duration = Duration::from_secs(1);
@@ -41,7 +40,7 @@ impl Pass<'_> {
     }
 
     async fn perform(&mut self, machine: &CutOver) -> Outcome<Event> {
-        let (attempt, part, dashboard) = (self.attempt, self.attempt.part, self.attempt.part.dashboard);
+        let (attempt, part, jobs) = (self.attempt, self.attempt.part, self.attempt.part.jobs);
         Ok(match machine.action() {
             Action::Copy => Event::Copied { was_needed: self.fill(Step::CatchUp).await? },
             Action::CatchUp { slots, alone, delay } => {
@@ -58,9 +57,9 @@ impl Pass<'_> {
                 Event::CaughtUp { costs, diverging, is_valid: self.invalid().is_empty(), is_paused }
             }
             Action::Freeze(slots) => Event::Frozen(
-                dashboard.proxies.freeze(|state| part.id().freeze(state, &attempt.groups, slots)).await?,
+                jobs.proxies.freeze(|state| part.id().freeze(state, &attempt.groups, slots)).await?,
             ),
-            Action::Drain(drain) => match dashboard.proxies.drain(drain).await? {
+            Action::Drain(drain) => match jobs.proxies.drain(drain).await? {
                 Drained::Quiet => Event::Done,
                 Drained::Busy(address) => {
                     let cause = format!("the proxy at {address} has a slow request on the slots");
@@ -72,8 +71,10 @@ impl Pass<'_> {
             Action::Sync(slots) => {
                 part.meter.set_trouble(None);
                 let pairs = self.sources.iter().zip(&mut self.mirrors);
-                try_join_all(pairs.map(|(source, mirror)| close_transits(dashboard, source, mirror, slots)))
-                    .await?;
+                try_join_all(
+                    pairs.map(|(source, mirror)| close_transits(part.servers, source, mirror, slots)),
+                )
+                .await?;
                 self.sync().await?;
                 Event::Synced { costs: self.backlog_costs(), is_valid: self.invalid().is_empty() }
             }
@@ -87,8 +88,8 @@ impl Pass<'_> {
                 Event::Done
             }
             Action::Lift => {
-                part.enter(part.id().step_after_freeze(&dashboard.cluster.state())).await?;
-                machine.frozen_since().inspect(|since| dashboard.jobs.totals.add_cut_over(since.elapsed()));
+                part.enter(part.id().step_after_freeze(&jobs.cluster.state())).await?;
+                machine.frozen_since().inspect(|since| jobs.totals.add_cut_over(since.elapsed()));
                 Event::Done
             }
             Action::Finish => Event::Done,
@@ -96,22 +97,21 @@ impl Pass<'_> {
     }
 
     async fn hand_over(&mut self, slots: &SlotSet) -> Outcome<()> {
-        let (attempt, part, dashboard) = (self.attempt, self.attempt.part, self.attempt.part.dashboard);
-        let stored =
-            dashboard.cluster.commit(|state| Ok(part.id().hand_over(state, &attempt.groups, slots)?));
+        let (attempt, part, jobs) = (self.attempt, self.attempt.part, self.attempt.part.jobs);
+        let stored = jobs.cluster.commit(|state| Ok(part.id().hand_over(state, &attempt.groups, slots)?));
         let need = Need::of(&stored.await?.topology, &attempt.groups);
         self.mirrors.iter_mut().for_each(|mirror| mirror.exclude(slots));
         let text = match part.work {
             Work::Rules { scope, .. } => format!("the colocation of {scope} has changed"),
             _ => format!("slots {slots} have left {}", part.source),
         };
-        dashboard.events.record(Kind::CutOver, Subject::Job { id: part.job }, text);
+        jobs.events.record(Kind::CutOver, Subject::Job { id: part.job }, text);
         let sources = self.source_groups();
         let is_followed =
             |state: &State, presence: &Presence| presence.awaited(state, &need, &sources).next().is_none();
         tokio::join!(
-            dashboard.proxies.wait_until(PROXY_PATIENCE, is_followed),
-            stamp_hand_overs(dashboard, part.job)
+            jobs.proxies.wait_until(PROXY_PATIENCE, is_followed),
+            stamp_hand_overs(part.servers, part.job)
         );
         Ok(())
     }
@@ -130,16 +130,16 @@ impl Pass<'_> {
 }
 
 /// Gives new owners a moment to get into the stamps, if the job has frozen slots that it has handed over.
-pub(super) async fn stamp_hand_overs(dashboard: &Dashboard, job: u64) {
-    let state = dashboard.cluster.state();
+pub(super) async fn stamp_hand_overs(servers: &Servers, job: u64) {
+    let state = servers.cluster.state();
     let groups = Vec::from_iter(migration::groups_handed_over(&state, job));
-    join_all(groups.into_iter().map(|group| dashboard.servers.await_stamp(group, STAMP_PATIENCE))).await;
+    join_all(groups.into_iter().map(|group| servers.await_stamp(group, STAMP_PATIENCE))).await;
 }
 
 /// Gives back what proxies took from keys that are about to leave. Afterwards it would go back to a server
 /// that no longer owns them. The proxies have drained or been fenced, so none is still going to deliver it.
 async fn close_transits(
-    dashboard: &Dashboard,
+    servers: &Servers,
     source: &Source,
     mirror: &mut Mirror<'_>,
     batch: &SlotSet,
@@ -153,7 +153,7 @@ async fn close_transits(
         }
         let is_leaving =
             |key: &[u8]| selection.place(database, key).is_some_and(|at| batch.contains(at.slot));
-        let stuck = transfers::give_back_now(&dashboard.servers, group, database, is_leaving).await;
+        let stuck = transfers::give_back_now(servers, group, database, is_leaving).await;
         if let Some((key, obstacle)) = stuck.map_err(from_server(&group.primary))? {
             let key = Blob(key);
             return Err(JobError::Stop(format!(

@@ -2,33 +2,31 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use slotway_topology::api::Progress;
 
 use super::feed::SharedBacklog;
+use crate::util::lock;
 
 /// The meters of the unfinished jobs' parts.
 #[derive(Default)]
-pub(crate) struct Jobs {
-    meters: Mutex<HashMap<(u64, usize), Arc<Meter>>>,
-    pub totals: Totals,
-}
+pub(crate) struct Meters(Mutex<HashMap<(u64, usize), Arc<Meter>>>);
 
-impl Jobs {
-    pub(crate) fn start_meter(&self, job: u64, part: usize, progress: Progress) -> Arc<Meter> {
+impl Meters {
+    pub(crate) fn start(&self, job: u64, part: usize, progress: Progress) -> Arc<Meter> {
         let meter = Arc::new(Meter(Mutex::new(Reading { progress, ..Reading::default() })));
-        locked(&self.meters).insert((job, part), meter.clone());
+        lock(&self.0).insert((job, part), meter.clone());
         meter
     }
 
-    pub(crate) fn meter(&self, job: u64, part: usize) -> Option<Arc<Meter>> {
-        locked(&self.meters).get(&(job, part)).cloned()
+    pub(crate) fn get(&self, job: u64, part: usize) -> Option<Arc<Meter>> {
+        lock(&self.0).get(&(job, part)).cloned()
     }
 
-    pub(crate) fn drop_meters(&self, job: u64) {
-        locked(&self.meters).retain(|(id, _), _| *id != job);
+    pub(crate) fn drop_all(&self, job: u64) {
+        lock(&self.0).retain(|(id, _), _| *id != job);
     }
 }
 
@@ -67,14 +65,14 @@ struct Reading {
 
 impl Meter {
     pub(crate) fn add_copied(&self, keys: u64, bytes: u64) {
-        let progress = &mut locked(&self.0).progress;
+        let progress = &mut lock(&self.0).progress;
         progress.keys_copied += keys;
         progress.bytes_copied += bytes;
     }
 
     /// Goes back to the share of the work that is safe for good.
     pub(crate) fn rewind(&self, moved_slots: usize, total_slots: usize) {
-        let progress = &mut locked(&self.0).progress;
+        let progress = &mut lock(&self.0).progress;
         let share =
             |total: u64| (u128::from(total) * moved_slots as u128 / total_slots.max(1) as u128) as u64;
         (progress.keys_copied, progress.bytes_copied) =
@@ -83,24 +81,24 @@ impl Meter {
 
     /// Names the backlogs that make up the lag, in place of any earlier ones.
     pub(crate) fn watch(&self, backlogs: Vec<SharedBacklog>) {
-        locked(&self.0).backlogs = backlogs;
+        lock(&self.0).backlogs = backlogs;
     }
 
     pub(crate) fn set_trouble(&self, trouble: Option<String>) {
-        locked(&self.0).trouble = trouble;
+        lock(&self.0).trouble = trouble;
     }
 
     pub(crate) fn trouble(&self) -> Option<String> {
-        locked(&self.0).trouble.clone()
+        lock(&self.0).trouble.clone()
     }
 
     /// The counts, without the lag.
     pub(crate) fn counts(&self) -> Progress {
-        locked(&self.0).progress
+        lock(&self.0).progress
     }
 
     pub(crate) fn progress(&self) -> Progress {
-        let reading = locked(&self.0);
+        let reading = lock(&self.0);
         let mut progress = reading.progress;
         for (keys, age) in reading.backlogs.iter().map(|backlog| backlog.lock().lag()) {
             progress.lag_keys += keys;
@@ -108,8 +106,4 @@ impl Meter {
         }
         progress
     }
-}
-
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,67 +1,26 @@
-//! One part of a job: its steps are stored, and its attempts repeated.
+//! One part of a job: what is stored of it, and one attempt at it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
 
-use slotway_coordination::job::{JobRecord, PartRecord, Step, Strays, Work};
-use slotway_coordination::migration::{self, Attempts, Retries, Task, require_same_primaries};
+use slotway_coordination::job::{JobRecord, PartRecord, Step, Work};
+use slotway_coordination::migration::{self, require_same_primaries};
 use slotway_coordination::state::State;
-use slotway_link::Backoff;
 use slotway_topology::Group;
 use slotway_topology::api::JobState;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 
-use super::error::{JobError, Outcome};
+use super::Jobs;
+use super::error::Outcome;
 use super::meter::Meter;
 use super::target::Target;
 use super::throttle::Throttle;
 use super::writer::Writer;
-use super::{clean, cut_over, pass, strays};
-use crate::Dashboard;
 use crate::drivers::servers::Servers;
 use crate::error::ApiResult;
-
-pub(super) fn backoff() -> Backoff {
-    Backoff::new(Duration::from_millis(50), Duration::from_secs(2))
-}
-
-/// Waits between a job's attempts.
-pub(super) struct Retrier<'a> {
-    dashboard: &'a Dashboard,
-    job: u64,
-    backoff: Backoff,
-    retries: Retries,
-}
-
-impl<'a> Retrier<'a> {
-    pub(super) fn new(dashboard: &'a Dashboard, job: u64) -> Self {
-        Self { dashboard, job, backoff: backoff(), retries: Retries::default() }
-    }
-
-    /// Waits until it is time to try again, or fails with the reason not to.
-    pub(super) async fn retry(&mut self, error: JobError) -> Result<(), String> {
-        let failures = self.retries.count(&error)?;
-        self.back_off(failures, &error).await;
-        Ok(())
-    }
-
-    async fn back_off(&mut self, failures: u32, error: &JobError) {
-        match failures {
-            0 => return,
-            1 => self.backoff = backoff(),
-            _ => {}
-        }
-        if failures.is_power_of_two() {
-            tracing::warn!(job = self.job, cause = ?error.to_string(), failures, "job tries again");
-        }
-        self.dashboard.jobs.totals.retries.fetch_add(1, Ordering::Relaxed);
-        self.backoff.wait().await;
-    }
-}
+use crate::state::cluster::Cluster;
 
 pub(super) struct Part<'a> {
-    pub dashboard: &'a Dashboard,
+    pub jobs: &'a Jobs,
     pub servers: &'a Servers,
     pub job: u64,
     pub index: usize,
@@ -73,75 +32,23 @@ pub(super) struct Part<'a> {
 
 impl<'a> Part<'a> {
     pub(super) fn new(
-        dashboard: &'a Dashboard,
+        jobs: &'a Jobs,
         job: &'a JobRecord,
         work: &'a Work,
         index: usize,
         throttle: &'a Throttle,
     ) -> Self {
         let PartRecord { source, progress, .. } = &job.parts[index];
-        let meter = dashboard.jobs.start_meter(job.id, index, *progress);
-        Self { dashboard, servers: &dashboard.servers, job: job.id, index, source, work, throttle, meter }
-    }
-
-    /// Takes the part as far as the job's state allows, or fails with the reason why the job has to stop.
-    pub(super) async fn run(&self, turns: &Semaphore) -> Result<(), String> {
-        let _turn = turns.acquire().await;
-        let (mut attempts, mut retrier) = (Attempts::new(self.id()), Retrier::new(self.dashboard, self.job));
-        loop {
-            let earlier = self.dashboard.cluster.state();
-            let outcome = match attempts.next(&earlier) {
-                None => return Ok(()),
-                Some(Task::Clean) => match self.clean().await {
-                    Ok(()) => return Ok(()),
-                    failed => failed,
-                },
-                Some(Task::Copy) => self.copy(&attempts).await,
-            };
-            self.meter.watch(Vec::new());
-            let Err(error) = outcome else {
-                attempts.succeeded();
-                continue;
-            };
-            self.meter.set_trouble(Some(error.to_string()));
-            let failures = attempts.failed(error.clone(), &earlier, &self.dashboard.cluster.state());
-            // Before any waiting, since clients may be waiting. If this fails, the next step stored does it.
-            let _ = self.release().await;
-            retrier.back_off(failures?, &error).await;
-        }
+        let meter = jobs.meters.start(job.id, index, *progress);
+        Self { jobs, servers: &jobs.servers, job: job.id, index, source, work, throttle, meter }
     }
 
     pub(super) fn id(&self) -> migration::Part {
         migration::Part { job: self.job, index: self.index }
     }
 
-    async fn copy(&self, attempts: &Attempts) -> Outcome<()> {
-        self.enter(Step::Prepare).await?;
-        let (slots, record) = (attempts.slots(&self.dashboard.cluster.state()), self.stored().1);
-        if slots.is_empty() {
-            return Ok(());
-        }
-        self.meter.rewind(record.moved.len(), record.slots.len());
-        self.throttle.proceed().await;
-        let is_first = self.work.has_cut_over() && record.strays == Strays::Unknown;
-        if is_first {
-            let attempt = self.attempt();
-            attempt.unless_primaries_change(strays::look(&attempt)).await?;
-        }
-        let attempt = self.attempt();
-        attempt.unless_primaries_change(pass::run(&attempt, slots, is_first)).await
-    }
-
-    async fn clean(&self) -> Outcome<()> {
-        self.enter(Step::Clean).await?;
-        self.throttle.proceed().await;
-        clean::run(&self.attempt()).await?;
-        self.meter.set_trouble(None);
-        self.enter(Step::Done).await
-    }
-
-    fn attempt(&self) -> Attempt<'_> {
-        let state = self.dashboard.cluster.state();
+    pub(super) fn attempt(&self) -> Attempt<'_> {
+        let state = self.jobs.cluster.state();
         let groups = self.id().groups(&state);
         let job = state.job(self.job).expect("only its own task ends a job");
         let writer = Writer::new(job, self.work, self.index);
@@ -150,24 +57,18 @@ impl<'a> Part<'a> {
 
     /// The job's state, and the part's record.
     pub(super) fn stored(&self) -> (JobState, PartRecord) {
-        let state = self.dashboard.cluster.state();
+        let state = self.jobs.cluster.state();
         let (job_state, record) = self.id().stored(&state);
         (job_state, record.clone())
     }
 
     /// Stores the step that is about to be taken, and lifts the part's freeze if it has one.
     pub(super) async fn enter(&self, step: Step) -> Outcome<()> {
-        let entered = self.dashboard.cluster.commit(|state| {
+        let entered = self.jobs.cluster.commit(|state| {
             self.id().lift_freeze(state)?;
             self.record(state, step).map(drop)
         });
         Ok(entered.await.map(drop)?)
-    }
-
-    /// Lifts the part's freeze, if it has one.
-    async fn release(&self) -> Outcome<()> {
-        cut_over::stamp_hand_overs(self.dashboard, self.job).await;
-        Ok(self.dashboard.cluster.commit(|state| Ok(self.id().lift_freeze(state)?)).await.map(drop)?)
     }
 
     /// Records a step and the counts so far, as part of a commit.
@@ -206,17 +107,17 @@ impl Attempt<'_> {
         &self,
         work: impl Future<Output = Outcome<T>>,
     ) -> Outcome<T> {
-        unless_primaries_change(self.part.dashboard, &self.groups, work).await
+        unless_primaries_change(&self.part.jobs.cluster, &self.groups, work).await
     }
 }
 
 /// Drops `work` as soon as one of the groups is down or has another primary.
 pub(super) async fn unless_primaries_change<T>(
-    dashboard: &Dashboard,
+    cluster: &Cluster,
     groups: &[Group],
     work: impl Future<Output = Outcome<T>>,
 ) -> Outcome<T> {
-    let mut states = dashboard.cluster.subscribe();
+    let mut states = cluster.subscribe();
     let changed = async {
         loop {
             let state = states.borrow_and_update().clone();

@@ -1,22 +1,18 @@
 //! An attempt's copying, from the purge of the targets to the point where the copies take over.
 
 use futures_util::future::try_join_all;
-use slotway_coordination::job::{Step, Work};
+use slotway_coordination::job::Step;
 use slotway_topology::{Group, SlotSet};
 
-use super::copy::{CopiedNames, Mirror, Mode, Round};
+use super::copy::{Mirror, Mode, Round};
 use super::error::Outcome;
 use super::part::Attempt;
 use super::selection::Databases;
 use super::source::{Place, Source};
+use super::sweep;
 use super::target::Batch;
 use super::wire::Scan;
 use super::writer::Policy;
-use super::{import, strays, sweep};
-
-/// What the names of changed keys may take in memory, shared among a part's sources.
-const BACKLOG_BYTES: usize = 32 << 20;
-const MIN_BACKLOG_BYTES: usize = 4 << 20;
 
 pub(super) struct Pass<'a> {
     pub attempt: &'a Attempt<'a>,
@@ -24,50 +20,7 @@ pub(super) struct Pass<'a> {
     /// One for each source.
     pub mirrors: Vec<Mirror<'a>>,
     /// Whether the part has written nothing yet, so that there is nothing to purge.
-    is_first: bool,
-}
-
-/// Brings `slots` to where the job wants them.
-pub(super) async fn run(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -> Outcome<()> {
-    let part = attempt.part;
-    if *part.work == (Work::Strays { discard: true }) {
-        strays::discard(attempt).await?;
-        return deliver(attempt, None).await;
-    }
-    let mut sources =
-        Source::all(part.servers, part.work, Some(part.source), &attempt.state.topology).await?;
-    sources.iter_mut().for_each(|source| source.selection.exclude(&SlotSet::all().without(&slots)));
-    // Where the names written are not recorded, a stray would overwrite the real key.
-    if matches!(part.work, Work::Rules { .. }) && attempt.writer.policy == Policy::Overwrite {
-        for Source { place, selection } in &mut sources {
-            let Place::Group(group) = place else { continue };
-            *selection =
-                selection.clone().at_home(&attempt.state.topology.colocation, SlotSet::of(&group.slots));
-        }
-    }
-    let backlog_bytes = (BACKLOG_BYTES / sources.len().max(1)).max(MIN_BACKLOG_BYTES);
-    let mirrors = sources.iter().map(|source| {
-        Mirror::open(attempt, source.endpoint(part.servers), source.selection.clone(), backlog_bytes)
-    });
-    let mut pass = Pass { attempt, sources: &sources, mirrors: try_join_all(mirrors).await?, is_first };
-    part.meter.watch(pass.mirrors.iter().map(|mirror| mirror.backlog.clone()).collect());
-    match part.work {
-        Work::Slots(_) | Work::Rules { .. } => {
-            // Only an attempt that moves all of a part's keys knows them all.
-            if slots == part.stored().1.slots {
-                pass.mirrors.iter_mut().for_each(|mirror| mirror.copied = CopiedNames::new(sources.len()));
-            }
-            pass.cut_over_all(slots).await?;
-            pass.clean_by_name().await
-        }
-        Work::Import(import) => import::follow(&mut pass, import).await,
-        Work::Strays { .. } => {
-            while pass.fill(Step::CatchUp).await? {
-                pass.secure().await?;
-            }
-            deliver(attempt, None).await
-        }
-    }
+    pub is_first: bool,
 }
 
 impl Pass<'_> {
@@ -141,7 +94,7 @@ impl Pass<'_> {
     }
 
     /// Cleans the sources of the keys that were copied, and ends the part if those are known to be all.
-    async fn clean_by_name(&mut self) -> Outcome<()> {
+    pub(super) async fn clean_by_name(&mut self) -> Outcome<()> {
         let pairs = self.sources.iter().zip(&mut self.mirrors);
         let cleanings = pairs.filter_map(|(source, mirror)| match &source.place {
             Place::Group(group) => Some(sweep::by_name(self.attempt, group, mirror)),
@@ -158,7 +111,7 @@ impl Pass<'_> {
 /// Records that copies which were visible all along are complete.
 pub(super) async fn deliver(attempt: &Attempt<'_>, note: Option<String>) -> Outcome<()> {
     let part = attempt.part;
-    let delivered = part.servers.cluster.commit(|state| {
+    let delivered = part.jobs.cluster.commit(|state| {
         attempt.require_valid(state)?;
         state.job_mut(part.job)?.note = note;
         part.record(state, Step::Clean)?.moved = SlotSet::all();

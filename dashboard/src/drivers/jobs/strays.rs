@@ -33,7 +33,7 @@ pub(super) async fn look(attempt: &Attempt<'_>) -> Outcome<()> {
             "it found {keys} on two groups, and has changed nothing. Cancel the job, and {NAME_TAKEN_REMEDY}"
         )));
     }
-    let looked = part.servers.cluster.commit(|state| {
+    let looked = part.jobs.cluster.commit(|state| {
         attempt.require_valid(state)?;
         part.record(state, Step::Prepare)?.strays =
             if is_possible { Strays::Possible } else { Strays::Absent };

@@ -107,7 +107,7 @@ pub(super) async fn by_name(attempt: &Attempt<'_>, group: &Group, mirror: &mut M
 /// The part's keys that `group` does not own now. Only the part itself changes that, and not meanwhile.
 pub(super) fn misplaced(attempt: &Attempt<'_>, group: &Group) -> Selection {
     let part = attempt.part;
-    let topology = &part.servers.cluster.state().topology;
+    let topology = &part.jobs.cluster.state().topology;
     let mut selection = Selection::to_owners(topology, &topology.colocation, Some(group.id));
     match part.work {
         Work::Slots(moves) => {

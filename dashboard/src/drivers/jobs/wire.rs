@@ -46,9 +46,8 @@ impl Endpoint<'_> {
             }
             Self::Outside(servers, origin) => {
                 let (name, files) = (origin.address.clone(), servers.config.now().import_tls());
-                let connection = super::origin::connect(origin, files, IO_TIMEOUT)
-                    .await
-                    .map_err(from_server(&name))?;
+                let connection =
+                    super::origin::connect(origin, files, IO_TIMEOUT).await.map_err(from_server(&name))?;
                 Ok(Wire::new(name, connection.into_parts()))
             }
         }

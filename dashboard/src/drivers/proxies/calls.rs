@@ -1,7 +1,7 @@
 //! What the proxies know of the cluster, which may be more than the store does.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use slotway_coordination::recovery::Witness;
@@ -9,33 +9,35 @@ use slotway_coordination::state::Registration;
 use slotway_topology::Topology;
 use tokio::time::Instant;
 
-const MAX_WITNESSES: usize = 1024;
+use crate::util::lock;
+
+const MAX_PROXIES: usize = 1024;
 /// A proxy calls at least once a second.
 const LIVE_AGE: Duration = Duration::from_secs(5);
 /// What a proxy has said is still of use to `recover` after the proxy has gone.
 const MAX_AGE: Duration = Duration::from_secs(3600);
 
-/// Kept in memory, since a store that is behind takes no change.
-pub(crate) struct Witnesses {
+/// Each proxy's latest call. Kept in memory, since a store that is behind takes no change.
+pub(crate) struct LatestCalls {
     pub listening_since: Instant,
     by_proxy_id: Mutex<HashMap<String, (Instant, Witness)>>,
 }
 
-impl Default for Witnesses {
+impl Default for LatestCalls {
     fn default() -> Self {
         Self { listening_since: Instant::now(), by_proxy_id: Mutex::default() }
     }
 }
 
-impl Witnesses {
+impl LatestCalls {
     pub(crate) fn hear(&self, registration: &Registration, epoch: u64, topology: Option<Topology>) {
-        let (mut all, id) = (self.lock(), &registration.proxy.id);
+        let (mut all, id) = (lock(&self.by_proxy_id), &registration.proxy.id);
         if !all.contains_key(id) {
             all.retain(|_, (heard_at, it)| {
                 heard_at.elapsed() < if it.topology.is_some() { MAX_AGE } else { LIVE_AGE }
             });
         }
-        if all.len() < MAX_WITNESSES || all.contains_key(id) {
+        if all.len() < MAX_PROXIES || all.contains_key(id) {
             let share = |topology: Topology| {
                 let known =
                     all.values().filter_map(|(_, it)| it.topology.as_ref()).find(|it| ***it == topology);
@@ -55,16 +57,12 @@ impl Witnesses {
             is_live: heard_at.elapsed() < LIVE_AGE,
             ..it.clone()
         };
-        let mut all: Vec<_> = self.lock().values().map(as_of_now).collect();
-        all.sort_by_key(|witness| std::cmp::Reverse(witness.epoch));
+        let mut all: Vec<_> = lock(&self.by_proxy_id).values().map(as_of_now).collect();
+        all.sort_by_key(|call| std::cmp::Reverse(call.epoch));
         all
     }
 
     pub(crate) fn forget(&self, proxy_id: &str) {
-        self.lock().remove(proxy_id);
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, (Instant, Witness)>> {
-        self.by_proxy_id.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.by_proxy_id).remove(proxy_id);
     }
 }

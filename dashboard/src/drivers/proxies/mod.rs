@@ -2,10 +2,10 @@
 //!
 //! `slotway_coordination::presence` and `drain` make the decisions. This gives them the calls and the time.
 
-pub(crate) mod calls;
 pub(crate) mod sentinel_proxy;
 pub(crate) mod traffic;
 
+mod calls;
 mod freezes;
 mod silence;
 mod sync;
@@ -29,13 +29,17 @@ use crate::config::LiveConfig;
 use crate::state::cluster::Cluster;
 use crate::state::events::Events;
 use crate::util::lock;
+use calls::LatestCalls;
 
 /// What this term has heard from the proxies.
 pub(crate) struct Proxies {
-    cluster: Arc<Cluster>,
-    events: Arc<Events>,
-    config: LiveConfig,
-    servers: Arc<Servers>,
+    pub cluster: Arc<Cluster>,
+    pub events: Arc<Events>,
+    pub config: LiveConfig,
+    pub servers: Arc<Servers>,
+    pub calls: LatestCalls,
+    /// The load that they have reported.
+    pub traffic: Mutex<traffic::History>,
     /// Every sweep touches it too, which is how a wait notices that a proxy has left.
     presence: watch::Sender<Presence>,
     observers: Mutex<Observers>,
@@ -45,7 +49,8 @@ impl Proxies {
     pub(crate) fn new(servers: Arc<Servers>, events: Arc<Events>) -> Self {
         let (cluster, config) = (servers.cluster.clone(), servers.config.clone());
         let observers = Mutex::new(Observers::new(&cluster.state(), Instant::now()));
-        Self { cluster, events, config, servers, presence: watch::Sender::default(), observers }
+        let (calls, traffic, presence) = Default::default();
+        Self { cluster, events, config, servers, calls, traffic, presence, observers }
     }
 
     /// No proxy's call is taken while this is held.

@@ -11,20 +11,19 @@ use slotway_topology::{Proxy, access};
 use tokio::time::timeout;
 
 use super::{Proxies, sentinel_proxy};
-use crate::Dashboard;
 use crate::error::{ApiError, ApiResult};
-use crate::util::sha256_hex;
+use crate::util::{lock, sha256_hex};
 
 const MAX_TEXT_BYTES: usize = 256;
 
 /// Answers a proxy's long poll, registering the proxy first if need be.
 pub(crate) async fn sync(
-    dashboard: &Dashboard,
+    proxies: &Proxies,
     proxy_id: &str,
     peer: IpAddr,
     SyncCall { request, serving_by, knows_group_users, progress }: SyncCall,
 ) -> ApiResult<SyncAnswer> {
-    let (proxies, cluster, known_epoch) = (&*dashboard.proxies, &dashboard.cluster, request.known_epoch);
+    let (cluster, known_epoch) = (&proxies.cluster, request.known_epoch);
     let answer = |state: &State, is_news: bool| SyncAnswer {
         response: SyncResponse { topology: is_news.then(|| state.topology.clone()) },
         has_group_users: knows_group_users,
@@ -34,7 +33,7 @@ pub(crate) async fn sync(
     let state = cluster.state();
     state.require_same_secret(&registration)?;
     let own_cluster = serving_by.as_ref().map(|topology| topology.cluster_id == state.topology.cluster_id);
-    dashboard.witnesses.hear(&registration, known_epoch, serving_by);
+    proxies.calls.hear(&registration, known_epoch, serving_by);
     let is_ours = is_of_this_cluster(proxies, &state, &registration.proxy, known_epoch, own_cluster).await;
     let progress = progress.unwrap_or_else(|| ProxyProgress::of_applied_epoch(request.applied_epoch));
     // An epoch that this store never reached acknowledges nothing. A store that is behind waits for nothing, though.
@@ -50,7 +49,7 @@ pub(crate) async fn sync(
     if known != Some(&registration) || !state.is_live(proxy_id) {
         // Before the proxy hears that it may go, so that its Sentinel clients find another at once.
         if request.is_leaving {
-            sentinel_proxy::avoid(dashboard, &registration.proxy.address).await?;
+            sentinel_proxy::avoid(proxies, &registration.proxy.address).await?;
         }
         cluster.commit(|state| Ok(state.register(&registration, known_epoch)?)).await?;
         if !request.is_leaving {
@@ -58,7 +57,7 @@ pub(crate) async fn sync(
         }
     }
     if let Some(load) = request.load {
-        dashboard.insight.receive(proxy_id, load);
+        lock(&proxies.traffic).receive(proxy_id, load, Instant::now());
     }
     proxies.readmit(&registration.proxy).await?;
     if known.is_none() || known_epoch == 0 {
@@ -81,7 +80,7 @@ impl Proxies {
     }
 }
 
-/// A proxy that is ahead of the store either shows that the store is old, or has called the wrong proxies. Only
+/// A proxy that is ahead of the store either shows that the store is old, or has called the wrong dashboard. Only
 /// one that is known to serve this cluster is believed, since a store that is behind fails nothing over.
 async fn is_of_this_cluster(
     proxies: &Proxies,
@@ -150,9 +149,9 @@ fn reachable_address(text: &str, peer: IpAddr) -> ApiResult<String> {
 }
 
 /// Forgets a proxy that is exiting. The monitors then remove its users.
-pub(crate) async fn withdraw(dashboard: &Dashboard, proxy_id: &str) -> ApiResult<u64> {
-    dashboard.witnesses.forget(proxy_id);
-    withdraw_registration(&dashboard.proxies, proxy_id, "has left").await
+pub(crate) async fn withdraw(proxies: &Proxies, proxy_id: &str) -> ApiResult<u64> {
+    proxies.calls.forget(proxy_id);
+    withdraw_registration(proxies, proxy_id, "has left").await
 }
 
 async fn withdraw_registration(proxies: &Proxies, proxy_id: &str, why: &str) -> ApiResult<u64> {

@@ -17,7 +17,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotway_coordination::failover::ProbeResult;
+use slotway_coordination::failover::{ProbeResult, ProbeResults, without_twins};
 use slotway_link::{Address, CallError, Dialer};
 use slotway_protocol::Value;
 use slotway_topology::{Group, access};
@@ -55,13 +55,13 @@ pub(crate) const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
 /// The servers being monitored, and the way to connect to any server.
 pub(crate) struct Servers {
     pub cluster: Arc<Cluster>,
-    events: Arc<Events>,
+    pub events: Arc<Events>,
     pub config: LiveConfig,
     /// The scripts that every server is given.
     pub scripts: Scripts,
     pub dialer: Dialer,
     /// By group id.
-    pass_signals: Mutex<HashMap<u16, Arc<Notify>>>,
+    news_signals: Mutex<HashMap<u16, Arc<Notify>>>,
     monitors: Mutex<HashMap<String, MonitorHandle>>,
     /// The primaries that are being prepared for groups which are not stored yet, each with its group's id.
     joining: Mutex<HashMap<String, u16>>,
@@ -93,14 +93,14 @@ impl Servers {
         scripts: Scripts,
         dialer: Dialer,
     ) -> Self {
-        let (pass_signals, monitors, joining, round, repairs, transits_returned) = Default::default();
+        let (news_signals, monitors, joining, round, repairs, transits_returned) = Default::default();
         Self {
             cluster,
             events,
             config,
             scripts,
             dialer,
-            pass_signals,
+            news_signals,
             monitors,
             joining,
             round,
@@ -151,6 +151,12 @@ impl Servers {
     /// What the latest probe of a server showed, if it was answered.
     pub(crate) fn probe_result(&self, address: &str) -> Option<Arc<ProbeResult>> {
         self.monitors().get(address)?.observation.borrow().probe_result.clone()
+    }
+
+    /// What the monitors last saw of the group's servers.
+    pub(crate) fn probe_results(&self, group: &Group) -> ProbeResults {
+        let answering = group.servers().filter_map(|it| Some((it.clone(), self.probe_result(it)?)));
+        without_twins(group, answering.collect())
     }
 
     pub(crate) fn quarantined(&self, address: &str) -> Option<Quarantined> {
@@ -207,9 +213,9 @@ impl Servers {
         self.probe_all_now();
     }
 
-    /// Notified whenever a monitor of the group has ended a pass.
-    pub(crate) fn pass_signal(&self, group: u16) -> Arc<Notify> {
-        lock(&self.pass_signals).entry(group).or_default().clone()
+    /// Notified when there is news of the group, such as the end of a pass by one of its monitors.
+    pub(crate) fn news_signal(&self, group: u16) -> Arc<Notify> {
+        lock(&self.news_signals).entry(group).or_default().clone()
     }
 
     /// Asks the monitors of one group for a pass at once.

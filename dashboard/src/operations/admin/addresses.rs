@@ -15,48 +15,38 @@ use slotway_topology::api::{
     Agreed, Loss, MoveServerRequest, MovedServers, Subject, WipeRequest, WithLosses,
 };
 
-use super::candidates;
 use super::lookup::{normalized, require_no_failover};
 use super::waiting::await_replicas;
-use crate::Dashboard;
-use crate::drivers::{permit, servers};
+use super::{Admin, candidates};
+use crate::drivers::permit;
+use crate::drivers::servers::{self, Servers};
 use crate::error::{ApiError, ApiResult, Error};
 use crate::state::cluster::Cluster;
 use crate::state::term::Term;
 use crate::store::FolderStore;
 
 /// Follows a server's data to a new address.
-pub(crate) async fn move_server(
-    dashboard: &Arc<Dashboard>,
-    request: MoveServerRequest,
-) -> ApiResult<MovedServers> {
+pub(crate) async fn move_server(admin: &Admin, request: MoveServerRequest) -> ApiResult<MovedServers> {
     let [from, to] =
         <[String; 2]>::try_from(normalized(&[request.from, request.to])?).expect("two were given");
-    let _turn = dashboard.admin_turn.lock().await;
-    group_of(&dashboard.cluster.state(), &from)?;
+    let _turn = admin.turn.lock().await;
+    group_of(&admin.cluster.state(), &from)?;
     if from == to {
         return Err(ApiError::Invalid("the old address and the new one are the same".into()));
     }
-    let examination = async { dashboard.servers.dial(&to).await?.examine().await };
-    let (examined, ()) = tokio::join!(examination, dashboard.servers.settle());
+    let examination = async { admin.servers.dial(&to).await?.examine().await };
+    let (examined, ()) = tokio::join!(examination, admin.servers.settle());
     let (_, seen) =
         examined.map_err(|error| ApiError::Conflict(format!("{to} {}", candidates::explain(error))))?;
-    permit::notice_newer_stamp(&dashboard.cluster, &to, &seen);
-    dashboard.cluster.freshness.require_current().await?;
-    let change = |state: &mut State| change_address(dashboard, state, (&from, &to), &seen);
-    let mut groups = change(&mut State::clone(&dashboard.cluster.state()))?;
+    permit::notice_newer_stamp(&admin.cluster, &to, &seen);
+    admin.cluster.freshness.require_current().await?;
+    let change = |state: &mut State| change_address(&admin.servers, state, (&from, &to), &seen);
+    let mut groups = change(&mut State::clone(&admin.cluster.state()))?;
     if !request.dry_run {
-        let state = dashboard.cluster.commit(|state| change(state).map(|changed| groups = changed)).await?;
-        dashboard.events.record(
-            Kind::ServerMoved,
-            Subject::server(&groups[0], &to),
-            format!("it was at {from}"),
-        );
-        servers::monitor_only(&dashboard.servers, state.topology.servers());
-        tokio::join!(
-            dashboard.servers.settle(),
-            dashboard.proxies.announce(Need::of(&state.topology, &groups))
-        );
+        let state = admin.cluster.commit(|state| change(state).map(|changed| groups = changed)).await?;
+        admin.events.record(Kind::ServerMoved, Subject::server(&groups[0], &to), format!("it was at {from}"));
+        servers::monitor_only(&admin.servers, state.topology.servers());
+        tokio::join!(admin.servers.settle(), admin.proxies.announce(Need::of(&state.topology, &groups)));
     }
     Ok(MovedServers { groups })
 }
@@ -68,7 +58,7 @@ fn group_of<'a>(state: &'a State, address: &str) -> ApiResult<&'a Group> {
 
 /// Returns the group of the server that has moved, and any other that has changed.
 fn change_address(
-    dashboard: &Dashboard,
+    servers: &Servers,
     state: &mut State,
     (from, to): (&String, &String),
     seen: &ProbeResult,
@@ -80,8 +70,7 @@ fn change_address(
         require_no_failover(group, &state.record(group.id))?;
     }
     let is_exchange_within = other.as_ref().is_some_and(|other| other.id == group.id) && group.down;
-    let still_there =
-        dashboard.servers.probe_result(from).filter(|old| old.run_id != seen.run_id && old.keys > 0);
+    let still_there = servers.probe_result(from).filter(|old| old.run_id != seen.run_id && old.keys > 0);
     if still_there.is_some() && !is_exchange_within {
         return refuse(format!(
             "{from} still runs with {name}'s data, and {to} is another server: stop {from} first"
@@ -124,32 +113,32 @@ fn change_address(
 
 /// Lets a replica that is in quarantine be overwritten.
 pub(crate) async fn wipe(
-    dashboard: &Dashboard,
+    admin: &Admin,
     Agreed { request, agreed_losses }: Agreed<WipeRequest>,
 ) -> ApiResult<WithLosses<Group>> {
     let address = normalized(&[request.address])?.remove(0);
-    dashboard.cluster.freshness.require_current().await?;
-    dashboard.servers.settle().await;
-    let change = |state: &mut State| waive(dashboard, state, &address, agreed_losses.as_deref());
-    let (group, mut loss) = change(&mut State::clone(&dashboard.cluster.state()))?;
+    admin.cluster.freshness.require_current().await?;
+    admin.servers.settle().await;
+    let change = |state: &mut State| waive(&admin.servers, state, &address, agreed_losses.as_deref());
+    let (group, mut loss) = change(&mut State::clone(&admin.cluster.state()))?;
     let is_managed =
-        async { dashboard.servers.has_other_dashboard(&mut dashboard.servers.dial(&address).await?).await };
+        async { admin.servers.has_other_dashboard(&mut admin.servers.dial(&address).await?).await };
     if is_managed.await.map_err(ApiError::from_server(&address))? {
         return Err(ApiError::Conflict(format!("{address} {}", candidates::OTHER_DASHBOARD)));
     }
     if !request.dry_run {
-        dashboard.cluster.commit(|state| change(state).map(|(_, stated)| loss = stated)).await?;
-        dashboard.events.record(Kind::LossAccepted, Subject::server(&group, &address), loss.to_string());
-        dashboard.servers.settle().await;
+        admin.cluster.commit(|state| change(state).map(|(_, stated)| loss = stated)).await?;
+        admin.events.record(Kind::LossAccepted, Subject::server(&group, &address), loss.to_string());
+        admin.servers.settle().await;
         if !request.detach {
-            await_replicas(&dashboard.servers, &[Group { replicas: vec![address], ..group.clone() }]).await?;
+            await_replicas(&admin.servers, &[Group { replicas: vec![address], ..group.clone() }]).await?;
         }
     }
     Ok(WithLosses { answer: group, losses: Some(vec![loss]) })
 }
 
 fn waive(
-    dashboard: &Dashboard,
+    servers: &Servers,
     state: &mut State,
     address: &str,
     agreed: Option<&[Loss]>,
@@ -158,10 +147,10 @@ fn waive(
     let group = group_of(state, address)?.clone();
     let (name, record) = (&group.name, state.record(group.id));
     state.require_no_maintenance(&group)?;
-    let Some(quarantined) = dashboard.servers.quarantined(address) else {
+    let Some(quarantined) = servers.quarantined(address) else {
         return refuse("is not in quarantine, so there is nothing to agree to".into());
     };
-    let primary = dashboard.servers.probe_result(&group.primary).filter(|_| record.phase == Phase::Serving);
+    let primary = servers.probe_result(&group.primary).filter(|_| record.phase == Phase::Serving);
     let Some(primary) = primary else {
         return refuse(format!(
             "has nothing to be overwritten with while group {name} is down: see `slotway check`"

@@ -10,14 +10,13 @@ use slotway_topology::Group;
 use slotway_topology::api::Loss;
 
 use super::lookup::find_mut;
-use crate::Dashboard;
-use crate::drivers::failover;
+use crate::drivers::servers::Servers;
 use crate::error::{ApiError, ApiResult};
 
 /// The server at `address`, if an operator may make its data the group's. That includes data in quarantine, unless
 /// it is known to be somebody else's.
 pub(super) fn offered(
-    dashboard: &Dashboard,
+    servers: &Servers,
     state: &State,
     group: &Group,
     address: &str,
@@ -26,7 +25,7 @@ pub(super) fn offered(
     if group.servers().all(|server| server != address) {
         return refuse(format!("is not a server of group {}", group.name));
     }
-    let observation = dashboard.servers.observation(address);
+    let observation = servers.observation(address);
     let Some(seen) = observation.answer().filter(|seen| !seen.is_loading).cloned() else {
         return refuse("does not answer or is loading".into());
     };
@@ -47,13 +46,13 @@ pub(super) fn offered(
 /// Stores that `chosen` is to be the group's primary whatever it holds, and returns what the other servers lose by
 /// it. One that does not answer now, or is in quarantine, is not overwritten until an operator has seen it.
 pub(super) fn choose(
-    dashboard: &Dashboard,
+    servers: &Servers,
     state: &mut State,
     group: &Group,
     (address, chosen): (&str, &ProbeResult),
     agreed: Option<&[Loss]>,
 ) -> ApiResult<Vec<Loss>> {
-    let mut others = failover::probe_results(dashboard, group);
+    let mut others = servers.probe_results(group);
     others.retain(|other, seen| other != address && !seen.is_loading);
     let cluster_id = &state.topology.cluster_id;
     let losses: Vec<_> =

@@ -4,7 +4,6 @@
 //! left to do is stored as a [`Departure`], so that the next leader finishes it.
 
 use std::future::pending;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -17,11 +16,12 @@ use slotway_topology::Group;
 use slotway_topology::api::{ReleaseRequest, Released, RemoveGroupQuery, Subject};
 use tokio::time::{Instant, sleep};
 
+use super::Admin;
 use super::lookup::{find, in_the_way};
-use crate::Dashboard;
 use crate::drivers::permit::{Permit, refusal};
-use crate::drivers::servers;
+use crate::drivers::servers::{self, Servers};
 use crate::error::{ApiError, ApiResult};
+use crate::state::cluster::Cluster;
 use crate::util::count;
 
 /// A replica whose link was cut tries again within a second.
@@ -29,13 +29,9 @@ const RELINK_TIMEOUT: Duration = Duration::from_secs(10);
 const RELINK_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Takes out a group that owns no slots. Each of its servers that answers is left empty and on its own.
-pub(crate) async fn remove_group(
-    dashboard: &Arc<Dashboard>,
-    name: &str,
-    query: RemoveGroupQuery,
-) -> ApiResult<u64> {
-    let _turn = dashboard.admin_turn.lock().await;
-    dashboard.servers.settle().await;
+pub(crate) async fn remove_group(admin: &Admin, name: &str, query: RemoveGroupQuery) -> ApiResult<u64> {
+    let _turn = admin.turn.lock().await;
+    admin.servers.settle().await;
     let remove = |state: &mut State| {
         let departure = take_out(state, name, false)?;
         let (slots, primary) = (departure.group.slot_count(), &departure.group.primary);
@@ -44,7 +40,7 @@ pub(crate) async fn remove_group(
                 "{name} owns {slots} slots: run `slotway group drain {name}` first"
             )));
         }
-        match dashboard.servers.probe_result(primary).map_or(0, |seen| seen.keys) {
+        match admin.servers.probe_result(primary).map_or(0, |seen| seen.keys) {
             0 => Ok(departure),
             keys => Err(conflict(format!(
                 "{primary} still holds {}: `slotway fix` takes them to their owners, and `slotway release {name}` \
@@ -53,29 +49,25 @@ pub(crate) async fn remove_group(
             ))),
         }
     };
-    let departure = remove(&mut State::clone(&dashboard.cluster.state()))?;
+    let departure = remove(&mut State::clone(&admin.cluster.state()))?;
     if !query.dry_run {
-        depart(dashboard, remove, "removed").await?;
-        finish_or_forget(dashboard, &departure).await;
+        depart(admin, remove, "removed").await?;
+        finish_or_forget(&admin.servers, &departure).await;
     }
-    Ok(dashboard.cluster.state().topology.epoch)
+    Ok(admin.cluster.state().topology.epoch)
 }
 
 /// Takes out a group with its data. Its replicas go on following its primary.
-pub(crate) async fn release(
-    dashboard: &Arc<Dashboard>,
-    name: &str,
-    request: ReleaseRequest,
-) -> ApiResult<Released> {
-    let _turn = dashboard.admin_turn.lock().await;
-    dashboard.cluster.freshness.require_current().await?;
-    dashboard.servers.settle().await;
-    let state = dashboard.cluster.state();
+pub(crate) async fn release(admin: &Admin, name: &str, request: ReleaseRequest) -> ApiResult<Released> {
+    let _turn = admin.turn.lock().await;
+    admin.cluster.freshness.require_current().await?;
+    admin.servers.settle().await;
+    let state = admin.cluster.state();
     let is_interrupted = |it: &&Departure| it.group.name == name && state.topology.group(name).is_none();
     let release = |state: &mut State| {
         let is_whole = state.topology.slot_table().unowned().is_empty();
         let departure = take_out(state, name, true)?;
-        require_in_order(dashboard, &departure.group)?;
+        require_in_order(&admin.servers, &departure.group)?;
         let slots = departure.group.slot_count();
         let others_serve = state.topology.groups.iter().any(|group| !group.slots.is_empty());
         if slots > 0 && others_serve && is_whole && !request.abandon_slots {
@@ -90,12 +82,12 @@ pub(crate) async fn release(
         Some(departure) => departure.clone(),
         None => release(&mut State::clone(&state))?,
     };
-    let keys = dashboard.servers.probe_result(&departure.group.primary).map_or(0, |seen| seen.keys);
+    let keys = admin.servers.probe_result(&departure.group.primary).map_or(0, |seen| seen.keys);
     if !request.dry_run {
         if state.topology.group(name).is_some() {
-            depart(dashboard, release, "released").await?;
+            depart(admin, release, "released").await?;
         }
-        finish(dashboard, &departure).await.map_err(|cause| {
+        finish(&admin.servers, &departure).await.map_err(|cause| {
             ApiError::Unavailable(format!("{name} has left the cluster, but {cause}. Run this command again"))
         })?;
     }
@@ -107,10 +99,10 @@ fn conflict(message: String) -> ApiError {
 }
 
 /// Nobody looks after the servers afterwards, so they must be as they should be.
-fn require_in_order(dashboard: &Dashboard, group: &Group) -> ApiResult<()> {
+fn require_in_order(servers: &Servers, group: &Group) -> ApiResult<()> {
     for address in group.servers() {
-        let seen = dashboard.servers.observation(address);
-        let mut problems = seen.problems(address, group, dashboard.limits().down_after);
+        let seen = servers.observation(address);
+        let mut problems = seen.problems(address, group, servers.config.limits().down_after);
         problems.extend(seen.stuck_transits.into_iter().map(|stuck| format!("has data in transit: {stuck}")));
         if let Some(problem) = problems.first() {
             return Err(conflict(format!(
@@ -147,25 +139,21 @@ fn take_out(state: &mut State, name: &str, keeps_replicas: bool) -> ApiResult<De
 }
 
 async fn depart(
-    dashboard: &Arc<Dashboard>,
+    admin: &Admin,
     take_out: impl FnOnce(&mut State) -> ApiResult<Departure>,
     how: &str,
 ) -> ApiResult<()> {
-    let state = dashboard.cluster.commit(|state| take_out(state).map(drop)).await?;
+    let state = admin.cluster.commit(|state| take_out(state).map(drop)).await?;
     let group = &state.departures.last().expect("it was just added").group;
-    dashboard.events.record(
-        Kind::GroupRemoved,
-        Subject::group(group),
-        format!("group {} was {how}", group.name),
-    );
-    servers::monitor_only(&dashboard.servers, state.topology.servers());
+    admin.events.record(Kind::GroupRemoved, Subject::group(group), format!("group {} was {how}", group.name));
+    servers::monitor_only(&admin.servers, state.topology.servers());
     // Proxies subscribe on every group, and should hang up before they are cut off.
-    dashboard.proxies.announce(Need::of(&state.topology, [group])).await;
+    admin.proxies.announce(Need::of(&state.topology, [group])).await;
     Ok(())
 }
 
 /// Gives the servers back, and ends the departure. It can be repeated.
-async fn finish(dashboard: &Dashboard, departure: &Departure) -> Result<(), String> {
+async fn finish(servers: &Servers, departure: &Departure) -> Result<(), String> {
     let (primary, replicas): (Vec<_>, Vec<_>) =
         departure.servers.iter().partition(|it| **it == departure.group.primary);
     let failed = |address: &String, error: CallError| format!("{address} could not be given back: {error}");
@@ -174,49 +162,49 @@ async fn finish(dashboard: &Dashboard, departure: &Departure) -> Result<(), Stri
     for addresses in [&replicas, &primary] {
         let steps = addresses
             .iter()
-            .map(async |it| give_back(dashboard, departure, it).await.map_err(|e| failed(it, e)));
+            .map(async |it| give_back(servers, departure, it).await.map_err(|e| failed(it, e)));
         outcomes.extend(join_all(steps).await);
     }
     outcomes.into_iter().collect::<Result<(), _>>()?;
     for address in replicas.into_iter().filter(|_| departure.keeps_replicas) {
-        await_link(dashboard, address).await.map_err(|error| failed(address, error))?;
+        await_link(servers, address).await.map_err(|error| failed(address, error))?;
     }
-    forget(dashboard, departure).await.map_err(|error| error.to_string())
+    forget(&servers.cluster, departure).await.map_err(|error| error.to_string())
 }
 
 /// [`finish`] for servers that may well be dead, which is often why they are removed.
-pub(super) async fn finish_or_forget(dashboard: &Dashboard, departure: &Departure) {
-    if let Err(cause) = finish(dashboard, departure).await {
+pub(super) async fn finish_or_forget(servers: &Servers, departure: &Departure) {
+    if let Err(cause) = finish(servers, departure).await {
         tracing::warn!(group = departure.group.name, ?cause, "a server that has left keeps Slotway's marks");
-        let _ = forget(dashboard, departure).await;
+        let _ = forget(&servers.cluster, departure).await;
     }
 }
 
 /// Finishes what an earlier leader left. It never returns.
-pub(crate) async fn finish_interrupted(dashboard: &Dashboard) {
-    let departures = dashboard.cluster.state().departures.clone();
+pub(crate) async fn finish_interrupted(servers: &Servers) {
+    let departures = servers.cluster.state().departures.clone();
     for departure in &departures {
-        if let Err(cause) = finish(dashboard, departure).await {
+        if let Err(cause) = finish(servers, departure).await {
             tracing::warn!(group = departure.group.name, ?cause, "cannot finish giving servers back");
         }
     }
     pending().await
 }
 
-async fn forget(dashboard: &Dashboard, departure: &Departure) -> ApiResult<()> {
-    let forgotten = dashboard.cluster.commit(|state| {
+async fn forget(cluster: &Cluster, departure: &Departure) -> ApiResult<()> {
+    let forgotten = cluster.commit(|state| {
         state.departures.retain(|other| other.servers != departure.servers);
         Ok(())
     });
     forgotten.await.map(drop)
 }
 
-async fn give_back(dashboard: &Dashboard, departure: &Departure, address: &str) -> Result<(), CallError> {
-    let mut connection = dashboard.servers.dial(address).await?;
-    let mut permit = Permit::as_leaver(&dashboard.cluster, &mut connection, address, departure).await?;
+async fn give_back(servers: &Servers, departure: &Departure, address: &str) -> Result<(), CallError> {
+    let mut connection = servers.dial(address).await?;
+    let mut permit = Permit::as_leaver(&servers.cluster, &mut connection, address, departure).await?;
     servers::remove_users(permit.guarded()).await?;
     let follows = departure.keeps_replicas && address != departure.group.primary;
-    let credentials = dashboard.config.credentials().filter(|_| departure.keeps_replicas);
+    let credentials = servers.config.now().credentials().filter(|_| departure.keeps_replicas);
     let (user, password) =
         credentials.map(|Credentials { user, password }| (user, password)).unwrap_or_default();
     permit.call(&["CONFIG", "SET", "masteruser", &user.unwrap_or_default()]).await?;
@@ -232,9 +220,8 @@ async fn give_back(dashboard: &Dashboard, departure: &Departure, address: &str) 
 }
 
 /// Waits until a released replica has followed its primary in losing the stamp, under its new credentials.
-async fn await_link(dashboard: &Dashboard, address: &str) -> Result<(), CallError> {
-    let (mut connection, deadline) =
-        (dashboard.servers.dial(address).await?, Instant::now() + RELINK_TIMEOUT);
+async fn await_link(servers: &Servers, address: &str) -> Result<(), CallError> {
+    let (mut connection, deadline) = (servers.dial(address).await?, Instant::now() + RELINK_TIMEOUT);
     loop {
         let (_, seen) = connection.examine().await?;
         if seen.is_linked && seen.stamp == Reading::Missing {

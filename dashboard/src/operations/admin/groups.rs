@@ -1,7 +1,6 @@
 //! Creating the cluster, adding groups and changing their options.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -13,20 +12,20 @@ use slotway_link::units;
 use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, Subject};
 use slotway_topology::{GROUP_ID_LIMIT, Group, SlotRange, Topology};
 
+use super::Admin;
 use super::candidates::{self, Candidate};
 use super::lookup::{find, find_mut, normalized, require_enough};
 use super::waiting::await_replicas;
-use crate::Dashboard;
 use crate::config::check_down_after;
 use crate::drivers::failover;
 use crate::drivers::permit::Permit;
-use crate::drivers::servers::{self, functions};
+use crate::drivers::servers::{self, Servers, functions};
 use crate::error::{ApiError, ApiResult};
 
 const STAMP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Makes groups `g1`, `g2`, … with even, contiguous ranges of slots.
-pub(crate) async fn create(dashboard: &Arc<Dashboard>, request: CreateRequest) -> ApiResult<NewGroups> {
+pub(crate) async fn create(admin: &Admin, request: CreateRequest) -> ApiResult<NewGroups> {
     let servers = normalized(&request.servers)?;
     let group_size = request.replicas.saturating_add(1);
     let count = servers.len() / group_size;
@@ -57,11 +56,11 @@ pub(crate) async fn create(dashboard: &Arc<Dashboard>, request: CreateRequest) -
         });
         Ok(groups.collect())
     };
-    enrol(dashboard, plan, request.adopt, request.dry_run, request.detach).await
+    enrol(admin, plan, request.adopt, request.dry_run, request.detach).await
 }
 
 /// Adds a group that owns no slots.
-pub(crate) async fn add(dashboard: &Arc<Dashboard>, request: AddGroupRequest) -> ApiResult<NewGroups> {
+pub(crate) async fn add(admin: &Admin, request: AddGroupRequest) -> ApiResult<NewGroups> {
     let primary = normalized(&[request.primary])?.remove(0);
     let replicas = normalized(&request.replicas)?;
     let plan = |topology: &Topology| {
@@ -71,15 +70,15 @@ pub(crate) async fn add(dashboard: &Arc<Dashboard>, request: AddGroupRequest) ->
         }
         Ok(vec![Group { replicas, ..Group::new(last.id + 1, request.name, primary) }])
     };
-    enrol(dashboard, plan, false, request.dry_run, request.detach).await
+    enrol(admin, plan, false, request.dry_run, request.detach).await
 }
 
 /// Changes a group's options.
-pub(crate) async fn set(dashboard: &Dashboard, name: &str, options: GroupOptions) -> ApiResult<Group> {
+pub(crate) async fn set(admin: &Admin, name: &str, options: GroupOptions) -> ApiResult<Group> {
     if let Some(down_after_ms) = options.down_after_ms.filter(|&ms| ms > 0) {
         check_down_after(units::Duration::from_millis(down_after_ms)).map_err(ApiError::Invalid)?;
     }
-    let changed = dashboard.cluster.commit(|state| {
+    let changed = admin.cluster.commit(|state| {
         let group = find_mut(state, name)?;
         apply(group, &options);
         require_enough(group)?;
@@ -94,19 +93,17 @@ pub(crate) async fn set(dashboard: &Dashboard, name: &str, options: GroupOptions
     let given = serde_json::to_value(&options).ok().and_then(|options| options.as_object().cloned());
     let given = given.into_iter().flatten().filter(|(_, value)| !value.is_null());
     let text: Vec<_> = given.map(|(option, value)| format!("{option} {value}")).collect();
-    dashboard.events.record(Kind::OptionSet, Subject::group(group), text.join(", "));
-    dashboard.proxies.announce(Need::of(topology, [group])).await;
+    admin.events.record(Kind::OptionSet, Subject::group(group), text.join(", "));
+    admin.proxies.announce(Need::of(topology, [group])).await;
     if options.min_replicas_to_write.is_some() {
-        dashboard.servers.fresh_observation(&group.primary).await;
+        admin.servers.fresh_observation(&group.primary).await;
     }
     // A proxy that missed this would go on acknowledging writes that have too few copies.
     if group.required_copies() > 0
         && (options.durability.is_some() || options.min_replicas_to_write.is_some())
     {
-        let fenced = dashboard
-            .proxies
-            .drain(&Drain::of_change(topology.epoch, group.id, std::time::Instant::now()))
-            .await;
+        let fenced =
+            admin.proxies.drain(&Drain::of_change(topology.epoch, group.id, std::time::Instant::now())).await;
         fenced.map_err(|error| ApiError::Unavailable(format!("the options were stored, but {error}")))?;
     }
     Ok(group.clone())
@@ -129,52 +126,48 @@ fn apply(group: &mut Group, options: &GroupOptions) {
 /// after it, by their monitors: a crash then leaves either servers that can be offered again, or stored
 /// groups that the next start completes.
 async fn enrol(
-    dashboard: &Arc<Dashboard>,
+    admin: &Admin,
     plan: impl FnOnce(&Topology) -> ApiResult<Vec<Group>>,
     adopted: bool,
     dry_run: bool,
     detach: bool,
 ) -> ApiResult<NewGroups> {
-    let turn = dashboard.admin_turn.lock().await;
-    let before = &dashboard.cluster.state().topology;
+    let turn = admin.turn.lock().await;
+    let before = &admin.cluster.state().topology;
     let groups = plan(before)?;
-    let seen = examine(dashboard, before, &groups, adopted).await?;
+    let seen = examine(&admin.servers, before, &groups, adopted).await?;
     if dry_run {
         return Ok(NewGroups { epoch: before.epoch, groups });
     }
-    dashboard.servers.expect(&groups);
-    servers::monitor_only(
-        &dashboard.servers,
-        before.servers().chain(groups.iter().map(|group| &group.primary)),
-    );
+    admin.servers.expect(&groups);
+    servers::monitor_only(&admin.servers, before.servers().chain(groups.iter().map(|group| &group.primary)));
     let committed = async {
-        prepare_primaries(dashboard, before, &groups).await?;
-        let added = dashboard.cluster.commit(|state| {
+        prepare_primaries(&admin.servers, before, &groups).await?;
+        let added = admin.cluster.commit(|state| {
             state.topology.groups.extend(groups.iter().cloned());
             let epoch = state.topology.epoch + 1;
             state.records.extend(groups.iter().map(|group| (group.id, first_record(group, &seen, epoch))));
-            failover::publish_configuration(state, dashboard.limits());
+            failover::publish_configuration(state, admin.config.limits());
             Ok(())
         });
         added.await
     };
     let committed = committed.await;
-    servers::monitor_only(&dashboard.servers, dashboard.cluster.state().topology.servers());
-    dashboard.servers.expect(&[]);
+    servers::monitor_only(&admin.servers, admin.cluster.state().topology.servers());
+    admin.servers.expect(&[]);
     if committed.is_err() {
-        release(dashboard, &groups).await;
+        release(&admin.servers, &groups).await;
     }
     let state = committed?;
     for group in &groups {
-        dashboard.events.record(Kind::GroupAdded, Subject::group(group), "the group was added");
+        admin.events.record(Kind::GroupAdded, Subject::group(group), "the group was added");
     }
-    dashboard.proxies.announce(Need::of(&state.topology, &groups)).await;
+    admin.proxies.announce(Need::of(&state.topology, &groups)).await;
     // Until they acknowledged, proxies loaded functions on the old groups only.
-    let copied = copy_functions(dashboard, before, &groups).await;
+    let copied = copy_functions(&admin.servers, before, &groups).await;
     copied.map_err(|error| ApiError::Unavailable(format!("the group was added, but {error}")))?;
     drop(turn);
-    let stamps =
-        join_all(groups.iter().map(|group| dashboard.servers.await_stamp(group, STAMP_TIMEOUT))).await;
+    let stamps = join_all(groups.iter().map(|group| admin.servers.await_stamp(group, STAMP_TIMEOUT))).await;
     if let Some((group, _)) = groups.iter().zip(stamps).find(|(_, is_stamped)| !is_stamped) {
         let primary = &group.primary;
         return Err(ApiError::Unavailable(format!(
@@ -182,13 +175,13 @@ async fn enrol(
         )));
     }
     if !detach {
-        await_replicas(&dashboard.servers, &groups).await?;
+        await_replicas(&admin.servers, &groups).await?;
     }
     Ok(NewGroups { epoch: state.topology.epoch, groups })
 }
 
 async fn examine(
-    dashboard: &Dashboard,
+    servers: &Servers,
     topology: &Topology,
     groups: &[Group],
     adopted: bool,
@@ -199,7 +192,7 @@ async fn examine(
     joining.iter().try_for_each(|it| candidates::require_unlisted(topology, it.address))?;
     let after = Topology { groups: [&topology.groups, groups].concat(), ..Topology::default() };
     after.validate().map_err(|fault| ApiError::Invalid(fault.to_string()))?;
-    candidates::examine(&dashboard.servers, &joining, adopted).await
+    candidates::examine(servers, &joining, adopted).await
 }
 
 /// Clears the very process that was examined, so that no other can slip in at its address.
@@ -211,27 +204,26 @@ fn first_record(group: &Group, seen: &HashMap<String, ProbeResult>, epoch: u64) 
     record
 }
 
-async fn prepare_primaries(dashboard: &Dashboard, before: &Topology, groups: &[Group]) -> ApiResult<()> {
-    dashboard.servers.settle().await;
+async fn prepare_primaries(servers: &Servers, before: &Topology, groups: &[Group]) -> ApiResult<()> {
+    servers.settle().await;
     for group in groups {
-        let seen = dashboard.servers.observation(&group.primary);
-        let problems = seen.problems(&group.primary, group, dashboard.limits().down_after);
+        let seen = servers.observation(&group.primary);
+        let problems = seen.problems(&group.primary, group, servers.config.limits().down_after);
         if !problems.is_empty() {
             return Err(ApiError::Conflict(format!("{} {}", group.primary, problems.join("; "))));
         }
     }
-    copy_functions(dashboard, before, groups).await
+    copy_functions(servers, before, groups).await
 }
 
-async fn copy_functions(dashboard: &Dashboard, before: &Topology, groups: &[Group]) -> ApiResult<()> {
+async fn copy_functions(servers: &Servers, before: &Topology, groups: &[Group]) -> ApiResult<()> {
     if before.groups.is_empty() {
         return Ok(());
     }
-    let donor = candidates::donor(&dashboard.servers, before)?;
+    let donor = candidates::donor(servers, before)?;
     for Group { primary, .. } in groups {
         let copy = async {
-            let (mut source, mut target) =
-                (dashboard.servers.connect(donor).await?, dashboard.servers.dial(primary).await?);
+            let (mut source, mut target) = (servers.connect(donor).await?, servers.dial(primary).await?);
             functions::copy(&mut source, &mut Permit::as_newcomer(&mut target).await?).await
         };
         copy.await.map_err(|error| {
@@ -242,9 +234,9 @@ async fn copy_functions(dashboard: &Dashboard, before: &Topology, groups: &[Grou
 }
 
 /// Takes the proxies' users off primaries that did not join after all.
-async fn release(dashboard: &Dashboard, groups: &[Group]) {
+async fn release(servers: &Servers, groups: &[Group]) {
     let releases = groups.iter().map(|Group { primary, .. }| async move {
-        let released = async { servers::remove_users(&mut dashboard.servers.dial(primary).await?).await };
+        let released = async { servers::remove_users(&mut servers.dial(primary).await?).await };
         if let Err(error) = released.await {
             tracing::warn!(server = %primary, %error, "cannot remove users from a server that did not join");
         }

@@ -6,34 +6,34 @@ use slotway_coordination::events::Kind;
 use slotway_coordination::failover::ProbeResult;
 use slotway_coordination::state::State;
 use slotway_topology::Group;
-use slotway_topology::api::{Agreed, Loss, Maintenance, MaintenanceRequest, Subject, WithLosses};
+use slotway_topology::api::{Agreed, Loss, Maintenance, MaintenanceRequest, Member, Subject, WithLosses};
 
-use super::copies;
 use super::lookup::{find, in_the_way, normalized, require_no_failover};
 use super::waiting::await_takeover;
-use crate::Dashboard;
-use crate::drivers::failover;
+use super::{Admin, copies};
+use crate::drivers::servers::Servers;
 use crate::error::{ApiError, ApiResult};
 use crate::util::{count, now_unix_ms};
 
 pub(crate) async fn set(
-    dashboard: &Dashboard,
+    admin: &Admin,
+    members: &[Member],
     name: &str,
     Agreed { mut request, agreed_losses }: Agreed<MaintenanceRequest>,
 ) -> ApiResult<WithLosses<Maintenance>> {
     request.primary = normalized(request.primary.as_slice())?.pop();
-    dashboard.cluster.freshness.require_current().await?;
-    dashboard.servers.settle().await;
-    let (before, agreed) = (dashboard.cluster.state(), agreed_losses.as_deref());
+    admin.cluster.freshness.require_current().await?;
+    admin.servers.settle().await;
+    let (before, agreed) = (admin.cluster.state(), agreed_losses.as_deref());
     let change = |state: &mut State| match request.on {
-        true => begin(dashboard, state, name, &request),
-        false => end(dashboard, state, name, request.primary.as_deref(), agreed),
+        true => begin(members, state, name, &request),
+        false => end(&admin.servers, state, name, request.primary.as_deref(), agreed),
     };
     let mut plan = change(&mut State::clone(&before))?;
     if request.dry_run {
         return Ok(plan);
     }
-    let state = dashboard.cluster.commit(|state| change(state).map(|changed| plan = changed)).await?;
+    let state = admin.cluster.commit(|state| change(state).map(|changed| plan = changed)).await?;
     let group = find(&state.topology, name)?;
     let (kind, text) = match &plan.answer.chosen {
         _ if request.on => (Kind::MaintenanceBegun, "no server's role changes until it ends".to_owned()),
@@ -43,11 +43,11 @@ pub(crate) async fn set(
             (Kind::MaintenanceEnded, text + &copies::stated(plan.losses.as_deref().unwrap_or_default()))
         }
     };
-    dashboard.events.record(kind, Subject::group(group), text);
+    admin.events.record(kind, Subject::group(group), text);
     // No order from before this change is still on its way afterwards.
-    dashboard.servers.settle().await;
+    admin.servers.settle().await;
     if let Some(chosen) = &plan.answer.chosen {
-        await_takeover(&dashboard.servers, group, chosen).await?;
+        await_takeover(&admin.servers, group, chosen).await?;
     }
     Ok(plan)
 }
@@ -59,7 +59,7 @@ fn answer(name: &str, on: bool, chosen: Option<(String, u64)>, losses: Vec<Loss>
 }
 
 fn begin(
-    dashboard: &Dashboard,
+    members: &[Member],
     state: &mut State,
     name: &str,
     request: &MaintenanceRequest,
@@ -75,7 +75,7 @@ fn begin(
     if let Some(job) = state.unfinished_jobs().find(|job| job.involves(name)) {
         return Err(in_the_way(job, &format!("{name} takes part in it")));
     }
-    if let Some(old) = dashboard.members.borrow().iter().find(|member| member.version == "0.1.0") {
+    if let Some(old) = members.iter().find(|member| member.version == "0.1.0") {
         return Err(ApiError::Conflict(format!(
             "the dashboard at {} knows nothing of maintenance, and would fail over if it took the lead: upgrade it first",
             old.address
@@ -87,7 +87,7 @@ fn begin(
 }
 
 fn end(
-    dashboard: &Dashboard,
+    servers: &Servers,
     state: &mut State,
     name: &str,
     wanted: Option<&str>,
@@ -98,37 +98,33 @@ fn end(
     let chosen = match (record.maintenance_since_unix_ms.take(), wanted) {
         (None, Some(_)) => return Err(ApiError::Conflict(format!("group {name} is not in maintenance"))),
         (None, None) => None,
-        (Some(_), Some(wanted)) => Some((wanted, copies::offered(dashboard, state, &group, wanted)?)),
+        (Some(_), Some(wanted)) => Some((wanted, copies::offered(servers, state, &group, wanted)?)),
         (Some(_), None) => {
-            changed_primary(dashboard, state, &group)?.map(|seen| (group.primary.as_str(), seen))
+            changed_primary(servers, state, &group)?.map(|seen| (group.primary.as_str(), seen))
         }
     };
     let is_serving = |(address, seen): &(&str, Arc<ProbeResult>)| {
         *address == group.primary
             && state.record(group.id).clears(seen)
-            && dashboard.servers.probe_result(address).is_some()
+            && servers.probe_result(address).is_some()
     };
     let Some((address, seen)) = chosen.filter(|it| !is_serving(it)) else {
         return Ok(answer(name, false, None, Vec::new()));
     };
-    let losses = copies::choose(dashboard, state, &group, (address, &seen), agreed)?;
+    let losses = copies::choose(servers, state, &group, (address, &seen), agreed)?;
     Ok(answer(name, false, Some((address.to_owned(), seen.keys)), losses))
 }
 
 /// The primary, if it has restarted with data, which is then taken to be what the operator put there. One that
 /// came back empty is not preferred to a replica that has keys.
-fn changed_primary(
-    dashboard: &Dashboard,
-    state: &State,
-    group: &Group,
-) -> ApiResult<Option<Arc<ProbeResult>>> {
+fn changed_primary(servers: &Servers, state: &State, group: &Group) -> ApiResult<Option<Arc<ProbeResult>>> {
     let (name, primary) = (&group.name, &group.primary);
-    if dashboard.servers.observation(primary).answer().is_none() {
+    if servers.observation(primary).answer().is_none() {
         return Err(ApiError::Conflict(format!(
             "{primary}, the primary of {name}, does not answer: start it first, or name another with --primary"
         )));
     }
-    let seen = copies::offered(dashboard, state, group, primary)?;
-    let replica_has_keys = failover::probe_results(dashboard, group).values().any(|other| other.keys > 0);
+    let seen = copies::offered(servers, state, group, primary)?;
+    let replica_has_keys = servers.probe_results(group).values().any(|other| other.keys > 0);
     Ok((seen.keys > 0 || !replica_has_keys).then_some(seen))
 }

@@ -1,24 +1,25 @@
 //! Describing the cluster from what is already known, without asking any server.
 
-use slotway_topology::api::{LocateRequest, Location, ProxyStatus, ServerStatus, Status};
+use slotway_topology::api::{LocateRequest, Location, Member, ProxyStatus, ServerStatus, Status};
 use slotway_topology::{DATABASE_COUNT, Topology};
 
 use super::colocation;
-use crate::Dashboard;
 use crate::drivers::failover;
+use crate::drivers::proxies::Proxies;
+use crate::drivers::servers::Servers;
 use crate::error::{ApiError, ApiResult};
 
-pub(crate) fn status(dashboard: &Dashboard) -> Status {
-    let state = dashboard.cluster.state();
-    let witnesses = dashboard.witnesses.all();
+pub(crate) fn status(proxies: &Proxies, dashboards: &[Member]) -> Status {
+    let state = proxies.cluster.state();
+    let calls = proxies.calls.all();
     // A proxy that knows more than the store has applied none of this store's epochs.
-    let epoch_of = |id: &str| match witnesses.iter().find(|it| it.registration.proxy.id == id && it.is_live) {
-        Some(witness) if witness.epoch > state.topology.epoch => witness.epoch,
-        _ => dashboard.proxies.presence().progress(id).applied_epoch(),
+    let epoch_of = |id: &str| match calls.iter().find(|it| it.registration.proxy.id == id && it.is_live) {
+        Some(call) if call.epoch > state.topology.epoch => call.epoch,
+        _ => proxies.presence().progress(id).applied_epoch(),
     };
     let topology = &state.topology;
     let live = topology.proxies.iter().filter_map(|proxy| state.registrations.get(&proxy.id));
-    let proxies = live.map(|registration| ProxyStatus {
+    let live = live.map(|registration| ProxyStatus {
         proxy: registration.proxy.clone(),
         admin_address: registration.admin_address.clone(),
         version: registration.version.clone(),
@@ -28,11 +29,11 @@ pub(crate) fn status(dashboard: &Dashboard) -> Status {
         cluster_id: topology.cluster_id.clone(),
         epoch: topology.epoch,
         groups: topology.groups.clone(),
-        health: topology.groups.iter().map(|group| failover::health(dashboard, &state, group)).collect(),
-        servers: servers(dashboard, topology),
-        proxies: proxies.collect(),
-        dashboards: dashboard.members.borrow().clone(),
-        cluster_name: dashboard.config.cluster_name.clone(),
+        health: topology.groups.iter().map(|group| failover::health(proxies, &state, group)).collect(),
+        servers: server_statuses(&proxies.servers, topology),
+        proxies: live.collect(),
+        dashboards: dashboards.to_vec(),
+        cluster_name: proxies.config.now().cluster_name.clone(),
         sentinel_proxy: state.front_proxy.clone(),
         colocation: colocation::list(topology),
         settings: topology.settings.clone(),
@@ -40,12 +41,10 @@ pub(crate) fn status(dashboard: &Dashboard) -> Status {
     }
 }
 
-fn servers(dashboard: &Dashboard, topology: &Topology) -> Vec<ServerStatus> {
+fn server_statuses(servers: &Servers, topology: &Topology) -> Vec<ServerStatus> {
     let groups = topology.groups.iter().flat_map(|group| {
-        let down_after = failover::down_after(dashboard, group);
-        group
-            .servers()
-            .map(move |address| dashboard.servers.observation(address).status(address, group, down_after))
+        let down_after = servers.config.down_after(group);
+        group.servers().map(move |address| servers.observation(address).status(address, group, down_after))
     });
     groups.collect()
 }

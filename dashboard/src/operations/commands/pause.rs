@@ -6,15 +6,16 @@ use slotway_coordination::presence::Need;
 use slotway_topology::Pause;
 use slotway_topology::api::PauseRequest;
 
-use crate::Dashboard;
+use crate::drivers::proxies::Proxies;
 use crate::error::ApiResult;
+use crate::state::cluster::Cluster;
 use crate::util::now_unix_ms;
 
 const EXPIRY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Starts a pause, or extends and tightens the one in force.
-pub(crate) async fn start(dashboard: &Dashboard, request: PauseRequest) -> ApiResult<u64> {
-    let started = dashboard.cluster.commit(|state| {
+pub(crate) async fn start(proxies: &Proxies, request: PauseRequest) -> ApiResult<u64> {
+    let started = proxies.cluster.commit(|state| {
         let running = state.topology.pause.filter(|pause| !is_over(pause));
         let until_unix_ms = now_unix_ms().saturating_add(request.duration_ms);
         state.topology.pause = Some(Pause {
@@ -25,32 +26,32 @@ pub(crate) async fn start(dashboard: &Dashboard, request: PauseRequest) -> ApiRe
         Ok(())
     });
     let epoch = started.await?.topology.epoch;
-    dashboard.proxies.announce(Need::epoch(epoch)).await;
+    proxies.announce(Need::epoch(epoch)).await;
     Ok(epoch)
 }
 
 /// Ends the pause early.
-pub(crate) async fn end(dashboard: &Dashboard) -> ApiResult<u64> {
-    let epoch = clear_if(dashboard, |_| true).await?;
-    dashboard.proxies.announce(Need::epoch(epoch)).await;
+pub(crate) async fn end(proxies: &Proxies) -> ApiResult<u64> {
+    let epoch = clear_if(&proxies.cluster, |_| true).await?;
+    proxies.announce(Need::epoch(epoch)).await;
     Ok(epoch)
 }
 
 /// Takes pauses that are over out of the topology, which also releases a proxy whose clock is behind. It
 /// never returns.
-pub(crate) async fn expire(dashboard: &Dashboard) {
+pub(crate) async fn expire(cluster: &Cluster) {
     loop {
         tokio::time::sleep(EXPIRY_INTERVAL).await;
-        if dashboard.cluster.state().topology.pause.as_ref().is_some_and(is_over)
-            && let Err(error) = clear_if(dashboard, is_over).await
+        if cluster.state().topology.pause.as_ref().is_some_and(is_over)
+            && let Err(error) = clear_if(cluster, is_over).await
         {
             tracing::debug!(%error, "cannot record the end of a pause");
         }
     }
 }
 
-async fn clear_if(dashboard: &Dashboard, condition: fn(&Pause) -> bool) -> ApiResult<u64> {
-    let cleared = dashboard.cluster.commit(|state| {
+async fn clear_if(cluster: &Cluster, condition: fn(&Pause) -> bool) -> ApiResult<u64> {
+    let cleared = cluster.commit(|state| {
         state.topology.pause.take_if(|pause| condition(pause));
         Ok(())
     });

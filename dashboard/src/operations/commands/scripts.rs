@@ -3,7 +3,7 @@
 use slotway_coordination::presence::Need;
 use slotway_topology::api::ScriptsRequest;
 
-use crate::Dashboard;
+use crate::drivers::proxies::Proxies;
 use crate::drivers::servers::Servers;
 use crate::error::ApiResult;
 
@@ -16,8 +16,8 @@ pub(crate) async fn remember(servers: &Servers, request: ScriptsRequest) -> ApiR
     Ok(state.topology.epoch)
 }
 
-pub(crate) async fn flush(dashboard: &Dashboard) -> ApiResult<u64> {
-    let epoch = dashboard.servers.scripts.flush(&dashboard.cluster).await?;
-    tokio::join!(dashboard.servers.settle(), dashboard.proxies.announce(Need::epoch(epoch)));
+pub(crate) async fn flush(proxies: &Proxies) -> ApiResult<u64> {
+    let epoch = proxies.servers.scripts.flush(&proxies.cluster).await?;
+    tokio::join!(proxies.servers.settle(), proxies.announce(Need::epoch(epoch)));
     Ok(epoch)
 }

@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 
 use slotway_topology::Group;
 use slotway_topology::api::{
-    HotKey, HotKeys, Lag, Load, MAX_HOT_KEY_BYTES, PlacedHotKey, ServerTraffic, Traffic, TrafficQuery,
+    HotKey, HotKeys, Lag, MAX_HOT_KEY_BYTES, PlacedHotKey, ServerTraffic, Traffic, TrafficQuery,
 };
 use tokio::time::{MissedTickBehavior, interval};
 
-use crate::drivers::proxies::traffic;
+use crate::drivers::proxies::Proxies;
 use crate::drivers::servers::Servers;
 use crate::util::{lock, now_unix_ms};
 
@@ -24,21 +24,16 @@ const MARK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct Insight {
     servers: Arc<Servers>,
-    traffic: Mutex<traffic::History>,
+    proxies: Arc<Proxies>,
     offsets: Mutex<lag::Offsets>,
     slow_log: slow_log::Cache,
     big_keys: big_keys::Scanner,
 }
 
 impl Insight {
-    pub(crate) fn new(servers: Arc<Servers>) -> Self {
-        let (traffic, offsets, slow_log, big_keys) = Default::default();
-        Self { servers, traffic, offsets, slow_log, big_keys }
-    }
-
-    /// Takes the report of a registered proxy.
-    pub(crate) fn receive(&self, proxy_id: &str, load: Load) {
-        lock(&self.traffic).receive(proxy_id, load, Instant::now());
+    pub(crate) fn new(proxies: Arc<Proxies>) -> Self {
+        let (offsets, slow_log, big_keys) = Default::default();
+        Self { servers: proxies.servers.clone(), proxies, offsets, slow_log, big_keys }
     }
 }
 
@@ -51,7 +46,7 @@ pub(crate) async fn run(insight: &Insight) {
     });
     loop {
         tokio::select! {
-            _ = samples.tick() => lock(&insight.traffic).sample(Instant::now(), now_unix_ms()),
+            _ = samples.tick() => lock(&insight.proxies.traffic).sample(Instant::now(), now_unix_ms()),
             _ = marks.tick() => mark_offsets(insight),
         }
     }
@@ -88,7 +83,7 @@ pub(crate) fn traffic(insight: &Insight, query: TrafficQuery) -> Traffic {
     let groups = &insight.servers.cluster.state().topology.groups;
     let servers = groups.iter().flat_map(|group| group.servers().map(move |address| server(group, address)));
     let servers = servers.collect();
-    let history = lock(&insight.traffic);
+    let history = lock(&insight.proxies.traffic);
     Traffic {
         time_unix_ms: now_unix_ms(),
         samples: history.samples_after(query.after_unix_ms),
@@ -104,7 +99,7 @@ pub(crate) fn hot_keys(insight: &Insight) -> HotKeys {
         let group = slot.and_then(|slot| topology.group_of_slot(slot)).map(|group| group.name.clone());
         PlacedHotKey { database, key, requests_per_second, slot, group }
     };
-    let (history, now) = (lock(&insight.traffic), Instant::now());
+    let (history, now) = (lock(&insight.proxies.traffic), Instant::now());
     HotKeys {
         keys: history.hot_keys(now).into_iter().map(place).collect(),
         requests_per_second: history.total(now).unwrap_or_default().requests_per_second,

@@ -7,37 +7,37 @@ use slotway_coordination::migration;
 use slotway_topology::api::{Job, JobChange, JobPart, JobQuery};
 use tokio::time::timeout;
 
-use crate::Dashboard;
+use crate::drivers::jobs::Jobs;
 use crate::error::{ApiError, ApiResult};
 
 const MAX_WAIT: Duration = Duration::from_secs(10);
 
-pub(crate) fn list(dashboard: &Dashboard) -> Vec<Job> {
-    dashboard.cluster.state().jobs.iter().map(|job| describe(dashboard, job)).collect()
+pub(crate) fn list(jobs: &Jobs) -> Vec<Job> {
+    jobs.cluster.state().jobs.iter().map(|job| describe(jobs, job)).collect()
 }
 
-pub(crate) async fn show(dashboard: &Dashboard, id: &str, query: JobQuery) -> ApiResult<Job> {
+pub(crate) async fn show(jobs: &Jobs, id: &str, query: JobQuery) -> ApiResult<Job> {
     let id = parse_id(id)?;
-    let before = dashboard.cluster.state().job(id)?.state;
-    let mut states = dashboard.cluster.subscribe();
+    let before = jobs.cluster.state().job(id)?.state;
+    let mut states = jobs.cluster.subscribe();
     let changed =
         states.wait_for(|state| before.is_over() || !state.job(id).is_ok_and(|job| job.state == before));
     let _ = timeout(Duration::from_millis(query.wait_ms).min(MAX_WAIT), changed).await;
-    Ok(describe(dashboard, dashboard.cluster.state().job(id)?))
+    Ok(describe(jobs, jobs.cluster.state().job(id)?))
 }
 
-pub(crate) async fn change(dashboard: &Dashboard, id: &str, change: JobChange) -> ApiResult<Job> {
+pub(crate) async fn change(jobs: &Jobs, id: &str, change: JobChange) -> ApiResult<Job> {
     let id = parse_id(id)?;
-    let changed = dashboard.cluster.commit(|state| Ok(migration::steer(state, id, &change)?));
-    Ok(describe(dashboard, changed.await?.job(id)?))
+    let changed = jobs.cluster.commit(|state| Ok(migration::steer(state, id, &change)?));
+    Ok(describe(jobs, changed.await?.job(id)?))
 }
 
 fn parse_id(id: &str) -> ApiResult<u64> {
     id.parse().map_err(|_| ApiError::Invalid(format!("{id:?} is not the number of a job")))
 }
 
-pub(super) fn describe(dashboard: &Dashboard, job: &JobRecord) -> Job {
-    let meter = |index| dashboard.jobs.meter(job.id, index).filter(|_| !job.state.is_over());
+pub(super) fn describe(jobs: &Jobs, job: &JobRecord) -> Job {
+    let meter = |index| jobs.meters.get(job.id, index).filter(|_| !job.state.is_over());
     let trouble = (0..job.parts.len()).find_map(|index| meter(index)?.trouble());
     let part = |(index, part): (usize, &PartRecord)| JobPart {
         source: part.source.clone(),

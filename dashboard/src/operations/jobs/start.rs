@@ -16,13 +16,13 @@ use slotway_topology::{Colocation, Group, Rule, Scope, SlotSet, Topology};
 
 use super::control;
 use super::goal::{self, DRAIN_TITLE};
-use crate::Dashboard;
 use crate::drivers::jobs::selection::Selection;
 use crate::drivers::jobs::source::{Place, Source};
 use crate::drivers::jobs::survey::{self, Survey};
-use crate::drivers::jobs::{import, origin};
+use crate::drivers::jobs::{Jobs, import, origin};
 use crate::drivers::servers::Servers;
 use crate::error::{ApiError, ApiResult};
+use crate::operations::admin::Admin;
 use crate::operations::admin::lookup::{find, in_the_way};
 
 const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
@@ -48,21 +48,22 @@ struct Findings {
 }
 
 pub(crate) async fn start(
-    dashboard: &Dashboard,
+    admin: &Admin,
+    jobs: &Jobs,
     body: Agreed<JobRequest>,
 ) -> ApiResult<WithLosses<JobStart>> {
     let Agreed { request, agreed_losses } = body;
-    dashboard.cluster.freshness.require_current().await?;
-    let state = dashboard.cluster.state();
+    admin.cluster.freshness.require_current().await?;
+    let state = admin.cluster.state();
     let topology = &state.topology;
-    let Draft { title, work, rule, full_surveys } = draft(&dashboard.servers, &state, &request).await?;
+    let Draft { title, work, rule, full_surveys } = draft(&admin.servers, &state, &request).await?;
     let require_possible = |state: &State| {
         work.as_ref().map_or(Ok(()), |work| require_free(state, work))?;
         goal::require_reachable(state, &request.task, work.as_ref().map_or(&[], Work::moves))
     };
     require_possible(&state)?;
     let Findings { plan, losses, libraries } = match &work {
-        Some(work) => examine(&dashboard.servers, topology, work, full_surveys, request.dry_run).await?,
+        Some(work) => examine(&admin.servers, topology, work, full_surveys, request.dry_run).await?,
         None => Findings::default(),
     };
     let plan = Plan { rule, ..plan };
@@ -71,9 +72,9 @@ pub(crate) async fn start(
     if request.dry_run {
         return answer(plan, None);
     }
-    let _turn = dashboard.admin_turn.lock().await;
+    let _turn = admin.turn.lock().await;
     let mut id = None;
-    let stored = dashboard.cluster.commit(|state| {
+    let stored = admin.cluster.commit(|state| {
         require_possible(state)?;
         if let Task::Drain { group } = &request.task {
             state
@@ -102,11 +103,11 @@ pub(crate) async fn start(
     });
     let state = stored.await?;
     let Some(id) = id else {
-        dashboard.proxies.announce(Need::all_of(&state.topology)).await;
+        admin.proxies.announce(Need::all_of(&state.topology)).await;
         return answer(plan, None);
     };
-    dashboard.events.record(Kind::JobStarted, Subject::Job { id }, format!("job {id} ({title}) has started"));
-    answer(plan, Some(control::describe(dashboard, state.job(id)?)))
+    admin.events.record(Kind::JobStarted, Subject::Job { id }, format!("job {id} ({title}) has started"));
+    answer(plan, Some(control::describe(jobs, state.job(id)?)))
 }
 
 async fn draft(servers: &Servers, state: &State, request: &JobRequest) -> ApiResult<Draft> {

@@ -10,19 +10,19 @@ use slotway_topology::api::Severity::{Critical, Error, Warning};
 use slotway_topology::api::{GroupHealth, Problem};
 
 use super::Kind;
-use crate::Dashboard;
 use crate::drivers::failover;
-use crate::drivers::servers::Refusal;
+use crate::drivers::proxies::Proxies;
+use crate::drivers::servers::{Refusal, Servers};
 use crate::util::{count, now_unix_ms};
 
 /// Maintenance that lasts longer has probably been forgotten.
 const MAINTENANCE_PATIENCE: Duration = Duration::from_secs(3600);
 
-pub(super) fn find(dashboard: &Dashboard, state: &State, group: &Group) -> Vec<Problem> {
+pub(super) fn find(proxies: &Proxies, state: &State, group: &Group) -> Vec<Problem> {
     let (name, record) = (&group.name, state.record(group.id));
     let mut problems =
-        Vec::from_iter(outage(failover::health(dashboard, state, group), record.is_in_maintenance()));
-    problems.extend(refused_writes(dashboard, group).filter(|_| !group.down));
+        Vec::from_iter(outage(failover::health(proxies, state, group), record.is_in_maintenance()));
+    problems.extend(refused_writes(&proxies.servers, group).filter(|_| !group.down));
     if let Some(shortfall) = record.shortfall {
         let cause = format!(
             "group {name} came back from a restart with less data: its last writes are missing, and it had about {} \
@@ -82,9 +82,9 @@ fn outage(health: GroupHealth, is_in_maintenance: bool) -> Option<Problem> {
     Some(Kind::Group.problem(severity, cause, next_step))
 }
 
-fn refused_writes(dashboard: &Dashboard, group: &Group) -> Option<Problem> {
+fn refused_writes(servers: &Servers, group: &Group) -> Option<Problem> {
     let (name, primary) = (&group.name, &group.primary);
-    let observation = dashboard.servers.observation(primary);
+    let observation = servers.observation(primary);
     let in_touch = observation.probe_result?.replicas_in_touch;
     let lacks_copies = (in_touch < group.required_copies().into()).then_some(Refusal::Replicas);
     let (why, next_step) = match observation.findings.refusal.or(lacks_copies)? {

@@ -6,7 +6,7 @@ mod proxies;
 mod servers;
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use slotway_coordination::kinds;
@@ -14,9 +14,9 @@ use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::{JobState, Problem, Severity, Subject};
 
-use crate::Dashboard;
+use crate::drivers::proxies::Proxies;
 use crate::state::{events, freshness};
-use crate::util::now_unix_ms;
+use crate::util::{lock, now_unix_ms};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// Every failover and every sync causes problems that pass by themselves. Those get an event only if they last.
@@ -64,8 +64,10 @@ pub(crate) fn about(group: &Group, address: Option<&str>, problem: Problem) -> P
 type Identity = (String, Option<String>, Option<String>);
 
 /// What a term remembers of its problems.
-#[derive(Default)]
-pub(crate) struct Known(Mutex<Memory>);
+pub(crate) struct Problems {
+    proxies: Arc<Proxies>,
+    memory: Mutex<Memory>,
+}
 
 #[derive(Default)]
 struct Memory {
@@ -75,14 +77,71 @@ struct Memory {
     strays: (Vec<Problem>, u64),
 }
 
-impl Known {
-    /// They stay on the list until the next `check`, or the next job.
-    pub(crate) fn remember_strays(&self, state: &State, strays: Vec<Problem>) {
-        self.lock().strays = (strays, state.last_job_id);
+impl Problems {
+    pub(crate) fn new(proxies: Arc<Proxies>) -> Self {
+        Self { proxies, memory: Mutex::default() }
     }
 
-    fn lock(&self) -> MutexGuard<'_, Memory> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    /// They stay on the list until the next `check`, or the next job.
+    pub(crate) fn remember_strays(&self, state: &State, strays: Vec<Problem>) {
+        lock(&self.memory).strays = (strays, state.last_job_id);
+    }
+
+    /// Everything that is known to be wrong, the most severe first. It asks no server.
+    pub(crate) fn list(&self) -> Vec<Problem> {
+        let state = self.proxies.cluster.state();
+        let mut problems = find(&self.proxies, &state);
+        let mut memory = lock(&self.memory);
+        if memory.strays.1 == state.last_job_id {
+            problems.extend(memory.strays.0.iter().cloned());
+        }
+        let earlier = std::mem::take(&mut memory.since_unix_ms);
+        for problem in &mut problems {
+            problem.since_unix_ms = earlier.get(&identity(problem)).copied().unwrap_or(problem.since_unix_ms);
+            memory.since_unix_ms.insert(identity(problem), problem.since_unix_ms);
+        }
+        problems.sort_by_key(|problem| problem.severity);
+        problems
+    }
+
+    /// Records an event for each of `problems` that is new, and for each earlier one that is not among them.
+    pub(crate) fn announce(&self, problems: &[Problem]) {
+        let (state, mut memory) = (self.proxies.cluster.state(), lock(&self.memory));
+        let record = |kind, problem: &Problem, text: String| {
+            let group = problem.group.as_ref().and_then(|name| state.topology.group(name));
+            let subject = match (group, problem.address.clone()) {
+                (Some(group), Some(address)) => Subject::server(group, &address),
+                (Some(group), None) => Subject::group(group),
+                (None, Some(address)) => Subject::Proxy { address },
+                (None, None) => Subject::Cluster,
+            };
+            self.proxies.events.record_own(kind, subject, text);
+        };
+        for (_, gone) in
+            memory.announced.extract_if(|known, _| problems.iter().all(|it| identity(it) != *known))
+        {
+            record(events::Kind::ProblemGone, &gone, format!("no longer true: {}", gone.cause));
+        }
+        for problem in problems {
+            let may_pass =
+                [Kind::Coverage, Kind::Group, Kind::Writes, Kind::Server, Kind::Stamp, Kind::Proxy];
+            let is_young = now_unix_ms().saturating_sub(problem.since_unix_ms) < PASSING_AFTER_MS;
+            if is_young && may_pass.iter().any(|kind| kind.is_of(problem)) {
+                continue;
+            }
+            if memory.announced.insert(identity(problem), problem.clone()).is_none() {
+                let text = format!("{} ({}): {}", problem.kind, problem.severity.name(), problem.message());
+                record(events::Kind::ProblemFound, problem, text);
+            }
+        }
+    }
+
+    /// It never returns.
+    pub(crate) async fn keep_announcing(&self) {
+        loop {
+            tokio::time::sleep(REVIEW_INTERVAL).await;
+            self.announce(&self.list());
+        }
     }
 }
 
@@ -90,45 +149,28 @@ fn identity(problem: &Problem) -> Identity {
     (problem.kind.clone(), problem.group.clone(), problem.address.clone())
 }
 
-/// Everything that is known to be wrong, the most severe first. It asks no server.
-pub(crate) fn list(dashboard: &Dashboard) -> Vec<Problem> {
-    let state = dashboard.cluster.state();
-    let mut problems = find(dashboard, &state);
-    let mut memory = dashboard.problems.lock();
-    if memory.strays.1 == state.last_job_id {
-        problems.extend(memory.strays.0.iter().cloned());
-    }
-    let earlier = std::mem::take(&mut memory.since_unix_ms);
-    for problem in &mut problems {
-        problem.since_unix_ms = earlier.get(&identity(problem)).copied().unwrap_or(problem.since_unix_ms);
-        memory.since_unix_ms.insert(identity(problem), problem.since_unix_ms);
-    }
-    problems.sort_by_key(|problem| problem.severity);
-    problems
-}
-
-fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
+fn find(proxies: &Proxies, state: &State) -> Vec<Problem> {
     // Whatever else an old store would call wrong may well be right.
-    if let Some(evidence) = dashboard.cluster.freshness.evidence() {
+    if let Some(evidence) = proxies.cluster.freshness.evidence() {
         let cause = format!("the store is behind the cluster, so the dashboard changes nothing: {evidence}");
         return vec![Kind::Store.problem(
             Severity::Critical,
-            cause + &proxies::epochs(dashboard),
+            cause + &proxies::epochs(proxies),
             freshness::REMEDY,
         )];
     }
-    if let Some(lost) = proxies::lost_store(dashboard, state) {
+    if let Some(lost) = proxies::lost_store(proxies, state) {
         return vec![lost];
     }
     let mut problems = Vec::from_iter(coverage(state));
     for group in &state.topology.groups {
-        problems.extend(groups::find(dashboard, state, group).into_iter().map(|it| about(group, None, it)));
+        problems.extend(groups::find(proxies, state, group).into_iter().map(|it| about(group, None, it)));
         for address in group.servers() {
-            let found = servers::find(dashboard, state, group, address);
+            let found = servers::find(&proxies.servers, state, group, address);
             problems.extend(found.into_iter().map(|it| about(group, Some(address), it)));
         }
     }
-    problems.extend(proxies::find(dashboard, state));
+    problems.extend(proxies::find(proxies, state));
     for job in state.unfinished_jobs().filter(|job| job.state == JobState::Stopped) {
         let (id, note) = (job.id, job.note.as_deref().unwrap_or_default());
         let next_step =
@@ -158,42 +200,4 @@ fn coverage(state: &State) -> Option<Problem> {
     let next_step = "Their group was released. Release the others too, or run `slotway recover --accept-data-loss` \
                      to start those slots empty";
     (!gaps.is_empty()).then(|| problem(format!("no group owns slots {}", gaps.join(", ")), next_step))
-}
-
-/// Records an event for each of `problems` that is new, and for each earlier one that is not among them.
-pub(crate) fn announce(dashboard: &Dashboard, problems: &[Problem]) {
-    let (state, mut memory) = (dashboard.cluster.state(), dashboard.problems.lock());
-    let record = |kind, problem: &Problem, text: String| {
-        let group = problem.group.as_ref().and_then(|name| state.topology.group(name));
-        let subject = match (group, problem.address.clone()) {
-            (Some(group), Some(address)) => Subject::server(group, &address),
-            (Some(group), None) => Subject::group(group),
-            (None, Some(address)) => Subject::Proxy { address },
-            (None, None) => Subject::Cluster,
-        };
-        dashboard.events.record_own(kind, subject, text);
-    };
-    for (_, gone) in memory.announced.extract_if(|known, _| problems.iter().all(|it| identity(it) != *known))
-    {
-        record(events::Kind::ProblemGone, &gone, format!("no longer true: {}", gone.cause));
-    }
-    for problem in problems {
-        let may_pass = [Kind::Coverage, Kind::Group, Kind::Writes, Kind::Server, Kind::Stamp, Kind::Proxy];
-        let is_young = now_unix_ms().saturating_sub(problem.since_unix_ms) < PASSING_AFTER_MS;
-        if is_young && may_pass.iter().any(|kind| kind.is_of(problem)) {
-            continue;
-        }
-        if memory.announced.insert(identity(problem), problem.clone()).is_none() {
-            let text = format!("{} ({}): {}", problem.kind, problem.severity.name(), problem.message());
-            record(events::Kind::ProblemFound, problem, text);
-        }
-    }
-}
-
-/// It never returns.
-pub(crate) async fn keep_announcing(dashboard: &Dashboard) {
-    loop {
-        tokio::time::sleep(REVIEW_INTERVAL).await;
-        announce(dashboard, &list(dashboard));
-    }
 }

@@ -5,16 +5,18 @@ use slotway_topology::api::Problem;
 use slotway_topology::api::Severity::{Critical, Error, Warning};
 
 use super::Kind;
-use crate::Dashboard;
+use crate::drivers::proxies::Proxies;
 use crate::state::freshness;
 
 const MAX_NAMED_PROXIES: usize = 5;
 
-pub(super) fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
-    let (topology, presence, mut problems) = (&state.topology, dashboard.proxies.presence(), Vec::new());
+pub(super) fn find(proxies: &Proxies, state: &State) -> Vec<Problem> {
+    let (topology, presence, mut problems) = (&state.topology, proxies.presence(), Vec::new());
     let at = |address: &String, problem| Problem { address: Some(address.clone()), ..problem };
-    for proxy in
-        topology.proxies.iter().filter(|proxy| presence.is_stuck(&proxy.id, dashboard.limits().proxy_timeout))
+    for proxy in topology
+        .proxies
+        .iter()
+        .filter(|proxy| presence.is_stuck(&proxy.id, proxies.config.limits().proxy_timeout))
     {
         let (applied, address) = (presence.progress(&proxy.id).applied_epoch(), &proxy.address);
         let cause = format!("the proxy at {address} is at epoch {applied}, not {}", topology.epoch);
@@ -45,9 +47,9 @@ pub(super) fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
             problems.push(at(address, problem));
         }
     }
-    for witness in dashboard.witnesses.all().iter().filter(|it| it.is_live && !topology.groups.is_empty()) {
+    for call in proxies.calls.all().iter().filter(|it| it.is_live && !topology.groups.is_empty()) {
         let (Some(other), address) =
-            (witness.other_cluster(&topology.cluster_id), &witness.registration.proxy.address)
+            (call.other_cluster(&topology.cluster_id), &call.registration.proxy.address)
         else {
             continue;
         };
@@ -62,20 +64,20 @@ pub(super) fn find(dashboard: &Dashboard, state: &State) -> Vec<Problem> {
 }
 
 /// A store without groups, whose proxies serve a cluster that has some.
-pub(super) fn lost_store(dashboard: &Dashboard, state: &State) -> Option<Problem> {
+pub(super) fn lost_store(proxies: &Proxies, state: &State) -> Option<Problem> {
     let topology = &state.topology;
-    let witnesses = dashboard.witnesses.all();
-    let mut live = witnesses.iter().filter(|witness| witness.is_live && topology.groups.is_empty());
+    let calls = proxies.calls.all();
+    let mut live = calls.iter().filter(|call| call.is_live && topology.groups.is_empty());
     live.find(|it| it.epoch > topology.epoch || it.other_cluster(&topology.cluster_id).is_some())?;
     let cause =
-        format!("the store is behind the cluster: it has no groups, so it was lost{}", epochs(dashboard));
+        format!("the store is behind the cluster: it has no groups, so it was lost{}", epochs(proxies));
     Some(Kind::Store.problem(Critical, cause, freshness::REMEDY))
 }
 
 /// Such as `; the proxy at a:1 is at epoch 9`, for the live proxies that are furthest ahead.
-pub(super) fn epochs(dashboard: &Dashboard) -> String {
-    let witnesses = dashboard.witnesses.all();
-    let live = witnesses.iter().filter(|it| it.is_live && it.epoch > 0).take(MAX_NAMED_PROXIES);
+pub(super) fn epochs(proxies: &Proxies) -> String {
+    let calls = proxies.calls.all();
+    let live = calls.iter().filter(|it| it.is_live && it.epoch > 0).take(MAX_NAMED_PROXIES);
     live.map(|it| format!("; the proxy at {} is at epoch {}", it.registration.proxy.address, it.epoch))
         .collect()
 }

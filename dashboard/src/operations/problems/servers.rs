@@ -10,15 +10,13 @@ use slotway_topology::api::Problem;
 use slotway_topology::api::Severity::{Error, Warning};
 
 use super::Kind;
-use crate::Dashboard;
-use crate::drivers::failover;
-use crate::drivers::servers::{Contact, Quarantined};
+use crate::drivers::servers::{Contact, Quarantined, Servers};
 
 /// Whatever changed a role once, such as a Sentinel, is likely to do it again.
 const ROLE_CHANGE_MEMORY: Duration = Duration::from_secs(600);
 
-pub(super) fn find(dashboard: &Dashboard, state: &State, group: &Group, address: &str) -> Vec<Problem> {
-    let observation = dashboard.servers.observation(address);
+pub(super) fn find(servers: &Servers, state: &State, group: &Group, address: &str) -> Vec<Problem> {
+    let observation = servers.observation(address);
     let role = if group.primary == address { "primary" } else { "replica" };
     let cause = |what: &str| format!("{address}, {role} of {}, {what}", group.name);
     if let Some(quarantined) = &observation.quarantined {
@@ -32,7 +30,7 @@ pub(super) fn find(dashboard: &Dashboard, state: &State, group: &Group, address:
             "Start it again or, if its data is at another address, run `slotway server move {address} NEW`"
         ),
     };
-    let faults = observation.problems(address, group, failover::down_after(dashboard, group));
+    let faults = observation.problems(address, group, servers.config.down_after(group));
     let mut problems: Vec<_> =
         faults.iter().map(|it| Kind::Server.problem(Error, cause(it), &next_step)).collect();
     let findings = observation.findings;

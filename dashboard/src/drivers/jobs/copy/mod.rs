@@ -315,7 +315,7 @@ impl<'a> Mirror<'a> {
     /// Shows work as progress and, unless clients are waiting, pays for it.
     async fn account(&self, keys: usize, bytes: u64, mode: Mode) {
         let part = self.attempt.part;
-        part.dashboard.jobs.totals.add_copied(keys as u64, bytes);
+        part.jobs.totals.add_copied(keys as u64, bytes);
         if mode == Mode::Scan {
             part.meter.add_copied(keys as u64, bytes);
         }

@@ -39,7 +39,7 @@ pub(super) async fn in_the_way(
 pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> {
     let part = attempt.part;
     let wanted = libraries(&mut Endpoint::Outside(part.servers, &import.origin).connect().await?).await?;
-    let noted = part.servers.cluster.commit(|state| {
+    let noted = part.jobs.cluster.commit(|state| {
         state.job_mut(part.job)?.replaceable_libraries.extend(wanted.values().map(|code| sha256_hex(code)));
         Ok(())
     });

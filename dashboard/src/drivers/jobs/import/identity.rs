@@ -24,7 +24,7 @@ pub(super) async fn require_known_sources(pass: &mut Pass<'_>) -> Outcome<()> {
     let known = &pass.attempt.state.job(part.job)?.source_run_ids;
     let at_stake =
         if known.is_empty() || run_ids.is_subset(known) { Vec::new() } else { at_stake(pass).await? };
-    let stored = part.servers.cluster.commit(|state| {
+    let stored = part.jobs.cluster.commit(|state| {
         let job = state.job_mut(part.job)?;
         match at_stake.is_empty() {
             true => (job.source_run_ids, job.doubted_run_ids) = (run_ids, None),

@@ -43,7 +43,7 @@ pub(super) async fn follow(pass: &mut Pass<'_>, import: &Import) -> Outcome<()> 
         pass.fill(Step::Follow).await?;
         part.throttle.proceed().await;
         // Read before the round, so that the round has every write from before the order to finish.
-        let job = part.servers.cluster.state().job(part.job)?.clone();
+        let job = part.jobs.cluster.state().job(part.job)?.clone();
         pass.sync().await?;
         pass.catch_up(&SlotSet::all(), FOLLOWING).await?;
         if !pass.invalid().is_empty() || !(import.once || job.state == JobState::Finishing) {
@@ -78,7 +78,7 @@ async fn finish_copy(pass: &mut Pass<'_>, compares: bool) -> Outcome<Option<Stri
 
 async fn keep_following(pass: &Pass<'_>, objection: Option<String>) -> Outcome<()> {
     let part = pass.attempt.part;
-    let refused = part.servers.cluster.commit(|state| {
+    let refused = part.jobs.cluster.commit(|state| {
         let job = state.job_mut(part.job)?;
         if job.state == JobState::Finishing {
             (job.state, job.note) =

@@ -87,7 +87,7 @@ async fn run(servers: &Servers, address: &str, publisher: &watch::Sender<Observa
             outcome = monitor.pass().await;
         }
         monitor.publish(round, outcome);
-        monitor.signal_pass();
+        monitor.signal_news();
         tokio::select! {
             _ = tokio::time::timeout(PROBE_INTERVAL, rounds.changed()) => {}
             () = probe_now.notified() => {}
@@ -248,9 +248,9 @@ impl Monitor<'_> {
         state.topology.group_of_server(self.address).is_some_and(|group| group.primary != self.address)
     }
 
-    fn signal_pass(&self) {
+    fn signal_news(&self) {
         if let Some(group) = self.servers.cluster.state().topology.group_of_server(self.address) {
-            self.servers.pass_signal(group.id).notify_one();
+            self.servers.news_signal(group.id).notify_one();
         }
     }
 

@@ -16,10 +16,10 @@ use slotway_coordination::state::State;
 use slotway_topology::api::{Agreed, RecoverRequest, Recovery, Subject, WithLosses};
 use tokio::time::sleep_until;
 
-use super::copies;
 use super::lookup::normalized;
-use crate::Dashboard;
-use crate::drivers::{failover, servers};
+use super::{Admin, copies};
+use crate::drivers::failover;
+use crate::drivers::servers::{self, Servers};
 use crate::error::{ApiError, ApiResult};
 use crate::state::freshness;
 use crate::util::count;
@@ -28,19 +28,19 @@ use crate::util::count;
 const STAMP_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) async fn recover(
-    dashboard: &Arc<Dashboard>,
+    admin: &Admin,
     Agreed { request, agreed_losses }: Agreed<RecoverRequest>,
 ) -> ApiResult<WithLosses<Recovery>> {
     let addresses = normalized(&request.servers)?;
     if addresses.is_empty() {
         return Err(ApiError::Invalid("name at least one server of every group".into()));
     }
-    let _turn = dashboard.admin_turn.lock().await;
-    let (freshness, before) = (&dashboard.cluster.freshness, dashboard.cluster.state());
-    let found = survey::examine(&dashboard.servers, &before, addresses).await?;
+    let _turn = admin.turn.lock().await;
+    let (freshness, before) = (&admin.cluster.freshness, admin.cluster.state());
+    let found = survey::examine(&admin.servers, &before, addresses).await?;
     // A proxy that is left out loses its users, so each is given the time to call.
     if found.iter().any(|server| !server.admitted.is_empty()) {
-        sleep_until(dashboard.witnesses.listening_since + freshness::PROXY_PATIENCE).await;
+        sleep_until(admin.proxies.calls.listening_since + freshness::PROXY_PATIENCE).await;
     }
     let is_current = freshness.require_current().await.is_ok();
     let rebuild = |state: &mut State| {
@@ -49,26 +49,26 @@ pub(crate) async fn recover(
         }
         let sources = recovery::Sources {
             found: &found,
-            witnesses: &dashboard.witnesses.all(),
+            witnesses: &admin.proxies.calls.all(),
             now_unix_ms: crate::util::now_unix_ms(),
         };
         let outcome = recovery::rebuild(state, sources, request.accept_data_loss, agreed_losses.as_deref())?;
-        failover::publish_configuration(state, dashboard.limits());
+        failover::publish_configuration(state, admin.config.limits());
         Ok(outcome)
     };
-    let mut state = State::clone(&dashboard.cluster.state());
+    let mut state = State::clone(&admin.cluster.state());
     let mut outcome = rebuild(&mut state)?;
     if !request.dry_run {
-        state = State::clone(&*store(dashboard, |state| rebuild(state).map(|it| outcome = it)).await?);
+        state = State::clone(&*store(&admin.servers, |state| rebuild(state).map(|it| outcome = it)).await?);
         let groups = count(state.topology.groups.len() as u64, "group");
         let text =
             format!("the store was rebuilt from the stamps of {groups}{}", copies::stated(&outcome.losses));
-        dashboard.events.record(Kind::Recovered, Subject::Cluster, text);
-        let stamps = state.topology.groups.iter().map(|it| dashboard.servers.await_stamp(it, STAMP_PATIENCE));
+        admin.events.record(Kind::Recovered, Subject::Cluster, text);
+        let stamps = state.topology.groups.iter().map(|it| admin.servers.await_stamp(it, STAMP_PATIENCE));
         tokio::join!(
-            dashboard.servers.settle(),
+            admin.servers.settle(),
             join_all(stamps),
-            dashboard.proxies.announce(Need::all_of(&state.topology))
+            admin.proxies.announce(Need::all_of(&state.topology))
         );
     }
     let topology = state.topology;
@@ -102,17 +102,17 @@ fn require_at_rest(state: &State) -> ApiResult<()> {
 
 /// Replaces the state. No monitor runs meanwhile, since each remembers something of the old one.
 async fn store(
-    dashboard: &Arc<Dashboard>,
+    servers: &Arc<Servers>,
     rebuild: impl FnOnce(&mut State) -> ApiResult<()>,
 ) -> ApiResult<Arc<State>> {
-    servers::monitor_only(&dashboard.servers, std::iter::empty());
+    servers::monitor_only(servers, std::iter::empty());
     let stored = async {
-        let state = dashboard.cluster.commit_even_if_behind(rebuild).await?;
-        dashboard.cluster.freshness.recovered();
-        dashboard.servers.scripts.follow_generation(state.topology.script_generation).await?;
+        let state = servers.cluster.commit_even_if_behind(rebuild).await?;
+        servers.cluster.freshness.recovered();
+        servers.scripts.follow_generation(state.topology.script_generation).await?;
         Ok(state)
     };
     let stored = stored.await;
-    servers::monitor_only(&dashboard.servers, dashboard.cluster.state().topology.servers());
+    servers::monitor_only(servers, servers.cluster.state().topology.servers());
     stored
 }
