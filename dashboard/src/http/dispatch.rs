@@ -29,13 +29,13 @@ pub(super) const FORWARDED_BY: HeaderName = HeaderName::from_static("slotway-for
 /// Set by a follower that requires a login, so that a leader without credentials does not open its port.
 pub(super) const LOGIN_REQUIRED: HeaderName = HeaderName::from_static("slotway-login-required");
 /// How long a request waits for there to be a leader. It is less than a proxy waits for its answer.
-const LEADER_PATIENCE: Duration = Duration::from_secs(2);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(2);
 const STOPPED_LEADING: &str = "the leading dashboard changed during the request, which may have taken effect";
 
 /// Answers as the leader, or passes the request on to it.
 pub(super) async fn dispatch(instance: &Instance, mut request: Request) -> Response {
     let is_forwarded = request.headers().contains_key(FORWARDED_FOR);
-    let (mut roles, mut deadline) = (instance.role.subscribe(), Instant::now() + LEADER_PATIENCE);
+    let (mut roles, mut deadline) = (instance.role.subscribe(), Instant::now() + LEADER_TIMEOUT);
     loop {
         let role = roles.borrow_and_update().clone();
         let obstacle = match role {
@@ -52,7 +52,7 @@ pub(super) async fn dispatch(instance: &Instance, mut request: Request) -> Respo
                     outcome = forward(instance, &remote, head.clone(), body.clone()) => outcome,
                     _ = changes.changed() => Err(None),
                 };
-                deadline = Instant::now() + LEADER_PATIENCE;
+                deadline = Instant::now() + LEADER_TIMEOUT;
                 let can_repeat = head.method.is_safe() || matches!(outcome, Err(Some(_)));
                 request = Request::from_parts(head, body.into());
                 match outcome {

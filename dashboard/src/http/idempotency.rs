@@ -19,7 +19,7 @@ use super::parts::{error_response, try_again};
 use super::table::Effect;
 use crate::error::{ApiError, ApiResult};
 use crate::store::{Store, StoreResult, document};
-use crate::util::{now_unix_ms, sha256_hex};
+use crate::util::{lock, now_unix_ms, sha256_hex};
 
 pub(super) const MAX_KEY_BYTES: usize = 255;
 const MAX_KEYS: usize = 256;
@@ -64,7 +64,7 @@ struct Record {
     body: Option<String>,
 }
 
-struct Place {
+struct KeyEntry {
     used_unix_ms: u64,
     /// Locked while the change runs, which makes a repetition wait for it.
     record: SharedRecord,
@@ -73,24 +73,24 @@ struct Place {
 /// The latest keys, as one term knows them.
 pub(crate) struct IdempotencyKeys {
     store: Arc<dyn Store>,
-    places: Mutex<HashMap<String, Place>>,
+    entries: Mutex<HashMap<String, KeyEntry>>,
 }
 
 impl IdempotencyKeys {
     pub(crate) async fn open(store: Arc<dyn Store>) -> StoreResult<Self> {
-        let mut places = HashMap::new();
+        let mut entries = HashMap::new();
         for (key, stored) in store.read_all(STORE_PREFIX).await? {
             // A damaged record must not keep a dashboard from leading. It still shows that its key was used.
             let record = document::decode(&stored.bytes, &store.place(&key)).unwrap_or_else(|error| {
                 tracing::warn!(%error, "passing over the answer to a request");
                 Record { fingerprint: String::new(), begun_unix_ms: now_unix_ms(), status: None, body: None }
             });
-            places.insert(
+            entries.insert(
                 key,
-                Place { used_unix_ms: record.begun_unix_ms, record: Arc::new(Some(record).into()) },
+                KeyEntry { used_unix_ms: record.begun_unix_ms, record: Arc::new(Some(record).into()) },
             );
         }
-        Ok(Self { store, places: Mutex::new(places) })
+        Ok(Self { store, entries: Mutex::new(entries) })
     }
 
     /// Runs `change`, unless an earlier request with the same key has begun to.
@@ -100,16 +100,16 @@ impl IdempotencyKeys {
         change: impl Future<Output = Response>,
     ) -> Response {
         let Attempt { store_key, fingerprint, is_storable } = attempt;
-        let Some((place, forgotten)) = self.place_for(&store_key) else {
+        let Some((entry, forgotten)) = self.entry_for(&store_key) else {
             return try_again(format!("{MAX_KEYS} changes are under way"));
         };
-        let mut place = place.lock().await;
+        let mut entry = entry.lock().await;
         for key in forgotten {
             // What is left behind is read by the next leader, and forgotten again.
             let _ = self.store.delete(&key).await;
         }
         let is_recent = |record: &&Record| now_unix_ms() < record.begun_unix_ms.saturating_add(LIFETIME_MS);
-        if let Some(record) = place.as_ref().filter(is_recent) {
+        if let Some(record) = entry.as_ref().filter(is_recent) {
             return record.replay(&fingerprint);
         }
         let save = async |record: &Record| match is_storable {
@@ -120,7 +120,7 @@ impl IdempotencyKeys {
         if let Err(error) = save(&record).await {
             return try_again(format!("the change was not begun: {error}"));
         }
-        let record = place.insert(record);
+        let record = entry.insert(record);
         let (head, body) = change.await.into_parts();
         let body = to_bytes(body, usize::MAX).await.expect("the answer is in memory");
         record.status = Some(head.status.as_u16());
@@ -131,20 +131,21 @@ impl IdempotencyKeys {
         Response::from_parts(head, body.into())
     }
 
-    /// The key's place, and the keys that were forgotten to make room. One that is in use is never forgotten.
-    fn place_for(&self, key: &str) -> Option<(SharedRecord, Vec<String>)> {
-        let mut places = self.places.lock().expect("no thread panics while it holds the lock");
+    /// The key's entry, and the keys that were forgotten to make room. One that is in use is never forgotten.
+    fn entry_for(&self, key: &str) -> Option<(SharedRecord, Vec<String>)> {
+        let mut entries = lock(&self.entries);
         let mut forgotten = Vec::new();
-        while places.len() >= MAX_KEYS && !places.contains_key(key) {
-            let idle = places.iter().filter(|(_, place)| Arc::strong_count(&place.record) == 1);
-            let oldest = idle.min_by_key(|(_, place)| place.used_unix_ms)?.0.clone();
-            places.remove(&oldest);
+        while entries.len() >= MAX_KEYS && !entries.contains_key(key) {
+            let idle = entries.iter().filter(|(_, entry)| Arc::strong_count(&entry.record) == 1);
+            let oldest = idle.min_by_key(|(_, entry)| entry.used_unix_ms)?.0.clone();
+            entries.remove(&oldest);
             forgotten.push(oldest);
         }
-        let place =
-            places.entry(key.to_owned()).or_insert_with(|| Place { used_unix_ms: 0, record: Arc::default() });
-        place.used_unix_ms = now_unix_ms();
-        Some((place.record.clone(), forgotten))
+        let entry = entries
+            .entry(key.to_owned())
+            .or_insert_with(|| KeyEntry { used_unix_ms: 0, record: Arc::default() });
+        entry.used_unix_ms = now_unix_ms();
+        Some((entry.record.clone(), forgotten))
     }
 }
 

@@ -13,26 +13,26 @@ use super::parts::{Body, Part, Query, Segment};
 use super::table::Access::{Admin, Public};
 use super::table::{Route, delete, get, patch, post};
 use crate::error::ApiResult;
-use crate::operations::auth::{Caller, manage, sessions};
+use crate::operations::auth::{Caller, accounts, sessions};
 use crate::wiring::Dashboard;
 
 type App = State<Arc<Dashboard>>;
 
 pub(super) fn routes() -> Vec<Route<Dashboard>> {
     let session = async |Extension(caller): Extension<Caller>| Json(caller.session);
-    let accounts = async |app: App| Json(manage::accounts(&app.credentials));
+    let accounts = async |app: App| Json(accounts::accounts(&app.credentials));
     let add_account =
-        async |app: App, Body(body)| manage::add_account(&app.credentials, body).await.map(Json);
+        async |app: App, Body(body)| accounts::add_account(&app.credentials, body).await.map(Json);
     let set_account = async |app: App, Segment(name), Body(body)| {
-        manage::set_account(&app.credentials, &name, body).await.map(Json)
+        accounts::set_account(&app.credentials, &name, body).await.map(Json)
     };
     let remove_account = async |app: App, Segment(name), Query(query)| {
-        manage::remove_account(&app.credentials, &name, query).await.map(Json)
+        accounts::remove_account(&app.credentials, &name, query).await.map(Json)
     };
-    let tokens = async |app: App| Json(manage::tokens(&app.credentials));
-    let add_token = async |app: App, Body(body)| manage::add_token(&app.credentials, body).await.map(Json);
+    let tokens = async |app: App| Json(accounts::tokens(&app.credentials));
+    let add_token = async |app: App, Body(body)| accounts::add_token(&app.credentials, body).await.map(Json);
     let remove_token = async |app: App, Segment(name), Query(query)| {
-        manage::remove_token(&app.credentials, &name, query).await.map(Json)
+        accounts::remove_token(&app.credentials, &name, query).await.map(Json)
     };
     vec![
         get(api::SESSION_ROUTE, Public, "Say who the caller is, and whether a login is required", session),

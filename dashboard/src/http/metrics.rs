@@ -210,7 +210,7 @@ fn record_jobs(registry: &Registry, running: &Jobs) -> prometheus::Result<()> {
         (
             "slotway_migration_held_seconds_total",
             "For how long they were held.",
-            &totals.held_microseconds,
+            &totals.frozen_microseconds,
             1e-6,
         ),
     ] {

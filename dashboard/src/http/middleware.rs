@@ -25,7 +25,7 @@ const PROBE_PATHS: [&str; 2] = ["/healthz", "/readyz"];
 /// All that is read from a caller who has not logged in.
 const MAX_STRANGER_BODY_BYTES: usize = 64 * 1024;
 /// A follower that has only just joined may call before the leader has read the list of members.
-const MEMBER_PATIENCE: Duration = Duration::from_secs(1);
+const MEMBER_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) async fn receive(State(instance): State<Arc<Instance>>, request: Request, next: Next) -> Response {
     let path = request.uri().path();
@@ -70,7 +70,7 @@ async fn admit(instance: &Instance, request: Request, is_api: bool) -> Result<Re
 /// Only another dashboard may say whose request it is, since the address limits logins and goes into events.
 async fn forwarded_address(instance: &Instance, head: &Parts) -> Option<IpAddr> {
     let token = head.headers.get(FORWARDED_BY)?.to_str().ok()?;
-    timeout(MEMBER_PATIENCE, async {
+    timeout(MEMBER_TIMEOUT, async {
         let mut members = instance.members.subscribe();
         while !instance.authenticator.is_member(token) && members.changed().await.is_ok() {}
     })
@@ -83,15 +83,15 @@ async fn forwarded_address(instance: &Instance, head: &Parts) -> Option<IpAddr> 
 async fn read_body(instance: &Instance, head: &Parts, body: Body) -> Result<Bytes, Box<Response>> {
     let is_known = authorisation::identify(&instance.authenticator, head).session.role.is_some();
     let limit = if is_known { MAX_REQUEST_BYTES } else { MAX_STRANGER_BODY_BYTES };
-    let patience = instance.config.http_read_timeout;
-    let (status, message) = match timeout(patience.0, Limited::new(body, limit).collect()).await {
+    let max_wait = instance.config.http_read_timeout;
+    let (status, message) = match timeout(max_wait.0, Limited::new(body, limit).collect()).await {
         Ok(Ok(body)) => return Ok(body.to_bytes()),
         Ok(Err(error)) if !error.is::<LengthLimitError>() => {
             (StatusCode::BAD_REQUEST, format!("cannot read the body: {error}"))
         }
         Ok(Err(_)) if !is_known => return Err(authorisation::unauthorized(head).into_response().into()),
         Ok(Err(_)) => (StatusCode::PAYLOAD_TOO_LARGE, format!("a body has at most {limit} bytes")),
-        Err(_) => (StatusCode::REQUEST_TIMEOUT, format!("the body did not arrive within {patience}")),
+        Err(_) => (StatusCode::REQUEST_TIMEOUT, format!("the body did not arrive within {max_wait}")),
     };
     Err(error_response(status, code::INVALID, message).into())
 }

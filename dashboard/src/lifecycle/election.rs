@@ -39,7 +39,7 @@ pub(crate) struct Candidate {
 impl Candidate {
     pub(crate) fn new(instance: Arc<Instance>, etcd: &Gateway) -> Self {
         let lease = instance.config.leader_lease.0;
-        Self { instance, etcd: etcd.hurried(lease), lease, seat: None }
+        Self { instance, etcd: etcd.with_max_wait(lease), lease, seat: None }
     }
 
     /// Follows and leads by turns. It returns only for a fault that waiting cannot mend.
@@ -165,7 +165,7 @@ impl Candidate {
 
     async fn lead(&self, own: &Seat, deadline: &Deadline) -> Error {
         let store = Arc::new(EtcdStore::new(self.etcd.sibling(), Some(own.clone())));
-        let term = Term::seated(self.etcd.hurried(self.lease), own.clone(), deadline.clone());
+        let term = Term::seated(self.etcd.with_max_wait(self.lease), own.clone(), deadline.clone());
         let _running = match RunningTerm::begin(self.instance.clone(), store, term).await {
             Ok(running) => running,
             Err(error) => return error,

@@ -69,6 +69,15 @@ impl Cluster {
         self.commit_even_if_behind(change).await
     }
 
+    /// [`Self::commit`] for a change that needs no check.
+    pub(crate) async fn update(&self, change: impl FnOnce(&mut State)) -> ApiResult<Arc<State>> {
+        let change = |state: &mut State| {
+            change(state);
+            Ok(())
+        };
+        self.commit(change).await
+    }
+
     /// [`Self::commit`] for `recover`, which may also put the epoch ahead and name another cluster.
     pub(crate) async fn commit_even_if_behind(
         &self,

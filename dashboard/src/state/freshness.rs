@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use crate::error::{ApiError, ApiResult};
 
 /// Long enough for a proxy to call, since it tries twice a second.
-pub(crate) const PROXY_PATIENCE: Duration = Duration::from_millis(1500);
+pub(crate) const PROXY_CALL_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub(crate) const REMEDY: &str = "Run `slotway recover` with the address of every server. Until then proxies serve on, and nothing fails over";
 

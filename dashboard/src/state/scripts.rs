@@ -107,10 +107,7 @@ impl Scripts {
     /// Forgets every script, and returns the epoch. Storing the new generation is what decides it.
     pub(crate) async fn flush(&self, cluster: &Cluster) -> ApiResult<u64> {
         let _turn = self.turn.lock().await;
-        let flushed = cluster.commit(|state| {
-            state.topology.script_generation += 1;
-            Ok(())
-        });
+        let flushed = cluster.update(|state| state.topology.script_generation += 1);
         let topology = &flushed.await?.topology;
         self.follow_generation(topology.script_generation).await?;
         Ok(topology.epoch)

@@ -6,11 +6,12 @@ use std::hash::{DefaultHasher, Hasher};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use futures_util::future::BoxFuture;
 
 use super::{Record, Revision, Store, StoreError, StoreResult, is_key};
+use crate::util;
 
 const RECORD_SUFFIX: &str = ".record";
 const LOCK_FILE: &str = "lock";
@@ -65,12 +66,12 @@ impl FolderStore {
         path: PathBuf,
         work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> BoxFuture<'static, StoreResult<T>> {
-        let mut turns = self.turns.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut turns = util::lock(&self.turns);
         let lock = turns.entry(family(key).to_owned()).or_default().clone();
         Box::pin(async move {
             let place = path.clone();
             let task = tokio::task::spawn_blocking(move || {
-                let _turn = lock.lock().unwrap_or_else(PoisonError::into_inner);
+                let _turn = util::lock(&lock);
                 work(&path)
             });
             task.await.unwrap_or_else(|error| Err(io::Error::other(error))).map_err(failed(&place))

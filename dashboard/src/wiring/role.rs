@@ -10,7 +10,7 @@ use tokio::runtime::Handle;
 
 use super::Dashboard;
 
-/// As long as the most patient admin command waits. A change of leader ends the wait sooner.
+/// The longest that any admin command waits. A change of leader ends the wait sooner.
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// What this dashboard is doing now.

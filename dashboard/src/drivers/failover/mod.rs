@@ -3,9 +3,9 @@
 //! `slotway_coordination::failover` makes the decisions. This feeds it with what the monitors and the observers see,
 //! and stores what it concludes. The monitors then carry that out.
 
+mod group_task;
 mod reports;
 mod spares;
-mod steering;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -78,7 +78,7 @@ async fn supervise(failover: &Arc<Failover>) {
         prober.watch_only(state.topology.primaries());
         failover.proxies.observers().own = suspects.borrow_and_update().clone();
         for group in state.topology.groups.iter().filter(|group| running.insert(group.id)) {
-            machines.spawn(steering::run(failover.clone(), group.id));
+            machines.spawn(group_task::run(failover.clone(), group.id));
         }
         running.iter().for_each(|&id| failover.servers.news_signal(id).notify_one());
         tokio::select! {

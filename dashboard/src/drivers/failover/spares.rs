@@ -35,10 +35,9 @@ pub(super) async fn keep_moving(servers: &Servers) {
             continue;
         }
         let mut step = None;
-        let commit = servers.cluster.commit(|state| {
+        let commit = servers.cluster.update(|state| {
             step = next_step(servers, state);
             step.iter().for_each(|step| take(step, state));
-            Ok(())
         });
         match (commit.await, step) {
             (Ok(_), Some(Step::Move { address, donor, orphan, .. })) => {
@@ -102,10 +101,10 @@ fn strength<'a>(servers: &Servers, state: &State, group: &'a Group) -> Option<St
         let seen = servers.probe_result(address).filter(|seen| seen.is_linked_to(&group.primary))?;
         record.member(address, &seen)?.in_sync.then_some((address, seen.priority))
     });
-    let patience = DOWN_AFTERS_BEFORE_LOST * servers.config.down_after(group);
+    let max_wait = DOWN_AFTERS_BEFORE_LOST * servers.config.down_after(group);
     let is_lost = |address: &String| {
         let seen = servers.observation(address);
-        seen.probe_result.is_none() && seen.quarantined.is_none() && seen.last_reply.elapsed() >= patience
+        seen.probe_result.is_none() && seen.quarantined.is_none() && seen.last_reply.elapsed() >= max_wait
     };
     // The primary is asked too, in case it is only the dashboard that cannot reach them.
     let all_lost = primary.replicas_in_touch == 0 && group.replicas.iter().all(is_lost);

@@ -1,25 +1,25 @@
 -- Applies a batch of the dashboard's writes, if it is still the writer, and counts the keys that it adds.
--- KEYS: the ledger, the staging key and the names that the job has written.
+-- KEYS: the hash of duplicate-key counts, the staging key and the names that the job has written.
 -- ARGV: the writer's field, its token, the prefix of the job's fields, the mode, the tag of the source, how many
 -- keys this server may lose by consent, the selected database, and then the operations.
 local ARGV, try, type = ARGV, redis.pcall, type
-local ledger, names, mode, tag = KEYS[1], KEYS[3], ARGV[4], ARGV[5]
+local counts, names, mode, tag = KEYS[1], KEYS[3], ARGV[4], ARGV[5]
 local admits_all = mode == 'overwrite'
-if redis.call('HGET', ledger, ARGV[1]) ~= ARGV[2] then return 0 end
+if redis.call('HGET', counts, ARGV[1]) ~= ARGV[2] then return 0 end
 
 local function hidden_keys()
   if mode == 'import' then return redis.call('EXISTS', KEYS[2], names) end
   return redis.call('DBSIZE')
 end
 
--- The losses are counted in the ledgers, so that neither a retry nor a second source starts from zero.
+-- The losses are counted in that hash, so that neither a retry nor a second source starts from zero.
 local lost_field, allowance, lost = ARGV[3] .. 'lost', nil, 0
 local function may_lose_one()
   if not allowance then
     allowance = tonumber(ARGV[6])
     for database = 0, 15 do
       redis.call('SELECT', database)
-      allowance = allowance - (tonumber(redis.call('HGET', ledger, lost_field)) or 0)
+      allowance = allowance - (tonumber(redis.call('HGET', counts, lost_field)) or 0)
     end
     redis.call('SELECT', ARGV[7])
   end
@@ -90,6 +90,6 @@ while at <= last do
 end
 
 local added = hidden_keys() - before
-if added ~= 0 then redis.call('HINCRBY', ledger, ARGV[3] .. 'keys', added) end
-if lost > 0 then try('HINCRBY', ledger, lost_field, lost) end
+if added ~= 0 then redis.call('HINCRBY', counts, ARGV[3] .. 'keys', added) end
+if lost > 0 then try('HINCRBY', counts, lost_field, lost) end
 return outcome

@@ -21,7 +21,7 @@ use crate::drivers::proxies::Drained;
 use crate::drivers::servers::{Servers, transfers};
 
 /// How long a freeze stays on for a stamp that cannot be written.
-const STAMP_PATIENCE: Duration = Duration::from_secs(1);
+const STAMP_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Pass<'_> {
     /// Does what a [`CutOver`] says, until `slots` have their new owners.
@@ -50,7 +50,7 @@ impl Pass<'_> {
                 part.throttle.proceed().await;
                 self.sync().await?;
                 let Round { mut costs, diverging } =
-                    self.catch_up(slots, Mode::CatchUp { alone: *alone }).await?;
+                    self.catch_up(slots, Mode::CatchUp { is_narrowest: *alone }).await?;
                 self.secure().await?;
                 costs.merge(&self.backlog_costs());
                 let is_paused = part.stored().0 == JobState::Paused;
@@ -79,7 +79,7 @@ impl Pass<'_> {
                 Event::Synced { costs: self.backlog_costs(), is_valid: self.invalid().is_empty() }
             }
             Action::CopyRest { slots, alone } => {
-                let diverging = self.catch_up(slots, Mode::Held { alone: *alone }).await?.diverging;
+                let diverging = self.catch_up(slots, Mode::Frozen { is_narrowest: *alone }).await?.diverging;
                 self.secure().await?;
                 Event::CopiedRest { diverging, is_valid: self.invalid().is_empty() }
             }
@@ -133,7 +133,7 @@ impl Pass<'_> {
 pub(super) async fn stamp_hand_overs(servers: &Servers, job: u64) {
     let state = servers.cluster.state();
     let groups = Vec::from_iter(migration::groups_handed_over(&state, job));
-    join_all(groups.into_iter().map(|group| servers.await_stamp(group, STAMP_PATIENCE))).await;
+    join_all(groups.into_iter().map(|group| servers.await_stamp(group, STAMP_TIMEOUT))).await;
 }
 
 /// Gives back what proxies took from keys that are about to leave. Afterwards it would go back to a server

@@ -15,13 +15,13 @@ use super::wire::Endpoint;
 use crate::drivers::servers::Servers;
 
 /// Connections for reading from the cluster's primaries.
-pub(crate) struct Owners<'a> {
+pub(crate) struct OwnerReaders<'a> {
     servers: &'a Servers,
     groups: &'a [Group],
     connected: BTreeMap<u16, KeyReader>,
 }
 
-impl<'a> Owners<'a> {
+impl<'a> OwnerReaders<'a> {
     pub(crate) fn new(servers: &'a Servers, groups: &'a [Group]) -> Self {
         Self { servers, groups, connected: BTreeMap::new() }
     }

@@ -16,7 +16,7 @@ pub(crate) struct Meters(Mutex<HashMap<(u64, usize), Arc<Meter>>>);
 
 impl Meters {
     pub(crate) fn start(&self, job: u64, part: usize, progress: Progress) -> Arc<Meter> {
-        let meter = Arc::new(Meter(Mutex::new(Reading { progress, ..Reading::default() })));
+        let meter = Arc::new(Meter(Mutex::new(Figures { progress, ..Figures::default() })));
         lock(&self.0).insert((job, part), meter.clone());
         meter
     }
@@ -37,7 +37,7 @@ pub(crate) struct Totals {
     pub bytes: AtomicU64,
     pub retries: AtomicU64,
     pub cut_overs: AtomicU64,
-    pub held_microseconds: AtomicU64,
+    pub frozen_microseconds: AtomicU64,
 }
 
 impl Totals {
@@ -46,17 +46,17 @@ impl Totals {
         self.bytes.fetch_add(bytes, Ordering::Relaxed);
     }
 
-    pub(crate) fn add_cut_over(&self, held: Duration) {
+    pub(crate) fn add_cut_over(&self, frozen: Duration) {
         self.cut_overs.fetch_add(1, Ordering::Relaxed);
-        self.held_microseconds.fetch_add(held.as_micros() as u64, Ordering::Relaxed);
+        self.frozen_microseconds.fetch_add(frozen.as_micros() as u64, Ordering::Relaxed);
     }
 }
 
 /// How one part is getting on.
-pub(crate) struct Meter(Mutex<Reading>);
+pub(crate) struct Meter(Mutex<Figures>);
 
 #[derive(Default)]
-struct Reading {
+struct Figures {
     progress: Progress,
     backlogs: Vec<SharedBacklog>,
     /// Why the latest attempt failed, until another gets as far as copying.
@@ -98,9 +98,9 @@ impl Meter {
     }
 
     pub(crate) fn progress(&self) -> Progress {
-        let reading = lock(&self.0);
-        let mut progress = reading.progress;
-        for (keys, age) in reading.backlogs.iter().map(|backlog| backlog.lock().lag()) {
+        let figures = lock(&self.0);
+        let mut progress = figures.progress;
+        for (keys, age) in figures.backlogs.iter().map(|backlog| backlog.lock().lag()) {
             progress.lag_keys += keys;
             progress.lag_ms = progress.lag_ms.max(age.as_millis() as u64);
         }

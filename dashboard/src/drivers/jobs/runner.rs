@@ -55,8 +55,8 @@ async fn drive(jobs: Arc<Jobs>, id: u64) {
     let mut states = jobs.cluster.subscribe();
     let mut current = Aim::of(&jobs.cluster.state(), id);
     while current != Aim::Nothing {
-        let pursuit = async {
-            if let Err(cause) = pursue(&jobs, id, current).await {
+        let working = async {
+            if let Err(cause) = work_towards(&jobs, id, current).await {
                 stop(&jobs, id, current, cause).await;
             }
             std::future::pending().await
@@ -64,7 +64,7 @@ async fn drive(jobs: Arc<Jobs>, id: u64) {
         tokio::select! {
             biased;
             _ = states.wait_for(|state| Aim::of(state, id) != current) => {}
-            () = pursuit => {}
+            () = working => {}
         }
         current = Aim::of(&jobs.cluster.state(), id);
     }
@@ -76,12 +76,12 @@ async fn drive(jobs: Arc<Jobs>, id: u64) {
 }
 
 /// Fails with the reason why the job has to stop.
-async fn pursue(jobs: &Jobs, id: u64, aim: Aim) -> Result<(), String> {
+async fn work_towards(jobs: &Jobs, id: u64, aim: Aim) -> Result<(), String> {
     let mut retrier = Retrier::new(jobs, id);
     while let Err(error) = lift_freezes(jobs, id).await {
         retrier.retry(error).await?;
     }
-    // Proxies must know to read the ledgers before there is anything in them.
+    // Proxies must know to read the duplicate-key counts before any is written.
     await_proxies(jobs).await;
     let state = jobs.cluster.state();
     let job = state.job(id).map_err(|error| error.to_string())?;
@@ -114,25 +114,22 @@ async fn await_proxies(jobs: &Jobs) {
     jobs.proxies.wait_until(PROXY_PATIENCE, is_known).await;
 }
 
-async fn stop(jobs: &Jobs, id: u64, pursued: Aim, cause: String) {
-    if pursued == Aim::StandBy {
+async fn stop(jobs: &Jobs, id: u64, aim: Aim, cause: String) {
+    if aim == Aim::StandBy {
         return tracing::warn!(job = id, ?cause, "cannot remove the copies of a job that has stopped");
     }
     let mut backoff = steps::backoff();
-    let record = |state: &mut State| Ok(migration::stop(state, id, pursued, &cause)?);
+    let record = |state: &mut State| Ok(migration::stop(state, id, aim, &cause)?);
     jobs.events.record(Kind::JobStopped, Subject::Job { id }, format!("job {id} has stopped: {cause}"));
     while jobs.cluster.commit(record).await.is_err() {
         backoff.wait().await;
     }
 }
 
-/// Takes the job out of the ledgers and ends it. The proxies stop reading its counts first: their sum is zero,
+/// Deletes the job's duplicate-key counts and ends it. The proxies stop reading them first: their sum is zero,
 /// but would not be while some are deleted and others are not.
 async fn close(jobs: &Jobs, job: &JobRecord, aim: Aim) -> Outcome<()> {
-    let delisted = jobs.cluster.commit(|state| {
-        state.topology.counted_jobs.retain(|id| *id != job.id);
-        Ok(())
-    });
+    let delisted = jobs.cluster.update(|state| state.topology.counted_jobs.retain(|id| *id != job.id));
     let state = delisted.await?;
     await_proxies(jobs).await;
     for group in state.topology.groups.iter().filter(|group| job.involves(&group.name)) {

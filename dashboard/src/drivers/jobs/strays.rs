@@ -9,7 +9,7 @@ use slotway_protocol::reply;
 use slotway_topology::{Blob, Group};
 
 use super::copy::{LARGE_KEY_BYTES, STEP_BYTES, by_size};
-use super::digest::{Owners, digest};
+use super::digest::{OwnerReaders, digest};
 use super::error::{JobError, Outcome};
 use super::examples::Examples;
 use super::part::Attempt;
@@ -49,7 +49,7 @@ async fn look_on(attempt: &Attempt<'_>, group: &Group) -> Outcome<(bool, Example
         return Ok((has_any, doubles));
     }
     let mut target = attempt.target(group.id).await?;
-    let mut others = Owners::new(attempt.part.servers, &attempt.groups);
+    let mut others = OwnerReaders::new(attempt.part.servers, &attempt.groups);
     let mut walk = Walk::new(selection.databases(), Scan::of_keys(selection.pattern()));
     while let Some((database, page)) = walk.next(&mut target).await? {
         let names: Vec<_> = page.strings().filter(|name| selection.place(database, name).is_some()).collect();
@@ -102,7 +102,7 @@ pub(super) async fn remove_delivered(attempt: &Attempt<'_>) -> Outcome<Option<St
 
 async fn remove_delivered_from(attempt: &Attempt<'_>, group: &Group) -> Outcome<Examples> {
     let (selection, mut target) = (misplaced(attempt, group), attempt.target(group.id).await?);
-    let new_readers = || Owners::new(attempt.part.servers, &attempt.groups);
+    let new_readers = || OwnerReaders::new(attempt.part.servers, &attempt.groups);
     let (mut owners, mut holders, mut kept) = (new_readers(), new_readers(), Examples::default());
     let mut walk = Walk::new(Databases::ALL, Scan::of_keys(None));
     while let Some((database, page)) = walk.next(&mut target).await? {

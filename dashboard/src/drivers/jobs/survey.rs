@@ -9,8 +9,8 @@ use slotway_topology::{Group, Topology};
 
 use super::copy::{KeyReader, LARGE_KEY_BYTES};
 use super::error::Outcome;
-use super::fitness;
 use super::source::Source;
+use super::target_checks;
 use super::wire::{Scan, Wire};
 use crate::drivers::servers::Servers;
 
@@ -113,7 +113,7 @@ pub(crate) async fn require_fit_targets(
         let incoming: Vec<_> = surveyed.filter(|(_, _, transfer)| transfer.keys > 0).collect();
         if !incoming.is_empty() {
             let memory = target.info("memory").await?;
-            fitness::require_room(
+            target_checks::require_room(
                 &target.name,
                 &memory,
                 incoming.iter().map(|(_, _, transfer)| transfer.bytes).sum(),
@@ -121,9 +121,10 @@ pub(crate) async fn require_fit_targets(
         }
         for (source, survey, _) in incoming {
             if let Some(payload) = &survey.specimen {
-                fitness::require_readable(&mut target, payload).await?;
+                target_checks::require_readable(&mut target, payload).await?;
             }
-            fitness::require_same_time(&mut source.endpoint(servers).connect().await?, &mut target).await?;
+            target_checks::require_same_time(&mut source.endpoint(servers).connect().await?, &mut target)
+                .await?;
         }
     }
     Ok(())

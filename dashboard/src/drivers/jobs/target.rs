@@ -1,8 +1,8 @@
 //! The one way in which a job changes a server.
 //!
-//! Writes go in batches through `batch.lua`, which first looks for the attempt's token in the database's
-//! ledger. That shuts out a batch that arrives late, from a broken connection or a deposed dashboard. It also
-//! shows when a database was flushed, swapped or lost in a restart, since the token is gone then too.
+//! Writes go in batches through `batch.lua`, which first looks for the attempt's token in the database's hash of
+//! duplicate-key counts. That shuts out a batch that arrives late, from a broken connection or a deposed dashboard.
+//! It also shows when a database was flushed, swapped or lost in a restart, since the token is gone then too.
 
 use std::time::Duration;
 
@@ -14,8 +14,8 @@ use slotway_topology::ledger::LEDGER_KEY;
 use tokio::time::Instant;
 
 use super::error::{JobError, Outcome};
-use super::fitness;
 use super::selection::Databases;
+use super::target_checks;
 use super::wire::{Page, Scan, Wire};
 use super::writer::Writer;
 use crate::drivers::servers::Servers;
@@ -196,7 +196,7 @@ impl<'a> Target<'a> {
         }
         self.reader(database).await?;
         if batch.added_bytes > 0 {
-            fitness::require_room(&self.wire.name, &self.memory, batch.added_bytes)?;
+            target_checks::require_room(&self.wire.name, &self.memory, batch.added_bytes)?;
             if self.evicted_keys.is_none() {
                 self.evicted_keys = self.wire.info("stats").await?.number("evicted_keys");
             }

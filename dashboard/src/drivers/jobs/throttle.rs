@@ -1,12 +1,14 @@
 //! A job's pause and its rate limit.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use slotway_coordination::state::State;
 use slotway_topology::api::{JobState, RateLimit};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
+
+use crate::util;
 
 /// A limited job works in steps of this fraction of a second's allowance.
 const STEPS_PER_SECOND: u64 = 20;
@@ -58,7 +60,7 @@ impl Throttle {
     }
 
     fn charge(&self, limit: RateLimit, price: Duration) -> Instant {
-        let mut paid = self.paid.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut paid = util::lock(&self.paid);
         let from = if paid.1 == limit { paid.0.max(Instant::now()) } else { Instant::now() };
         *paid = (from + price, limit);
         paid.0

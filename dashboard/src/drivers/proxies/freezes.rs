@@ -59,10 +59,7 @@ impl Proxies {
     /// The monitors take the users off the servers, once the fence is stored.
     async fn fence(&self, drain: &Drain) -> ApiResult<()> {
         let (before, mut fenced) = (self.cluster.state(), Vec::new());
-        let stored = self.cluster.commit(|state| {
-            fenced = drain.fence(state, &self.presence());
-            Ok(())
-        });
+        let stored = self.cluster.update(|state| fenced = drain.fence(state, &self.presence()));
         let state = stored.await?;
         for id in fenced.iter().filter(|id| !before.fences.contains_key(*id)) {
             let why = if self.presence().is_disconnected(id) {
@@ -89,10 +86,7 @@ impl Proxies {
             return Ok(());
         }
         let mut groups = Vec::new();
-        let stored = self.cluster.commit(|state| {
-            groups = state.readmit(id, self.presence().progress(id));
-            Ok(())
-        });
+        let stored = self.cluster.update(|state| groups = state.readmit(id, self.presence().progress(id)));
         if !stored.await?.fences.contains_key(id) && !groups.is_empty() {
             self.record(Kind::Readmitted, proxy, "it has caught up".into());
         }

@@ -62,15 +62,15 @@ impl Proxies {
         lock(&self.observers)
     }
 
-    /// Waits until `condition` holds, for at most `patience`.
-    pub(crate) async fn wait_until(&self, patience: Duration, condition: impl Fn(&State, &Presence) -> bool) {
+    /// Waits until `condition` holds, for at most `max_wait`.
+    pub(crate) async fn wait_until(&self, max_wait: Duration, condition: impl Fn(&State, &Presence) -> bool) {
         let mut presence = self.presence.subscribe();
         let _ =
-            timeout(patience, presence.wait_for(|presence| condition(&self.cluster.state(), presence))).await;
+            timeout(max_wait, presence.wait_for(|presence| condition(&self.cluster.state(), presence))).await;
     }
 
-    /// Waits until every live proxy meets `need`, and returns those that did not when `patience` ran out.
-    pub(crate) async fn acknowledged(&self, need: &Need, patience: Duration) -> Vec<Proxy> {
+    /// Waits until every live proxy meets `need`, and returns those that did not when `max_wait` ran out.
+    pub(crate) async fn acknowledged(&self, need: &Need, max_wait: Duration) -> Vec<Proxy> {
         // One that registers later starts with the change. In a crash loop there would always be another to wait for.
         let before = self.cluster.state();
         let behind = |state: &State, presence: &Presence| {
@@ -81,7 +81,7 @@ impl Proxies {
                     .cloned(),
             )
         };
-        self.wait_until(patience, |state, presence| behind(state, presence).is_empty()).await;
+        self.wait_until(max_wait, |state, presence| behind(state, presence).is_empty()).await;
         behind(&self.cluster.state(), &self.presence())
     }
 

@@ -69,11 +69,7 @@ async fn choose_another(proxies: &Proxies) -> ApiResult<()> {
     let answers = join_all(others.map(async |address| (connect(address).await.err(), address))).await;
     let usable = answers.into_iter().filter(|(error, _)| !matches!(error, Some(DialError::Refused)));
     let Some((_, to)) = usable.min_by_key(|(error, _)| error.is_some()) else { return Ok(()) };
-    let chosen = proxies.cluster.commit(|state| {
-        state.front_proxy = Some(to.clone());
-        Ok(())
-    });
-    chosen.await?;
+    proxies.cluster.update(|state| state.front_proxy = Some(to.clone())).await?;
     if let Some(from) = state.front_proxy.clone() {
         let text = format!("Sentinel clients go to the proxy at {to}, since the one at {from} is lost");
         let subject =

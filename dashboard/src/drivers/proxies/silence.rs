@@ -38,11 +38,7 @@ impl Proxies {
 
     /// Forgets the proxies that have vanished, ahead of their expiry.
     pub(crate) async fn forget_vanished(&self) -> ApiResult<()> {
-        let forgotten = self.cluster.commit(|state| {
-            self.presence().forget_vanished(state);
-            Ok(())
-        });
-        forgotten.await.map(drop)
+        self.cluster.update(|state| self.presence().forget_vanished(state)).await.map(drop)
     }
 
     /// Keeps freezes from waiting for proxies that have died.
@@ -105,11 +101,9 @@ impl Proxies {
             return Ok(());
         }
         let mut silent = Vec::new();
-        let dropped = self.cluster.commit(|state| {
-            silent = self.presence().drop_silent(state, expired.as_ref(), timeouts);
-            Ok(())
-        });
-        dropped.await?;
+        self.cluster
+            .update(|state| silent = self.presence().drop_silent(state, expired.as_ref(), timeouts))
+            .await?;
         silent.iter().for_each(|proxy| self.record_presence(Kind::ProxyGone, proxy, "is silent"));
         Ok(())
     }

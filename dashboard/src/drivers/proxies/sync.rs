@@ -156,10 +156,7 @@ pub(crate) async fn withdraw(proxies: &Proxies, proxy_id: &str) -> ApiResult<u64
 
 async fn withdraw_registration(proxies: &Proxies, proxy_id: &str, why: &str) -> ApiResult<u64> {
     let mut registration = None;
-    let withdrawn = proxies.cluster.commit(|state| {
-        registration = state.withdraw(proxy_id);
-        Ok(())
-    });
+    let withdrawn = proxies.cluster.update(|state| registration = state.withdraw(proxy_id));
     let epoch = withdrawn.await?.topology.epoch;
     if let Some(registration) = registration {
         proxies.record_presence(Kind::ProxyGone, &registration.proxy, why);

@@ -1,6 +1,7 @@
--- Removes what jobs that are over have left on a server: their fields in the ledgers, and their own keys.
--- It is one script for all databases, since a SWAPDB between two steps would carry a ledger past it.
--- KEYS: the ledger. ARGV: the id of the last job that has started, and then those of the jobs that are not over.
+-- Removes what jobs that are over have left on a server: their duplicate-key counts, and their own keys.
+-- It is one script for all databases, since a SWAPDB between two steps would carry a count past it.
+-- KEYS: the hash of counts.
+-- ARGV: the id of the last job that has started, and then those of the jobs that are not over.
 local last_job, is_unfinished = tonumber(ARGV[1]), {}
 for at = 2, #ARGV do is_unfinished[ARGV[at]] = true end
 

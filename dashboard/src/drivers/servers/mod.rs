@@ -180,8 +180,8 @@ impl Servers {
     }
 
     /// Waits until the group's primary has the stamp that is stored for it now, or a later one. Returns whether that
-    /// came within `patience`.
-    pub(crate) async fn await_stamp(&self, group: &Group, patience: Duration) -> bool {
+    /// came within `max_wait`.
+    pub(crate) async fn await_stamp(&self, group: &Group, max_wait: Duration) -> bool {
         let state = self.cluster.state();
         let is_stamped = |observation: &Observation| {
             let stamp = observation.probe_result.as_ref().and_then(|seen| seen.stamp.stamp());
@@ -190,7 +190,7 @@ impl Servers {
         if !is_stamped(&self.observation(&group.primary)) {
             self.probe_now(group);
         }
-        timeout(patience, self.wait_for(&group.primary, is_stamped)).await == Ok(true)
+        timeout(max_wait, self.wait_for(&group.primary, is_stamped)).await == Ok(true)
     }
 
     /// Waits a moment for the first word from each server, if the term has only just begun.
@@ -207,7 +207,7 @@ impl Servers {
         let mut admitted = state.topology.servers().flat_map(|address| self.observation(address).admitted);
         // Taking its users away would stop a proxy that registered after the backup was made.
         if admitted.any(|ids| ids.iter().any(|id| !state.registrations.contains_key(id))) {
-            let _ = timeout(freshness::PROXY_PATIENCE, freshness.fallen_behind()).await;
+            let _ = timeout(freshness::PROXY_CALL_TIMEOUT, freshness.fallen_behind()).await;
         }
         freshness.end_checking();
         self.probe_all_now();
@@ -278,10 +278,10 @@ impl Servers {
     }
 
     /// It fails unless the primary answers.
-    async fn proxies_on(&self, group: &Group, patience: Duration) -> ApiResult<BTreeSet<String>> {
+    async fn proxies_on(&self, group: &Group, max_wait: Duration) -> ApiResult<BTreeSet<String>> {
         let ask = async |address: &String| {
             let listing = async { client_list(&mut self.connect(address).await?).await };
-            tokio::time::timeout(patience, listing).await.map_err(io::Error::from)?
+            tokio::time::timeout(max_wait, listing).await.map_err(io::Error::from)?
         };
         let mut lists = join_all(Vec::from_iter(group.servers().map(ask))).await.into_iter();
         let primary = lists.next().expect("the primary").map_err(ApiError::from_server(&group.primary))?;

@@ -16,7 +16,7 @@ pub(crate) enum Contact {
     Unknown,
     Answering,
     /// An error reply, such as BUSY or NOAUTH. It is a sign of life.
-    Objecting(String),
+    ErrorReply(String),
     /// Nothing listens at the address.
     Refused,
     /// The connection was closed or could not be made.
@@ -28,7 +28,7 @@ pub(crate) enum Contact {
 impl From<&CallError> for Contact {
     fn from(error: &CallError) -> Self {
         match error {
-            CallError::Reply(message) => Self::Objecting(message.clone()),
+            CallError::Reply(message) => Self::ErrorReply(message.clone()),
             error if error.is_refused() => Self::Refused,
             error if error.is_timeout() => Self::Silent(error.to_string()),
             error => Self::Broken(error.to_string()),
@@ -77,7 +77,7 @@ impl Quarantined {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Observation {
-    /// The fleet's round when the latest finished pass began.
+    /// The round of probes when the latest finished pass began.
     pub round: u64,
     pub contact: Contact,
     /// When the server last replied or, if it never has, when monitoring began.
@@ -92,7 +92,7 @@ pub(crate) struct Observation {
     pub findings: Findings,
     /// The proxies that had users on the server when the latest pass ended, if that is known.
     pub admitted: Option<Vec<String>>,
-    /// Data in transit that the janitor cannot give back.
+    /// Data in transit that transfer recovery cannot give back.
     pub stuck_transits: Vec<String>,
 }
 
@@ -171,7 +171,7 @@ impl Observation {
             (Contact::Broken(cause) | Contact::Silent(cause), _) => {
                 (absent, format!("is unreachable: {cause}"))
             }
-            (Contact::Objecting(message), _) => (ServerState::Refusing, format!("answers: {message}")),
+            (Contact::ErrorReply(message), _) => (ServerState::Refusing, format!("answers: {message}")),
             (Contact::Answering, None) => (ServerState::Loading, "is loading its data".into()),
             (Contact::Answering, Some(info)) => return role_condition(info, should_follow),
         };

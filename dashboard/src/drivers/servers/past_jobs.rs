@@ -13,7 +13,7 @@ use crate::drivers::permit::Guarded;
 const ERASE_SCRIPT: &str = include_str!("erase.lua");
 const ERASE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Whether the selected database's ledger has a field of a job that is over. One that the store has never heard of
+/// Whether the selected database has a duplicate-key count of a job that is over. One that the store has never heard of
 /// is not known to be.
 pub(super) async fn are_listed(state: &State, connection: &mut Guarded) -> Result<bool, CallError> {
     if state.last_job_id == 0 || connection.call(&[b"MEMORY", &b"USAGE"[..], LEDGER_KEY]).await?.is_null() {

@@ -1,4 +1,4 @@
-//! Giving back data that a proxy took from one group and never delivered to another.
+//! Transfer recovery: giving back data that a proxy took from one group and never delivered to another.
 //!
 //! The proxy may have delivered it just before dying, in which case this makes a second copy. That is the
 //! promised side to err on: an element may be doubled, but is never lost.

@@ -80,7 +80,7 @@ fn change_address(
         [(from, to), (to, from)].iter().find(|(old, _)| *old == address).map_or(address, |it| it.1).clone()
     });
     let record = state.records.entry(group.id).or_default();
-    // They are about to be repointed, and that is nobody's meddling.
+    // They are about to be repointed, which must not be reported as somebody else's change.
     if *from == group.primary && record.clears(seen) {
         record.members.values_mut().for_each(|member| member.in_sync = false);
     }
@@ -187,9 +187,9 @@ fn waive(
 /// an old address that no group lists is passed over.
 pub async fn readdress(folder: &Path, moves: &HashMap<String, String>) -> Result<(), Error> {
     let cluster = Cluster::open(Arc::new(FolderStore::open(folder)?), Term::sole()).await?;
-    let moved = cluster.commit(|state| {
-        state.readdress(|address| moves.get(address).unwrap_or(address).clone());
-        Ok(())
-    });
-    moved.await.map(drop).map_err(|error| Error::Config(error.to_string()))
+    cluster
+        .update(|state| state.readdress(|address| moves.get(address).unwrap_or(address).clone()))
+        .await
+        .map(drop)
+        .map_err(|error| Error::Config(error.to_string()))
 }

@@ -12,7 +12,7 @@ use super::Admin;
 use crate::drivers::servers::{Servers, keys};
 use crate::operations::problems::{self, Kind, Problems};
 
-const VERDICT_PATIENCE: Duration = Duration::from_secs(2);
+const VERDICT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) async fn check(admin: &Admin, known: &Problems) -> WithProblems<CheckReport> {
     // Keeps jobs from starting, since their copies would look stray.
@@ -41,8 +41,8 @@ pub(crate) async fn check(admin: &Admin, known: &Problems) -> WithProblems<Check
 async fn await_verdicts(servers: &Servers) {
     let is_decided = |group: &Group| !group.down || servers.probe_result(&group.primary).is_none();
     let mut states = servers.cluster.subscribe();
-    let _ = timeout(VERDICT_PATIENCE, states.wait_for(|state| state.topology.groups.iter().all(is_decided)))
-        .await;
+    let _ =
+        timeout(VERDICT_TIMEOUT, states.wait_for(|state| state.topology.groups.iter().all(is_decided))).await;
 }
 
 /// Primaries that do not answer are left out, since they are reported already, and so are the slots that

@@ -192,11 +192,10 @@ pub(crate) async fn finish_interrupted(servers: &Servers) {
 }
 
 async fn forget(cluster: &Cluster, departure: &Departure) -> ApiResult<()> {
-    let forgotten = cluster.commit(|state| {
-        state.departures.retain(|other| other.servers != departure.servers);
-        Ok(())
-    });
-    forgotten.await.map(drop)
+    cluster
+        .update(|state| state.departures.retain(|other| other.servers != departure.servers))
+        .await
+        .map(drop)
 }
 
 async fn give_back(servers: &Servers, departure: &Departure, address: &str) -> Result<(), CallError> {

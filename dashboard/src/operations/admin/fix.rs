@@ -11,7 +11,7 @@ use crate::error::ApiResult;
 use crate::operations::problems::{Kind, Problems};
 
 /// Long enough for a failover or a small sync. A large one goes on, and is reported.
-const PATIENCE: Duration = Duration::from_secs(10);
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Roles are corrected all the time, but users, credentials, settings and scripts are given to each run of a
@@ -24,7 +24,7 @@ pub(crate) async fn fix(admin: &Admin, known: &Problems) -> ApiResult<WithProble
     }
     admin.servers.repairs.fetch_add(1, Ordering::Relaxed);
     admin.servers.settle().await;
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + REPAIR_TIMEOUT;
     while is_mending(admin) && Instant::now() < deadline {
         sleep(POLL_INTERVAL).await;
     }
@@ -42,12 +42,11 @@ async fn take_note(admin: &Admin, known: &Problems) -> ApiResult<Vec<Problem>> {
         [Kind::LessData, Kind::ProxyVanished, Kind::RoleChanged].iter().any(|kind| kind.is_of(it))
     });
     admin.proxies.forget_vanished().await?;
-    let cleared = admin.cluster.commit(|state| {
+    let cleared = admin.cluster.update(|state| {
         let shown = past.iter().filter(|it| Kind::LessData.is_of(it)).filter_map(|it| it.group.as_deref());
         for group in shown.filter_map(|name| state.topology.group(name)) {
             state.records.entry(group.id).or_default().shortfall = None;
         }
-        Ok(())
     });
     cleared.await?;
     let noted = |problem| Problem {

@@ -56,7 +56,7 @@ pub(crate) async fn create(admin: &Admin, request: CreateRequest) -> ApiResult<N
         });
         Ok(groups.collect())
     };
-    enrol(admin, plan, request.adopt, request.dry_run, request.detach).await
+    add_groups(admin, plan, request.adopt, request.dry_run, request.detach).await
 }
 
 /// Adds a group that owns no slots.
@@ -70,7 +70,7 @@ pub(crate) async fn add(admin: &Admin, request: AddGroupRequest) -> ApiResult<Ne
         }
         Ok(vec![Group { replicas, ..Group::new(last.id + 1, request.name, primary) }])
     };
-    enrol(admin, plan, false, request.dry_run, request.detach).await
+    add_groups(admin, plan, false, request.dry_run, request.detach).await
 }
 
 /// Changes a group's options.
@@ -125,7 +125,7 @@ fn apply(group: &mut Group, options: &GroupOptions) {
 /// Primaries are prepared before the commit, since proxies use them from that moment. Replicas are attached
 /// after it, by their monitors: a crash then leaves either servers that can be offered again, or stored
 /// groups that the next start completes.
-async fn enrol(
+async fn add_groups(
     admin: &Admin,
     plan: impl FnOnce(&Topology) -> ApiResult<Vec<Group>>,
     adopted: bool,
@@ -143,12 +143,11 @@ async fn enrol(
     servers::monitor_only(&admin.servers, before.servers().chain(groups.iter().map(|group| &group.primary)));
     let committed = async {
         prepare_primaries(&admin.servers, before, &groups).await?;
-        let added = admin.cluster.commit(|state| {
+        let added = admin.cluster.update(|state| {
             state.topology.groups.extend(groups.iter().cloned());
             let epoch = state.topology.epoch + 1;
             state.records.extend(groups.iter().map(|group| (group.id, first_record(group, &seen, epoch))));
             failover::publish_configuration(state, admin.config.limits());
-            Ok(())
         });
         added.await
     };

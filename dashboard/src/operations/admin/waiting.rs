@@ -82,15 +82,15 @@ fn sync_obstacle(servers: &Servers, group: &Group) -> Option<String> {
     (online.count() < group.replicas.len()).then(|| format!("{} does not list every replica", group.primary))
 }
 
-/// The state once `condition` holds of the group's record, or else once `patience` has run out.
+/// The state once `condition` holds of the group's record, or else once `max_wait` has run out.
 pub(super) async fn await_record(
     cluster: &Cluster,
     id: u16,
-    patience: Duration,
+    max_wait: Duration,
     condition: impl Fn(&Record) -> bool,
 ) -> Arc<State> {
     let mut states = cluster.subscribe();
-    let _ = timeout(patience, states.wait_for(|state| condition(&state.record(id)))).await;
+    let _ = timeout(max_wait, states.wait_for(|state| condition(&state.record(id)))).await;
     cluster.state()
 }
 

@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use crate::util::sha256_hex;
+use crate::util::{self, sha256_hex};
 
 const WINDOW: Duration = Duration::from_secs(300);
 const MAX_FOR_NAME_FROM_ADDRESS: usize = 5;
@@ -51,7 +51,7 @@ impl Attempts {
     }
 
     fn lock(&self) -> MutexGuard<'_, VecDeque<Attempt>> {
-        self.0.lock().expect("no thread panics while it holds the lock")
+        util::lock(&self.0)
     }
 }
 

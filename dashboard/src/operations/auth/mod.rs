@@ -4,7 +4,7 @@
 //! judges every request to the API. A follower only passes requests on, and keeps a copy of the keyring for
 //! the few routes that it answers itself.
 
-pub(crate) mod manage;
+pub(crate) mod accounts;
 pub(crate) mod manager;
 pub(crate) mod sessions;
 

@@ -15,7 +15,7 @@ const EXPIRY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Starts a pause, or extends and tightens the one in force.
 pub(crate) async fn start(proxies: &Proxies, request: PauseRequest) -> ApiResult<u64> {
-    let started = proxies.cluster.commit(|state| {
+    let started = proxies.cluster.update(|state| {
         let running = state.topology.pause.filter(|pause| !is_over(pause));
         let until_unix_ms = now_unix_ms().saturating_add(request.duration_ms);
         state.topology.pause = Some(Pause {
@@ -23,7 +23,6 @@ pub(crate) async fn start(proxies: &Proxies, request: PauseRequest) -> ApiResult
             writes_only: request.writes_only && running.is_none_or(|pause| pause.writes_only),
             until_unix_ms: until_unix_ms.max(running.map_or(0, |pause| pause.until_unix_ms)),
         });
-        Ok(())
     });
     let epoch = started.await?.topology.epoch;
     proxies.announce(Need::epoch(epoch)).await;
@@ -51,10 +50,7 @@ pub(crate) async fn expire(cluster: &Cluster) {
 }
 
 async fn clear_if(cluster: &Cluster, condition: fn(&Pause) -> bool) -> ApiResult<u64> {
-    let cleared = cluster.commit(|state| {
-        state.topology.pause.take_if(|pause| condition(pause));
-        Ok(())
-    });
+    let cleared = cluster.update(|state| _ = state.topology.pause.take_if(|pause| condition(pause)));
     Ok(cleared.await?.topology.epoch)
 }
 

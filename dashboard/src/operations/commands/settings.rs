@@ -22,10 +22,9 @@ pub(crate) async fn set(servers: &Servers, request: SettingsRequest) -> ApiResul
         CallError::Reply(message) => ApiError::ServerRefused(message),
         error => unreachable(error),
     })?;
-    let stored = servers.cluster.commit(|state| {
+    let stored = servers.cluster.update(|state| {
         state.topology.settings.extend(canonical);
         state.settings_serial += 1;
-        Ok(())
     });
     let stored = stored.await;
     if stored.is_ok() {

@@ -40,7 +40,7 @@ struct Draft {
 
 /// What a job would do.
 #[derive(Default)]
-struct Findings {
+struct Estimate {
     plan: Plan,
     losses: Vec<Loss>,
     /// The digests of the function libraries among the losses.
@@ -62,9 +62,9 @@ pub(crate) async fn start(
         goal::require_reachable(state, &request.task, work.as_ref().map_or(&[], Work::moves))
     };
     require_possible(&state)?;
-    let Findings { plan, losses, libraries } = match &work {
+    let Estimate { plan, losses, libraries } = match &work {
         Some(work) => examine(&admin.servers, topology, work, full_surveys, request.dry_run).await?,
-        None => Findings::default(),
+        None => Estimate::default(),
     };
     let plan = Plan { rule, ..plan };
     let consent = Consent::to(&losses, agreed_losses.as_deref())?;
@@ -93,7 +93,7 @@ pub(crate) async fn start(
                 state.topology.colocation = rules
             }
             Some(work) => {
-                let job = enlist(state, &title, work, &plan);
+                let job = add_job(state, &title, work, &plan);
                 (job.rate_limit, job.consent) = (request.rate_limit, Some(consent));
                 (job.replaceable_libraries, id) = (libraries, Some(job.id));
             }
@@ -202,7 +202,7 @@ async fn examine(
     work: &Work,
     mut full_surveys: Vec<(String, Survey)>,
     is_dry_run: bool,
-) -> ApiResult<Findings> {
+) -> ApiResult<Estimate> {
     let sources = Source::all(servers, work, None, topology).await?;
     let (mut losses, libraries) = match work {
         Work::Import(import) => import::examine(servers, topology, import, &sources, is_dry_run).await?,
@@ -230,7 +230,7 @@ async fn examine(
         losses.extend((keys > 0).then(|| Loss { server: group.primary.clone(), whose, keys }));
     }
     let plan = Plan { transfers, rule: None, estimated: surveys.iter().any(|survey| survey.is_estimate) };
-    Ok(Findings { plan, losses, libraries })
+    Ok(Estimate { plan, losses, libraries })
 }
 
 /// Fails unless the work is possible, and no unfinished job has any of its slots.
@@ -269,7 +269,7 @@ fn require_no_job(state: &State, reason: &str) -> ApiResult<()> {
     state.unfinished_jobs().next().map_or(Ok(()), |job| Err(in_the_way(job, reason)))
 }
 
-fn enlist<'s>(state: &'s mut State, title: &str, work: Work, plan: &Plan) -> &'s mut JobRecord {
+fn add_job<'s>(state: &'s mut State, title: &str, work: Work, plan: &Plan) -> &'s mut JobRecord {
     let part = |source: &str, transfers: &[Transfer], slots| {
         let keys_total = transfers.iter().map(|transfer| transfer.keys).sum();
         let bytes_total = transfers.iter().map(|transfer| transfer.bytes).sum();

@@ -16,7 +16,7 @@ use crate::drivers::servers::{Refusal, Servers};
 use crate::util::{count, now_unix_ms};
 
 /// Maintenance that lasts longer has probably been forgotten.
-const MAINTENANCE_PATIENCE: Duration = Duration::from_secs(3600);
+const LONG_MAINTENANCE: Duration = Duration::from_secs(3600);
 
 pub(super) fn find(proxies: &Proxies, state: &State, group: &Group) -> Vec<Problem> {
     let (name, record) = (&group.name, state.record(group.id));
@@ -38,7 +38,7 @@ pub(super) fn find(proxies: &Proxies, state: &State, group: &Group) -> Vec<Probl
     }
     if let Some(since_unix_ms) = record.maintenance_since_unix_ms {
         let lasted = Duration::from_millis(now_unix_ms().saturating_sub(since_unix_ms));
-        let severity = if lasted < MAINTENANCE_PATIENCE { Warning } else { Error };
+        let severity = if lasted < LONG_MAINTENANCE { Warning } else { Error };
         let cause = format!("group {name} is in maintenance, so it does not fail over");
         let next_step = format!("Run `slotway maintenance {name} off` when you are done");
         problems.push(Problem { since_unix_ms, ..Kind::Maintenance.problem(severity, cause, next_step) });

@@ -25,7 +25,7 @@ pub(super) fn find(servers: &Servers, state: &State, group: &Group, address: &st
     }
     let next_step = match &observation.contact {
         Contact::Answering => "If that does not pass, see the server's log, and run `slotway fix`".to_owned(),
-        Contact::Objecting(_) => "See the server's log".to_owned(),
+        Contact::ErrorReply(_) => "See the server's log".to_owned(),
         _ => format!(
             "Start it again or, if its data is at another address, run `slotway server move {address} NEW`"
         ),

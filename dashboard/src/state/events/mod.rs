@@ -84,8 +84,8 @@ impl Events {
 
     /// Answers the API.
     pub(crate) async fn list(&self, EventsQuery { after, limit, wait_ms }: EventsQuery) -> EventList {
-        let patience = Duration::from_millis(wait_ms.min(MAX_EVENTS_WAIT_MS));
-        let _ = timeout(patience, self.wait_for_later_than(after.unwrap_or(0))).await;
+        let max_wait = Duration::from_millis(wait_ms.min(MAX_EVENTS_WAIT_MS));
+        let _ = timeout(max_wait, self.wait_for_later_than(after.unwrap_or(0))).await;
         let mut events = self.later_than(after.unwrap_or(0));
         let limit = limit.unwrap_or(MAX_EVENTS);
         match after {

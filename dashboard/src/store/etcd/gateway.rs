@@ -1,7 +1,7 @@
 //! Calls to etcd's v3 JSON gateway: choosing a member, logging in and trying again.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use axum::http::header::AUTHORIZATION;
@@ -12,11 +12,12 @@ use slotway_link::{Backoff, ClientTls, Secret, TlsFiles, http};
 use tokio::time::Instant;
 
 use crate::store::{EtcdLocation, StoreError, StoreResult};
+use crate::util;
 
 /// A member that takes longer is given up for the next.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Long enough for etcd to elect a leader of its own.
-const PATIENCE: Duration = Duration::from_secs(8);
+const MAX_WAIT: Duration = Duration::from_secs(8);
 const RETRY: Backoff = Backoff::new(Duration::from_millis(5), Duration::from_millis(200));
 const MAX_QUOTED_CHARACTERS: usize = 200;
 
@@ -37,7 +38,7 @@ pub struct EtcdAccess {
 /// One etcd cluster, and the part of its keys that is ours.
 pub(crate) struct Gateway {
     http: http::Client,
-    patience: Duration,
+    max_wait: Duration,
     shared: Arc<Shared>,
 }
 
@@ -73,19 +74,19 @@ impl Gateway {
         let http = http::Client::new(location.endpoints.clone(), ATTEMPT_TIMEOUT);
         let http = tls.clone().into_iter().fold(http, http::Client::with_tls);
         let shared = Shared { prefix: location.prefix.clone(), tls, login, token: Mutex::default() };
-        Ok(Self { http, patience: PATIENCE, shared: Arc::new(shared) })
+        Ok(Self { http, max_wait: MAX_WAIT, shared: Arc::new(shared) })
     }
 
     /// A gateway with connections of its own, for another runtime.
     pub(crate) fn sibling(&self) -> Self {
-        Self { http: self.http.sibling(ATTEMPT_TIMEOUT), patience: PATIENCE, shared: self.shared.clone() }
+        Self { http: self.http.sibling(ATTEMPT_TIMEOUT), max_wait: MAX_WAIT, shared: self.shared.clone() }
     }
 
-    /// A sibling that tries several members within `patience`, for calls that have a deadline.
-    pub(crate) fn hurried(&self, patience: Duration) -> Self {
+    /// A sibling that tries several members within `max_wait`, for calls that have a deadline.
+    pub(crate) fn with_max_wait(&self, max_wait: Duration) -> Self {
         Self {
-            http: self.http.sibling(ATTEMPT_TIMEOUT.min(patience / 5)),
-            patience,
+            http: self.http.sibling(ATTEMPT_TIMEOUT.min(max_wait / 5)),
+            max_wait,
             shared: self.shared.clone(),
         }
     }
@@ -106,7 +107,7 @@ impl Gateway {
                     return T::deserialize(answer).map_err(|error| failed(error.to_string()));
                 }
                 Err(Failure::Refused(cause)) => return Err(StoreError::Refused { place: place(), cause }),
-                Err(Failure::Passing(cause)) if started.elapsed() >= self.patience => {
+                Err(Failure::Passing(cause)) if started.elapsed() >= self.max_wait => {
                     return Err(StoreError::Failed { place: place(), cause });
                 }
                 Err(Failure::Passing(_)) => backoff.wait().await,
@@ -151,7 +152,7 @@ impl Gateway {
     }
 
     fn token(&self) -> MutexGuard<'_, Option<String>> {
-        self.shared.token.lock().unwrap_or_else(PoisonError::into_inner)
+        util::lock(&self.shared.token)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Keeping copies from expiring on the target, so that a key expires once, on its owner.
 //!
-//! Redis collects expired keys when it gets round to them. If the target did so before the cut-over and the
-//! source after it, subscribers would hear of neither, and the ledger would count a copy that is gone. So a
+//! Redis collects expired keys when it gets round to them. If the target did so before the cut-over and the source
+//! after it, subscribers would hear of neither, and the duplicate-key count would include a copy that is gone. So a
 //! copy is taken back just before its deadline, and made again at the cut-over if its key is still alive.
 
 use std::collections::BTreeSet;

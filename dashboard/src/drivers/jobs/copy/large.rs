@@ -33,7 +33,9 @@ impl Mirror<'_> {
     ) -> Outcome<()> {
         let key = Key::new(database, measured.name);
         let was_begun = self.backlog.lock().large(&key).is_some();
-        if mode == (Mode::Held { alone: false }) || (was_begun && mode == Mode::CatchUp { alone: false }) {
+        if mode == (Mode::Frozen { is_narrowest: false })
+            || (was_begun && mode == Mode::CatchUp { is_narrowest: false })
+        {
             self.leave_for_later(&key, measured.placement);
             return Ok(());
         }
@@ -144,8 +146,12 @@ impl Mirror<'_> {
             batch.added_bytes = bytes;
             self.targets.get(placement.group).await?.send(key.database, batch).await?;
             self.round.costs.add_members(placement.slot, step.len(), bytes);
-            self.account(0, bytes, if mode == Mode::Scan { Mode::CatchUp { alone: false } } else { mode })
-                .await;
+            self.account(
+                0,
+                bytes,
+                if mode == Mode::Scan { Mode::CatchUp { is_narrowest: false } } else { mode },
+            )
+            .await;
         }
         Ok(())
     }

@@ -3,12 +3,12 @@
 //! State is copied and commands are never replayed. A key can be copied any number of times, and the last
 //! copy that began after its last change is right.
 
-mod deliveries;
 mod expiries;
 mod large;
 mod names;
 mod pieces;
 mod reader;
+mod recopied_streams;
 
 mod stream;
 mod stride;
@@ -31,19 +31,19 @@ use super::selection::{Databases, Placement, Selection};
 use super::target::{Batch, Target};
 use super::wire::{Endpoint, Scan};
 use super::writer;
-use deliveries::Deliveries;
 use expiries::Expiries;
+use recopied_streams::RecopiedStreams;
 
 /// Why keys are being copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
     /// For the first time.
     Scan,
-    /// They have changed. Unless their slots are `alone`, and so cannot be cut over more narrowly, a large
+    /// They have changed. Unless their slots are the narrowest batch that can be cut over, a large
     /// key is not copied twice: its slot is reported as diverging.
-    CatchUp { alone: bool },
-    /// For the last time, while clients wait. Unless the slots are `alone`, no large key is copied.
-    Held { alone: bool },
+    CatchUp { is_narrowest: bool },
+    /// For the last time, while clients wait. Unless the slots are the narrowest batch, no large key is copied.
+    Frozen { is_narrowest: bool },
 }
 
 /// What a round of catching up has found.
@@ -86,7 +86,7 @@ pub(crate) struct Mirror<'a> {
     feed: Option<Feed>,
     /// `None` if the copies are visible, and so expire like any key.
     expiries: Option<Expiries>,
-    deliveries: Deliveries,
+    recopied: RecopiedStreams,
     /// The source's clock, as it read at some instant.
     clock: (u64, Instant),
     round: Round,
@@ -113,7 +113,7 @@ impl<'a> Mirror<'a> {
             targets: Targets { attempt, tag, connected: BTreeMap::new() },
             expiries: work.has_cut_over().then(Expiries::default),
             clock: (source.wire.unix_ms().await?, Instant::now()),
-            deliveries: Deliveries::default(),
+            recopied: RecopiedStreams::default(),
             round: Round::default(),
             copied: CopiedNames::new(0),
             has_cut_over: false,
@@ -169,7 +169,7 @@ impl<'a> Mirror<'a> {
 
     /// Does the catching up that cannot wait for the end of a scan.
     async fn copy_urgent(&mut self) -> Outcome<()> {
-        let mode = Mode::CatchUp { alone: false };
+        let mode = Mode::CatchUp { is_narrowest: false };
         if self.backlog.lock().is_filling_up() {
             return self.catch_up(&SlotSet::all(), mode).await.map(drop);
         }
@@ -195,15 +195,13 @@ impl<'a> Mirror<'a> {
     /// Copies what has changed in `slots`, as far as the backlog knows.
     pub(crate) async fn catch_up(&mut self, slots: &SlotSet, mode: Mode) -> Outcome<Round> {
         self.round = Round::default();
-        let is_final = matches!(mode, Mode::Held { .. });
+        let is_final = matches!(mode, Mode::Frozen { .. });
         let mut keys = self.backlog.lock().take(slots);
         keys.extend(self.take_due(slots, is_final));
         if is_final {
             // One that has grown large since is followed in another way.
             let backlog = self.backlog.lock();
-            keys.extend(
-                self.deliveries.within(slots).filter(|key| !backlog.is_large(key.database, &key.name)),
-            );
+            keys.extend(self.recopied.within(slots).filter(|key| !backlog.is_large(key.database, &key.name)));
         }
         self.copy_keys(keys, mode).await?;
         self.patch_large_keys(slots, mode).await?;
@@ -277,7 +275,7 @@ impl<'a> Mirror<'a> {
     async fn copy_whole(&mut self, database: u8, keys: &[Measured<'_>], mode: Mode) -> Outcome<()> {
         let dumps = self.source.dump(&keys.iter().map(|key| key.name).collect::<Vec<_>>()).await?;
         let now_ms = self.now_ms();
-        let mut expiries = self.expiries.as_mut().filter(|_| !matches!(mode, Mode::Held { .. }));
+        let mut expiries = self.expiries.as_mut().filter(|_| !matches!(mode, Mode::Frozen { .. }));
         let mut batches = BTreeMap::<u16, Batch>::new();
         for (key, dumped) in keys.iter().zip(dumps) {
             let batch = batches.entry(key.placement.group).or_default();
@@ -292,7 +290,7 @@ impl<'a> Mirror<'a> {
             if let Some(dumped) = dumped {
                 batch.restore(key.name, dumped.deadline_unix_ms, &dumped.payload);
                 batch.added_bytes += key.bytes;
-                self.deliveries.note(database, key.name, key.placement.slot, &dumped.payload);
+                self.recopied.note(database, key.name, key.placement.slot, &dumped.payload);
             }
             if mode != Mode::Scan {
                 self.round.costs.add_copied(key.placement.slot, key.bytes);
@@ -307,7 +305,7 @@ impl<'a> Mirror<'a> {
 
     fn step(&self, mode: Mode) -> (usize, u64) {
         match mode {
-            Mode::Held { .. } => (STEP_KEYS, STEP_BYTES),
+            Mode::Frozen { .. } => (STEP_KEYS, STEP_BYTES),
             _ => self.attempt.part.throttle.step(STEP_KEYS, STEP_BYTES),
         }
     }
@@ -319,7 +317,7 @@ impl<'a> Mirror<'a> {
         if mode == Mode::Scan {
             part.meter.add_copied(keys as u64, bytes);
         }
-        if !matches!(mode, Mode::Held { .. }) {
+        if !matches!(mode, Mode::Frozen { .. }) {
             part.throttle.pay(keys, bytes).await;
         }
     }

@@ -6,7 +6,7 @@ mod fuzzing;
 mod harm;
 mod parser;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -22,6 +22,7 @@ pub use fuzzing::read_change_feed;
 
 use super::error::{JobError, Outcome};
 use super::wire::{Endpoint, Wire};
+use crate::util;
 use parser::Parser;
 
 /// The first attempt may only create the server's replication backlog.
@@ -43,7 +44,7 @@ impl SharedBacklog {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Backlog> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        util::lock(&self.0)
     }
 }
 

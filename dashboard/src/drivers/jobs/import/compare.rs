@@ -8,7 +8,7 @@ use slotway_topology::{Blob, DATABASE_COUNT, SlotSet};
 
 use super::FOLLOWING;
 use crate::drivers::jobs::copy::{KeyReader, LARGE_KEY_BYTES, Mirror, STEP_BYTES, by_size};
-use crate::drivers::jobs::digest::{Owners, digest, hash};
+use crate::drivers::jobs::digest::{OwnerReaders, digest, hash};
 use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::examples::Examples;
 use crate::drivers::jobs::feed::{Change, Key};
@@ -33,7 +33,7 @@ pub(super) async fn objection(
     if matches!(&source.place, Place::Outside(origin) if origin.database.is_none()) {
         require_known_databases(&mut mirror.source.wire).await?;
     }
-    let mut owners = Owners::new(attempt.part.servers, &attempt.groups);
+    let mut owners = OwnerReaders::new(attempt.part.servers, &attempt.groups);
     let suspects = find_suspects(attempt, mirror, &mut owners).await?;
     // Keys go on expiring after their writers have stopped, so only a key that is still there was written.
     mirror.sync().await?;
@@ -62,7 +62,7 @@ pub(super) async fn objection(
 async fn find_suspects(
     attempt: &Attempt<'_>,
     mirror: &mut Mirror<'_>,
-    owners: &mut Owners<'_>,
+    owners: &mut OwnerReaders<'_>,
 ) -> Outcome<Vec<Key>> {
     let imported_key = &attempt.writer.names_key;
     let is_hopeless = |suspects: &[Key], mirror: &Mirror<'_>| {
@@ -108,7 +108,7 @@ async fn find_suspects(
 pub(super) async fn differences(
     theirs: &mut KeyReader,
     selection: &Selection,
-    owners: &mut Owners<'_>,
+    owners: &mut OwnerReaders<'_>,
     database: u8,
     names: Vec<&[u8]>,
 ) -> Outcome<Vec<Key>> {

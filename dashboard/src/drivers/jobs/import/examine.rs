@@ -9,7 +9,7 @@ use slotway_topology::{Blob, Topology};
 use super::compare::require_known_databases;
 use super::functions;
 use crate::drivers::jobs::copy::KeyReader;
-use crate::drivers::jobs::digest::Owners;
+use crate::drivers::jobs::digest::OwnerReaders;
 use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::examples::Examples;
 use crate::drivers::jobs::feed::{Backlog, Feed, SharedBacklog};
@@ -46,7 +46,7 @@ pub(crate) async fn examine(
             *counts.entry(group).or_default() += 1;
             conflicts.add(database, Blob::from(name));
         };
-        find_conflicts(&mut Owners::new(servers, &topology.groups), source, &mut reader, note).await?;
+        find_conflicts(&mut OwnerReaders::new(servers, &topology.groups), source, &mut reader, note).await?;
     }
     let (libraries, digests) = functions::in_the_way(servers, topology, &import.origin).await?;
     let taken = conflicts.describe().or_else(|| Some(libraries.first()?.whose.clone()));
@@ -75,7 +75,7 @@ async fn require_outsider(servers: &Servers, topology: &Topology, wire: &mut Wir
 }
 
 async fn find_conflicts(
-    owners: &mut Owners<'_>,
+    owners: &mut OwnerReaders<'_>,
     source: &Source,
     reader: &mut KeyReader,
     mut note: impl FnMut(u16, u8, &[u8]),

@@ -20,7 +20,7 @@ use tokio::time::sleep;
 pub(crate) use examine::examine;
 
 use super::copy::{KeyReader, Mode};
-use super::digest::Owners;
+use super::digest::OwnerReaders;
 use super::error::Outcome;
 use super::examples::Examples;
 use super::part::Attempt;
@@ -33,7 +33,7 @@ use super::wire::Scan;
 
 /// The pause between rounds of following, in which changes to the same key add up to one.
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(20);
-const FOLLOWING: Mode = Mode::CatchUp { alone: true };
+const FOLLOWING: Mode = Mode::CatchUp { is_narrowest: true };
 
 pub(super) async fn follow(pass: &mut Pass<'_>, import: &Import) -> Outcome<()> {
     let part = pass.attempt.part;
@@ -65,7 +65,7 @@ pub(super) async fn follow(pass: &mut Pass<'_>, import: &Import) -> Outcome<()> 
 
 /// Completes the copy, and returns any reason to think that it is not what the source holds.
 async fn finish_copy(pass: &mut Pass<'_>, compares: bool) -> Outcome<Option<String>> {
-    let diverging = pass.catch_up(&SlotSet::all(), Mode::Held { alone: true }).await?.diverging;
+    let diverging = pass.catch_up(&SlotSet::all(), Mode::Frozen { is_narrowest: true }).await?.diverging;
     let mut objection = (!diverging.is_empty()).then(|| "a large key is still being written".to_owned());
     for (source, mirror) in pass.sources.iter().zip(&mut pass.mirrors) {
         if compares && objection.is_none() {
@@ -108,7 +108,8 @@ pub(super) async fn clean(attempt: &Attempt<'_>, target: &mut Target<'_>) -> Out
 async fn take_back(attempt: &Attempt<'_>, target: &mut Target<'_>) -> Outcome<Examples> {
     // A source that is gone proves nothing to be spare, and must not keep the job from ending.
     let mut sources = connect_sources(attempt).await.unwrap_or_default();
-    let (mut owners, mut kept) = (Owners::new(attempt.part.servers, &attempt.groups), Examples::default());
+    let (mut owners, mut kept) =
+        (OwnerReaders::new(attempt.part.servers, &attempt.groups), Examples::default());
     let mut walk = Walk::new(Databases::ALL, Scan::of_set(&attempt.writer.names_key));
     while let Some((database, page)) = walk.next(target).await? {
         let mut spare = HashSet::new();

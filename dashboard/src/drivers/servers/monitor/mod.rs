@@ -3,10 +3,10 @@
 //! Sharing the connection matters: it cannot outlive the server's process, so whatever is done through it is
 //! done to the very process that was just examined.
 
-mod likeness;
+mod key_sample;
 mod reconcile;
 mod refusals;
-mod upkeep;
+mod settings;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -26,23 +26,23 @@ use crate::drivers::permit;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// How often data without a stamp is compared with its group's again.
-const LIKENESS_INTERVAL: Duration = Duration::from_secs(1);
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a connection to a server in quarantine is kept. A stale name may have led to it, and only a new
 /// connection finds out that the name has been put right.
-const QUARANTINED_SESSION_AGE: Duration = Duration::from_secs(1);
+const QUARANTINED_CONNECTION_AGE: Duration = Duration::from_secs(1);
 
 struct Monitor<'a> {
     servers: &'a Servers,
     address: &'a str,
     publisher: &'a watch::Sender<Observation>,
-    session: Option<Reconciler>,
+    reconciler: Option<Reconciler>,
     dialled_at: Instant,
-    /// The server's run id, and its id for the connection of the latest session.
+    /// The server's run id, and its id for the latest connection.
     last_connection: Option<(String, i64)>,
     repairs: u64,
-    /// Outlives sessions, so that a server that was unreachable during a SCRIPT FLUSH still gets it.
+    /// Outlives connections, so that a server that was unreachable during a SCRIPT FLUSH still gets it.
     script_generation: u64,
-    /// Whether the last session's server lacked a command. The next session then tries them again.
+    /// Whether the server lacked a command on the last connection. The next one then tries them again.
     was_unable: bool,
     was_quarantined: bool,
     run: RunFacts,
@@ -52,7 +52,7 @@ struct Monitor<'a> {
 #[derive(Default)]
 struct RunFacts {
     /// Whether its keys were like the group's, and when they were compared.
-    likeness: Option<(bool, Instant)>,
+    last_sample: Option<(bool, Instant)>,
     /// The time of its last save when it was first seen with a stamp, and whether another was under way.
     save_before_stamp: Option<(Option<u64>, bool)>,
     has_save_rules: Option<bool>,
@@ -65,7 +65,7 @@ async fn run(servers: &Servers, address: &str, publisher: &watch::Sender<Observa
         servers,
         address,
         publisher,
-        session: None,
+        reconciler: None,
         dialled_at: Instant::now(),
         last_connection: None,
         repairs: 0,
@@ -80,9 +80,9 @@ async fn run(servers: &Servers, address: &str, publisher: &watch::Sender<Observa
         let round = *rounds.borrow_and_update();
         // A pass that only looks must not pass for one that has done the round's work.
         let round = if servers.cluster.freshness.is_checking() { 0 } else { round };
-        let had_session = monitor.session.is_some();
+        let was_connected = monitor.reconciler.is_some();
         let mut outcome = monitor.pass().await;
-        if had_session && matches!(outcome, Err(CallError::Broken(_))) {
+        if was_connected && matches!(outcome, Err(CallError::Broken(_))) {
             // The server may only have closed this connection, or may already be running again.
             outcome = monitor.pass().await;
         }
@@ -100,29 +100,29 @@ impl Monitor<'_> {
     async fn pass(&mut self) -> Result<Findings, CallError> {
         let repairs = self.servers.repairs.load(Ordering::Relaxed);
         let is_current = std::mem::replace(&mut self.repairs, repairs) == repairs;
-        let is_doubtful = self.was_quarantined && self.dialled_at.elapsed() >= QUARANTINED_SESSION_AGE;
-        let mut session = match self.session.take().filter(|_| is_current && !is_doubtful) {
-            Some(session) => session,
-            None => self.begin_session().await?,
+        let is_doubtful = self.was_quarantined && self.dialled_at.elapsed() >= QUARANTINED_CONNECTION_AGE;
+        let mut reconciler = match self.reconciler.take().filter(|_| is_current && !is_doubtful) {
+            Some(reconciler) => reconciler,
+            None => self.connect().await?,
         };
         let role_change = self.publisher.borrow().findings.role_change.clone().filter(|_| is_current);
         let mut findings = Findings { role_change, ..Findings::default() };
-        let outcome = match self.probe(&mut session).await {
+        let outcome = match self.probe(&mut reconciler).await {
             Ok((_, seen)) if seen.is_loading || !self.servers.cluster.freshness.is_current() => Ok(()),
             Ok((info, seen)) => {
                 let (servers, generation) = (self.servers, &mut self.script_generation);
-                session.reconcile(servers, self.address, (&info, &seen), generation, &mut findings).await
+                reconciler.reconcile(servers, self.address, (&info, &seen), generation, &mut findings).await
             }
             Err(error) => Err(error),
         };
-        self.was_unable = session.inability != Some(None);
-        self.session = session.connection.is_usable().then_some(session);
+        self.was_unable = reconciler.inability != Some(None);
+        self.reconciler = reconciler.connection.is_usable().then_some(reconciler);
         outcome.map(|()| findings)
     }
 
     /// An order that timed out may still be on its way, and must not overtake the ones that follow. So the
     /// connection that it was sent on is closed from the server's end first.
-    async fn begin_session(&mut self) -> Result<Reconciler, CallError> {
+    async fn connect(&mut self) -> Result<Reconciler, CallError> {
         let mut connection = self.servers.dial(self.address).await?;
         self.dialled_at = Instant::now();
         let run_id = connection.info().await?.field("run_id").unwrap_or_default().to_owned();
@@ -139,9 +139,9 @@ impl Monitor<'_> {
             tracing::info!(server = self.address, "server has restarted");
         }
         self.last_connection = connection.call(&["CLIENT", "ID"]).await?.as_integer().map(|id| (run_id, id));
-        let mut session = Reconciler::new(connection, has_restarted);
-        session.inability.take_if(|_| self.was_unable);
-        Ok(session)
+        let mut reconciler = Reconciler::new(connection, has_restarted);
+        reconciler.inability.take_if(|_| self.was_unable);
+        Ok(reconciler)
     }
 
     /// Whether the record has another run for this address, if it has any.
@@ -154,18 +154,21 @@ impl Monitor<'_> {
         Some(as_primary.or(record.members.get(self.address).map(|member| &member.run_id))? != run_id)
     }
 
-    async fn probe(&mut self, session: &mut Reconciler) -> Result<(Arc<Info>, Arc<ProbeResult>), CallError> {
-        let (info, mut seen) = session.connection.examine().await?;
+    async fn probe(
+        &mut self,
+        reconciler: &mut Reconciler,
+    ) -> Result<(Arc<Info>, Arc<ProbeResult>), CallError> {
+        let (info, mut seen) = reconciler.connection.examine().await?;
         permit::notice_newer_stamp(&self.servers.cluster, self.address, &seen);
         let mut quarantine = None;
         if !seen.is_loading {
-            quarantine = self.judge(session, &info, &mut seen).await?;
+            quarantine = self.judge(reconciler, &info, &mut seen).await?;
             // Its users may have been another monitor's, or another cluster's, to change meanwhile.
             if std::mem::replace(&mut self.was_quarantined, quarantine.is_some()) && quarantine.is_none() {
-                session.forget_users();
+                reconciler.forget_users();
             }
-            session.list_users().await?;
-            seen.replica_users = session.replica_users();
+            reconciler.list_users().await?;
+            seen.replica_users = reconciler.replica_users();
         }
         // INFO gives the priority only of a server that is acting as a replica.
         if seen.role == Role::Primary
@@ -173,7 +176,7 @@ impl Monitor<'_> {
             && quarantine.is_none()
             && self.is_listed_as_replica()
         {
-            match upkeep::setting(&mut session.connection, "replica-priority").await {
+            match settings::setting(&mut reconciler.connection, "replica-priority").await {
                 Err(CallError::Reply(_)) => {}
                 priority => seen.priority = priority?.unwrap_or(seen.priority),
             }
@@ -195,7 +198,7 @@ impl Monitor<'_> {
     /// stamp, this first adds to `seen` what that takes further questions to know.
     async fn judge(
         &mut self,
-        session: &mut Reconciler,
+        reconciler: &mut Reconciler,
         info: &Info,
         seen: &mut ProbeResult,
     ) -> Result<Option<Quarantine>, CallError> {
@@ -205,18 +208,23 @@ impl Monitor<'_> {
             let is_foreign =
                 state.ownership(self.address, seen) == Some(Ownership::Quarantined(Quarantine::Foreign));
             if seen.stamp.stamp().is_some() {
-                seen.is_stamp_saved = self.is_stamp_saved(session, info).await?;
+                seen.is_stamp_saved = self.is_stamp_saved(reconciler, info).await?;
             } else if seen.stamp == Reading::Missing && is_foreign {
                 if self
                     .run
-                    .likeness
-                    .is_none_or(|(is_alike, at)| !is_alike && at.elapsed() >= LIKENESS_INTERVAL)
+                    .last_sample
+                    .is_none_or(|(is_alike, at)| !is_alike && at.elapsed() >= SAMPLE_INTERVAL)
                 {
-                    let compared =
-                        likeness::resembles(self.servers, &mut session.connection, info, group, self.address);
-                    self.run.likeness = Some((compared.await?, Instant::now()));
+                    let compared = key_sample::resembles(
+                        self.servers,
+                        &mut reconciler.connection,
+                        info,
+                        group,
+                        self.address,
+                    );
+                    self.run.last_sample = Some((compared.await?, Instant::now()));
                 }
-                seen.resembles_group = self.run.likeness.is_some_and(|(is_alike, _)| is_alike);
+                seen.resembles_group = self.run.last_sample.is_some_and(|(is_alike, _)| is_alike);
             }
         }
         Ok(match self.servers.cluster.state().ownership(self.address, seen) {
@@ -226,7 +234,7 @@ impl Monitor<'_> {
     }
 
     /// Whether a stamp that the server has now would be there after a restart, if any data would.
-    async fn is_stamp_saved(&mut self, session: &mut Reconciler, info: &Info) -> Result<bool, CallError> {
+    async fn is_stamp_saved(&mut self, reconciler: &mut Reconciler, info: &Info) -> Result<bool, CallError> {
         let now = (info.number("rdb_last_save_time"), info.field("rdb_bgsave_in_progress") == Some("1"));
         let (saved_at, was_saving) = self.run.save_before_stamp.get_or_insert(now);
         // A save that was under way may have begun before the stamp was written.
@@ -237,7 +245,7 @@ impl Monitor<'_> {
             return Ok(true);
         }
         if self.run.has_save_rules.is_none() {
-            let rules = session.connection.pipeline(&[["CONFIG", "GET", "save"]]).await?.remove(0);
+            let rules = reconciler.connection.pipeline(&[["CONFIG", "GET", "save"]]).await?.remove(0);
             self.run.has_save_rules = Some(strings(&rules).nth(1).is_none_or(|rules| !rules.is_empty()));
         }
         Ok(self.run.has_save_rules == Some(false))
@@ -265,7 +273,7 @@ impl Monitor<'_> {
                 (Ok(_), Contact::Answering | Contact::Unknown) | (Err(_), _) => {}
                 (Ok(_), _) => tracing::info!(server, "server answers again"),
             }
-            if matches!(contact, Contact::Objecting(_)) {
+            if matches!(contact, Contact::ErrorReply(_)) {
                 seen.last_reply = Instant::now();
             }
             if outcome.is_err() {
@@ -275,7 +283,7 @@ impl Monitor<'_> {
             for fault in findings.faults.iter().filter(|fault| !seen.findings.faults.contains(fault)) {
                 tracing::warn!(server, ?fault, "server cannot be put right");
             }
-            seen.admitted = self.session.as_ref().and_then(Reconciler::admitted);
+            seen.admitted = self.reconciler.as_ref().and_then(Reconciler::admitted);
             (seen.round, seen.contact, seen.findings) = (round, contact, findings);
         });
     }

@@ -11,7 +11,7 @@ use slotway_topology::api::Subject;
 use tokio::time::Instant;
 
 use super::refusals::Refusals;
-use super::upkeep::{Upkeep, note};
+use super::settings::{AppliedSettings, note};
 use crate::drivers::permit::{Guarded, Permit};
 use crate::drivers::servers::observation::Findings;
 use crate::drivers::servers::users::saved::UserFile;
@@ -31,7 +31,7 @@ pub(super) struct Reconciler {
     is_from_file: bool,
     /// Whether the role may differ from the one in that file.
     has_unsaved_role: bool,
-    upkeep: Upkeep,
+    settings: AppliedSettings,
     refusals: Refusals,
     /// Why it cannot do its job. The outer `None` while that has to be found out.
     pub inability: Option<Option<String>>,
@@ -42,7 +42,7 @@ pub(super) struct Reconciler {
 }
 
 /// A server's place in the stored state.
-struct Place<'a> {
+struct Membership<'a> {
     servers: &'a Servers,
     state: &'a State,
     group: &'a Group,
@@ -61,7 +61,7 @@ impl Reconciler {
             user_file: None,
             is_from_file: false,
             has_unsaved_role: true,
-            upkeep: Upkeep::default(),
+            settings: AppliedSettings::default(),
             refusals: Refusals::default(),
             inability: (!has_restarted).then_some(None),
             lacks_functions: false,
@@ -74,7 +74,7 @@ impl Reconciler {
     pub(super) async fn list_users(&mut self) -> Result<(), CallError> {
         if self.users.is_none() {
             let users = self.users.insert(Users::list(&mut self.connection).await?);
-            // No user of ours is the mark of a restart, even one that the dashboard did not witness.
+            // No user of ours is the mark of a restart, even one that the dashboard did not see.
             self.lacks_functions = self.has_restarted || users.enabled().is_empty();
             self.is_from_file |= users.are_from_file();
         }
@@ -143,14 +143,14 @@ impl Reconciler {
         let (users, connection) = self.users();
         let mut acted =
             note(faults, "cannot be fenced", users.keep_only(connection, &wanted).await)? == Some(true);
-        self.upkeep.apply_settings(&mut self.connection, state).await?;
-        faults.extend(self.upkeep.refused_settings.iter().cloned());
+        self.settings.apply_settings(&mut self.connection, state).await?;
+        faults.extend(self.settings.refused_settings.iter().cloned());
         let library = servers.scripts.library();
-        let scripts = self.upkeep.load_scripts(&mut self.connection, &library, script_generation).await;
+        let scripts = self.settings.load_scripts(&mut self.connection, &library, script_generation).await;
         note(faults, "cannot be given scripts", scripts)?;
         if let Some(group) = group {
-            let place = Place { servers, state, group, record, address, seen };
-            acted |= self.take_place(&place, role, findings).await?;
+            let membership = Membership { servers, state, group, record, address, seen };
+            acted |= self.apply_membership(&membership, role, findings).await?;
         }
         // Nobody has lost functions yet on a server that is joining, and a replica gets them by replication.
         self.lacks_functions &= group.is_some() && !seen.is_linked;
@@ -164,8 +164,8 @@ impl Reconciler {
         if acted {
             servers.probe_now(group);
         }
-        let place = Place { servers, state, group, record, address, seen };
-        self.inspect(&place, info, has_saved_users, findings).await
+        let membership = Membership { servers, state, group, record, address, seen };
+        self.inspect(&membership, info, has_saved_users, findings).await
     }
 
     fn users(&mut self) -> (&mut Users, &mut Guarded) {
@@ -173,15 +173,15 @@ impl Reconciler {
     }
 
     /// The steps that depend on the group. Returns whether the role or the stamp was changed.
-    async fn take_place(
+    async fn apply_membership(
         &mut self,
-        place: &Place<'_>,
+        membership: &Membership<'_>,
         role: Option<Role>,
         findings: &mut Findings,
     ) -> Result<bool, CallError> {
-        let Place { servers, state, group, record, address, seen } = *place;
+        let Membership { servers, state, group, record, address, seen } = *membership;
         // Before the limit on writes, which would keep a restarted primary from taking the stamp.
-        let mut acted = match self.renew_stamp(place).await {
+        let mut acted = match self.renew_stamp(membership).await {
             Err(CallError::Reply(cause)) => {
                 findings.unstamped = Some(cause);
                 false
@@ -190,16 +190,16 @@ impl Reconciler {
         };
         let faults = &mut findings.faults;
         if record.limits_writes {
-            let limited = self.upkeep.limit_writes(&mut self.connection, group.min_replicas_to_write).await;
+            let limited = self.settings.limit_writes(&mut self.connection, group.min_replicas_to_write).await;
             note(faults, "refuses min-replicas-to-write", limited)?;
         }
         let down_after = servers.config.down_after(group);
-        let limited = self.upkeep.limit_silence(&mut self.connection, state, group, down_after).await;
+        let limited = self.settings.limit_silence(&mut self.connection, state, group, down_after).await;
         note(faults, "refuses a lower busy-reply-threshold", limited)?;
         let Some(role) = role else { return Ok(acted) };
-        if note(faults, "cannot be given its role", self.take_role(place, &role).await)? == Some(true) {
+        if note(faults, "cannot be given its role", self.take_role(membership, &role).await)? == Some(true) {
             acted = true;
-            findings.role_change = announce_role(place, &role).or(findings.role_change.take());
+            findings.role_change = announce_role(membership, &role).or(findings.role_change.take());
         }
         if self.lacks_functions && role == Role::Primary && address == group.primary {
             let mut permit = Permit::as_member(&servers.cluster, &mut self.connection, address, seen).await?;
@@ -210,8 +210,8 @@ impl Reconciler {
     }
 
     /// Returns whether it wrote a new stamp, rather than none or one that keeps being evicted.
-    async fn renew_stamp(&mut self, place: &Place<'_>) -> Result<bool, CallError> {
-        let Place { servers, state, group, record, address, seen } = *place;
+    async fn renew_stamp(&mut self, membership: &Membership<'_>) -> Result<bool, CallError> {
+        let Membership { servers, state, group, record, address, seen } = *membership;
         // Later in a planned failover, a write would take the old primary past the point where its successor forks.
         let is_working = matches!(record.phase, Phase::Serving | Phase::Settling | Phase::CatchingUp { .. });
         let is_leading = address == group.primary && record.clears(seen) && seen.role == Role::Primary;
@@ -228,8 +228,8 @@ impl Reconciler {
     }
 
     /// Returns whether the role was changed.
-    async fn take_role(&mut self, place: &Place<'_>, role: &Role) -> Result<bool, CallError> {
-        let Place { servers, state, address, seen, .. } = *place;
+    async fn take_role(&mut self, membership: &Membership<'_>, role: &Role) -> Result<bool, CallError> {
+        let Membership { servers, state, address, seen, .. } = *membership;
         if matches!(role, Role::Following(_)) && !self.has_replica_credentials {
             let Credentials { user, password } =
                 users::replica_credentials(&servers.config, state, &seen.run_id);
@@ -250,7 +250,7 @@ impl Reconciler {
     /// Looks for trouble that nothing above would have met. A failover does not wait for this.
     async fn inspect(
         &mut self,
-        place: &Place<'_>,
+        membership: &Membership<'_>,
         info: &Info,
         has_saved_users: bool,
         findings: &mut Findings,
@@ -277,14 +277,14 @@ impl Reconciler {
             }
             if was_open && !file.is_open {
                 let text = format!("{command} had saved Slotway's users, which are now saved as turned off");
-                place.servers.events.record(Kind::FenceRestored, place.subject(), text);
+                membership.servers.events.record(Kind::FenceRestored, membership.subject(), text);
             }
         }
         if self.inability.is_none() {
             self.inability = Some(abilities::missing_commands(&mut self.connection).await?);
         }
         findings.faults.extend(self.inability.clone().flatten());
-        if place.address == place.group.primary && place.seen.role == Role::Primary {
+        if membership.address == membership.group.primary && membership.seen.role == Role::Primary {
             let refusal = self.refusals.look(&mut self.connection, info).await;
             findings.refusal = note(&mut findings.faults, "cannot be examined", refusal)?.flatten();
         }
@@ -292,15 +292,15 @@ impl Reconciler {
     }
 }
 
-impl Place<'_> {
+impl Membership<'_> {
     fn subject(&self) -> Subject {
         Subject::server(self.group, self.address)
     }
 }
 
 /// Records that a server was given `role`. If somebody else had changed its role, this returns when and how.
-fn announce_role(place: &Place<'_>, role: &Role) -> Option<(Instant, String)> {
-    let Place { servers, group, record, address, seen, .. } = *place;
+fn announce_role(membership: &Membership<'_>, role: &Role) -> Option<(Instant, String)> {
+    let Membership { servers, group, record, address, seen, .. } = *membership;
     let was_in_sync = record.member(address, seen).is_some_and(|member| member.in_sync);
     let kind = match (&seen.role, role) {
         (_, Role::Primary | Role::Parked) => None,
@@ -309,7 +309,7 @@ fn announce_role(place: &Place<'_>, role: &Role) -> Option<(Instant, String)> {
         _ => Some(Kind::ReplicaRepointed),
     };
     if let Some(kind) = kind {
-        servers.events.record(kind, place.subject(), format!("it now follows {}", group.primary));
+        servers.events.record(kind, membership.subject(), format!("it now follows {}", group.primary));
     }
     let had_its_role = record.phase == Phase::Serving && (was_in_sync || address == group.primary);
     let change = match &seen.role {
@@ -319,7 +319,7 @@ fn announce_role(place: &Place<'_>, role: &Role) -> Option<(Instant, String)> {
     };
     had_its_role.then(|| {
         let text = format!("somebody else had made it {change}, and it was put back");
-        servers.events.record(Kind::RoleRestored, place.subject(), text);
+        servers.events.record(Kind::RoleRestored, membership.subject(), text);
         (Instant::now(), change)
     })
 }

@@ -37,7 +37,7 @@ impl Refusals {
             return Ok(Some(Refusal::Memory));
         }
         let Some(good) = info.number("min_slaves_good_slaves") else { return Ok(None) };
-        let needed = super::upkeep::setting(connection, "min-replicas-to-write").await?;
+        let needed = super::settings::setting(connection, "min-replicas-to-write").await?;
         Ok((Some(good) < needed).then_some(Refusal::Replicas))
     }
 

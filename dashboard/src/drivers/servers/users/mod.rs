@@ -18,7 +18,7 @@ use slotway_topology::access::{self, Purpose, Role};
 use slotway_topology::users::User;
 
 use super::strings;
-use super::users::script_rules::Repertoire;
+use super::users::script_rules::KnownCommands;
 use crate::config::LiveConfig;
 use crate::drivers::permit::Guarded;
 use crate::util::sha256_hex;
@@ -45,7 +45,7 @@ pub(super) enum UserKind<'a> {
     Replica,
 }
 
-/// What this session has done to a user.
+/// What has been done on this connection to a user.
 #[derive(PartialEq)]
 enum Known {
     Nothing,
@@ -60,7 +60,7 @@ enum Known {
 pub(super) struct Users {
     known: BTreeMap<String, Known>,
     /// Fetched when the first script user is needed.
-    repertoire: Option<Repertoire>,
+    known_commands: Option<KnownCommands>,
 }
 
 /// The users that a server should have if it is open. `group` is the id of the one that it is in, or is joining.
@@ -126,7 +126,7 @@ impl Users {
                 if words.any(|word| word == b"off") { Known::Off } else { Known::Nothing },
             ))
         });
-        Ok(Self { known: ours.collect(), repertoire: None })
+        Ok(Self { known: ours.collect(), known_commands: None })
     }
 
     /// Whether any is turned off, which shows that the server has read them from a file.
@@ -256,12 +256,13 @@ impl Users {
                 UserKind::Proxy(role) => command.extend(role.rules().map(Vec::from)),
                 UserKind::Replica => command.extend(REPLICA_RULES.map(Vec::from)),
                 UserKind::Scripts(role, user) => {
-                    let repertoire = match &self.repertoire {
-                        Some(repertoire) => repertoire,
-                        None => self.repertoire.insert(Repertoire::fetch(connection).await?),
+                    let known_commands = match &self.known_commands {
+                        Some(known_commands) => known_commands,
+                        None => self.known_commands.insert(KnownCommands::fetch(connection).await?),
                     };
-                    let rules =
-                        script_rules.entry((user.id, role)).or_insert_with(|| repertoire.rules(user, role));
+                    let rules = script_rules
+                        .entry((user.id, role))
+                        .or_insert_with(|| known_commands.rules(user, role));
                     command.extend_from_slice(rules);
                 }
             }

@@ -15,7 +15,7 @@ use crate::drivers::permit::Guarded;
 type Rules = Vec<Vec<u8>>;
 
 /// The commands of one run of a server.
-pub(super) struct Repertoire {
+pub(super) struct KnownCommands {
     commands: Vec<Offered>,
     /// Redis 6.2 lists no subcommands, and has neither selectors nor one-way key patterns.
     is_redis_6: bool,
@@ -27,7 +27,7 @@ struct Offered {
     subcommands: Vec<Vec<u8>>,
 }
 
-impl Repertoire {
+impl KnownCommands {
     pub(super) async fn fetch(connection: &mut Guarded) -> Result<Self, CallError> {
         let reply = connection.call(&["COMMAND"]).await?;
         let name = |entry: &Value| Some(entry.as_array()?.first()?.as_bytes()?.to_ascii_lowercase());

@@ -25,7 +25,7 @@ use crate::state::freshness;
 use crate::util::count;
 
 /// A primary that refuses writes takes no stamp, which `check` reports.
-const STAMP_PATIENCE: Duration = Duration::from_secs(2);
+const STAMP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) async fn recover(
     admin: &Admin,
@@ -40,7 +40,7 @@ pub(crate) async fn recover(
     let found = survey::examine(&admin.servers, &before, addresses).await?;
     // A proxy that is left out loses its users, so each is given the time to call.
     if found.iter().any(|server| !server.admitted.is_empty()) {
-        sleep_until(admin.proxies.calls.listening_since + freshness::PROXY_PATIENCE).await;
+        sleep_until(admin.proxies.calls.listening_since + freshness::PROXY_CALL_TIMEOUT).await;
     }
     let is_current = freshness.require_current().await.is_ok();
     let rebuild = |state: &mut State| {
@@ -64,7 +64,7 @@ pub(crate) async fn recover(
         let text =
             format!("the store was rebuilt from the stamps of {groups}{}", copies::stated(&outcome.losses));
         admin.events.record(Kind::Recovered, Subject::Cluster, text);
-        let stamps = state.topology.groups.iter().map(|it| admin.servers.await_stamp(it, STAMP_PATIENCE));
+        let stamps = state.topology.groups.iter().map(|it| admin.servers.await_stamp(it, STAMP_TIMEOUT));
         tokio::join!(
             admin.servers.settle(),
             join_all(stamps),

@@ -90,11 +90,7 @@ fn step(
 /// Stores a decision, unless what it was based on has changed meanwhile.
 async fn store(failover: &Failover, group: &Group, record: &Record, decision: Decision) -> ApiResult<()> {
     let mut is_current = false;
-    let stored = failover.cluster.commit(|state| {
-        is_current = state.store_decision(group, record, &decision);
-        Ok(())
-    });
-    stored.await?;
+    failover.cluster.update(|state| is_current = state.store_decision(group, record, &decision)).await?;
     if is_current {
         failover.servers.probe_now(group);
         record_events(failover, decision.changes);

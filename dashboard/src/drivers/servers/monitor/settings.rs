@@ -17,7 +17,7 @@ const BUSY_SETTING: &str = "busy-reply-threshold";
 
 /// What has been done to that run.
 #[derive(Default)]
-pub(super) struct Upkeep {
+pub(super) struct AppliedSettings {
     settings_serial: u64,
     pub refused_settings: Vec<String>,
     scripts_serial: u64,
@@ -25,7 +25,7 @@ pub(super) struct Upkeep {
     busy_limit: Option<Duration>,
 }
 
-impl Upkeep {
+impl AppliedSettings {
     /// Replicas are given the limit too, so that it is in force from the moment of a promotion.
     pub(super) async fn limit_writes(
         &mut self,

@@ -17,13 +17,13 @@ const MAX_BYTES: u64 = 4 << 20;
 const STREAM_TYPES: [u8; 5] = [15, 19, 21, 26, 27];
 
 #[derive(Default)]
-pub(super) struct Deliveries {
+pub(super) struct RecopiedStreams {
     /// With the slot and the size of each.
     streams: BTreeMap<Key, (u16, u64)>,
     bytes: u64,
 }
 
-impl Deliveries {
+impl RecopiedStreams {
     /// Remembers a key that has just been copied, if `dumped`, the reply to DUMP, is a stream's and there is room.
     pub(super) fn note(&mut self, database: u8, name: &[u8], slot: u16, dumped: &[u8]) {
         if !reply::string(dumped).and_then(<[u8]>::first).is_some_and(|kind| STREAM_TYPES.contains(kind)) {
