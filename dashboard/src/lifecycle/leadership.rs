@@ -53,8 +53,8 @@ impl RunningTerm {
         let (runtime, running) = (runtime.handle().clone(), Self(Some(runtime)));
         let (shared, is_elected) = (instance.clone(), term.is_elected());
         let opening = runtime.spawn(async move {
-            let dashboard = open(&shared, store.clone(), term).await?;
-            StoreResult::Ok((dashboard, IdempotencyKeys::open(store).await?))
+            let keys = IdempotencyKeys::open(store.clone()).await?;
+            StoreResult::Ok((open(&shared, store, term).await?, keys))
         });
         let (dashboard, keys) = opening.await.expect("opening neither panics nor is cancelled")?;
         if is_elected {
