@@ -67,11 +67,13 @@ pub(super) async fn cluster(arguments: &Arguments, processes: &mut Processes) ->
         };
         processes.wait_for(&name, is_ready).await?;
     }
+    // Asked first, since a user may kill the dashboard as soon as the cluster is said to be ready.
+    let outages = outages(&client).await?;
     announce(arguments, processes.parts(), &status, first_port, &url);
     if tokens.admin.is_some() {
         say("\nThe dashboard requires a login or a token: see `slotway account` and `slotway token`.");
     }
-    outages(&client).await?.into_iter().for_each(complain);
+    outages.into_iter().for_each(complain);
     Ok(())
 }
 
