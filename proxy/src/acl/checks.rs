@@ -1,21 +1,22 @@
 //! Checks requests against their client's user.
 
 use slotway_protocol::Request;
-use slotway_protocol::acl::{Denial, ForeignCommand, User};
+use slotway_protocol::acl::{Denial, LogSubject, Refused, User};
 use slotway_protocol::command::{Command, CommandId, Route, sort_options};
 
-use super::log;
 use super::scripts::can_confine;
-use crate::client::Session;
-use crate::fault::Fault;
+use crate::base::fault::Fault;
+use crate::client;
+use crate::routing::UnknownCall;
+use crate::session::Session;
 
-/// The fast path's check. A request that fails it runs alone, where the refusal is explained and logged.
+/// The fast path's check. A request that fails it takes the slow path, where the refusal is explained and logged.
 #[inline]
 pub fn passes(session: &Session, command: &Command, request: &Request<'_>) -> bool {
     let account = session.client.login.account();
     account.user.check(command, request).is_ok()
         && forbidden_sort_option(&account.user, command, request).is_none()
-        && (command.route != Route::Script || can_confine(session, &account))
+        && (command.route != Route::Script || can_confine(&session.groups, &account))
 }
 
 /// Refuses, and logs, a request that the client's user may not send.
@@ -26,20 +27,24 @@ pub fn authorize(session: &Session, command: &Command, request: &Request<'_>) ->
 }
 
 /// [`authorize`] for a command that is not in our table.
-pub fn authorize_foreign(
-    session: &Session,
-    command: ForeignCommand<'_>,
-    keys: &[Vec<u8>],
-) -> Result<(), Fault> {
-    let checked = session.client.login.account().user.check_foreign(command, keys.iter().map(Vec::as_slice));
+pub fn authorize_unknown(session: &Session, call: &UnknownCall, request: &Request<'_>) -> Result<(), Fault> {
+    let (name, keys) = (request.arg(0), call.keys.iter().map(Vec::as_slice));
+    let checked = session.client.login.account().user.check_foreign(call.description.for_acl(name), keys);
     checked.map_err(|denial| {
-        refuse(session, denial, denial.foreign_object(&command.name.to_ascii_lowercase(), keys))
+        refuse(session, denial, denial.foreign_object(&name.to_ascii_lowercase(), &call.keys))
     })
+}
+
+/// Adds a refusal to ACL LOG.
+pub(super) fn record(session: &Session, refused: Refused, object: &[u8], user: &[u8]) {
+    let context = if session.in_exec || session.transaction.is_some() { "multi" } else { "toplevel" };
+    let line = client::describe(&session.client).trim_end().to_owned();
+    session.client.clients.refusals.record(LogSubject::new(refused, context, object, user), line);
 }
 
 fn refuse(session: &Session, denial: Denial, object: &[u8]) -> Fault {
     let name = &session.client.login.account().user.name;
-    log::record(session, denial.refused, object, name);
+    record(session, denial.refused, object, name);
     Fault::new([b"NOPERM ", &denial.explain(name, object, false)[..]].concat())
 }
 

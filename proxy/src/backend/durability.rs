@@ -3,32 +3,34 @@
 //! One WAIT follows the batch. Later requests stay in the queue until it is answered, and so form the next
 //! batch: the slower the replicas, the larger the batches.
 
-use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use slotway_protocol::reply;
 use slotway_topology::INTERNAL_PREFIX;
 
-use super::lane::Lane;
-use super::pool::Borrowed;
-use super::queue::{Effect, Sink};
-use crate::buffer::Buffer;
-use crate::fault::{Fault, request};
+use super::target::ReplyTarget;
+use crate::base::buffer::Buffer;
+use crate::base::effect::Effect;
+use crate::base::fault::request;
 
 /// WAIT is repeated rather than made long, so that a live server is never silent for long.
-const MAX_WAIT: Duration = Duration::from_secs(1);
+pub const MAX_WAIT: Duration = Duration::from_secs(1);
+
+/// The channel of the [`replication_marker`].
+pub fn marker_channel() -> Vec<u8> {
+    [INTERNAL_PREFIX, b"wait"].concat()
+}
 
 /// A request that changes no data but is replicated. A server waits only for what the asking connection
 /// has itself passed on, so this goes before WAIT to make it cover everything earlier.
 pub fn replication_marker() -> Vec<u8> {
-    request!("PUBLISH", [INTERNAL_PREFIX, b"wait"].concat(), "")
+    request!("PUBLISH", marker_channel(), "")
 }
 
 /// The WAIT behind a batch, and the batch's replies.
 pub struct Confirmation {
-    /// How many waiters at the front of the queue belong to the batch, and their bytes.
+    /// How many waiters at the front of the queue belong to the batch.
     pub covered: usize,
-    pub covered_bytes: usize,
     copies: u8,
     request: Vec<u8>,
     written: usize,
@@ -36,7 +38,7 @@ pub struct Confirmation {
     /// How long WAIT is repeated, from the first time that it finds too few copies.
     patience: Duration,
     short_since: Option<Instant>,
-    withheld: Vec<(Sink, bool, usize)>,
+    withheld: Vec<(ReplyTarget, bool, usize)>,
     replies: Buffer,
 }
 
@@ -49,18 +51,18 @@ pub enum Verdict {
     Refused,
 }
 
-fn wait_request(copies: u8, backend_timeout: Duration) -> Vec<u8> {
-    let wait_ms = (backend_timeout / 4).min(MAX_WAIT).as_millis().max(1);
-    [replication_marker(), request!("WAIT", copies.to_string(), wait_ms.to_string())].concat()
+/// The timeout of one WAIT.
+pub fn wait_ms(backend_timeout: Duration) -> String {
+    (backend_timeout / 4).min(MAX_WAIT).as_millis().max(1).to_string()
 }
 
 impl Confirmation {
-    pub fn new(copies: u8, backend_timeout: Duration, covered: usize, covered_bytes: usize) -> Self {
+    pub fn new(copies: u8, backend_timeout: Duration, covered: usize) -> Self {
         Self {
             covered,
-            covered_bytes,
             copies,
-            request: wait_request(copies, backend_timeout),
+            request: [replication_marker(), request!("WAIT", copies.to_string(), wait_ms(backend_timeout))]
+                .concat(),
             written: 0,
             marker_answered: false,
             patience: backend_timeout / 2,
@@ -78,10 +80,10 @@ impl Confirmation {
         self.written += count;
     }
 
-    pub fn withhold(&mut self, sink: Sink, effect: Effect, reply: &[u8]) {
+    pub fn withhold(&mut self, target: ReplyTarget, effect: Effect, reply: &[u8]) {
         // A plain command that was refused has nothing to confirm.
         let changed = effect == Effect::Script || (effect == Effect::Write && !reply::is_error(reply));
-        self.withheld.push((sink, changed, reply.len()));
+        self.withheld.push((target, changed, reply.len()));
         self.replies.extend(reply);
     }
 
@@ -105,39 +107,15 @@ impl Confirmation {
         }
     }
 
-    /// Delivers the replies. Unless `confirmed`, the sinks of those that may have changed something are
+    /// Delivers the replies. Unless `confirmed`, the targets of those that may have changed something are
     /// returned instead.
-    pub fn release(self, confirmed: bool) -> Vec<Sink> {
+    pub fn release(self, confirmed: bool) -> Vec<ReplyTarget> {
         let (mut rest, mut unconfirmed) = (self.replies.as_slice(), Vec::new());
-        for (sink, changed, length) in self.withheld {
+        for (target, changed, length) in self.withheld {
             let reply;
             (reply, rest) = rest.split_at(length);
-            if changed && !confirmed { unconfirmed.push(sink) } else { sink.deliver(reply) }
+            if changed && !confirmed { unconfirmed.push(target) } else { target.deliver(reply) }
         }
         unconfirmed
     }
-}
-
-/// The refusal that a write gets while its group has too few replicas. Durability is never lowered instead.
-pub fn too_few_copies(lane: &Lane) -> Fault {
-    Fault::new(format!(
-        "NOREPLICAS {}; the command had no effect",
-        lane.describe("too few replicas are in sync")
-    ))
-}
-
-/// Refuses writes on `lane` until replicas answer again, which it asks on another connection. Otherwise
-/// every batch would stall the lane's reads for as long as the first did.
-pub async fn refuse_writes_until_copied(lane: Rc<Lane>) {
-    let probe = Borrowed::from_pool(&lane.worker, lane.spec, lane.group);
-    while lane.copies.get() > 0 && !lane.abandoned.get() {
-        let request = wait_request(lane.copies.get(), lane.worker.config().backend_timeout.0);
-        match probe.call_several(&[&request], 1, Effect::Read).await.ok().as_deref().and_then(reply::integer)
-        {
-            Some(count) if count >= lane.copies.get().into() => break,
-            Some(_) => {}
-            None => tokio::time::sleep(MAX_WAIT).await,
-        }
-    }
-    lane.lacks_copies.set(false);
 }

@@ -1,45 +1,17 @@
-//! Makes a connection fit for a lane.
+//! Dials a server and logs in.
 
-use std::fmt;
-
-use slotway_link::{Address, CallError, Connection, Info, InvalidAddress, Stream};
+use slotway_link::{self as link, Address, CallError, Info, InvalidAddress, Stream};
 use slotway_protocol::{Protocol, Value};
-use slotway_topology::access::{group_user_name, user_name};
+use slotway_topology::access::{Role, group_user_name, user_name};
 
-use super::lane::{Lane, Spec};
-use crate::buffer::Buffer;
-
-/// A server's major, minor and patch version.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Version(pub u16, pub u16, pub u16);
-
-impl Version {
-    /// The oldest Redis that a cluster accepts.
-    pub const OLDEST: Self = Self(6, 2, 0);
-    /// The first with functions and ACL selectors.
-    pub const REDIS_7: Self = Self(7, 0, 0);
-    /// What every Valkey reports as its `redis_version`.
-    const VALKEY: Self = Self(7, 2, 4);
-
-    fn from_hello(hello: &Value) -> Option<Self> {
-        if hello.field("server")?.as_str()? == "valkey" {
-            return Some(Self::VALKEY);
-        }
-        let mut parts = hello.field("version")?.as_str()?.split('.').map(|part| part.parse().ok());
-        Some(Self(parts.next()??, parts.next()??, parts.next()??))
-    }
-}
-
-impl fmt::Display for Version {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}.{}.{}", self.0, self.1, self.2)
-    }
-}
+use super::connection::{Connection, Spec};
+use super::version::Version;
+use crate::base::buffer::Buffer;
 
 /// Sockets that are ready for requests, each with the bytes that arrived after the handshake.
-pub struct Link {
+pub struct Sockets {
     pub main: (Stream, Buffer),
-    /// Carries the pushes of a RESP2 lane.
+    /// Carries the pushes of a RESP2 connection.
     pub side: Option<(Stream, Buffer)>,
     pub server_id: i64,
 }
@@ -62,6 +34,9 @@ pub enum Unready {
     NotPrimary(Address),
     #[error("{0} is not in sync")]
     NotInSync(Address),
+    /// It runs a script, and says this to every request.
+    #[error("{0}")]
+    Busy(String),
     #[error("cannot use {0}: {1}")]
     Failed(Address, CallError),
 }
@@ -73,47 +48,68 @@ impl Unready {
     }
 }
 
-pub async fn connect(lane: &Lane) -> Result<Link, Unready> {
-    let address: Address = match &lane.replica {
+fn address(connection: &Connection) -> Result<Address, Unready> {
+    Ok(match &connection.replica {
         Some(replica) => replica.address.parse()?,
-        None => lane.worker.routes().group(lane.group).ok_or(Unready::Removed)?.primary.parse()?,
-    };
-    let needs_side = lane.observer.is_some() && lane.spec.protocol == Protocol::Resp2;
-    let side = if needs_side { Some(log_in(lane, &address, Spec::LISTENING).await?) } else { None };
-    let (mut connection, server_id) = log_in(lane, &address, lane.spec).await?;
-    let side_id = side.as_ref().map(|(_, id)| *id);
-    if let Some(setup) = lane.observer.as_ref().and_then(|observer| observer.setup(side_id)) {
-        let args: Vec<_> = setup.view().args().collect();
-        connection.call(&args).await.map_err(|error| Unready::Failed(address, error))?;
-    }
-    let parts = |connection: Connection| {
-        let (stream, input) = connection.into_parts();
-        (stream, Buffer::from_slice(&input))
-    };
-    Ok(Link { main: parts(connection), side: side.map(|(connection, _)| parts(connection)), server_id })
+        None => {
+            connection.context.gate.routes().primary(connection.group).ok_or(Unready::Removed)?.parse()?
+        }
+    })
 }
 
-/// Returns the connection and the server's id for it.
-async fn log_in(lane: &Lane, address: &Address, spec: Spec) -> Result<(Connection, i64), Unready> {
-    let failed = |error: CallError| match error.has_code("WRONGPASS") {
-        true => Unready::NotAdmitted(address.clone()),
-        false => Unready::Failed(address.clone(), error),
+pub async fn connect(connection: &Connection) -> Result<Sockets, Unready> {
+    let address = address(connection)?;
+    let needs_side = connection.is_observed() && connection.spec.protocol == Protocol::Resp2;
+    let side = if needs_side { Some(log_in(connection, &address, Spec::LISTENING).await?) } else { None };
+    let (mut main, server_id) = log_in(connection, &address, connection.spec).await?;
+    let side_id = side.as_ref().map(|(_, id)| *id);
+    if let Some(setup) = connection.observer.as_ref().and_then(|observer| observer.setup(side_id)) {
+        let args: Vec<_> = setup.view().args().collect();
+        main.call(&args).await.map_err(|error| unready(&address, error))?;
+    }
+    let parts = |socket: link::Connection| {
+        let (stream, input) = socket.into_parts();
+        (stream, Buffer::from_slice(&input))
     };
-    let (identity, timeout) = (&lane.worker.shared.identity, lane.worker.config().connect_timeout.0);
-    let mut connection =
-        lane.worker.shared.tls.backend.connect(address, None, timeout).await.map_err(failed)?;
+    Ok(Sockets { main: parts(main), side: side.map(|(socket, _)| parts(socket)), server_id })
+}
+
+/// Another socket to the server of `connection`, for questions that cannot wait behind its requests.
+pub async fn connect_aside(connection: &Connection) -> Result<link::Connection, Unready> {
+    Ok(log_in(connection, &address(connection)?, Spec::CONTROL).await?.0)
+}
+
+fn unready(address: &Address, error: CallError) -> Unready {
+    match error {
+        _ if error.has_code("WRONGPASS") => Unready::NotAdmitted(address.clone()),
+        _ if error.has_code("BUSY") => Unready::Busy(error.to_string()),
+        _ => Unready::Failed(address.clone(), error),
+    }
+}
+
+/// Returns the socket and the server's id for it.
+async fn log_in(
+    connection: &Connection,
+    address: &Address,
+    spec: Spec,
+) -> Result<(link::Connection, i64), Unready> {
+    let (thread, failed) = (&connection.context.thread, |error| unready(address, error));
+    let (process, timeout) = (&thread.process, thread.config().connect_timeout.0);
+    let mut socket = process.tls.backend.connect(address, None, timeout).await.map_err(failed)?;
 
     let (protocol, database) = (spec.protocol.number().to_string(), spec.database.to_string());
-    let user = user_name(&identity.id, spec.role);
-    let group_user =
-        lane.worker.shared.dashboard.has_group_users().then(|| group_user_name(&identity.id, lane.group));
+    let (id, secret) = (&process.identity.id, &process.identity.secret);
+    let user = user_name(id, spec.role);
+    let group_user = process.health.has_group_users().then(|| group_user_name(id, connection.group));
     // The rest runs even if this fails, but touches no data.
-    let mut commands = Vec::from_iter(group_user.iter().map(|user| vec!["AUTH", user, &identity.secret]));
-    commands.extend([vec!["HELLO", &protocol, "AUTH", &user, &identity.secret], vec!["PING"]]);
+    let mut commands = Vec::from_iter(group_user.iter().map(|user| vec!["AUTH", user, secret]));
+    commands.extend([vec!["HELLO", &protocol, "AUTH", &user, secret], vec!["PING"]]);
     commands.extend((spec.database != 0).then(|| vec!["SELECT", &database]));
     commands.extend(spec.no_touch.then(|| vec!["CLIENT", "NO-TOUCH", "ON"]));
-    let is_refusal = |reply: &Value| reply.as_error().is_some_and(|error| !error.starts_with(b"BUSY "));
-    let replies = connection.pipeline_until(&commands, is_refusal).await.map_err(failed)?;
+    let is_refusal = |reply: &Value| {
+        reply.as_error().is_some_and(|error| !error.starts_with(b"BUSY ") && !error.starts_with(b"MISCONF "))
+    };
+    let replies = socket.pipeline_until(&commands, is_refusal).await.map_err(failed)?;
     let mut replies = replies.into_iter().map(CallError::check);
     if group_user.is_some() {
         replies.next().expect("AUTH was sent").map_err(|error| match error.has_code("WRONGPASS") {
@@ -126,13 +122,14 @@ async fn log_in(lane: &Lane, address: &Address, spec: Spec) -> Result<(Connectio
         true if group_user.is_some() => Unready::NotAdmitted(address.clone()),
         _ => failed(error),
     })?;
-    for (index, reply) in replies.enumerate() {
-        match reply {
-            // PING is there to find a server that is loading. A busy one is left to say so to clients
-            // itself, and has to be reachable for SCRIPT KILL.
-            Err(error) if index > 0 || !error.has_code("BUSY") => return Err(failed(error)),
-            _ => {}
-        }
+    // PING is there to find a server that is loading or busy. One that cannot save still serves reads, and a busy
+    // one has to be reachable for SCRIPT KILL.
+    let is_harmless = |error: &CallError| {
+        error.has_code("MISCONF") || (error.has_code("BUSY") && spec.role == Role::Control)
+    };
+    let pinged = replies.next().and_then(Result::err).filter(|error| !is_harmless(error));
+    if let Some(error) = pinged.or_else(|| replies.find_map(Result::err)) {
+        return Err(failed(error));
     }
 
     let (Some(version), Some(id)) =
@@ -140,17 +137,17 @@ async fn log_in(lane: &Lane, address: &Address, spec: Spec) -> Result<(Connectio
     else {
         return Err(failed(CallError::Reply("its answer to HELLO is not Redis's".into())));
     };
-    if lane.replica.is_none() {
+    if connection.replica.is_none() {
         if hello.field("role").and_then(Value::as_str) != Some("master") {
             return Err(Unready::NotPrimary(address.clone()));
         }
-        lane.worker.backends.versions.borrow_mut().insert(lane.group, version);
+        connection.context.versions.borrow_mut().insert(connection.group, version);
     } else {
         // It may have restarted empty since it was found fresh.
-        let info = connection.call(&["INFO", "replication"]).await.map_err(failed)?;
+        let info = socket.call(&["INFO", "replication"]).await.map_err(failed)?;
         if Info::new(info.as_bytes().unwrap_or_default()).field("master_link_status") != Some("up") {
             return Err(Unready::NotInSync(address.clone()));
         }
     }
-    Ok((connection, id))
+    Ok((socket, id))
 }

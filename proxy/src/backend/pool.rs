@@ -1,4 +1,4 @@
-//! Lanes lent to one client at a time.
+//! Connections lent to one client at a time.
 
 use std::cell::RefCell;
 use std::ops::Deref;
@@ -6,72 +6,70 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::lane::{Lane, OwnedLane, Spec};
-use crate::worker::Worker;
+use super::connection::{Connection, Mode, Spec};
+use super::registry::{OwnedConnection, Registry};
 
-/// For one kind of lane to one group.
-const MAX_IDLE_LANES: usize = 256;
+/// For one kind of connection to one group.
+const MAX_IDLE_CONNECTIONS: usize = 256;
 const MAX_IDLE_SECONDS: u64 = 30;
 
 /// Each with the time of its return, oldest first.
-type IdleLanes = Vec<(OwnedLane, u64)>;
+type IdleConnections = Vec<(OwnedConnection, u64)>;
 
 #[derive(Default)]
 pub struct Pool {
-    idle: RefCell<HashMap<(Spec, u16), IdleLanes>>,
+    idle: RefCell<HashMap<(Spec, u16), IdleConnections>>,
 }
 
 impl Pool {
+    pub fn lend(self: &Rc<Self>, registry: &Registry, spec: Spec, group: u16) -> Borrowed {
+        let idle = self.idle.borrow_mut().get_mut(&(spec, group)).and_then(Vec::pop);
+        let owned = idle.map_or_else(|| registry.start(spec, group, None, None), |(owned, _)| owned);
+        Borrowed { connection: Rc::clone(&owned), pooled: Some((owned, self.clone())) }
+    }
+
     pub fn close_idle(&self, now_seconds: u64) {
-        self.idle.borrow_mut().retain(|_, lanes| {
-            lanes.retain(|(_, returned_at)| now_seconds - returned_at <= MAX_IDLE_SECONDS);
-            !lanes.is_empty()
+        self.idle.borrow_mut().retain(|_, connections| {
+            connections.retain(|(_, returned_at)| now_seconds - returned_at <= MAX_IDLE_SECONDS);
+            !connections.is_empty()
         });
     }
 }
 
-/// A lane that no other client uses. Dropping it gives it back, so its borrower must first undo any state
-/// that it left on the connection, or [abort](Lane::abort) it.
+/// A connection that no other client uses. Dropping it gives it back, so its borrower must first undo any state
+/// that it left on the socket, or [abort](Connection::abort) it.
 pub struct Borrowed {
-    lane: Rc<Lane>,
-    /// `None` if the lane is the client's own.
-    pooled: Option<OwnedLane>,
+    connection: Rc<Connection>,
+    /// `None` if the connection is the client's own.
+    pooled: Option<(OwnedConnection, Rc<Pool>)>,
 }
 
 impl Borrowed {
-    pub fn from_pool(worker: &Rc<Worker>, spec: Spec, group: u16) -> Self {
-        let idle = worker.backends.pool.idle.borrow_mut().get_mut(&(spec, group)).and_then(Vec::pop);
-        let lane = idle.map_or_else(|| OwnedLane::spawn(worker, spec, group, None, None), |(lane, _)| lane);
-        Self { lane: Rc::clone(&lane), pooled: Some(lane) }
-    }
-
-    /// Uses a lane that is private already.
-    pub fn own(lane: Rc<Lane>) -> Self {
-        Self { lane, pooled: None }
+    /// Uses a connection that is private already.
+    pub fn own(connection: Rc<Connection>) -> Self {
+        Self { connection, pooled: None }
     }
 }
 
 impl Deref for Borrowed {
-    type Target = Lane;
+    type Target = Connection;
 
-    fn deref(&self) -> &Lane {
-        &self.lane
+    fn deref(&self) -> &Connection {
+        &self.connection
     }
 }
 
 impl Drop for Borrowed {
     fn drop(&mut self) {
-        self.pinned.set(false);
-        self.blocking.set(false);
+        self.mode.set(Mode::Plain);
         // With a request outstanding, the next borrower would queue behind it or be failed along with it.
-        let Some(lane) = self.pooled.take().filter(|lane| lane.is_established() && lane.is_idle()) else {
+        let Some((owned, pool)) = self.pooled.take().filter(|(it, _)| it.is_open() && it.is_idle()) else {
             return;
         };
-        let worker = &self.lane.worker;
-        let mut idle = worker.backends.pool.idle.borrow_mut();
-        let lanes = idle.entry((lane.spec, lane.group)).or_default();
-        if lanes.len() < MAX_IDLE_LANES {
-            lanes.push((lane, worker.now_seconds()));
+        let (mut idle, now_seconds) = (pool.idle.borrow_mut(), owned.context.thread.now_seconds());
+        let connections = idle.entry((owned.spec, owned.group)).or_default();
+        if connections.len() < MAX_IDLE_CONNECTIONS {
+            connections.push((owned, now_seconds));
         }
     }
 }

@@ -1,99 +1,29 @@
-//! The requests on a lane that have yet to be answered, and what becomes of them when it breaks.
+//! The requests on a connection that have yet to be answered, and what becomes of them when it breaks.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
 use hashbrown::HashSet;
-use slotway_protocol::command::{Command, Flags, Route};
 use slotway_protocol::reply;
-use tokio::sync::oneshot;
 
 use super::durability::{Confirmation, Verdict};
-use crate::buffer::Buffer;
-use crate::client::{Client, Ticket};
-use crate::fault::{Fault, Outcome};
+use super::target::{Recipient, ReplyTarget, Ticket};
+use crate::base::buffer::Buffer;
+use crate::base::effect::Effect;
+use crate::base::fault::{EXEC, Fault};
 
-/// A read that has outlived this many connections may be what breaks them.
+/// A request that has outlived this many sockets may be what breaks them.
 const MAX_RESENDS: u8 = 2;
-
-/// What running a request twice would do, and whether its reply can be trusted to be well-formed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
-    /// Nothing, so it may be sent again.
-    Read,
-    /// Nothing, but it runs a script or quotes text with line breaks, so it needs a guard.
-    ReadScript,
-    /// Harm. A server that refuses it has not run it.
-    Write,
-    /// Harm, and an error may come after part of it ran. It needs a guard.
-    Script,
-}
-
-impl Effect {
-    #[inline]
-    pub fn of(command: &Command) -> Self {
-        Self::new(!command.flags.contains(Flags::READONLY), command.route == Route::Script)
-    }
-
-    #[inline]
-    fn new(writes: bool, needs_guard: bool) -> Self {
-        match (writes, needs_guard) {
-            (false, false) => Self::Read,
-            (false, true) => Self::ReadScript,
-            (true, false) => Self::Write,
-            (true, true) => Self::Script,
-        }
-    }
-
-    /// The effect of two requests sent as one.
-    pub fn and(self, other: Self) -> Self {
-        Self::new(self.writes() || other.writes(), self.needs_guard() || other.needs_guard())
-    }
-
-    #[inline]
-    pub fn writes(self) -> bool {
-        matches!(self, Self::Write | Self::Script)
-    }
-
-    #[inline]
-    pub(super) fn needs_guard(self) -> bool {
-        matches!(self, Self::ReadScript | Self::Script)
-    }
-}
-
-/// Who gets a reply.
-pub enum Sink {
-    Client(Rc<Client>, Ticket),
-    Call(oneshot::Sender<Outcome>),
-    Nobody,
-}
-
-impl Sink {
-    #[inline]
-    pub(super) fn deliver(self, reply: &[u8]) {
-        match self {
-            Self::Client(client, ticket) => client.deliver(ticket, reply),
-            Self::Call(sender) => drop(sender.send(Ok(reply.to_vec()))),
-            Self::Nobody => {}
-        }
-    }
-
-    pub(super) fn fail(self, fault: &Fault) {
-        match self {
-            Self::Call(sender) => drop(sender.send(Err(fault.clone()))),
-            sink => sink.deliver(&fault.reply()),
-        }
-    }
-}
 
 /// One request, or several that are sent as one and of which only the last can change anything.
 pub struct Waiter {
-    pub sink: Sink,
+    pub target: ReplyTarget,
     pub effect: Effect,
     length: usize,
-    /// How many of the bytes, at the end, are the guard's ECHO.
-    guard_bytes: u8,
+    /// How many of the bytes, at the end, are the ECHO that marks the end of its reply.
+    echo_bytes: u8,
     /// How many replies come before the one that is wanted.
     skipped: u32,
     resends: u8,
@@ -103,13 +33,13 @@ pub struct Waiter {
 
 impl Waiter {
     #[inline]
-    pub fn new(sink: Sink, effect: Effect, skipped: u32) -> Self {
-        Self { sink, effect, length: 0, guard_bytes: 0, skipped, resends: 0, logs_in: false }
+    pub fn new(target: ReplyTarget, effect: Effect, skipped: u32) -> Self {
+        Self { target, effect, length: 0, echo_bytes: 0, skipped, resends: 0, logs_in: false }
     }
 
     /// For a script that follows `skipped` requests which confine it to its user's rules.
-    pub fn confined(sink: Sink, effect: Effect, skipped: u32) -> Self {
-        Self { logs_in: true, ..Self::new(sink, effect, skipped) }
+    pub fn confined(target: ReplyTarget, effect: Effect, skipped: u32) -> Self {
+        Self { logs_in: true, ..Self::new(target, effect, skipped) }
     }
 
     /// Whether `reply`, after `skipped` others, is the one that is wanted.
@@ -126,8 +56,11 @@ impl Waiter {
 pub struct Queue {
     /// The bytes of every waiter's request. They stay until it is answered, so that it can be sent again.
     requests: Buffer,
-    /// How many of them the current connection has taken.
+    /// How many of them may be written, and how many the current socket has taken.
+    sealed: usize,
     written: usize,
+    /// How many waiters [may be slow](Effect::may_be_slow).
+    slow_waiters: usize,
     waiters: VecDeque<Waiter>,
     /// How many of the first waiter's replies have been skipped, and the first error among them.
     skipped: u32,
@@ -146,18 +79,36 @@ pub enum Answered {
     Unasked,
     /// These writes ran, but too few replicas are known to have them.
     Unconfirmed {
-        writes: Vec<Sink>,
+        writes: Vec<ReplyTarget>,
         timed_out: bool,
     },
 }
 
-/// The waiters of a connection that is gone.
+/// Which of the reads that were sent on a socket may be why it ended. Those are not sent on to do it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blame {
+    Nobody,
+    /// The server turned the oldest request away without running it, so even a write may be sent again.
+    Server,
+    SlowReads,
+    AllReads,
+}
+
+/// Why a request whose socket is gone cannot be sent on another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    MayHaveRun,
+    MayBeTheCause,
+    /// A read that could now see a later write of its own client.
+    Overtaken,
+}
+
+/// The waiters of a socket that is gone.
 #[derive(Default)]
 pub struct Stranded {
-    /// Safe to send on another connection, in this order.
+    /// Safe to send on another socket, in this order.
     pub resendable: Queue,
-    /// The others, each with whether it may have changed something.
-    pub lost: Vec<(Sink, bool)>,
+    pub lost: Vec<(ReplyTarget, Loss)>,
 }
 
 impl Queue {
@@ -183,26 +134,26 @@ impl Queue {
         self.requests.len()
     }
 
-    /// Puts a guard's `request` behind the newest waiter's, unless it has one already.
-    pub fn guard_last(&mut self, request: &[u8]) {
-        if let Some(waiter) = self.waiters.back_mut().filter(|waiter| waiter.guard_bytes == 0) {
+    /// Puts an ECHO `request` behind the newest waiter's, unless it has one already.
+    pub fn echo_after_last(&mut self, request: &[u8]) {
+        if let Some(waiter) = self.waiters.back_mut().filter(|waiter| waiter.echo_bytes == 0) {
             self.requests.extend(request);
             waiter.length += request.len();
-            waiter.guard_bytes = request.len() as u8;
+            waiter.echo_bytes = request.len() as u8;
         }
     }
 
     /// Whether an echo follows `reply`, which is the next.
     #[inline]
-    pub fn next_is_guarded(&self, reply: &[u8]) -> bool {
-        let is_due = |first: &Waiter| first.guard_bytes > 0 && first.wants(reply, self.skipped);
+    pub fn echo_follows(&self, reply: &[u8]) -> bool {
+        let is_due = |first: &Waiter| first.echo_bytes > 0 && first.wants(reply, self.skipped);
         self.waiters.front().is_some_and(is_due) && self.next_effect().is_some()
     }
 
     #[inline]
     pub fn push(&mut self, pieces: &[&[u8]], mut waiter: Waiter) {
         waiter.length = 0;
-        self.new_writes |= waiter.effect.writes();
+        self.count_in(waiter.effect);
         for piece in pieces {
             self.requests.extend(piece);
             waiter.length += piece.len();
@@ -215,34 +166,55 @@ impl Queue {
         if !self.requests.is_empty() {
             return self.push(&[request.as_slice()], waiter);
         }
-        self.new_writes |= waiter.effect.writes();
+        self.count_in(waiter.effect);
         self.waiters.push_back(Waiter { length: request.len(), ..waiter });
         self.requests = request;
     }
 
-    /// Puts a WAIT behind the requests that are about to be written, if they include writes that need one.
     #[inline]
-    pub fn seal(&mut self, copies: u8, backend_timeout: Duration) {
-        if self.confirmation.is_none() && std::mem::take(&mut self.new_writes) && copies > 0 {
-            self.confirmation = Some(Box::new(Confirmation::new(
-                copies,
-                backend_timeout,
-                self.waiters.len(),
-                self.requests.len(),
-            )));
+    fn count_in(&mut self, effect: Effect) {
+        self.new_writes |= effect.writes();
+        self.slow_waiters += usize::from(effect.may_be_slow());
+    }
+
+    /// Lets what has been queued be written, with a WAIT behind it if it includes writes that need one. While a WAIT
+    /// is unanswered, later requests stay where they are.
+    #[inline]
+    pub fn seal(&mut self, copies: u8, backend_timeout: impl FnOnce() -> Duration) {
+        if self.confirmation.is_some() {
+            return;
+        }
+        self.sealed = self.requests.len();
+        if std::mem::take(&mut self.new_writes) && copies > 0 {
+            self.confirmation =
+                Some(Box::new(Confirmation::new(copies, backend_timeout(), self.waiters.len())));
         }
     }
 
     /// What may be written now: requests, and then perhaps their WAIT.
     #[inline]
     pub fn unwritten(&self) -> [&[u8]; 2] {
-        match &self.confirmation {
-            None => [&self.requests.as_slice()[self.written..], &[]],
-            Some(confirmation) => [
-                &self.requests.as_slice()[self.written..confirmation.covered_bytes],
-                confirmation.unwritten(),
-            ],
-        }
+        let wait = self.confirmation.as_ref().map_or(&[][..], |confirmation| confirmation.unwritten());
+        [&self.requests.as_slice()[self.written..self.sealed], wait]
+    }
+
+    /// Whether any request that is queued [may be slow](Effect::may_be_slow).
+    #[inline]
+    pub fn has_slow_requests(&self) -> bool {
+        self.slow_waiters > 0
+    }
+
+    /// The effects of the requests that have been written whole and not answered.
+    pub fn sent(&self) -> impl Iterator<Item = Effect> {
+        self.with_ranges().take_while(|(range, _)| range.end <= self.written).map(|(_, waiter)| waiter.effect)
+    }
+
+    /// Each waiter, with where its request is.
+    fn with_ranges(&self) -> impl Iterator<Item = (Range<usize>, &Waiter)> {
+        self.waiters.iter().scan(0, |end, waiter| {
+            *end += waiter.length;
+            Some((*end - waiter.length..*end, waiter))
+        })
     }
 
     /// Returns whether the bytes belonged to the oldest request. Only that shows that a server is making
@@ -275,10 +247,10 @@ impl Queue {
     }
 
     /// Takes the oldest request if the next reply goes to its client just as it is.
-    pub fn take_direct(&mut self) -> Option<(Rc<Client>, Ticket)> {
-        let first = self.waiters.front().filter(|first| first.skipped == 0 && first.guard_bytes == 0)?;
-        let Sink::Client(client, ticket) = &first.sink else { return None };
-        let direct = self.confirmation.is_none().then(|| (client.clone(), *ticket))?;
+    pub fn take_direct(&mut self) -> Option<(Rc<dyn Recipient>, Ticket)> {
+        let first = self.waiters.front().filter(|first| first.skipped == 0 && first.echo_bytes == 0)?;
+        let ReplyTarget::Recipient(recipient, ticket) = &first.target else { return None };
+        let direct = self.confirmation.is_none().then(|| (recipient.clone(), *ticket))?;
         self.pop_sent().and(Some(direct))
     }
 
@@ -286,7 +258,8 @@ impl Queue {
     fn pop_sent(&mut self) -> Option<Waiter> {
         let waiter = self.waiters.pop_front_if(|waiter| waiter.length <= self.written)?;
         self.answered += 1;
-        self.written -= waiter.length;
+        self.slow_waiters -= usize::from(waiter.effect.may_be_slow());
+        (self.sealed, self.written) = (self.sealed - waiter.length, self.written - waiter.length);
         self.requests.consume(waiter.length);
         Some(waiter)
     }
@@ -295,11 +268,10 @@ impl Queue {
     fn complete(&mut self, reply: &[u8]) -> Answered {
         let Some(waiter) = self.pop_sent() else { return Answered::Unasked };
         match &mut self.confirmation {
-            None => waiter.sink.deliver(reply),
+            None => waiter.target.deliver(reply),
             Some(confirmation) => {
                 confirmation.covered -= 1;
-                confirmation.covered_bytes -= waiter.length;
-                confirmation.withhold(waiter.sink, waiter.effect, reply);
+                confirmation.withhold(waiter.target, waiter.effect, reply);
             }
         }
         Answered::Done
@@ -338,37 +310,74 @@ impl Queue {
         }
     }
 
-    /// Empties the queue after its connection ended. `first_refused` says that the server turned the oldest
-    /// request away without running it.
-    pub fn strand(&mut self, first_refused: bool) -> Stranded {
+    /// For each waiter, whether it can be told that the server is busy with a script.
+    ///
+    /// A write that has been sent will still run when the script ends. And a script's own client gets no reply
+    /// before the script's, as in Redis.
+    pub fn refusable(&self) -> Vec<bool> {
+        let scripts =
+            self.with_ranges().filter(|(range, it)| range.start < self.sealed && it.effect.needs_echo());
+        let scripting: HashSet<_> = scripts.filter_map(|(_, waiter)| waiter.target.recipient_id()).collect();
+        let is_refusable = |(range, waiter): (Range<usize>, &Waiter)| {
+            (range.start >= self.sealed || waiter.effect <= Effect::SlowRead)
+                && waiter.target.is_awaited()
+                && waiter.target.recipient_id().is_none_or(|id| !scripting.contains(&id))
+        };
+        self.with_ranges().map(is_refusable).collect()
+    }
+
+    /// Answers the `chosen` waiters with the server's `error`. Those that were not sealed are never sent.
+    pub fn refuse(&mut self, chosen: &[bool], error: &Fault) {
+        let (requests, waiters) = (std::mem::take(&mut self.requests), std::mem::take(&mut self.waiters));
+        let (mut start, mut chosen) = (0, chosen.iter());
+        self.slow_waiters = 0;
+        for mut waiter in waiters {
+            let (bytes, is_sealed) =
+                (&requests.as_slice()[start..start + waiter.length], start < self.sealed);
+            start += waiter.length;
+            let is_chosen = chosen.next() == Some(&true);
+            if is_chosen {
+                let request = &bytes[..bytes.len() - usize::from(waiter.echo_bytes)];
+                let is_transaction = waiter.skipped > 0 && request.ends_with(EXEC);
+                let reply = if is_transaction { error.aborting_transaction().reply() } else { error.reply() };
+                std::mem::replace(&mut waiter.target, ReplyTarget::Nobody).deliver(&reply);
+            }
+            if is_sealed || !is_chosen {
+                self.push(&[bytes], waiter);
+            }
+        }
+    }
+
+    /// Empties the queue after its socket ended.
+    pub fn strand(&mut self, blame: Blame) -> Stranded {
         let Self { requests, written, waiters, confirmation, .. } = std::mem::take(self);
-        // Newest first: a read sent again could see a later write of its own client, so it fails instead.
+        // Newest first, so that a client's later writes are known when its reads are looked at.
         let (mut writers, mut end, mut resend) = (HashSet::new(), requests.len(), Vec::new());
         let mut stranded = Stranded::default();
         for (index, mut waiter) in waiters.into_iter().enumerate().rev() {
-            let (sent, bytes) = (
-                end - usize::from(waiter.guard_bytes) <= written,
-                &requests.as_slice()[end - waiter.length..end],
-            );
-            end -= waiter.length;
-            let client = if let Sink::Client(client, _) = &waiter.sink { Some(client.id) } else { None };
-            waiter.resends += u8::from(sent);
-            if sent && waiter.effect.writes() && !(first_refused && index == 0) {
+            let (start, client) = (end - waiter.length, waiter.target.recipient_id());
+            let is_sent = end - usize::from(waiter.echo_bytes) <= written;
+            let is_blamed =
+                blame == Blame::AllReads || (blame == Blame::SlowReads && waiter.effect.may_be_slow());
+            // A server may close the socket at the first bytes of a request that is too long for it.
+            waiter.resends += u8::from(start < written);
+            if is_sent && waiter.effect.writes() && !(blame == Blame::Server && index == 0) {
                 writers.extend(client);
-                stranded.lost.push((waiter.sink, true));
-            } else if waiter.resends > MAX_RESENDS || client.is_some_and(|id| writers.contains(&id)) {
-                stranded.lost.push((waiter.sink, false));
+                stranded.lost.push((waiter.target, Loss::MayHaveRun));
+            } else if (is_sent && is_blamed && !matches!(waiter.target, ReplyTarget::Drain(_)))
+                || waiter.resends > MAX_RESENDS
+            {
+                stranded.lost.push((waiter.target, Loss::MayBeTheCause));
+            } else if client.is_some_and(|id| writers.contains(&id)) {
+                stranded.lost.push((waiter.target, Loss::Overtaken));
             } else {
-                resend.push((bytes, waiter));
+                resend.push((&requests.as_slice()[start..end], waiter));
             }
+            end = start;
         }
         stranded.lost.reverse();
-        stranded.lost.extend(
-            confirmation
-                .into_iter()
-                .flat_map(|confirmation| confirmation.release(false))
-                .map(|sink| (sink, true)),
-        );
+        let unconfirmed = confirmation.into_iter().flat_map(|confirmation| confirmation.release(false));
+        stranded.lost.extend(unconfirmed.map(|target| (target, Loss::MayHaveRun)));
         for (bytes, waiter) in resend.into_iter().rev() {
             stranded.resendable.push(&[bytes], waiter);
         }
@@ -392,41 +401,4 @@ impl Queue {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn queue_of(requests: &[(&str, Effect)], written: usize) -> Queue {
-        let mut queue = Queue::default();
-        for (bytes, effect) in requests {
-            queue.push(&[bytes.as_bytes()], Waiter::new(Sink::Nobody, *effect, 0));
-        }
-        queue.mark_written(written);
-        queue
-    }
-
-    #[test]
-    fn only_writes_that_were_sent_whole_are_in_doubt() {
-        let requests =
-            [("w1", Effect::Write), ("r1", Effect::Read), ("w2", Effect::Write), ("w3", Effect::Script)];
-        let stranded = queue_of(&requests, 5).strand(false);
-        assert_eq!(stranded.resendable.unwritten()[0], b"r1w2w3");
-        assert!(matches!(stranded.lost[..], [(_, true)]));
-        assert_eq!(queue_of(&requests, 6).strand(true).resendable.unwritten()[0], b"w1r1w3");
-    }
-
-    #[test]
-    fn a_read_is_not_sent_again_for_ever() {
-        let mut queue = queue_of(&[("r", Effect::Read)], 1);
-        for _ in 0..MAX_RESENDS {
-            queue = queue.strand(false).resendable;
-            queue.mark_written(1);
-        }
-        assert!(matches!(queue.strand(false).lost[..], [(_, false)]));
-    }
-
-    #[test]
-    fn a_reply_to_nothing_is_not_delivered() {
-        assert!(matches!(queue_of(&[], 0).answer(b"+OK\r\n"), Answered::Unasked));
-        assert!(matches!(queue_of(&[("unsent", Effect::Read)], 3).answer(b"+OK\r\n"), Answered::Unasked));
-    }
-}
+mod tests;

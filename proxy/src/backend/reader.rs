@@ -6,11 +6,11 @@ use std::task::{Context, Poll};
 use slotway_link::{Stream, units};
 use slotway_protocol::{ReplyScanner, reply};
 
-use super::driver::{End, broken};
-use super::guard::{Boundary, rejoin};
-use super::lane::Lane;
-use crate::buffer::{Buffer, LARGE_BYTES, continue_later};
-use crate::client::{Client, Ticket};
+use super::connection::Connection;
+use super::echo::{Boundary, rejoin};
+use super::state::End;
+use super::target::{Recipient, Ticket};
+use crate::base::buffer::{Buffer, LARGE_BYTES, continue_later};
 
 /// Reads in one turn, before other tasks get theirs.
 const MAX_READS: usize = 16;
@@ -26,10 +26,10 @@ pub struct Reader {
 #[derive(Default)]
 struct Framer {
     scanner: ReplyScanner,
-    /// The length of a guarded reply at the start of the input, while its echo is awaited.
-    unguarded: Option<usize>,
+    /// The length of a script's reply at the start of the input, while its echo is awaited.
+    awaiting_echo: Option<usize>,
     /// The length of a large reply at the start of the input, and who gets the buffer that it is in.
-    large: Option<(usize, Rc<Client>, Ticket)>,
+    large: Option<(usize, Rc<dyn Recipient>, Ticket)>,
     /// While a reply past the limit goes by: how many bytes to drop next, and whether it ends with them.
     skipping: Option<(usize, bool)>,
 }
@@ -44,12 +44,12 @@ impl Reader {
     pub(super) fn read(
         &mut self,
         context: &mut Context<'_>,
-        lane: &Lane,
+        connection: &Connection,
         mut take: impl FnMut(&[u8]) -> Result<(), End>,
     ) -> Result<bool, End> {
         let Self { stream, input, framer, unscanned } = self;
         if std::mem::take(unscanned) {
-            let used = framer.cut(lane, input.as_slice(), &mut take)?;
+            let used = framer.cut(connection, input.as_slice(), &mut take)?;
             input.consume(used);
         }
         for reads in 0..MAX_READS {
@@ -57,10 +57,10 @@ impl Reader {
             let read = input.poll_read(
                 context,
                 stream,
-                &lane.worker.scratch,
+                &connection.context.thread.scratch,
                 framer.scanner.needed_bytes(),
                 |bytes| {
-                    let used = if is_skipping { Ok(0) } else { framer.cut(lane, bytes, &mut take) };
+                    let used = if is_skipping { Ok(0) } else { framer.cut(connection, bytes, &mut take) };
                     used.unwrap_or_else(|end| {
                         scanned = Err(end);
                         bytes.len()
@@ -68,23 +68,25 @@ impl Reader {
                 },
             );
             scanned?;
-            if is_skipping && framer.skip(lane, input)? {
-                let used = framer.cut(lane, input.as_slice(), &mut take)?;
+            if is_skipping && framer.skip(connection, input)? {
+                let used = framer.cut(connection, input.as_slice(), &mut take)?;
                 input.consume(used);
             }
-            while let Some((length, client, ticket)) = framer.large.take() {
-                client.deliver_large(ticket, input.take_front(length));
-                let used = framer.cut(lane, input.as_slice(), &mut take)?;
+            while let Some((length, recipient, ticket)) = framer.large.take() {
+                recipient.deliver_large(ticket, input.take_front(length));
+                let used = framer.cut(connection, input.as_slice(), &mut take)?;
                 input.consume(used);
             }
             match read {
                 Poll::Pending => return Ok(reads > 0),
                 Poll::Ready(Ok(true)) => {}
-                Poll::Ready(Ok(false)) => return Err(broken("the server closed it")),
-                Poll::Ready(Err(error)) => return Err(broken(error)),
+                Poll::Ready(Ok(false)) => return Err(End::broken("the server closed it")),
+                Poll::Ready(Err(error)) => return Err(End::broken(error)),
             }
-            if input.len().max(framer.scanner.needed_bytes()) > lane.worker.config().client_limit_bytes() {
-                framer.begin_skipping(lane, input)?;
+            if input.len().max(framer.scanner.needed_bytes())
+                > connection.context.thread.config().client_limit_bytes()
+            {
+                framer.begin_skipping(connection, input)?;
             }
         }
         continue_later(context);
@@ -92,20 +94,23 @@ impl Reader {
     }
 }
 
-fn too_large(lane: &Lane) -> String {
-    format!("larger than client_buffer_limit ({})", units::Size(lane.worker.config().client_limit_bytes()))
+fn too_large(connection: &Connection) -> String {
+    format!(
+        "larger than client_buffer_limit ({})",
+        units::Size(connection.context.thread.config().client_limit_bytes())
+    )
 }
 
 impl Framer {
     /// Drops the unfinished reply in `input`, so that other clients' replies can follow it.
     #[cold]
-    fn begin_skipping(&mut self, lane: &Lane, input: &mut Buffer) -> Result<(), End> {
+    fn begin_skipping(&mut self, connection: &Connection, input: &mut Buffer) -> Result<(), End> {
         // A message answers no request, so no error can stand in for it. And a line has no length to skip.
-        let may_skip = !lane.is_observed() && self.unguarded.is_none();
+        let may_skip = !connection.is_observed() && self.awaiting_echo.is_none();
         let Some((count, ends)) =
             may_skip.then(|| self.scanner.discard(input.as_slice())).filter(|it| it.0 > 0)
         else {
-            return Err(End::Broken(format!("a reply is {}", too_large(lane))));
+            return Err(End::Broken(format!("a reply is {}", too_large(connection))));
         };
         let arrived = count.min(input.len());
         input.consume(arrived);
@@ -115,13 +120,13 @@ impl Framer {
 
     /// Drops more of that reply. Once it has ended, puts an error in its place and returns true.
     #[cold]
-    fn skip(&mut self, lane: &Lane, input: &mut Buffer) -> Result<bool, End> {
+    fn skip(&mut self, connection: &Connection, input: &mut Buffer) -> Result<bool, End> {
         while let Some((count, ends)) = self.skipping {
             let arrived = count.min(input.len());
             input.consume(arrived);
             self.skipping = match (count - arrived, ends) {
                 (0, true) => None,
-                (0, false) => match self.scanner.scan(input.as_slice()).map_err(broken)? {
+                (0, false) => match self.scanner.scan(input.as_slice()).map_err(End::broken)? {
                     Some(length) => Some((length, true)),
                     None => Some(self.scanner.discard(input.as_slice())),
                 },
@@ -131,7 +136,7 @@ impl Framer {
                 return Ok(false);
             }
         }
-        let error = format!("-ERR the command ran, but its reply is {}\r\n", too_large(lane));
+        let error = format!("-ERR the command ran, but its reply is {}\r\n", too_large(connection));
         *input = Buffer::from_slice(&[error.as_bytes(), input.as_slice()].concat());
         Ok(true)
     }
@@ -140,35 +145,35 @@ impl Framer {
     #[inline]
     fn cut(
         &mut self,
-        lane: &Lane,
+        connection: &Connection,
         bytes: &[u8],
         take: &mut impl FnMut(&[u8]) -> Result<(), End>,
     ) -> Result<usize, End> {
         let mut rest = bytes;
         loop {
-            let length = match self.unguarded.take() {
+            let length = match self.awaiting_echo.take() {
                 Some(length) => length,
-                None => match self.scanner.scan(rest).map_err(broken)? {
+                None => match self.scanner.scan(rest).map_err(End::broken)? {
                     Some(length) => length,
                     None => break,
                 },
             };
             let (reply, after) = rest.split_at(length);
             if length >= LARGE_BYTES
-                && !lane.is_observed()
+                && !connection.is_observed()
                 && !reply::is_error(reply)
-                && let Some((client, ticket)) = lane.queue.borrow_mut().take_direct()
+                && let Some((recipient, ticket)) = connection.queue.borrow_mut().take_direct()
             {
-                self.large = Some((length, client, ticket));
+                self.large = Some((length, recipient, ticket));
                 break;
             }
-            if !lane.queue.borrow().next_is_guarded(reply) {
+            if !connection.queue.borrow().echo_follows(reply) {
                 take(reply)?;
                 rest = after;
-            } else if let Some(used) = take_guarded(lane, reply, after, take)? {
+            } else if let Some(used) = take_before_echo(connection, reply, after, take)? {
                 rest = &after[used..];
             } else {
-                self.unguarded = Some(length);
+                self.awaiting_echo = Some(length);
                 break;
             }
         }
@@ -177,24 +182,24 @@ impl Framer {
 }
 
 /// Returns how much of `after` went with the reply, once its echo has arrived.
-fn take_guarded(
-    lane: &Lane,
+fn take_before_echo(
+    connection: &Connection,
     reply: &[u8],
     after: &[u8],
     take: &mut impl FnMut(&[u8]) -> Result<(), End>,
 ) -> Result<Option<usize>, End> {
-    let guard = &lane.worker.backends.guard;
-    match guard.boundary(reply, after) {
+    let echo = &connection.context.echo;
+    match echo.boundary(reply, after) {
         Boundary::NotYet => Ok(None),
-        Boundary::After(0) => take(reply).map(|()| Some(guard.echo_bytes())),
+        Boundary::After(0) => take(reply).map(|()| Some(echo.echo_bytes())),
         Boundary::After(surplus) => {
-            take(&rejoin(reply, &after[..surplus])).map(|()| Some(surplus + guard.echo_bytes()))
+            take(&rejoin(reply, &after[..surplus])).map(|()| Some(surplus + echo.echo_bytes()))
         }
         Boundary::Lost => {
             if reply::is_error(reply) {
                 take(reply)?;
             }
-            Err(broken("the end of a script's reply could not be found"))
+            Err(End::broken("the end of a script's reply could not be found"))
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::lane::Lane;
+use super::connection::Connection;
 
 #[derive(Default)]
 pub(super) struct Stopwatch {
@@ -14,16 +14,16 @@ pub(super) struct Stopwatch {
 impl Stopwatch {
     /// Counts the requests that were answered, and starts timing those that were queued, since the last call.
     #[inline]
-    pub(super) fn update(&mut self, lane: &Lane) {
-        let (tally, mut queue) = (&lane.worker.tally, lane.queue.borrow_mut());
+    pub(super) fn update(&mut self, connection: &Connection) {
+        let (tally, mut queue) = (&connection.context.thread.tally, connection.queue.borrow_mut());
         let mut answered = queue.take_answered().min(self.unanswered);
         self.unanswered -= answered;
         while answered > 0 {
             let (sent_at_us, left) = &mut self.batches[0];
             let count = answered.min(*left);
             // A blocked command's wait says nothing of the server.
-            if !lane.blocking.get() {
-                tally.group_answered(lane.group, *sent_at_us, count as u64);
+            if !connection.is_blocking() {
+                tally.group_answered(connection.group, *sent_at_us, count as u64);
             }
             (answered, *left) = (answered - count, *left - count);
             if *left == 0 {

@@ -10,24 +10,25 @@ use serde::{Deserialize, Serialize};
 use slotway_protocol::Protocol;
 use slotway_protocol::command::Command;
 
-use super::laggards::Lag;
-use super::replies::{Replies, Ticket};
+use super::Clients;
+use super::delayed_flush::{Delay, Flushable};
+use super::login::Login;
+use super::replies::Replies;
 use super::writes::Writes;
-use crate::acl::Login;
-use crate::buffer::Buffer;
-use crate::memory::{self, SMALL_CLIENT_BYTES};
-use crate::pacer;
-use crate::worker::Worker;
+use crate::backend::{Recipient, Ticket};
+use crate::base::buffer::Buffer;
+use crate::base::memory::SMALL_CLIENT_BYTES;
+use crate::process::{Thread, batching};
 
 /// Output this long is written without waiting for the rest of its batch.
-pub(super) const FLUSH_BYTES: usize = 64 * 1024;
+pub const FLUSH_BYTES: usize = 64 * 1024;
 /// All that may wait for a client that has not given the password.
-pub(super) const UNAUTHENTICATED_LIMIT_BYTES: usize = 256 * 1024;
+pub const UNAUTHENTICATED_LIMIT_BYTES: usize = 256 * 1024;
 /// The bounds on how many of a client's requests may await their replies.
 const MIN_WINDOW: usize = 4;
 const FIRST_WINDOW: usize = 256;
 const MAX_WINDOW: usize = 4096;
-/// A shared lane cannot be paused for one client, so its window narrows until about this much is on the way.
+/// A shared connection cannot be paused for one client, so its window narrows until about this much is on the way.
 const WINDOW_BYTES: usize = 8 << 20;
 
 /// Which listener a client came through.
@@ -88,14 +89,15 @@ pub struct Client {
     pub peer: SocketAddr,
     pub local: SocketAddr,
     pub port: Port,
-    pub worker: Rc<Worker>,
+    pub thread: Rc<Thread>,
+    pub clients: Rc<Clients>,
     pub login: Login,
     pub profile: RefCell<Profile>,
     pub writes: Writes,
-    /// By [`Worker::now_seconds`].
+    /// By [`Thread::now_seconds`].
     pub created_at: u64,
     pub active_at: Cell<u64>,
-    pub seen: pacer::Seen,
+    pub seen: batching::Seen,
     pub last_command: Cell<Option<&'static Command>>,
     /// The commands and bytes of an open transaction.
     pub queued: Cell<Option<(usize, usize)>>,
@@ -104,13 +106,13 @@ pub struct Client {
     pub limit_bytes: Cell<usize>,
     /// The request with which a wait that was cut short by the proxy's stopping can go on elsewhere.
     pub unfinished: Cell<Option<Box<[u8]>>>,
-    pub(super) replies: RefCell<Replies>,
-    pub(super) lag: Lag,
-    pub(super) window: Cell<usize>,
+    pub replies: RefCell<Replies>,
+    pub delay: Delay,
+    pub window: Cell<usize>,
     /// The client's task is woken once no more than this many replies are pending.
-    pub(super) wake_at_pending: Cell<usize>,
-    pub(super) shrink_requested: Cell<bool>,
-    pub(super) retiring: Cell<bool>,
+    pub wake_at_pending: Cell<usize>,
+    pub shrink_requested: Cell<bool>,
+    pub retiring: Cell<bool>,
     /// Set while the task sleeps.
     waker: Cell<Option<Waker>>,
     /// Messages that must follow the reply of the command that is running.
@@ -122,26 +124,28 @@ pub struct Client {
 }
 
 impl Client {
-    pub(super) fn new(worker: &Rc<Worker>, id: u64, peer: SocketAddr, local: SocketAddr, port: Port) -> Self {
+    pub fn new(clients: &Rc<Clients>, id: u64, peer: SocketAddr, local: SocketAddr, port: Port) -> Self {
+        let thread = &clients.thread;
         Self {
             id,
             peer,
             local,
             port,
-            worker: worker.clone(),
-            login: Login::new(worker),
+            thread: thread.clone(),
+            clients: clients.clone(),
+            login: Login::new(&clients.accounts()),
             profile: RefCell::default(),
             writes: Writes::default(),
-            created_at: worker.now_seconds(),
-            active_at: Cell::new(worker.now_seconds()),
-            seen: pacer::Seen::default(),
+            created_at: thread.now_seconds(),
+            active_at: Cell::new(thread.now_seconds()),
+            seen: batching::Seen::default(),
             last_command: Cell::new(None),
             queued: Cell::new(None),
             input_bytes: Cell::new(0),
-            limit_bytes: Cell::new(worker.config().client_limit_bytes()),
+            limit_bytes: Cell::new(thread.config().client_limit_bytes()),
             unfinished: Cell::new(None),
             replies: RefCell::default(),
-            lag: Lag::default(),
+            delay: Delay::default(),
             window: Cell::new(FIRST_WINDOW),
             wake_at_pending: Cell::new(0),
             shrink_requested: Cell::new(false),
@@ -157,22 +161,13 @@ impl Client {
 
     /// Fills a place in the order of replies.
     #[inline]
-    pub fn deliver(self: &Rc<Self>, ticket: Ticket, reply: &[u8]) {
+    fn fill(self: &Rc<Self>, ticket: Ticket, reply: &[u8]) {
         if self.closed.get() {
             return;
         }
         self.narrow_window(reply.len());
-        self.replies.borrow_mut().deliver(ticket, reply, &self.worker.tally);
+        self.replies.borrow_mut().deliver(ticket, reply, &self.thread.tally);
         self.review_output();
-    }
-
-    /// [`Self::deliver`] without a copy.
-    pub fn deliver_large(self: &Rc<Self>, ticket: Ticket, reply: Buffer) {
-        if !self.closed.get() {
-            self.narrow_window(reply.len());
-            self.replies.borrow_mut().deliver_large(ticket, reply, &self.worker.tally);
-            self.review_output();
-        }
     }
 
     #[inline]
@@ -186,7 +181,7 @@ impl Client {
     /// Adds a reply that the proxy made itself.
     pub fn answer(self: &Rc<Self>, reply: &[u8]) {
         let ticket = self.replies.borrow_mut().reserve();
-        self.deliver(ticket, reply);
+        self.fill(ticket, reply);
     }
 
     /// Sends a message that answers no request.
@@ -196,10 +191,10 @@ impl Client {
         }
         match &mut *self.deferred.borrow_mut() {
             Some(deferred) => deferred.extend(message),
-            None => self.replies.borrow_mut().push_message(message, &self.worker.tally),
+            None => self.replies.borrow_mut().push_message(message, &self.thread.tally),
         }
-        self.active_at.set(self.worker.now_seconds());
-        if self.output_bytes() > self.worker.config().subscriber_buffer_limit.0 {
+        self.active_at.set(self.thread.now_seconds());
+        if self.output_bytes() > self.thread.config().subscriber_buffer_limit.0 {
             return self.evict(Limit::Subscriber);
         }
         self.review_output();
@@ -219,7 +214,7 @@ impl Client {
     /// The limit on a client that has not logged in is its own, and lower than any setting.
     pub fn follow_config(&self) {
         if self.limit_bytes.get() != UNAUTHENTICATED_LIMIT_BYTES {
-            self.limit_bytes.set(self.worker.config().client_limit_bytes());
+            self.limit_bytes.set(self.thread.config().client_limit_bytes());
         }
     }
 
@@ -236,7 +231,7 @@ impl Client {
         if pending <= self.wake_at_pending.get() || ready_bytes >= FLUSH_BYTES {
             self.wake();
         } else if ready_bytes > 0 {
-            self.worker.laggards.watch(self);
+            self.clients.delayed_flush.watch(self);
         }
         if held_bytes >= SMALL_CLIENT_BYTES {
             self.enforce_limits();
@@ -259,11 +254,11 @@ impl Client {
         if self.held_bytes() > self.limit_bytes.get() {
             self.evict(Limit::Client);
         }
-        memory::enforce_limit(&self.worker);
+        self.clients.enforce_total_limit();
     }
 
     /// Doubles the window of a client that filled it. Large replies narrow it again.
-    pub(super) fn widen_window(&self) {
+    pub fn widen_window(&self) {
         self.window.update(|window| (window * 2).min(MAX_WINDOW));
     }
 
@@ -276,7 +271,7 @@ impl Client {
         };
         let (requests_bytes, replies_bytes) = (self.input_bytes.get(), self.output_bytes());
         tracing::warn!(client = %self.peer, limit, requests_bytes, replies_bytes, "dropped a client at a buffer limit");
-        self.worker.shared.metrics.evicted_clients.with_label_values(&[limit]).inc();
+        self.thread.process.metrics.evicted_clients.with_label_values(&[limit]).inc();
         self.close();
     }
 
@@ -286,6 +281,14 @@ impl Client {
         self.replies.take();
         self.deferred.take();
         self.mark_gone();
+    }
+
+    /// Closes the connection because of a change to its user.
+    pub fn end_login(&self) {
+        self.login.has_ended.set(true);
+        if !self.login.is_changing_users.get() {
+            self.close();
+        }
     }
 
     #[inline]
@@ -300,7 +303,7 @@ impl Client {
     }
 
     /// Notes that the client has hung up, so nothing more should be taken for it.
-    pub(super) fn mark_gone(&self) {
+    pub fn mark_gone(&self) {
         self.gone.set(true);
         self.wake();
     }
@@ -345,7 +348,7 @@ impl Client {
 
     /// Waits until the proxy is stopping. Only the client's own task may call it.
     pub async fn proxy_leaves(&self) {
-        poll_fn(|_| if self.worker.is_leaving() { Poll::Ready(()) } else { Poll::Pending }).await;
+        poll_fn(|_| if self.clients.are_leaving() { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 
     /// Frees the spare capacity of the client's buffers, some now and the rest when its task runs.
@@ -364,12 +367,37 @@ impl Client {
 
     /// Called as the task starts a turn: it needs no waking for what it does itself.
     #[inline]
-    pub(super) fn begin_turn(&self) -> Option<Waker> {
+    pub fn begin_turn(&self) -> Option<Waker> {
         self.waker.take()
     }
 
     #[inline]
-    pub(super) fn end_turn(&self, waker: Waker) {
+    pub fn end_turn(&self, waker: Waker) {
         self.waker.set(Some(waker));
+    }
+}
+
+impl Recipient for Client {
+    fn deliver(self: Rc<Self>, ticket: Ticket, reply: &[u8]) {
+        self.fill(ticket, reply);
+    }
+
+    fn deliver_large(self: Rc<Self>, ticket: Ticket, reply: Buffer) {
+        if !self.closed.get() {
+            self.narrow_window(reply.len());
+            self.replies.borrow_mut().deliver_large(ticket, reply, &self.thread.tally);
+            self.review_output();
+        }
+    }
+}
+
+impl Flushable for Client {
+    #[inline]
+    fn delay(&self) -> &Delay {
+        &self.delay
+    }
+
+    fn flush_now(&self) {
+        self.wake();
     }
 }

@@ -4,29 +4,18 @@ use std::collections::VecDeque;
 
 use slotway_protocol::reply::is_error;
 
-use crate::buffer::{Buffer, ByteQueue};
-use crate::metrics::{Stamp, Tally};
-use crate::spread::Merge;
+use crate::backend::Ticket;
+use crate::base::buffer::{Buffer, ByteQueue};
+use crate::metrics::{RequestStart, Tally};
+use crate::routing::Merge;
 
 /// A reply this long that arrives early gets its own allocation, which the output then takes over.
 const LARGE_REPLY_BYTES: usize = 16 * 1024;
 /// The store of early replies is rewritten once it is this long and mostly dead.
 const COMPACT_BYTES: usize = 256 * 1024;
 
-/// A reply's place in its client's order.
-#[derive(Clone, Copy, Debug)]
-pub struct Ticket(u32);
-
-impl Ticket {
-    /// The place `count` after this one.
-    #[inline]
-    pub fn plus(self, count: usize) -> Self {
-        Self(self.0.wrapping_add(count as u32))
-    }
-}
-
 enum Entry {
-    Waiting(Stamp),
+    Waiting(RequestStart),
     /// Arrived before its turn, and lies in `Replies::early`.
     Early {
         start: usize,
@@ -34,7 +23,7 @@ enum Entry {
     },
     Large(Box<Buffer>),
     /// Makes one reply of the entries that follow it.
-    Merge(Box<Merge>, Stamp),
+    Merge(Box<Merge>, RequestStart),
 }
 
 #[derive(Default)]
@@ -44,7 +33,7 @@ pub struct Replies {
     /// After CLIENT REPLY OFF. It changes only while no reply is pending.
     pub muted: bool,
     /// Of the request that is being started. The next place that is reserved takes it.
-    pub stamp: Stamp,
+    pub start: RequestStart,
     pending: VecDeque<Entry>,
     /// The ticket of the first pending entry.
     first: u32,
@@ -69,15 +58,15 @@ impl Replies {
     /// Takes the next place in the order.
     #[inline]
     pub fn reserve(&mut self) -> Ticket {
-        self.pending.push_back(Entry::Waiting(std::mem::take(&mut self.stamp)));
+        self.pending.push_back(Entry::Waiting(std::mem::take(&mut self.start)));
         Ticket(self.first).plus(self.pending.len() - 1)
     }
 
     /// Takes a place for each of the parts that `merge` makes one reply of, and returns the first.
     pub fn reserve_merged(&mut self, merge: Merge) -> Ticket {
         let (parts, first) = (merge.parts(), self.pending.len() + 1);
-        self.pending.push_back(Entry::Merge(Box::new(merge), std::mem::take(&mut self.stamp)));
-        self.pending.resize_with(first + parts, || Entry::Waiting(Stamp::NONE));
+        self.pending.push_back(Entry::Merge(Box::new(merge), std::mem::take(&mut self.start)));
+        self.pending.resize_with(first + parts, || Entry::Waiting(RequestStart::NONE));
         Ticket(self.first).plus(first)
     }
 
@@ -87,7 +76,7 @@ impl Replies {
         if self.muted || self.pending.is_empty() {
             return self.output.push(message);
         }
-        self.pending.push_back(Entry::Waiting(Stamp::NONE));
+        self.pending.push_back(Entry::Waiting(RequestStart::NONE));
         self.deliver(Ticket(self.first).plus(self.pending.len() - 1), message, tally);
     }
 
@@ -121,8 +110,8 @@ impl Replies {
     #[inline]
     fn count_arrival(&self, ticket: Ticket, reply: &[u8], tally: &Tally) -> usize {
         let index = ticket.0.wrapping_sub(self.first) as usize;
-        if let Entry::Waiting(stamp) = self.pending[index] {
-            tally.finish(stamp, is_error(reply));
+        if let Entry::Waiting(start) = self.pending[index] {
+            tally.finish(start, is_error(reply));
         }
         index
     }
@@ -175,7 +164,7 @@ impl Replies {
 
     /// Returns how many entries the merge at the front covered, if all its parts have arrived.
     fn release_merge(&mut self, tally: &Tally) -> Option<usize> {
-        let Some(Entry::Merge(merge, stamp)) = self.pending.front() else { return None };
+        let Some(Entry::Merge(merge, began)) = self.pending.front() else { return None };
         let parts = self.pending.range(1..=merge.parts()).map(|entry| match entry {
             Entry::Early { start, length } => Some(&self.early.as_slice()[*start..start + length]),
             Entry::Large(reply) => Some(reply.as_slice()),
@@ -184,7 +173,7 @@ impl Replies {
         if parts.clone().any(|part| part.is_none()) {
             return None;
         }
-        tally.finish(*stamp, parts.clone().flatten().any(is_error));
+        tally.finish(*began, parts.clone().flatten().any(is_error));
         if !self.muted {
             self.output.append_with(|out| merge.apply(parts.flatten(), out));
         }

@@ -6,52 +6,54 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::backend::{Backends, Borrowed, Effect};
-use crate::client::{Session, Unblock};
-use crate::fault::{Fault, Outcome, request};
+use crate::backend::{Borrowed, Mode};
+use crate::base::effect::Effect;
+use crate::base::fault::{Fault, Outcome, request};
+use crate::client::Unblock;
+use crate::session::Groups;
 
 /// CLIENT UNBLOCK can overtake the command that it is meant for, so it is repeated.
 const UNBLOCK_INTERVAL: Duration = Duration::from_millis(5);
 
 pub struct Blocked {
-    lane: Borrowed,
+    connection: Borrowed,
     reply: Pin<Box<dyn Future<Output = Outcome>>>,
 }
 
 impl Blocked {
     /// Sends the `pieces`, of which the last blocks.
-    pub fn start(session: &Session, group: u16, pieces: &[&[u8]], effect: Effect) -> Self {
-        let lane = session.borrow_lane(group);
-        lane.blocking.set(true);
-        let reply = Box::pin(session.call_on(&lane, &pieces.concat(), pieces.len() as u32 - 1, effect));
-        Self { lane, reply }
+    pub fn start(groups: &Groups, group: u16, pieces: &[&[u8]], effect: Effect) -> Self {
+        let connection = groups.borrow(group);
+        connection.mode.set(Mode::Blocking);
+        let reply = Box::pin(groups.call_on(&connection, &pieces.concat(), pieces.len() as u32 - 1, effect));
+        Self { connection, reply }
     }
 
     /// Waits for the reply, or until `stop` and then for whatever the server had already decided to answer.
     /// Closing the connection instead could lose an element that was on its way.
     pub async fn finish<T>(
         mut self,
-        session: &Session,
+        groups: &Groups,
         deadline: Option<Instant>,
         stop: impl Future<Output = T>,
     ) -> (Outcome, Option<T>) {
-        let overdue = deadline.map(|deadline| deadline + session.worker.config().backend_timeout.0);
+        let overdue = deadline.map(|deadline| deadline + groups.client.thread.config().backend_timeout.0);
         let reason = tokio::select! {
             biased;
             outcome = &mut self.reply => return (outcome, None),
             reason = stop => Some(reason),
             () = until(overdue) => None,
         };
-        let others = Backends::shared(&session.worker, session.spec).lane(self.lane.group);
+        let others = groups.backends.shared(groups.spec).to(self.connection.group);
         loop {
-            let reachable = match self.lane.server_id().filter(|_| reason.is_some()) {
+            let reachable = match self.connection.server_id().filter(|_| reason.is_some()) {
                 Some(id) => {
                     others.call(&request!("CLIENT", "UNBLOCK", id.to_string()), Effect::Read).await.is_ok()
                 }
                 None => false,
             };
-            if !reachable && !self.lane.is_idle() {
-                self.lane.abort();
+            if !reachable && !self.connection.is_idle() {
+                self.connection.abort();
             }
             if let Ok(outcome) = timeout(UNBLOCK_INTERVAL, &mut self.reply).await {
                 return (outcome, reason);

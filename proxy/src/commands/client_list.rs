@@ -1,17 +1,16 @@
 //! The CLIENT subcommands that look at or act on this proxy's other connections.
 
-use std::fmt::Display;
-
 use slotway_protocol::Request;
 use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::number::parse_i64;
 
-use super::arguments;
-use crate::client::{Client, Session, Unblock};
-use crate::fault::{Fault, Outcome, integer, ok};
+use crate::base::arguments;
+use crate::base::fault::{Fault, Outcome, integer, ok};
+use crate::client::{Client, Unblock, describe};
+use crate::session::Session;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+enum ClientType {
     Normal,
     Subscriber,
     /// A replica or a primary, which a proxy never has.
@@ -22,7 +21,7 @@ enum Kind {
 #[derive(Default)]
 struct Filter {
     ids: Option<Vec<i64>>,
-    kind: Option<Kind>,
+    kind: Option<ClientType>,
     peer: Option<Vec<u8>>,
     local: Option<Vec<u8>>,
     user: Option<Vec<u8>>,
@@ -49,9 +48,9 @@ async fn list(session: &Session, request: Request<'_>) -> Outcome {
     } else if request.len() != 2 {
         return Err(Fault::syntax());
     }
-    let lines = session.worker.shared.ask_all(move |worker| {
-        worker
-            .clients()
+    let lines = session.clients().ask_all(move |clients| {
+        clients
+            .all()
             .iter()
             .filter(|client| filter.matches(client))
             .map(|client| (client.id, describe(client)))
@@ -71,8 +70,8 @@ async fn kill(session: &mut Session, request: Request<'_>) -> Outcome {
     };
     // The killer itself is closed after its reply.
     session.quitting |= filter.matches(&session.client);
-    let killed = session.worker.shared.ask_all(move |worker| {
-        let victims: Vec<_> = worker.clients().into_iter().filter(|client| filter.matches(client)).collect();
+    let killed = session.clients().ask_all(move |clients| {
+        let victims: Vec<_> = clients.all().into_iter().filter(|client| filter.matches(client)).collect();
         victims.iter().filter(|client| client.id != own_id).for_each(|client| client.close());
         victims.len()
     });
@@ -99,7 +98,7 @@ fn kill_filter(session: &Session, request: Request<'_>) -> Result<Filter, Fault>
             b"type" => filter.kind = Some(kind(request, at + 1)?),
             b"addr" => filter.peer = Some(value.to_vec()),
             b"laddr" => filter.local = Some(value.to_vec()),
-            b"user" if session.worker.routes().accounts.get(value).is_some() => {
+            b"user" if session.client.clients.accounts().get(value).is_some() => {
                 filter.user = Some(value.to_vec())
             }
             b"user" => return Err(Fault::quoting("ERR No such user '", value, "'")),
@@ -114,8 +113,8 @@ fn kill_filter(session: &Session, request: Request<'_>) -> Result<Filter, Fault>
     Ok(filter)
 }
 
-fn kind(request: Request<'_>, position: usize) -> Result<Kind, Fault> {
-    use Kind::{Normal, Replication, Subscriber};
+fn kind(request: Request<'_>, position: usize) -> Result<ClientType, Fault> {
+    use ClientType::{Normal, Replication, Subscriber};
     let kinds = [
         ("normal", Normal),
         ("pubsub", Subscriber),
@@ -136,16 +135,16 @@ async fn unblock(session: &Session, request: Request<'_>) -> Outcome {
     };
     let id = arguments::integer(request.arg(2))? as u64;
     let unblocked = session
-        .worker
-        .shared
-        .ask_all(move |worker| worker.client(id).is_some_and(|client| client.unblock(how)))
+        .clients()
+        .ask_all(move |clients| clients.get(id).is_some_and(|client| client.unblock(how)))
         .await;
     integer(u8::from(unblocked.contains(&true)))
 }
 
 impl Filter {
     fn matches(&self, client: &Client) -> bool {
-        let kind = if client.profile.borrow().is_subscriber() { Kind::Subscriber } else { Kind::Normal };
+        let kind =
+            if client.profile.borrow().is_subscriber() { ClientType::Subscriber } else { ClientType::Normal };
         !client.is_closed()
             && self.except != Some(client.id)
             && self.ids.as_ref().is_none_or(|ids| ids.contains(&(client.id as i64)))
@@ -153,59 +152,6 @@ impl Filter {
             && self.peer.as_ref().is_none_or(|peer| client.peer.to_string().as_bytes() == peer)
             && self.local.as_ref().is_none_or(|local| client.local.to_string().as_bytes() == local)
             && self.user.as_ref().is_none_or(|name| client.login.account().user.name == *name)
-            && client.worker.now_seconds() - client.created_at >= self.min_age_seconds
+            && client.thread.now_seconds() - client.created_at >= self.min_age_seconds
     }
-}
-
-/// One line with the fields that clients' parsers expect. Those that describe Redis's own buffers are zero.
-pub fn describe(client: &Client) -> String {
-    let (profile, now, queued) = (client.profile.borrow(), client.worker.now_seconds(), client.queued.get());
-    let flags = [
-        ('O', profile.monitoring),
-        ('P', profile.is_subscriber()),
-        ('x', queued.is_some()),
-        ('b', client.is_blocked()),
-        ('t', profile.tracking_redirect.is_some()),
-        ('B', profile.tracking_broadcast),
-        ('r', profile.readonly),
-        ('e', profile.no_evict),
-        ('T', profile.no_touch),
-    ];
-    let flags: String = flags.into_iter().filter(|(_, set)| *set).map(|(flag, _)| flag).collect();
-    let [channels, patterns, shard_channels] = profile.subscriptions;
-    let user = String::from_utf8_lossy(&client.login.account().user.name).into_owned();
-    let fields: [(&str, &dyn Display); _] = [
-        ("id", &client.id),
-        ("addr", &client.peer),
-        ("laddr", &client.local),
-        ("fd", &0),
-        ("name", &profile.name),
-        ("age", &(now - client.created_at)),
-        ("idle", &(now - client.active_at.get())),
-        ("flags", &if flags.is_empty() { "N" } else { &flags }),
-        ("db", &profile.database),
-        ("sub", &channels),
-        ("psub", &patterns),
-        ("ssub", &shard_channels),
-        ("multi", &queued.map_or(-1, |(count, _)| count as i64)),
-        ("watch", &profile.watched_keys),
-        ("qbuf", &client.input_bytes.get()),
-        ("qbuf-free", &0),
-        ("argv-mem", &0),
-        ("multi-mem", &queued.map_or(0, |(_, bytes)| bytes)),
-        ("rbs", &0),
-        ("rbp", &0),
-        ("obl", &0),
-        ("oll", &0),
-        ("omem", &client.output_bytes()),
-        ("tot-mem", &client.held_bytes()),
-        ("events", &'r'),
-        ("cmd", &client.last_command.get().map_or("NULL", |command| command.name)),
-        ("user", &user),
-        ("redir", &profile.tracking_redirect.map_or(-1, |id| id as i64)),
-        ("resp", &profile.protocol.number()),
-        ("lib-name", &profile.library_name),
-        ("lib-ver", &profile.library_version),
-    ];
-    fields.map(|(name, value)| format!("{name}={value}")).join(" ") + "\n"
 }

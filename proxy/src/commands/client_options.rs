@@ -4,11 +4,10 @@ use slotway_protocol::Request;
 use slotway_protocol::command::{Command, CommandId};
 use slotway_topology::api::{PAUSE_ROUTE, PauseRequest};
 
-use super::arguments::{self, label};
-use super::groups;
 use crate::backend::{Spec, Version};
-use crate::client::Session;
-use crate::fault::{Fault, Outcome, bulk, integer, ok};
+use crate::base::arguments::{self, label};
+use crate::base::fault::{Fault, Outcome, bulk, integer, ok};
+use crate::session::Session;
 
 /// Whether a request is CLIENT REPLY ON.
 pub fn is_reply_on(request: &Request<'_>) -> bool {
@@ -20,7 +19,7 @@ pub(super) async fn run(session: &mut Session, command: &Command, request: Reque
     let profile = &session.client.profile;
     match command.id {
         CommandId::ClientId => return integer(session.client.id),
-        CommandId::ClientGetname if profile.borrow().name.is_empty() => return Ok(session.null()),
+        CommandId::ClientGetname if profile.borrow().name.is_empty() => return Ok(session.groups.null()),
         CommandId::ClientGetname => return bulk(&profile.borrow().name),
         CommandId::ClientSetname => profile.borrow_mut().name = label(request.arg(2), "Client names")?,
         CommandId::ClientSetinfo => {
@@ -33,14 +32,14 @@ pub(super) async fn run(session: &mut Session, command: &Command, request: Reque
         }
         CommandId::ClientNoEvict => profile.borrow_mut().no_evict = arguments::switch(request, 2)?,
         CommandId::ClientNoTouch => {
-            if groups::lowest_version(session).await < Version(7, 2, 0) {
+            if session.groups.lowest_version().await < Version(7, 2, 0) {
                 return Err(Fault::quoting(
                     "ERR unknown subcommand '",
                     request.arg(1),
                     "'. Try CLIENT HELP.",
                 ));
             }
-            session.set_spec(Spec { no_touch: arguments::switch(request, 2)?, ..session.spec });
+            session.set_spec(Spec { no_touch: arguments::switch(request, 2)?, ..session.groups.spec });
         }
         CommandId::ClientReply if request.arg_is(2, "skip") => {
             session.skip_next_reply = true;
@@ -48,7 +47,7 @@ pub(super) async fn run(session: &mut Session, command: &Command, request: Reque
         }
         CommandId::ClientReply => session.client.set_muted(!arguments::switch(request, 2)?),
         CommandId::ClientPause => return pause(session, request).await,
-        CommandId::ClientUnpause => return session.worker.shared.dashboard.delete(PAUSE_ROUTE).await,
+        CommandId::ClientUnpause => return session.dashboard.delete(PAUSE_ROUTE).await,
         id => unreachable!("{id:?} is not a client option"),
     }
     ok()
@@ -63,5 +62,5 @@ async fn pause(session: &Session, request: Request<'_>) -> Outcome {
         _ => return Err(arguments::subcommand_syntax(request)),
     };
     let duration_ms = arguments::milliseconds(request.arg(2))?.as_millis() as u64;
-    session.worker.shared.dashboard.put(PAUSE_ROUTE, &PauseRequest { duration_ms, writes_only }).await
+    session.dashboard.put(PAUSE_ROUTE, &PauseRequest { duration_ms, writes_only }).await
 }

@@ -9,9 +9,9 @@ use slotway_protocol::slot::{SLOT_COUNT, key_slot};
 use slotway_protocol::{Request, Value};
 use slotway_topology::SlotRange;
 
-use crate::client::Session;
-use crate::fault::{self, Fault, Outcome, bulk, integer};
-use crate::routes::Routes;
+use crate::base::fault::{self, Fault, Outcome, bulk, integer};
+use crate::session::Session;
+use slotway_coordination::proxy::Routes;
 
 /// A proxy in the part of a primary.
 struct Node {
@@ -27,7 +27,7 @@ pub fn long_id(id: &str) -> String {
 }
 
 fn nodes(session: &Session, routes: &Routes) -> Vec<Node> {
-    let identity = &session.worker.shared.identity;
+    let identity = &session.process().identity;
     let listed = routes
         .topology
         .proxies
@@ -35,7 +35,7 @@ fn nodes(session: &Session, routes: &Routes) -> Vec<Node> {
         .filter(|proxy| !proxy.is_leaving)
         .filter_map(|proxy| Some((&proxy.id, proxy.cluster_address.as_ref()?.parse().ok()?)));
     // This proxy is alive whatever the dashboard last heard. One that is stopping names itself only if it is alone.
-    let is_named = !*session.worker.shared.is_leaving.borrow() || listed.clone().next().is_none();
+    let is_named = !*session.process().is_leaving.borrow() || listed.clone().next().is_none();
     let myself = identity.cluster_address.clone().filter(|_| is_named).map(|address| (&identity.id, address));
     let mut proxies: Vec<(&String, Address)> = myself.into_iter().chain(listed).collect();
     proxies.sort_by(|one, other| one.1.cmp(&other.1));
@@ -77,13 +77,11 @@ impl Share {
 }
 
 pub(super) fn run(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
-    let routes = session.worker.routes();
+    let routes = session.routes();
     let (nodes, epoch) = (nodes(session, &routes), routes.topology.epoch);
     match command.id {
         CommandId::ClusterKeyslot => integer(key_slot(request.arg(2))),
-        CommandId::ClusterMyid | CommandId::ClusterMyshardid => {
-            bulk(long_id(&session.worker.shared.identity.id))
-        }
+        CommandId::ClusterMyid | CommandId::ClusterMyshardid => bulk(long_id(&session.process().identity.id)),
         CommandId::ClusterSlots => {
             session.encode(&Value::Array(nodes.iter().map(Node::slots_entry).collect()))
         }

@@ -8,10 +8,10 @@ use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::slot::key_slot;
 use slotway_protocol::{Request, encode, reply};
 
-use crate::backend::Effect;
-use crate::client::Session;
-use crate::fault::{self, Fault, Outcome, build};
-use crate::routes::Routes;
+use crate::base::effect::Effect;
+use crate::base::fault::{self, Fault, Outcome, build};
+use crate::session::Pass;
+use slotway_coordination::proxy::Routes;
 
 /// With the 15 bits of a mark above it, a cursor stays within what JavaScript counts exactly.
 const MARK_SHIFT: u32 = 38;
@@ -30,22 +30,22 @@ fn number(text: &[u8]) -> Option<u64> {
     str::from_utf8(text).ok()?.parse().ok()
 }
 
-pub(super) async fn run(session: &Session, group: u16, request: Request<'_>) -> Outcome {
+pub(super) async fn run(pass: &Pass<'_>, group: u16, request: Request<'_>) -> Outcome {
     let Some(given) = number(request.arg(2)) else {
-        return session.call(group, request.bytes(), Effect::Read).await;
+        return pass.call(group, request.bytes(), Effect::SlowRead).await;
     };
     loop {
-        let current = mark(&session.worker.routes(), group);
+        let current = mark(&pass.groups.gate.routes(), group);
         let is_usable = [0, current].contains(&(given >> MARK_SHIFT));
         let cursor = if is_usable { given % (1 << MARK_SHIFT) } else { 0 }.to_string();
         let mut args: Vec<_> = request.args().collect();
         args[2] = cursor.as_bytes();
-        let page = session.call(group, &build(|out| encode::command(out, &args)), Effect::Read).await?;
+        let page = pass.call(group, &build(|out| encode::command(out, &args)), Effect::SlowRead).await?;
         if reply::is_error(&page) {
             return Ok(page);
         }
         // A read that waited out a failover was answered by the new primary.
-        if mark(&session.worker.routes(), group) != current {
+        if mark(&pass.groups.gate.routes(), group) != current {
             continue;
         }
         let [next, members] = fault::elements(&page)?[..] else { return Err(Fault::unexpected_reply()) };

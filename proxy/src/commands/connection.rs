@@ -1,16 +1,18 @@
 //! Commands about the connection itself: logging in, choosing a protocol and a database, leaving.
 
+use std::sync::atomic::Ordering;
+
 use slotway_protocol::acl::DEFAULT_USER;
 use slotway_protocol::command::{self, Command, CommandId, Route};
 use slotway_protocol::number::parse_i64;
 use slotway_protocol::{Protocol, Request, Value, encode};
 
-use super::{arguments, groups, pubsub, tracking};
-use crate::acl::{self, log_in};
+use super::{pubsub, tracking};
+use crate::acl::log_in;
 use crate::backend::Spec;
-use crate::client::Session;
-use crate::fault::{self, Fault, Outcome, build, bulk, ok};
-use crate::transaction;
+use crate::base::arguments;
+use crate::base::fault::{self, Fault, Outcome, build, bulk, ok};
+use crate::session::Session;
 
 pub(super) async fn run(session: &mut Session, command: &Command, request: Request<'_>) -> Outcome {
     match command.id {
@@ -18,7 +20,7 @@ pub(super) async fn run(session: &mut Session, command: &Command, request: Reque
         CommandId::Hello => hello(session, request).await,
         CommandId::Reset => reset(session).await,
         CommandId::Select => {
-            session.set_spec(Spec { database: arguments::database(request.arg(1))?, ..session.spec });
+            session.set_spec(Spec { database: arguments::database(request.arg(1))?, ..session.groups.spec });
             ok()
         }
         CommandId::Quit => {
@@ -63,7 +65,7 @@ pub(super) fn help(container: &str) -> Outcome {
 
 fn auth(session: &mut Session, request: Request<'_>) -> Outcome {
     match request.len() {
-        2 if acl::needs_no_password(&session.worker) => Err(Fault::new(
+        2 if session.client.clients.need_no_password() => Err(Fault::new(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
@@ -103,11 +105,11 @@ async fn hello(session: &mut Session, request: Request<'_>) -> Outcome {
     if let Some(name) = name {
         session.client.profile.borrow_mut().name = name;
     }
-    let version = groups::lowest_version(session).await.to_string();
+    let version = session.groups.lowest_version().await.to_string();
     // Messages in the old protocol go before the reply that switches to the new.
     session.client.release_pushes();
     session.client.defer_pushes();
-    session.set_spec(Spec { protocol, ..session.spec });
+    session.set_spec(Spec { protocol, ..session.groups.spec });
     session.encode(&fault::map([
         ("server", Value::bulk("redis")),
         ("version", Value::bulk(version)),
@@ -120,8 +122,8 @@ async fn hello(session: &mut Session, request: Request<'_>) -> Outcome {
 }
 
 async fn reset(session: &mut Session) -> Outcome {
-    transaction::close(session);
-    transaction::unwatch(session).await?;
+    session.close_transaction();
+    session.unwatch().await;
     pubsub::end(session).await;
     session.monitor = None;
     tracking::stop(session);
@@ -129,7 +131,7 @@ async fn reset(session: &mut Session) -> Outcome {
     session.client.set_muted(false);
     session.set_spec(Spec::INITIAL);
     set_readonly(session, false);
-    acl::log_out(session);
+    session.log_out();
     let profile = &mut *session.client.profile.borrow_mut();
     (profile.name, profile.subscriptions, profile.monitoring, profile.no_evict) = Default::default();
     Ok(b"+RESET\r\n".to_vec())
@@ -139,6 +141,6 @@ fn set_readonly(session: &mut Session, readonly: bool) {
     session.readonly = readonly;
     session.client.profile.borrow_mut().readonly = readonly;
     if readonly {
-        session.worker.shared.replicas.request();
+        session.process().health.wants_replicas.store(true, Ordering::Relaxed);
     }
 }

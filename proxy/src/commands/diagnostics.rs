@@ -8,10 +8,9 @@ use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::number::parse_i64;
 use slotway_protocol::{Request, Value, reply};
 
-use super::groups::{ask_all, integers};
-use crate::client::Session;
-use crate::fault::{self, Fault, Outcome, Reply, integer, ok, request};
-use crate::stamp;
+use crate::base::fault::{self, Fault, Outcome, Reply, integer, integers, ok, request};
+use crate::routing::stamp;
+use crate::session::Session;
 
 const DEFAULT_SLOWLOG_ENTRIES: i64 = 10;
 const SAVE_POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -20,7 +19,7 @@ pub(super) async fn run(session: &Session, command: &Command, request: Request<'
     if command.id == CommandId::Save {
         return save(session).await;
     }
-    let mut replies = ask_all(session, request.bytes()).await?;
+    let mut replies = session.groups.ask_all(request.bytes()).await?;
     match command.id {
         CommandId::SlowlogLen => integer(integers(&replies)?.into_iter().sum::<i64>()),
         CommandId::Lastsave => integer(integers(&replies)?.into_iter().min().unwrap_or(0)),
@@ -71,7 +70,7 @@ fn integer_field(entry: &[u8], position: usize) -> Option<i64> {
 
 fn reports(session: &Session, replies: &[Reply]) -> Outcome {
     let mut text = Vec::new();
-    for (group, reply) in session.worker.routes().topology.groups.iter().zip(replies) {
+    for (group, reply) in session.routes().topology.groups.iter().zip(replies) {
         text.extend(
             [b"# Group ", group.name.as_bytes(), b"\n", reply::string(reply).unwrap_or_default(), b"\n"]
                 .concat(),
@@ -108,9 +107,9 @@ fn add_up(name: &str, values: &[&Value]) -> Value {
 /// SAVE would silence every primary for as long as it takes, so they save in the background and only this
 /// client waits.
 async fn save(session: &Session) -> Outcome {
-    ask_all(session, &request!("BGSAVE")).await?;
+    session.groups.ask_all(&request!("BGSAVE")).await?;
     while !session.client.is_closed() {
-        let replies = ask_all(session, &request!("INFO", "persistence")).await?;
+        let replies = session.groups.ask_all(&request!("INFO", "persistence")).await?;
         let infos: Vec<_> =
             replies.iter().map(|reply| Info::new(reply::string(reply).unwrap_or_default())).collect();
         if infos.iter().all(|info| info.number("rdb_bgsave_in_progress") == Some(0)) {

@@ -8,13 +8,13 @@ use futures_util::future::join_all;
 use slotway_protocol::{Request, reply};
 use slotway_topology::DATABASE_COUNT;
 
-use super::census;
 use super::cluster::{Share, long_id};
-use super::groups;
 use super::info_merge::{Fields, merge, section};
-use crate::client::{Client, Session};
-use crate::fault::{Outcome, request};
-use crate::{memory, metrics, stamp};
+use super::{key_count, stamp};
+use crate::base::fault::{Outcome, request};
+use crate::base::memory;
+use crate::client::{Client, Clients};
+use crate::session::Session;
 
 /// Each section, and whether plain INFO has it.
 const SECTIONS: [(&str, bool); 13] = [
@@ -48,7 +48,7 @@ pub(super) async fn info(session: &Session, request: Request<'_>) -> Outcome {
         .map(|(name, _)| *name)
         .collect();
 
-    let routes = session.worker.snapshot();
+    let routes = session.snapshot();
     let all = routes.all_groups().unwrap_or_default();
     let (reports, share) = (fetch(session, &all, &wanted).await, Share::of(session, &routes));
     let mut text = String::new();
@@ -93,37 +93,40 @@ async fn fetch(session: &Session, groups: &[u16], wanted: &[&str]) -> Vec<(u16, 
         _ if wanted.contains(&"Commandstats") => "all",
         _ => "default",
     };
-    let answers = groups::ask_responsive(session, groups, &request!("INFO", sections)).await;
+    let answers = session.groups.ask_responsive(groups, &request!("INFO", sections)).await;
     let text = |answer: Option<Vec<u8>>| Some(String::from_utf8_lossy(reply::string(&answer?)?).into_owned());
     let mut reports: Vec<_> =
         groups.iter().zip(answers).filter_map(|(&group, answer)| Some((group, text(answer)?))).collect();
-    join_all(reports.iter_mut().map(|(group, report)| stamp::hide_in_report(session, *group, report))).await;
+    join_all(
+        reports.iter_mut().map(|(group, report)| stamp::hide_in_report(&session.groups, *group, report)),
+    )
+    .await;
     reports
 }
 
 /// The merged lines without a job's copies or, if those cannot be counted, as they are.
 async fn keyspace(session: &Session, groups: &[u16], merged: Fields) -> Fields {
-    let Ok(counts) = census::count(session, groups, 0..DATABASE_COUNT as u8).await else {
+    let Ok(counts) = key_count::count(&session.groups, groups, 0..DATABASE_COUNT as u8).await else {
         return merged;
     };
     let corrected = |(name, line): (String, String)| {
         let keys = *counts.get(name.strip_prefix("db")?.parse::<usize>().ok()?)?;
-        Some((name, census::corrected(&line, keys)?))
+        Some((name, key_count::corrected(&line, keys)?))
     };
     merged.into_iter().filter_map(corrected).collect()
 }
 
 async fn server(session: &Session) -> Fields {
-    let shared = &session.worker.shared;
-    let uptime_seconds = shared.started.elapsed().as_secs();
+    let process = session.process();
+    let uptime_seconds = process.started.elapsed().as_secs();
     fields![
-        "redis_version": groups::lowest_version(session).await,
+        "redis_version": session.groups.lowest_version().await,
         "slotway_version": env!("CARGO_PKG_VERSION"),
         "redis_mode": session.mode(),
         "os": std::env::consts::OS,
         "arch_bits": usize::BITS,
         "process_id": std::process::id(),
-        "run_id": long_id(&shared.identity.id),
+        "run_id": long_id(&process.identity.id),
         "tcp_port": session.client.local.port(),
         "server_time_usec": SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros(),
         "uptime_in_seconds": uptime_seconds,
@@ -142,16 +145,15 @@ async fn clients(session: &Session) -> Fields {
         ]
     };
     let states = session
-        .worker
-        .shared
-        .ask_all(move |worker| worker.clients().iter().map(state).collect::<Vec<_>>())
+        .clients()
+        .ask_all(move |clients| clients.all().iter().map(state).collect::<Vec<_>>())
         .await
         .concat();
     let [blocked, tracking, subscribed, watching] =
         [0, 1, 2, 3].map(|index| states.iter().filter(|state| state[index]).count());
     fields![
         "connected_clients": states.len(),
-        "maxclients": session.worker.config().max_clients,
+        "maxclients": session.config().max_clients,
         "blocked_clients": blocked,
         "tracking_clients": tracking,
         "pubsub_clients": subscribed,
@@ -161,11 +163,11 @@ async fn clients(session: &Session) -> Fields {
 
 /// The servers' connections and commands are largely Slotway's own, so those counts are the proxy's.
 async fn stats(session: &Session, mut merged: Fields) -> Fields {
-    let shared = &session.worker.shared;
+    let process = session.process();
     let mut own = fields![
-        "total_connections_received": shared.metrics.accepted_clients.get(),
-        "total_commands_processed": metrics::traffic(shared).await.total().requests,
-        "rejected_connections": shared.metrics.rejected_clients.get(),
+        "total_connections_received": process.metrics.accepted_clients.get(),
+        "total_commands_processed": Clients::traffic(session.clients()).await.total().requests,
+        "rejected_connections": process.metrics.rejected_clients.get(),
     ];
     merged.retain(|(name, _)| own.iter().all(|(replaced, _)| replaced != name));
     own.extend(merged);
@@ -177,7 +179,7 @@ fn replication(session: &Session, merged: &Fields) -> Fields {
     fields![
         "role": "master",
         "connected_slaves": number("connected_slaves"),
-        "master_replid": long_id(&session.worker.routes().topology.cluster_id),
+        "master_replid": long_id(&session.routes().topology.cluster_id),
         "master_repl_offset": number("master_repl_offset"),
     ]
 }

@@ -1,16 +1,16 @@
 //! Commands over a whole database.
 
-use slotway_protocol::command::Command;
+use slotway_coordination::proxy::{Routes, Slots};
+use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::{Request, encode, reply};
 use slotway_topology::INTERNAL_PREFIX;
 
 use super::cluster::Share;
-use super::{arguments, census, groups};
-use crate::backend::Effect;
-use crate::client::Session;
-use crate::fault::{self, Fault, Outcome, build, bulk, integer, request};
-use crate::leases::Lease;
-use crate::stamp;
+use super::{key_count, stamp};
+use crate::base::arguments;
+use crate::base::effect::Effect;
+use crate::base::fault::{self, Fault, Outcome, build, bulk, integer, request};
+use crate::session::{Groups, Pass, Session};
 
 const DEFAULT_SCAN_COUNT: usize = 10;
 /// How many groups one SCAN call visits while it finds too few keys.
@@ -69,24 +69,25 @@ impl Cursor {
 }
 
 /// Decides which of a group's keys this client is shown.
-struct View {
-    routes: Lease,
+struct View<'a> {
+    cluster: &'a Groups,
+    routes: &'a Routes,
     database: u8,
     share: Share,
     groups: Vec<u16>,
 }
 
-impl View {
-    async fn new(session: &Session) -> Result<Self, Fault> {
-        let (routes, database) = (session.lease_all(Effect::Read).await?, session.spec.database);
-        Ok(Self {
-            database,
-            share: Share::of(session, &routes),
-            groups: routes.groups_of_database(database)?,
-            routes,
-        })
-    }
+/// Runs a read of the whole keyspace. It holds up no freeze, and starts again if slots may have moved under it.
+async fn read(session: &Session, command: impl AsyncFn(View<'_>) -> Outcome) -> Outcome {
+    let run = async |pass: &Pass<'_>| {
+        let (routes, database) = (&*pass.routes, session.database());
+        let (share, groups) = (Share::of(session, routes), routes.groups_of_database(database)?);
+        command(View { cluster: pass.groups, routes, database, share, groups }).await
+    };
+    session.groups.run(Effect::Read, |_| Slots::All, run).await
+}
 
+impl View<'_> {
     /// A key on a group that does not own it cannot be read, so it is not listed either.
     fn is_live(&self, group: u16, key: &[u8]) -> bool {
         !key.starts_with(INTERNAL_PREFIX)
@@ -103,14 +104,27 @@ impl View {
     }
 }
 
-pub(super) async fn scan(session: &Session, request: Request<'_>) -> Outcome {
-    let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
-    let given = number(request.arg(1)).ok_or_else(|| Fault::new("ERR invalid cursor"))?;
+fn number(text: &[u8]) -> Option<u64> {
+    str::from_utf8(text).ok()?.parse().ok()
+}
+
+pub(super) async fn run(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
+    match command.id {
+        CommandId::Scan => {
+            let given = number(request.arg(1)).ok_or_else(|| Fault::new("ERR invalid cursor"))?;
+            read(session, async |view| scan(view, given, request).await).await
+        }
+        CommandId::Keys => read(session, async |view| keys(view, request).await).await,
+        CommandId::Dbsize => read(session, async |view| size(view).await).await,
+        _ => read(session, async |view| random_key(view).await).await,
+    }
+}
+
+async fn scan(view: View<'_>, given: u64, request: Request<'_>) -> Outcome {
     let count = (2..request.len())
         .step_by(2)
         .rfind(|&at| request.arg_is(at, "count"))
         .and_then(|at| number(request.get(at + 1)?));
-    let view = View::new(session).await?;
     let layout_version = view.routes.topology.layout_version;
 
     let (mut cursor, mut shown, mut found) = (Cursor::decode(given, layout_version), Vec::new(), 0);
@@ -123,7 +137,7 @@ pub(super) async fn scan(session: &Session, request: Request<'_>) -> Outcome {
         args[1] = inner.as_bytes();
         args.extend([&b"COUNT"[..], hurried.as_bytes()].into_iter().filter(|_| cursor.restarts > 0));
         let step = build(|out| encode::command(out, &args));
-        let reply = groups::ask(session, &[group], &step).await?.remove(0);
+        let reply = view.cluster.ask(&[group], &step).await?.remove(0);
         let [next, keys] = fault::elements(&reply)?[..] else { return Err(Fault::unexpected_reply()) };
         cursor.inner = reply::string(next).and_then(number).ok_or_else(Fault::unexpected_reply)?;
         cursor.position += usize::from(cursor.inner == 0);
@@ -144,33 +158,33 @@ pub(super) async fn scan(session: &Session, request: Request<'_>) -> Outcome {
     }))
 }
 
-pub(super) async fn keys(session: &Session, request: Request<'_>) -> Outcome {
-    let (view, mut shown, mut found) = (View::new(session).await?, Vec::new(), 0);
-    for (&group, keys) in view.groups.iter().zip(groups::ask(session, &view.groups, request.bytes()).await?) {
+async fn keys(view: View<'_>, request: Request<'_>) -> Outcome {
+    let (mut shown, mut found) = (Vec::new(), 0);
+    for (&group, keys) in view.groups.iter().zip(view.cluster.ask(&view.groups, request.bytes()).await?) {
         found += view.keep(group, &keys, &mut shown)?;
     }
     Ok([build(|out| encode::array(out, found)), shown].concat())
 }
 
-pub(super) async fn size(session: &Session) -> Outcome {
-    let mut view = View::new(session).await?;
+async fn size(mut view: View<'_>) -> Outcome {
     if view.routes.topology.is_moving_keys {
         view.groups = view.routes.all_groups()?;
         view.groups.retain(|&group| view.share.has_group(group));
-        return integer(census::count(session, &view.groups, view.database..view.database + 1).await?[0]);
+        return integer(
+            key_count::count(view.cluster, &view.groups, view.database..view.database + 1).await?[0],
+        );
     }
     view.groups.retain(|&group| view.share.has_group(group));
-    let sizes = groups::integers(&groups::ask(session, &view.groups, &request!("DBSIZE")).await?)?;
-    let stamps = stamp::key::count(session, &view.groups, view.database).await?;
+    let sizes = fault::integers(&view.cluster.ask(&view.groups, &request!("DBSIZE")).await?)?;
+    let stamps = stamp::key::count(view.cluster, &view.groups, view.database).await?;
     integer((sizes.into_iter().sum::<i64>() - stamps).max(0))
 }
 
 /// Each group offers a key, and is chosen in proportion to its size.
-pub(super) async fn random_key(session: &Session) -> Outcome {
-    let view = View::new(session).await?;
-    let sizes = groups::integers(&groups::ask(session, &view.groups, &request!("DBSIZE")).await?)?;
+async fn random_key(view: View<'_>) -> Outcome {
+    let sizes = fault::integers(&view.cluster.ask(&view.groups, &request!("DBSIZE")).await?)?;
     for _ in 0..RANDOM_KEY_ROUNDS {
-        let offers = groups::ask(session, &view.groups, &request!("RANDOMKEY")).await?;
+        let offers = view.cluster.ask(&view.groups, &request!("RANDOMKEY")).await?;
         let (mut chosen, mut total) = (None, 0);
         for ((&group, offer), &size) in view.groups.iter().zip(&offers).zip(&sizes) {
             if let Some(key) = reply::string(offer).filter(|key| view.is_live(group, key)) {
@@ -180,24 +194,24 @@ pub(super) async fn random_key(session: &Session) -> Outcome {
         }
         match chosen {
             Some(key) => return bulk(key),
-            None if offers.iter().all(|offer| reply::is_null(offer)) => return Ok(session.null()),
+            None if offers.iter().all(|offer| reply::is_null(offer)) => return Ok(view.cluster.null()),
             None => {}
         }
     }
     for &group in &view.groups {
-        if let Some(key) = find_live_key(session, &view, group).await? {
+        if let Some(key) = find_live_key(&view, group).await? {
             return bulk(key);
         }
     }
-    Ok(session.null())
+    Ok(view.cluster.null())
 }
 
 /// Any key of `group` that is shown. In a small database, draw after draw can give one that is not.
-async fn find_live_key(session: &Session, view: &View, group: u16) -> Result<Option<Vec<u8>>, Fault> {
+async fn find_live_key(view: &View<'_>, group: u16) -> Result<Option<Vec<u8>>, Fault> {
     let mut cursor = b"0".to_vec();
     for _ in 0..MAX_RANDOM_KEY_PAGES {
         let step = request!("SCAN", cursor, "COUNT", HURRIED_PAGE_KEYS.to_string());
-        let reply = groups::ask(session, &[group], &step).await?.remove(0);
+        let reply = view.cluster.ask(&[group], &step).await?.remove(0);
         let [next, keys] = fault::elements(&reply)?[..] else { return Err(Fault::unexpected_reply()) };
         let keys = fault::elements(keys)?.into_iter().filter_map(reply::string);
         let found = fastrand::choice(keys.filter(|key| view.is_live(group, key)).collect::<Vec<_>>());
@@ -213,7 +227,7 @@ pub(super) async fn swap(session: &Session, command: &Command, request: Request<
     if let (Ok(first), Ok(second)) =
         (arguments::database(request.arg(1)), arguments::database(request.arg(2)))
     {
-        let routes = session.worker.routes();
+        let routes = session.routes();
         let [first_slot, second_slot] =
             [first, second].map(|database| routes.topology.colocation.database_slot(database));
         if first_slot != second_slot {
@@ -223,7 +237,7 @@ pub(super) async fn swap(session: &Session, command: &Command, request: Request<
             )));
         }
     }
-    stamp::key::keep_through(session, command, request).await
+    stamp::key::keep_through(&session.groups, command, request).await
 }
 
 #[cfg(test)]

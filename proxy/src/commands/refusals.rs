@@ -2,10 +2,8 @@
 
 use slotway_protocol::command::{Command, CommandId};
 
-use crate::client::Session;
-use crate::fault::Fault;
-
-const NOT_AVAILABLE: &str = "is not available through Slotway";
+use crate::base::fault::Fault;
+use crate::session::Session;
 
 pub fn refuse(session: &Session, command: &Command) -> Fault {
     use CommandId::{Failover, Migrate, Psync, Replconf, Replicaof, RestoreAsking, Slaveof, Sync};
@@ -28,24 +26,5 @@ pub fn refuse(session: &Session, command: &Command) -> Fault {
         }
         _ => "it concerns one server; connect to that server itself (`slotway status` lists them)",
     };
-    unavailable(command.name.as_bytes(), reason)
-}
-
-pub fn unavailable(name: &[u8], reason: &str) -> Fault {
-    Fault::quoting("ERR '", name, &format!("' {NOT_AVAILABLE}: {reason}"))
-}
-
-/// The metrics label of a fault, if it is the proxy's refusal of a command.
-pub fn reason(fault: &Fault) -> Option<&'static str> {
-    let cause = fault.cause();
-    let prefixes = [
-        ("CROSSSLOT", "cross_slot"),
-        ("ERR unknown command", "unknown_command"),
-        ("NOAUTH", "auth"),
-        ("WRONGPASS", "auth"),
-        ("NOPERM", "acl"),
-    ];
-    let by_prefix =
-        prefixes.into_iter().find(|(prefix, _)| cause.starts_with(prefix)).map(|(_, reason)| reason);
-    by_prefix.or_else(|| cause.contains(NOT_AVAILABLE).then_some("unavailable"))
+    Fault::not_available(command.name.as_bytes(), reason)
 }

@@ -1,91 +1,47 @@
 //! Keeps every group's scripts the same, and runs the scripts that name no key.
 
-use std::cell::{Cell, RefCell};
-
-use futures_util::future::join_all;
-use hashbrown::HashSet;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use memchr::memmem;
-use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::{Request, reply};
 use slotway_topology::access::Role;
-use slotway_topology::api::{MAX_SCRIPT_BYTES, SCRIPTS_ROUTE};
+use slotway_topology::api::SCRIPTS_ROUTE;
 
-use super::groups;
-use crate::backend::Effect;
-use crate::client::Session;
-use crate::fault::{self, Fault, Outcome, Reply, checked, flatten, integer, request};
-use crate::routes::Routes;
-
-/// An application that builds a new script for each call would fill every server. Past these limits a
-/// script stays where it ran, and EVALSHA elsewhere gets NOSCRIPT as it would after Redis evicted it.
-const MAX_SHARED_SCRIPTS: usize = 4096;
-const MAX_SHARED_BYTES: usize = 16 << 20;
-
-/// The scripts that this worker has seen in EVAL and has loaded on every group.
-#[derive(Default)]
-pub struct SeenScripts {
-    bodies: RefCell<HashSet<Box<[u8]>>>,
-    bytes: Cell<usize>,
-}
-
-impl SeenScripts {
-    /// Whether `request` brings a script that other groups may lack. In Redis, EVAL makes a script known to
-    /// EVALSHA with any keys, and clients rely on that.
-    #[inline]
-    pub fn is_new(&self, command: &Command, request: &Request<'_>) -> bool {
-        if !matches!(command.id, CommandId::Eval | CommandId::EvalRo) {
-            return false;
-        }
-        let (bodies, body) = (self.bodies.borrow(), request.arg(1));
-        let has_room = bodies.len() < MAX_SHARED_SCRIPTS
-            && self.bytes.get() < MAX_SHARED_BYTES
-            && body.len() <= MAX_SCRIPT_BYTES;
-        has_room
-            && !bodies.contains(body)
-            && (request.arg(2) == b"0" || command.keys(request).next().is_some())
-    }
-
-    pub fn clear(&self) {
-        self.bodies.take();
-        self.bytes.set(0);
-    }
-
-    fn insert(&self, body: &[u8]) {
-        if self.bodies.borrow_mut().insert(body.into()) {
-            self.bytes.update(|bytes| bytes + body.len());
-        }
-    }
-}
+use crate::base::effect::Effect;
+use crate::base::fault::{self, Fault, Outcome, Reply, checked, flatten, integer, request};
+use crate::session::{Groups, Session};
 
 /// Loads a script that came with EVAL on every group. The dashboard gives it to any that cannot be reached.
-pub async fn share_script(session: &Session, body: &[u8]) {
-    let routes = session.worker.snapshot();
+pub async fn share(session: &Session, body: &[u8]) {
+    let routes = session.snapshot();
     let all = routes.all_groups().unwrap_or_default();
-    let compiled = groups::ask_responsive(session, &all, &request!("SCRIPT", "LOAD", body))
+    let compiled = session
+        .groups
+        .ask_responsive(&all, &request!("SCRIPT", "LOAD", body))
         .await
         .iter()
         .any(Option::is_some);
-    if compiled && !session.worker.routes().forgets_scripts(&routes) {
-        session.worker.scripts.insert(body);
-        session.worker.shared.dashboard.remember_script(routes.topology.script_generation, body, false);
+    if compiled && !session.routes().forgets_scripts(&routes) {
+        session.caches.scripts.insert(body);
+        session.dashboard.remember_script(routes.topology.script_generation, body, false);
     }
 }
 
 /// The replies of the groups that answer soon, of which there is at least one.
 async fn ask_enough(session: &Session, request: Request<'_>) -> Result<Vec<Reply>, Fault> {
-    let all = session.worker.routes().all_groups()?;
+    let all = session.routes().all_groups()?;
     let mut replies: Vec<_> =
-        groups::ask_responsive(session, &all, request.bytes()).await.into_iter().flatten().collect();
+        session.groups.ask_responsive(&all, request.bytes()).await.into_iter().flatten().collect();
     if replies.is_empty() {
-        replies.push(checked(groups::ask_any(session, request.bytes()).await?)?);
+        replies.push(checked(session.groups.ask_any(request.bytes()).await?)?);
     }
     Ok(replies)
 }
 
 pub(super) async fn load(session: &Session, request: Request<'_>) -> Outcome {
-    let generation = session.worker.routes().topology.script_generation;
+    let generation = session.routes().topology.script_generation;
     let digest = ask_enough(session, request).await?.remove(0);
-    session.worker.shared.dashboard.remember_script(generation, request.arg(2), true);
+    session.dashboard.remember_script(generation, request.arg(2), true);
     Ok(digest)
 }
 
@@ -106,29 +62,28 @@ pub(super) async fn flush(session: &Session, request: Request<'_>) -> Outcome {
     {
         return Err(Fault::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
-    session.worker.shared.dashboard.delete(SCRIPTS_ROUTE).await
+    session.dashboard.delete(SCRIPTS_ROUTE).await
 }
 
-/// Answers for the group that had something to kill.
+/// Answers for the group that had something to kill, without waiting for the others.
 pub(super) async fn kill(session: &Session, request: Request<'_>) -> Outcome {
-    let all = session.worker.routes().all_groups()?;
-    let replies =
-        join_all(groups::send(session, &all, request.bytes(), Effect::Read)).await.into_iter().map(flatten);
-    Ok(replies
-        .min_by_key(|reply| (reply::is_error(reply), reply.starts_with(b"-NOTBUSY")))
-        .expect("there is a group"))
+    let (groups, all) = (session.groups.in_first_database(), session.routes().all_groups()?);
+    let mut calls: FuturesUnordered<_> =
+        all.iter().map(|&group| groups.send_to(group, request.bytes())).collect();
+    let mut refusals = Vec::new();
+    while let Some(outcome) = calls.next().await {
+        match checked(flatten(outcome)) {
+            Ok(killed) => return Ok(killed),
+            Err(refusal) => refusals.push(refusal.reply()),
+        }
+    }
+    Ok(refusals.into_iter().min_by_key(|reply| reply.starts_with(b"-NOTBUSY")).expect("there is a group"))
 }
 
 /// A script without keys could run on any group, so whatever key it touched would probably be in the wrong
 /// one. It runs as a user that may touch none.
-pub(super) async fn run_keyless(
-    session: &Session,
-    routes: &Routes,
-    request: Request<'_>,
-    effect: Effect,
-) -> Outcome {
-    let lane = session.lanes_as(Role::Keyless).lane(routes.owner(0)?);
-    let reply = session.call_script(&lane, request.bytes(), effect).await?;
+pub(super) async fn run_keyless(groups: &Groups, group: u16, request: &[u8], effect: Effect) -> Outcome {
+    let reply = groups.call_script(&groups.connections_as(Role::Keyless).to(group), request, effect).await?;
     let denials: [&[u8]; 2] = [b"can't access at least one of the keys", b"o permissions to access"];
     let mentions = |words: &[u8]| memmem::find(&reply, words).is_some();
     let is_about_channel = mentions(b"access a channel") || mentions(b"' channel");

@@ -6,19 +6,19 @@ use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::{Request, reply};
 use tokio::time::Instant;
 
-use super::arguments;
 use super::blocked::{Blocked, interrupted_reply};
-use crate::backend::{Effect, replication_marker};
-use crate::client::Session;
-use crate::fault::{self, Fault, Outcome, checked, flatten, integer};
-use crate::spread::rewrite;
+use crate::backend::replication_marker;
+use crate::base::arguments::{self, rewrite};
+use crate::base::effect::Effect;
+use crate::base::fault::{self, Fault, Outcome, checked, flatten, integer};
+use crate::session::Session;
 
 /// Inside EXEC nothing may block. This is enough for replicas that are up to date to say so.
 const EXEC_TIMEOUT: Duration = Duration::from_millis(10);
 
 /// Gives the lowest count of any group, since that is how many copies all the writes have.
 pub(super) async fn wait(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
-    let all = session.worker.routes().all_groups()?;
+    let all = session.routes().all_groups()?;
     let written: Vec<u16> =
         all.iter().copied().filter(|&group| session.client.writes.includes(group)).collect();
     // A bad timeout goes to the servers as it is, so that they report errors in their own order.
@@ -33,12 +33,14 @@ pub(super) async fn wait(session: &Session, command: &Command, request: Request<
     let marker = replication_marker();
     let (groups, pieces): (_, &[&[u8]]) =
         if written.is_empty() { (all, &[&waiting]) } else { (written, &[&marker, &waiting]) };
-    let waits: Vec<_> =
-        groups.into_iter().map(|group| Blocked::start(session, group, pieces, Effect::Read)).collect();
+    let waits: Vec<_> = groups
+        .into_iter()
+        .map(|group| Blocked::start(&session.groups, group, pieces, Effect::Read))
+        .collect();
     let (mut outcomes, mut interrupted) = (Vec::new(), None);
     let finish_all = async {
         for wait in waits {
-            let (outcome, how) = wait.finish(session, deadline, session.client.interrupted()).await;
+            let (outcome, how) = wait.finish(&session.groups, deadline, session.client.interrupted()).await;
             outcomes.push(outcome);
             interrupted = interrupted.or(how);
         }

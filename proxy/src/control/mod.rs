@@ -1,26 +1,22 @@
 //! The proxy's work outside the request path: following the dashboard and watching servers.
 
-mod dashboard;
 mod follower;
 mod health;
+mod memory;
 mod replicas;
+mod sync;
 
-use std::sync::Arc;
-
-pub use dashboard::Dashboard;
 pub use follower::Follower;
-pub use replicas::{FreshReplicas, Replicas};
 
-use crate::shared::Shared;
+use crate::worker::Shared;
 
 /// Runs until it is cancelled.
-pub async fn run(shared: Arc<Shared>) {
+pub async fn run(shared: &Shared, follower: &Follower) {
     tokio::join!(
-        dashboard::follow(&shared),
-        dashboard::measure_load(&shared),
-        shared.follower.settle(),
+        sync::keep_syncing(shared, follower),
         shared.dashboard.report_scripts(),
-        health::watch(&shared),
-        replicas::watch(&shared)
+        health::watch(&shared.process, &shared.dashboard, follower),
+        replicas::watch(&shared.process, follower),
+        memory::keep_within_limit(&shared.process, &follower.workers),
     );
 }

@@ -6,37 +6,21 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use slotway_link::{Connection, Credentials, Dialer, Info};
 use slotway_topology::Group;
 
-use crate::shared::Shared;
+use super::follower::Follower;
+use crate::process::{FreshReplicas, Process};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// Bounds a round, so that one silent server does not make the other groups' replicas go stale.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(250);
 /// How many of a primary's past offsets are kept; at one a round, about a minute's.
 const MAX_SAMPLES: usize = 600;
-
-/// For each group, the replicas that may serve reads and until when.
-pub type FreshReplicas = HashMap<u16, Vec<(Arc<str>, Instant)>>;
-
-#[derive(Default)]
-pub struct Replicas {
-    pub fresh: ArcSwap<FreshReplicas>,
-    /// Whether any client has sent READONLY. Until then only groups that opted in are probed.
-    requested: AtomicBool,
-}
-
-impl Replicas {
-    pub fn request(&self) {
-        self.requested.store(true, Ordering::Relaxed);
-    }
-}
 
 /// A server's place in a replication history.
 struct Position {
@@ -51,23 +35,22 @@ struct GroupWatch {
     samples: VecDeque<(Instant, Position)>,
 }
 
-pub(super) async fn watch(shared: &Shared) {
-    let credentials = shared.identity.probe_credentials();
+pub(super) async fn watch(process: &Process, follower: &Follower) {
+    let credentials = process.identity.probe_credentials();
     let mut watches: HashMap<u16, GroupWatch> = HashMap::new();
     loop {
         tokio::time::sleep(PROBE_INTERVAL).await;
-        let (routes, requested) =
-            (shared.routes.load_full(), shared.replicas.requested.load(Ordering::Relaxed));
+        let (routes, requested) = (follower.routes(), process.health.wants_replicas.load(Ordering::Relaxed));
         let wanted = |group: &&Group| !group.replicas.is_empty() && (requested || group.replica_reads);
         let rounds = routes.topology.groups.iter().filter(wanted).map(|group| {
             let (mut watch, credentials) = (watches.remove(&group.id).unwrap_or_default(), &credentials);
             async move {
-                ((group.id, watch.round(group, &shared.tls.backend, credentials).await), (group.id, watch))
+                ((group.id, watch.round(group, &process.tls.backend, credentials).await), (group.id, watch))
             }
         });
         let fresh: FreshReplicas;
         (fresh, watches) = join_all(rounds).await.into_iter().unzip();
-        shared.replicas.fresh.store(Arc::new(fresh));
+        process.health.fresh_replicas.store(Arc::new(fresh));
     }
 }
 

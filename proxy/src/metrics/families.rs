@@ -6,7 +6,7 @@ use slotway_topology::api::LATENCY_BOUNDS_US;
 
 use super::PREFIX;
 use super::tally::{Series, Traffic};
-use crate::routes::Routes;
+use slotway_coordination::proxy::Routes;
 
 const MICROSECONDS_PER_SECOND: f64 = 1e6;
 

@@ -4,21 +4,20 @@ mod families;
 mod hot_keys;
 mod tally;
 
-pub use hot_keys::HotKeys;
+pub use hot_keys::{HotKeys, merge as merge_hot_keys};
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
-use slotway_topology::api::Load;
-pub use tally::{Stamp, Tally, Traffic};
+use slotway_coordination::proxy::Routes;
+pub use tally::{RequestStart, Tally, Traffic};
 
-use crate::memory;
-use crate::shared::Shared;
+use crate::base::memory;
 
 const PREFIX: &str = "slotway_proxy";
 
 /// What happens too seldom to need a [`Tally`].
 pub struct Metrics {
     registry: Registry,
-    pub spread_commands: IntCounterVec,
+    pub cross_group_commands: IntCounterVec,
     pub refused_commands: IntCounterVec,
     pub held_requests: IntCounter,
     pub protocol_errors: IntCounter,
@@ -44,7 +43,7 @@ impl Metrics {
         let counters =
             |name, help, labels| register(&registry, IntCounterVec::new(Opts::new(name, help), labels));
         Self {
-            spread_commands: counters(
+            cross_group_commands: counters(
                 "spread_commands_total",
                 "Commands that took several steps across groups.",
                 &["command"],
@@ -88,32 +87,13 @@ impl Metrics {
             registry,
         }
     }
-}
 
-/// What all threads have counted.
-pub async fn traffic(shared: &Shared) -> Traffic {
-    shared.ask_all(|worker| worker.tally.traffic()).await.into_iter().fold(Traffic::default(), Traffic::add)
-}
-
-/// Every metric, in the text exposition format.
-pub async fn render(shared: &Shared) -> String {
-    let mut families = families::of(&traffic(shared).await, &shared.routes.load());
-    shared.metrics.buffer_bytes.set(memory::held_bytes() as i64);
-    families.extend(shared.metrics.registry.gather());
-    TextEncoder::new().encode_to_string(&families).expect("every family has a metric")
-}
-
-/// The summary that the dashboard gets.
-pub async fn load(shared: &Shared) -> Load {
-    let total = traffic(shared).await.total();
-    Load {
-        uptime_ms: shared.started.elapsed().as_millis() as u64,
-        requests: total.requests,
-        errors: total.errors,
-        latency_counts: total.buckets.into(),
-        clients: shared.metrics.clients.get() as u64,
-        buffer_bytes: memory::held_bytes() as u64,
-        hot_keys: hot_keys::merge(shared.ask_all(|worker| worker.hot_keys.busiest()).await.into_iter()),
+    /// Every metric, in the text exposition format.
+    pub fn render(&self, traffic: &Traffic, routes: &Routes) -> String {
+        let mut families = families::of(traffic, routes);
+        self.buffer_bytes.set(memory::held_bytes() as i64);
+        families.extend(self.registry.gather());
+        TextEncoder::new().encode_to_string(&families).expect("every family has a metric")
     }
 }
 

@@ -16,9 +16,9 @@ const ROW_BITS: u32 = 16;
 
 /// Which command a request was and when it was read, in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp(u64);
+pub struct RequestStart(u64);
 
-impl Stamp {
+impl RequestStart {
     /// For what answers no request, or only a part of one.
     pub const NONE: Self = Self(u64::MAX);
 
@@ -28,7 +28,7 @@ impl Stamp {
     }
 }
 
-impl Default for Stamp {
+impl Default for RequestStart {
     fn default() -> Self {
         Self::NONE
     }
@@ -122,15 +122,15 @@ impl Tally {
 
     /// Counts a request that has been read.
     #[inline]
-    pub fn begin(&self, command: Option<CommandId>) -> Stamp {
+    pub fn begin(&self, command: Option<CommandId>) -> RequestStart {
         let row = command.map_or(CommandId::COUNT, |id| id as usize);
         self.commands.borrow_mut()[row].requests += 1;
-        Stamp(self.now_us.get() << ROW_BITS | row as u64)
+        RequestStart(self.now_us.get() << ROW_BITS | row as u64)
     }
 
     /// Counts a reply that is ready.
     #[inline]
-    pub fn finish(&self, stamp: Stamp, failed: bool) {
+    pub fn finish(&self, stamp: RequestStart, failed: bool) {
         if let Some(series) = self.commands.borrow_mut().get_mut(stamp.row()) {
             let elapsed_us = self.now_us.get().saturating_sub(stamp.0 >> ROW_BITS);
             series.observe(self.bucket(elapsed_us), elapsed_us, 1);
@@ -189,7 +189,7 @@ mod tests {
             let stamp = tally.begin(Some(CommandId::Get));
             tally.now_us.set(5 + elapsed_us);
             tally.finish(stamp, failed);
-            tally.finish(Stamp::NONE, true);
+            tally.finish(RequestStart::NONE, true);
         }
         let total = tally.traffic().total();
         assert_eq!((total.requests, total.errors, total.total_us), (4, 1, 201 + (1 << 40)));

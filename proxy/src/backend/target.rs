@@ -1,0 +1,70 @@
+//! Who gets a reply.
+
+use std::rc::Rc;
+
+use tokio::sync::oneshot;
+
+use crate::base::buffer::Buffer;
+use crate::base::fault::{Fault, Outcome};
+
+/// A reply's place in its recipient's order.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket(pub u32);
+
+impl Ticket {
+    /// The place `count` after this one.
+    #[inline]
+    pub fn plus(self, count: usize) -> Self {
+        Self(self.0.wrapping_add(count as u32))
+    }
+}
+
+/// Has many requests in flight, and puts their replies in order itself.
+pub trait Recipient {
+    fn deliver(self: Rc<Self>, ticket: Ticket, reply: &[u8]);
+
+    /// [`Self::deliver`] without a copy.
+    fn deliver_large(self: Rc<Self>, ticket: Ticket, reply: Buffer);
+}
+
+pub enum ReplyTarget {
+    Recipient(Rc<dyn Recipient>, Ticket),
+    Call(oneshot::Sender<Outcome>),
+    /// Is dropped once every earlier request on its connection has ended, however that was.
+    Drain(#[expect(dead_code, reason = "its receiver waits for the drop")] oneshot::Sender<()>),
+    Nobody,
+}
+
+impl ReplyTarget {
+    /// A target whose reply the future gives.
+    pub fn call() -> (Self, impl Future<Output = Outcome>) {
+        let (sender, receiver) = oneshot::channel();
+        (Self::Call(sender), async { receiver.await.expect("a connection answers or fails every request") })
+    }
+
+    /// Whether a client waits for the reply.
+    pub(super) fn is_awaited(&self) -> bool {
+        matches!(self, Self::Recipient(..) | Self::Call(_))
+    }
+
+    /// The same for all requests of one recipient.
+    pub(super) fn recipient_id(&self) -> Option<usize> {
+        if let Self::Recipient(recipient, _) = self { Some(Rc::as_ptr(recipient).addr()) } else { None }
+    }
+
+    #[inline]
+    pub(super) fn deliver(self, reply: &[u8]) {
+        match self {
+            Self::Recipient(recipient, ticket) => recipient.deliver(ticket, reply),
+            Self::Call(sender) => drop(sender.send(Ok(reply.to_vec()))),
+            Self::Drain(_) | Self::Nobody => {}
+        }
+    }
+
+    pub(super) fn fail(self, fault: &Fault) {
+        match self {
+            Self::Call(sender) => drop(sender.send(Err(fault.clone()))),
+            target => target.deliver(&fault.reply()),
+        }
+    }
+}

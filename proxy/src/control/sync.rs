@@ -1,0 +1,132 @@
+//! Registers with the dashboard, and keeps one request open for the next topology. Each request also acknowledges.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use slotway_link::{Address, http};
+use slotway_topology::Topology;
+use slotway_topology::api::{self, Load, SyncAnswer, SyncCall, SyncRequest};
+
+use super::follower::Follower;
+use crate::base::memory;
+use crate::client::Clients;
+use crate::dashboard::RETRY;
+use crate::metrics::merge_hot_keys;
+use crate::worker::Shared;
+
+/// Most topologies settle within this, and are then acknowledged without a request being abandoned.
+const SETTLE_WAIT: Duration = Duration::from_millis(10);
+const LOAD_INTERVAL: Duration = Duration::from_millis(api::SYNC_HOLD_MS / 2);
+/// A longer topology is left out of a sync, which the dashboard would otherwise refuse for ever for its size.
+const MAX_SERVING_BY_BYTES: usize = api::MAX_REQUEST_BYTES / 2;
+
+pub(super) async fn keep_syncing(shared: &Shared, follower: &Follower) {
+    // Measured apart, so that an acknowledgement never waits for the counting.
+    let load = ArcSwapOption::empty();
+    let measuring = async {
+        loop {
+            tokio::time::sleep(LOAD_INTERVAL).await;
+            load.store(Some(Arc::new(measure_load(shared).await)));
+        }
+    };
+    tokio::join!(follow(shared, follower, &load), measuring);
+}
+
+async fn measure_load(shared: &Shared) -> Load {
+    let total = Clients::traffic(&shared.clients).await.total();
+    let hot_keys = shared.clients.ask_all(|clients| clients.thread.hot_keys.busiest()).await;
+    Load {
+        uptime_ms: shared.process.started.elapsed().as_millis() as u64,
+        requests: total.requests,
+        errors: total.errors,
+        latency_counts: total.buckets.into(),
+        clients: shared.process.metrics.clients.get() as u64,
+        buffer_bytes: memory::held_bytes() as u64,
+        hot_keys: merge_hot_keys(hot_keys.into_iter()),
+    }
+}
+
+async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<Load>) {
+    let Shared { process, dashboard, .. } = shared;
+    let identity = &process.identity;
+    let request = SyncRequest {
+        address: identity.address.to_string(),
+        admin_address: identity.admin_address.as_ref().map(Address::to_string),
+        cluster_address: identity.cluster_address.as_ref().map(Address::to_string),
+        secret: identity.secret.clone(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        known_epoch: 0,
+        applied_epoch: 0,
+        load: None,
+        is_leaving: false,
+    };
+    let mut call = SyncCall { request, serving_by: None, knows_group_users: true, progress: None };
+    let (mut backoff, mut last_complaint) = (RETRY, None);
+    let (mut is_leaving, mut acknowledgements) =
+        (process.is_leaving.subscribe(), shared.acknowledgements.subscribe());
+    loop {
+        let progress = acknowledgements.borrow_and_update().progress().clone();
+        // A released dashboard reads only this, and so waits for whole epochs in order.
+        call.request.applied_epoch = progress.applied_epoch();
+        call.progress = Some(progress);
+        call.request.is_leaving = *is_leaving.borrow_and_update();
+        call.request.load = load.swap(None).map(Arc::unwrap_or_clone);
+        let response = tokio::select! {
+            response = dashboard.sync(&identity.id, &call) => response,
+            _ = acknowledgements.changed() => continue,
+            _ = is_leaving.changed() => continue,
+        };
+        process.metrics.dashboard_up.set(i64::from(response.is_ok()));
+        let has_answered = matches!(response, Ok(_) | Err(http::Error::Api { .. }));
+        let outcome = match response {
+            Ok(answer) => accept(shared, follower, answer).await,
+            Err(error) => Err(error.to_string()),
+        };
+        dashboard.set_in_touch(outcome.is_ok());
+        if let Err(cause) = outcome {
+            if last_complaint.as_ref() != Some(&cause) {
+                tracing::warn!(%cause, "cannot follow the dashboard; serving with the last topology");
+            }
+            last_complaint = Some(cause);
+            if has_answered && call.serving_by.is_none() {
+                call.serving_by = serving_by(&follower.routes().topology);
+            }
+            backoff.wait().await;
+            continue;
+        }
+        if last_complaint.take().is_some() {
+            tracing::info!("following the dashboard");
+        }
+        backoff.reset();
+        call.serving_by = None;
+        let epoch = follower.routes().topology.epoch;
+        call.request.known_epoch = epoch;
+        let settled = acknowledgements.wait_for(|all| {
+            all.progress().has_drained(epoch) && all.progress().behind.values().all(|&from| from + 1 < epoch)
+        });
+        let _ = tokio::time::timeout(SETTLE_WAIT, settled).await;
+    }
+}
+
+/// Nothing is taken from a dashboard that cannot be followed, since it does not look after these servers.
+async fn accept(shared: &Shared, follower: &Follower, answer: SyncAnswer) -> Result<(), String> {
+    let topology = answer.response.topology;
+    topology.iter().try_for_each(|topology| follower.routes().check_successor(topology))?;
+    // Before the topology, so that no server that it names is dialled without the group's user.
+    shared.process.health.has_group_users.store(answer.has_group_users, Ordering::Relaxed);
+    if let Some(topology) = topology {
+        let epoch = topology.epoch;
+        shared.dashboard.follow_script_generation(topology.script_generation);
+        follower.apply(topology, &answer.failover_freezes).await;
+        shared.process.metrics.epoch.set(epoch as i64);
+    }
+    Ok(())
+}
+
+/// The topology in use, for a dashboard that may have to recover its store.
+fn serving_by(topology: &Topology) -> Option<Topology> {
+    let fits = serde_json::to_vec(topology).is_ok_and(|json| json.len() <= MAX_SERVING_BY_BYTES);
+    (fits && !topology.groups.is_empty()).then(|| topology.clone())
+}
