@@ -117,7 +117,9 @@ impl FailoverMachine {
         {
             self.run_at_primary.clone_from(&seen.run_id);
             // Its disk may have been at a replica's address a moment ago, and must not be compared with itself.
-            if matches!(view.record.phase, Phase::Down { .. }) && seen.run_id != view.record.run_id {
+            if matches!(view.record.phase, Phase::Down { .. } | Phase::Detaching)
+                && seen.run_id != view.record.run_id
+            {
                 self.phase_since = self.phase_since.max(seen.asked_at);
             }
         }
@@ -210,5 +212,47 @@ impl<'a> Turn<'a> {
     /// [`Self::announce`] about the primary.
     pub(super) fn announce_group(&mut self, kind: Kind, text: impl Into<String>) {
         self.changes.push(Notice(kind, Subject::group(&self.group), text.into()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    #[test]
+    fn a_primary_that_restarts_is_not_compared_with_an_earlier_probe_of_a_replica() {
+        for phase in [Phase::Detaching, Phase::Down { obstacle: String::new() }] {
+            let group = Group { replicas: vec!["r:1".into()], ..Group::new(0, "g".into(), "p:1".into()) };
+            let mut record = Record::default();
+            record.begin_term(&ProbeResult::lone("before", 10));
+            record.phase = phase;
+            let start = Instant::now();
+            let (mut machine, mut probe_results) = (FailoverMachine::new(start), ProbeResults::new());
+            let phases = [("r:1", "moved"), ("p:1", "back"), ("r:1", "replica")].into_iter().zip(1..).map(
+                |((address, run_id), ms)| {
+                    let now = start + Duration::from_millis(ms);
+                    let seen =
+                        ProbeResult { asked_at: now, is_append_only: true, ..ProbeResult::lone(run_id, 10) };
+                    probe_results.insert(address.to_owned(), Arc::new(seen));
+                    let view = View {
+                        now,
+                        group: &group,
+                        record: &record,
+                        probe_results: &probe_results,
+                        quarantined: &BTreeSet::new(),
+                        tally: Tally::count(None, std::iter::empty(), 1, None),
+                        down_after: Duration::from_secs(1),
+                        resume_empty: false,
+                        drain: DrainStatus::Pending,
+                        live_proxies_follow: true,
+                        all_proxies_follow: true,
+                    };
+                    machine.step(&view).record.phase == Phase::Serving
+                },
+            );
+            assert_eq!(Vec::from_iter(phases), [false, false, true]);
+        }
     }
 }
