@@ -86,7 +86,7 @@ impl Attempts {
             self.retries = Retries::default();
         }
         let tried = self.width.min(after.remaining().len());
-        if error == JobError::Outrun && matches!(self.part.work(state), Work::Slots(_)) && tried > 1 {
+        if error == JobError::Outrun && matches!(self.part.work(state), Some(Work::Slots(_))) && tried > 1 {
             self.width = tried / 2;
             return Ok(0);
         }

@@ -3,6 +3,7 @@
 use slotway_topology::api::JobState;
 use slotway_topology::{Group, SlotSet};
 
+use super::life::Aim;
 use crate::Refusal;
 use crate::job::{PartRecord, Step, Work};
 use crate::state::{Claim, Owner, State};
@@ -23,18 +24,15 @@ impl Part {
 
     /// The groups that take part. An attempt is tied to the primaries that they have when it begins.
     pub fn groups(self, state: &State) -> Vec<Group> {
-        let (work, source) = (self.work(state), &self.stored(state).1.source);
-        state
-            .topology
-            .groups
-            .iter()
-            .filter(|group| work.involves(Some(source), &group.name))
-            .cloned()
-            .collect()
+        let source = &self.stored(state).1.source;
+        let takes_part =
+            |group: &&Group| self.work(state).is_some_and(|work| work.involves(Some(source), &group.name));
+        state.topology.groups.iter().filter(takes_part).cloned().collect()
     }
 
-    pub(super) fn work(self, state: &State) -> &Work {
-        state.job(self.job).ok().and_then(|job| job.work.as_ref()).expect("only its own task ends a job")
+    /// `None` if the job is over, as a deposed leader may find it when it reads the store again.
+    pub(super) fn work(self, state: &State) -> Option<&Work> {
+        state.job(self.job).ok()?.work.as_ref()
     }
 
     /// Records the step that is about to be taken.
@@ -54,7 +52,7 @@ impl Part {
 
     /// Fails unless copies that were made among `groups` may become the real keys.
     pub fn require_valid(self, state: &State, groups: &[Group]) -> Result<(), Refusal> {
-        if matches!(state.job(self.job)?.state, JobState::Cancelling | JobState::Stopped) {
+        if Aim::of(state, self.job) != Aim::Complete {
             return Err(Refusal::Conflict("the job has been told to stop".into()));
         }
         require_same_primaries(state, groups)
@@ -79,7 +77,7 @@ impl Part {
     /// Gives frozen `slots` their new owners. This is the one commit that makes copies the real keys.
     pub fn hand_over(self, state: &mut State, groups: &[Group], slots: &SlotSet) -> Result<(), Refusal> {
         self.require_valid(state, groups)?;
-        match self.work(state).clone() {
+        match self.work(state).expect("the job is unfinished").clone() {
             Work::Slots(moves) => {
                 for planned in moves {
                     let moving = planned.slots.within(slots);
