@@ -51,7 +51,8 @@ impl SlotSet {
 
     /// The slots, in order.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = u16> {
-        (0..SLOT_COUNT as u16).filter(|&slot| self.contains(slot))
+        let words = (0..WORDS as u16).filter(|&word| self.0[usize::from(word)] != 0);
+        words.flat_map(|word| word * 64..(word + 1) * 64).filter(|&slot| self.contains(slot))
     }
 
     /// The slots that are in either set.

@@ -13,7 +13,7 @@ use crate::events::Kind;
 const CATCH_UP_PATIENCE: Duration = Duration::from_secs(10);
 /// The replica is close when it reaches an offset within this time of the primary's reaching it.
 const CLOSE_ENOUGH: Duration = Duration::from_millis(100);
-/// How long clients are held for the replica to get the last writes, and again for it to be found.
+/// How long clients wait for the replica to get the last writes, and again for it to be found.
 const FREEZE_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Turn<'_> {

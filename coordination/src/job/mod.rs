@@ -168,9 +168,9 @@ pub enum Step {
     Copy,
     /// Every key is either right on its target or in the backlog.
     CatchUp,
-    /// As in `CatchUp`, and some slots are held, so their share of the backlog can be emptied.
+    /// As in `CatchUp`, and some slots are frozen, so their share of the backlog can be emptied.
     CutOver,
-    /// The targets and their replicas have the held slots' keys, and own them. The proxies are learning so.
+    /// The targets and their replicas have the frozen slots' keys, and own them. The proxies are learning so.
     HandOver,
     /// An import's `CatchUp`, which lasts until it is told to finish.
     Follow,

@@ -30,7 +30,7 @@ pub struct Found {
 
 /// One proxy's latest call.
 #[derive(Clone)]
-pub struct Witness {
+pub struct ProxyCall {
     pub registration: Registration,
     /// The epoch of the topology that it serves by.
     pub epoch: u64,
@@ -40,7 +40,7 @@ pub struct Witness {
     pub is_live: bool,
 }
 
-impl Witness {
+impl ProxyCall {
     /// The id of its cluster, if that is known not to be `cluster_id`.
     pub fn other_cluster(&self, cluster_id: &str) -> Option<&str> {
         self.topology.as_ref().map(|topology| topology.cluster_id.as_str()).filter(|id| *id != cluster_id)
@@ -50,7 +50,7 @@ impl Witness {
 pub struct Sources<'a> {
     pub found: &'a [Found],
     /// The one that is furthest ahead first.
-    pub witnesses: &'a [Witness],
+    pub calls: &'a [ProxyCall],
     pub now_unix_ms: u64,
 }
 
@@ -69,7 +69,7 @@ struct Copies<'a> {
 /// Replaces `state` with the cluster that `sources` describe.
 pub fn rebuild(
     state: &mut State,
-    Sources { found, witnesses, now_unix_ms }: Sources<'_>,
+    Sources { found, calls, now_unix_ms }: Sources<'_>,
     accepts_loss: bool,
     agreed: Option<&[Loss]>,
 ) -> Result<Outcome, Refusal> {
@@ -77,9 +77,9 @@ pub fn rebuild(
     let stamps: Vec<_> = groups.iter().map(|copies| copies.stamp).collect();
     let newest = *stamps.iter().max_by_key(|stamp| stamp.epoch).expect("a server has a stamp");
     let cluster_id = &newest.cluster_id;
-    let witnesses: Vec<_> = witnesses.iter().filter(|it| it.other_cluster(cluster_id).is_none()).collect();
+    let calls: Vec<_> = calls.iter().filter(|it| it.other_cluster(cluster_id).is_none()).collect();
     let stored = Some(&old.topology).filter(|topology| topology.cluster_id == *cluster_id);
-    let offered = witnesses.iter().find_map(|witness| witness.topology.as_deref());
+    let offered = calls.iter().find_map(|call| call.topology.as_deref());
     let latest = offered.into_iter().chain(stored).max_by_key(|topology| topology.epoch);
     let slots = owners::settle(&stamps, latest, accepts_loss, &mut notes).map_err(Refusal::Conflict)?;
 
@@ -88,7 +88,7 @@ pub fn rebuild(
     });
     let losses: Vec<_> = losses.collect();
     let consent = Consent::to(&losses, agreed)?;
-    let known_epochs = witnesses.iter().map(|it| it.epoch).chain([newest.epoch, old.topology.epoch]);
+    let known_epochs = calls.iter().map(|it| it.epoch).chain([newest.epoch, old.topology.epoch]);
     let epoch = known_epochs.max().unwrap_or(0).saturating_add(EPOCH_MARGIN);
     let base = latest.unwrap_or(&old.topology);
     state.topology = Topology {
@@ -128,7 +128,7 @@ pub fn rebuild(
         state,
         now_unix_ms,
     ));
-    keep_proxies(state, &old, &groups, &witnesses, &mut notes);
+    keep_proxies(state, &old, &groups, &calls, &mut notes);
     notes.extend(what_is_lost(stored.is_some(), offered.is_some()));
     Ok(Outcome { notes, losses })
 }
@@ -185,7 +185,7 @@ fn keep_proxies(
     state: &mut State,
     old: &State,
     groups: &[Copies<'_>],
-    witnesses: &[&Witness],
+    calls: &[&ProxyCall],
     notes: &mut Vec<String>,
 ) {
     let mut admitted: Vec<_> = groups.iter().flat_map(|copies| &copies.servers[0].admitted).collect();
@@ -193,7 +193,7 @@ fn keep_proxies(
     admitted.dedup();
     let kept = old.registrations.iter().filter(|(id, _)| admitted.contains(id));
     state.registrations = kept.map(|(id, registration)| (id.clone(), registration.clone())).collect();
-    for Witness { registration, .. } in witnesses.iter().filter(|witness| witness.is_live) {
+    for ProxyCall { registration, .. } in calls.iter().filter(|call| call.is_live) {
         state.registrations.insert(registration.proxy.id.clone(), registration.clone());
         state.topology.proxies.push(registration.proxy.clone());
     }

@@ -1,76 +1,172 @@
-//! What goes wrong.
+//! What goes wrong, and when. Most of it happens to group 0.
 
-use super::leader::Leader;
-use super::network::{Network, index};
-use super::server::{Data, Disk, Persistence, Server, Users};
-use super::world::{DASHBOARD, FIRST_PROXY, NODES, Safeguard, Violation, World};
+use std::time::Duration;
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Weather {
-    /// Anything, to anyone, in any number.
-    Storm,
-    /// A storm, in which addresses, disks and the store also cease to be what they were.
-    MixUps,
-    /// Two hosts exchange addresses, or a name leads astray, and nothing else goes wrong.
-    OneMixUp,
-    /// The replicas freeze and the primary comes back from an old disk, which the operator then chooses.
-    HastyOperator,
-    /// The primary dies, restarts, freezes or is cut off, and meanwhile the dashboard may crash.
-    LostPrimary,
-    /// One observer is paused, or loses the primary, or loses everyone but the replicas.
-    TroubledObserver,
-}
+use slotway_coordination::failover::Phase;
+
+use crate::network::*;
+use crate::server::{Data, Disk, Persistence, Server, Users};
+use crate::setup::{Bug, Weather};
+use crate::store::roles;
+use crate::world::{DOWN_AFTER, World, ms};
+
+/// The length of a weather that is counted in ticks. Those are short during a failover or a freeze, so most of its
+/// faults fall inside one.
+const TICKS: u32 = 90;
+pub const HUNG_GROUP: u16 = 2;
+pub const PRIMARY_HANGS_AFTER: Duration = ms(2500);
 
 impl World<'_> {
-    /// The chance is for each tick, and ticks are short during a failover, so most faults fall inside one.
-    pub(super) fn make_weather(&mut self, tick: u32) -> Result<(), Violation> {
-        let primary = self.names.holders[index(&self.store.group().primary)];
-        match self.setup.weather {
-            Weather::Storm if self.random.u8(..7) == 0 => return self.strike(primary),
-            Weather::MixUps if self.random.u8(..9) == 0 => return self.strike(primary),
-            Weather::MixUps if self.random.u8(..12) == 0 => return self.mix_up(),
+    /// Returns whether the weather goes on.
+    pub fn make_weather(&mut self, tick: u32) -> bool {
+        let (primary, age) = (self.primary(0), self.now - self.weather_since.expect("it has begun"));
+        self.is_stormy =
+            matches!(self.setup.weather, Weather::Storm | Weather::MixUps | Weather::StaleProxies);
+        let weather = self.setup.weather;
+        match weather {
+            Weather::Storm if self.one_in(6) => self.strike(),
+            Weather::Storm if self.one_in(20) => self.start_move([0, 1]),
+            Weather::MixUps if self.one_in(9) => self.strike(),
+            Weather::MixUps if self.one_in(12) => self.mix_up(),
             Weather::OneMixUp if tick == 0 => {
                 let place = self.pick_address();
                 // `replicated` does not promise to ride out the restart of two of the group's servers.
-                let other =
-                    if self.setup.is_replicated { self.members } else { self.pick_other_address(place) };
+                let other = if self.setup.is_replicated { OUTSIDER } else { self.pick_other_address(place) };
                 if self.random.bool() { self.exchange_addresses(place, other) } else { self.mislead(place) }
             }
             Weather::HastyOperator if tick == 20 => {
-                self.network.paused[..self.members].fill(true);
+                self.members(0).for_each(|server| self.network.paused[server] = true);
                 self.restore_disk(primary)
             }
-            Weather::HastyOperator if tick == 60 => return self.accept_loss(),
+            Weather::HastyOperator if tick == 60 => self.accept_loss(0),
             Weather::LostPrimary if tick == 0 => self.lose_primary(primary),
-            Weather::LostPrimary if tick < 20 && self.random.u8(..20) == 0 => self.replace_dashboard(),
-            Weather::TroubledObserver if tick.is_multiple_of(30) => self.trouble_observer(primary),
+            Weather::LostPrimary if tick < 20 && self.one_in(20) => self.replace_leader(),
+            Weather::TroubledObserver => self.trouble_observer(tick, primary),
+            Weather::PlannedWork => {
+                self.plan_work();
+                if self.one_in(60) {
+                    self.replace_leader();
+                }
+                return age < ms(4000);
+            }
+            Weather::HungGroup => {
+                self.members(HUNG_GROUP).for_each(|server| self.network.paused[server] = true);
+                self.find_stuck_writes();
+                self.plan_work();
+                return age < ms(6000);
+            }
+            Weather::CrashLoop => return self.loop_crashes(age),
+            Weather::StaleProxies => {
+                self.plan_work();
+                self.isolate_somebody();
+                return age < ms(8000);
+            }
+            Weather::Island => {
+                let proxy = FIRST_PROXY + self.unlucky_observer % PROXIES;
+                if tick == 0 {
+                    self.network.split(|node| node == primary || node == proxy);
+                }
+                return age < ms(4000);
+            }
+            Weather::NoDashboard => {
+                (self.leader, self.follower) = (None, None);
+                if tick == 10 {
+                    self.reboot(primary + 1);
+                }
+                return age < ms(5000);
+            }
             _ => {}
         }
-        Ok(())
+        tick < TICKS
     }
 
-    fn strike(&mut self, primary: usize) -> Result<(), Violation> {
-        let server = if self.random.bool() { primary } else { self.random.usize(..self.members) };
+    fn strike(&mut self) {
+        let group = u16::from(self.setup.weather == Weather::Storm && self.one_in(4));
+        let server =
+            if self.random.bool() { self.primary(group) } else { self.random.usize(self.members(group)) };
         let node = if self.random.bool() { server } else { self.random.usize(FIRST_PROXY..NODES) };
-        let fault = self.random.u8(..22);
+        let (fault, proxy) = (self.random.u8(..25), self.random.usize(..PROXIES));
         self.trace(format_args!("fault {fault} on server {server}, node {node}"));
         match fault {
             0..=2 if !self.may_stop(server) => {}
             0 | 1 => self.kill(server),
             2 => self.restart(server),
             3 | 4 => self.network.paused[node] = true,
-            5 => self.network.cut[node][self.random.usize(..NODES)] = true,
-            6 => self.partition(),
-            7 | 8 => self.replace_dashboard(),
-            9 => self.stop_dashboard(),
+            5 => {
+                let others = Vec::from_iter(self.members(group).chain(FIRST_PROXY..NODES));
+                self.network.cut[node][others[self.random.usize(..others.len())]] = true;
+            }
+            6 => self.network.split(|_| self.random.bool()),
+            7 | 8 => self.replace_leader(),
+            9 => drop(self.stop_leader()),
             10 | 11 => self.servers[server].save(self.persistence),
-            12..=14 => return self.ask_for_switchover(),
+            12..=14 => self.ask_for_switchover(group),
             15 => self.is_idle = !self.is_idle,
             16 | 17 => self.network = Network::default(),
             18 | 19 => self.heal(),
-            _ => self.store.record_mut().leaving = self.random.choice(&self.store.group().replicas).cloned(),
+            20 => self.kill_proxy(proxy),
+            21 => self.restart_proxy(proxy),
+            22 => self.steer_job(),
+            _ => {
+                let leaving = self.random.choice(&roles(&self.store, group).0.replicas).cloned();
+                self.edit_record(group, |record| record.leaving = leaving);
+            }
         }
-        Ok(())
+    }
+
+    /// Now and then asks for a move or a planned failover on groups 0 and 1.
+    fn plan_work(&mut self) {
+        match self.random.u8(..60) {
+            0..4 => self.start_move([0, 1]),
+            group @ (4 | 5) => self.ask_for_switchover(u16::from(group - 4)),
+            6 if self.one_in(3) => self.steer_job(),
+            _ => {}
+        }
+    }
+
+    /// Now and then pauses a proxy or a dashboard, cuts a proxy off, or lets one of them come back.
+    fn isolate_somebody(&mut self) {
+        let (node, proxy) =
+            (self.random.usize(FIRST_PROXY..NODES), self.random.usize(FIRST_PROXY..FIRST_DASHBOARD));
+        match self.random.u8(..100) {
+            0 | 1 => self.network.paused[node] = true,
+            2 | 3 => self.network.cut[proxy][FIRST_DASHBOARD..].fill(true),
+            4 | 5 => self.network.cut[proxy] = [true; NODES],
+            6..14 => self.network.paused[node] = false,
+            14..17 => self.network.cut[proxy] = [false; NODES],
+            _ => {}
+        }
+    }
+
+    /// Proxy 1 alone is steady. A run of the others is shorter than `down_after`.
+    fn loop_crashes(&mut self, age: Duration) -> bool {
+        let looping: &[usize] = if self.unlucky_observer.is_multiple_of(2) { &[2] } else { &[0, 2] };
+        let is_turn = |period_ms: u128| {
+            age.as_millis() / period_ms != age.saturating_sub(self.elapsed).as_millis() / period_ms
+        };
+        let (restarts, ends) = (is_turn(350), self.random.u64(..200) < self.elapsed.as_millis() as u64);
+        if restarts {
+            looping.iter().for_each(|&number| self.restart_proxy(number));
+            self.restart_follower();
+        } else if ends {
+            let victim = looping[self.random.usize(..looping.len())];
+            self.kill_proxy(victim);
+        }
+        if age < PRIMARY_HANGS_AFTER - ms(1000) {
+            self.plan_work();
+        }
+        let (primary, phase) = (self.primary(0), &roles(&self.store, 0).1.phase);
+        let has_hung = self.members(0).any(|server| self.network.paused[server]);
+        if has_hung && !self.network.paused[primary] {
+            return false;
+        }
+        if age >= PRIMARY_HANGS_AFTER && !has_hung && *phase == Phase::Serving {
+            self.network.paused[primary] = true;
+        }
+        if age > PRIMARY_HANGS_AFTER + 5 * DOWN_AFTER {
+            self.fail("a hung primary was not replaced");
+        }
+        true
     }
 
     fn lose_primary(&mut self, primary: usize) {
@@ -82,9 +178,16 @@ impl World<'_> {
         }
     }
 
-    fn trouble_observer(&mut self, primary: usize) {
-        self.network = Network::default();
+    fn trouble_observer(&mut self, tick: u32, primary: usize) {
         let observer = self.unlucky_observer;
+        // Each run lasts long enough to accuse the primary, if it cannot reach that.
+        if observer == FIRST_PROXY + 2 && tick.is_multiple_of(13) {
+            self.restart_proxy(2);
+        }
+        if !tick.is_multiple_of(30) {
+            return;
+        }
+        self.network = Network::default();
         match self.random.u8(..3) {
             0 => self.network.paused[observer] = true,
             1 => self.network.cut[observer][primary] = true,
@@ -94,17 +197,12 @@ impl World<'_> {
         }
     }
 
-    fn partition(&mut self) {
-        let sides: [bool; NODES] = std::array::from_fn(|_| self.random.bool());
-        self.network.cut = sides.map(|one| sides.map(|other| one != other));
-    }
-
     /// A restart between CONFIG REWRITE and the dashboard's next look finds the fence open, which nothing can prevent.
-    pub(super) fn may_stop(&self, number: usize) -> bool {
-        !self.servers[number].has_saved_users() || !self.setup.has(Safeguard::SavingUsersAsOff)
+    pub fn may_stop(&self, number: usize) -> bool {
+        !self.servers[number].has_saved_users() || self.setup.has(Bug::SavedUsersStay)
     }
 
-    pub(super) fn kill(&mut self, number: usize) {
+    pub fn kill(&mut self, number: usize) {
         let server = &mut self.servers[number];
         if self.persistence == Persistence::AppendOnly {
             server.save(self.persistence);
@@ -115,15 +213,15 @@ impl World<'_> {
     }
 
     /// One time in four the disk is lost as well.
-    fn restart(&mut self, number: usize) {
+    pub fn restart(&mut self, number: usize) {
         self.kill(number);
-        if number < self.members && self.random.u8(..4) == 0 {
+        if number != OUTSIDER && self.one_in(4) {
             self.servers[number].disk = Disk::default();
         }
         self.reboot(number);
     }
 
-    pub(super) fn reboot(&mut self, number: usize) {
+    pub fn reboot(&mut self, number: usize) {
         self.kill(number);
         let name = self.new_name();
         let server = &mut self.servers[number];
@@ -132,29 +230,5 @@ impl World<'_> {
             "server {number} starts run {name} with {} keys",
             self.servers[number].data.keys().count()
         ));
-    }
-
-    fn stop_dashboard(&mut self) {
-        let was_leading = self.leader.take().is_some();
-        self.statistics.interrupted += u64::from(was_leading && self.store.record().phase.is_changing());
-    }
-
-    pub(super) fn replace_dashboard(&mut self) {
-        self.stop_dashboard();
-        (self.leader, self.network.paused[DASHBOARD]) = (Some(Leader::new(self.new_name(), self.now)), false);
-    }
-
-    pub(super) fn heal(&mut self) {
-        self.network = Network::default();
-        self.store.record_mut().leaving = None;
-        self.put_addresses_right();
-        if self.leader.is_none() {
-            self.replace_dashboard();
-        }
-        for number in 0..self.servers.len() {
-            if self.servers[number].run.is_none() {
-                self.restart(number);
-            }
-        }
     }
 }

@@ -1,193 +1,256 @@
-//! A model of the leading dashboard's tasks, around the real failover machine.
+//! A leading dashboard's tasks, around the real failover machines and drains.
 
+use std::rc::Rc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use slotway_coordination::detector::Suspicion;
+use slotway_coordination::Refusal;
+use slotway_coordination::drain::{Drain, Step};
 use slotway_coordination::failover::{
-    DrainStatus, FailoverMachine, Phase, ProbeResult, ProbeResults, Record, Tally, View, without_twins,
+    DrainStatus, FailoverMachine, ProbeResult, ProbeResults, View, without_twins,
 };
+use slotway_coordination::presence::{Observers, Presence};
 use slotway_coordination::state::State;
 use slotway_topology::Group;
 
-use super::monitor::Probe;
-use super::network::{address, index};
-use super::proxy::Watch;
-use super::store::GROUP_ID;
-use super::world::{DASHBOARD, DOWN_AFTER, FIRST_PROXY, PROXIES, Violation, World};
+use crate::calls::OpenPoll;
+use crate::monitor::{CALL_TIMEOUT, Pass, Probe};
+use crate::mover::Mover;
+use crate::network::{FIRST_PROXY, address, group_of, index};
+use crate::setup::Bug;
+use crate::store::roles;
+use crate::watch::Watch;
+use crate::world::{DOWN_AFTER, World, ms};
 
-const REPORT_LIFETIME: Duration = Duration::from_millis(2500);
-const PROXY_TIMEOUT: Duration = Duration::from_millis(1500);
-const DRAIN_PATIENCE: Duration = Duration::from_millis(200);
-const FIRST_PROBE_PATIENCE: Duration = Duration::from_millis(500);
+const FIRST_PROBE_PATIENCE: Duration = ms(500);
 
 /// What a term knows of its store's age. Nothing is stored or ordered unless that is current.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Standing {
+pub enum Freshness {
     CheckingSince(Instant),
     Current,
     Behind,
 }
 
-/// What dies with the dashboard.
-pub(super) struct Leader {
-    /// Names it in the stamps that it issues.
-    pub term: String,
-    pub standing: Standing,
-    machine: FailoverMachine,
-    watch: Watch,
+/// What dies with a term.
+pub struct Leader {
+    pub term: u64,
+    pub node: usize,
+    /// The latest that it knows to be stored.
+    pub state: Rc<State>,
+    /// Whether a write has failed, so that the next commit first reads the store.
+    pub is_unsure: bool,
+    /// An operator repeats a command that fails, which the simulation spares itself.
+    pub is_serving_operator: bool,
+    /// When a deposed one finds out.
+    pub ends_at: Option<Instant>,
+    pub freshness: Freshness,
     /// By address.
     pub probes: [Option<Probe>; FIRST_PROXY],
-    /// By proxy: when it reported, about which address, and what.
-    pub reports: [Option<(Instant, usize, Option<Suspicion>)>; PROXIES],
-    pub applied: [u64; PROXIES],
-    /// By proxy: for how long it has been silent while this dashboard ran.
-    silence: [Duration; PROXIES],
-    draining_since: Option<Instant>,
-    drain: DrainStatus,
+    pub passes: [Option<Pass>; FIRST_PROXY],
+    pub presence: Presence,
+    pub observers: Observers,
+    pub polls: Vec<OpenPoll>,
+    /// For how long it has run since it last looked for silent proxies.
+    pub unswept: Duration,
+    pub mover: Option<Mover>,
     pub hurry: bool,
+    watch: Watch,
+    /// By group.
+    steering: Vec<Steering>,
+}
+
+struct Steering {
+    machine: FailoverMachine,
+    /// A planned failover's freeze, and how far it has been drained.
+    drain: Option<(u64, Draining, DrainStatus)>,
+}
+
+/// A [`Drain`] that is being followed.
+pub struct Draining {
+    drain: Drain,
+    /// Whom it has fenced, and when.
+    fenced: Option<(Vec<String>, Instant)>,
+}
+
+impl Draining {
+    pub fn new(drain: Drain) -> Self {
+        Self { drain, fenced: None }
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.drain.epoch()
+    }
 }
 
 impl Leader {
-    pub(super) fn new(name: u64, now: Instant) -> Self {
+    pub fn new(term: u64, node: usize, state: Rc<State>, now: Instant) -> Self {
         Self {
-            term: name.to_string(),
-            standing: Standing::CheckingSince(now),
-            machine: FailoverMachine::new(now),
-            watch: Watch::new(0, now),
+            is_unsure: false,
+            is_serving_operator: false,
+            ends_at: None,
+            freshness: Freshness::CheckingSince(now),
             probes: Default::default(),
-            reports: [None; PROXIES],
-            applied: [0; PROXIES],
-            silence: [Duration::ZERO; PROXIES],
-            draining_since: None,
-            drain: DrainStatus::Pending,
+            passes: Default::default(),
+            presence: Presence::default(),
+            observers: Observers::new(&state, now),
+            polls: Vec::new(),
+            unswept: Duration::ZERO,
+            mover: None,
             hurry: false,
+            watch: Watch::default(),
+            steering: Vec::new(),
+            term,
+            node,
+            state,
         }
     }
 
     /// A server in quarantine has none.
-    pub(super) fn probe_result(&self, address: &str) -> Option<&ProbeResult> {
+    pub fn probe_result(&self, address: &str) -> Option<&ProbeResult> {
         self.probes[index(address)].as_ref().filter(|probe| !probe.is_quarantined()).map(|probe| &*probe.seen)
     }
 
-    pub(super) fn probe_results(&self, group: &Group) -> ProbeResults {
-        let usable = self.answers().filter(|(_, probe)| !probe.is_quarantined());
+    pub fn probe_results(&self, group: &Group) -> ProbeResults {
+        let usable =
+            self.answers().filter(|(place, it)| group_of(*place) == group.id && !it.is_quarantined());
         without_twins(group, usable.map(|(place, probe)| (address(place), probe.seen.clone())).collect())
     }
 
     /// The addresses at which a server answers.
-    pub(super) fn answers(&self) -> impl Iterator<Item = (usize, &Probe)> {
+    pub fn answers(&self) -> impl Iterator<Item = (usize, &Probe)> {
         self.probes.iter().enumerate().filter_map(|(place, probe)| Some((place, probe.as_ref()?)))
-    }
-
-    fn tally(&self, own: Option<Suspicion>, now: Instant) -> Tally {
-        let live = (0..PROXIES).filter(|&proxy| self.silence[proxy] < PROXY_TIMEOUT);
-        let opinions = live.clone().filter_map(|proxy| {
-            let (at, about, verdict) = self.reports[proxy]?;
-            verdict.filter(|_| about == self.watch.primary && now - at < REPORT_LIFETIME)
-        });
-        Tally::count(own, opinions, 1 + live.count(), None)
     }
 }
 
 impl World<'_> {
-    pub(super) fn run_dashboard(&mut self, elapsed: Duration) -> Result<(), Violation> {
-        (0..self.members).for_each(|place| self.run_monitor(place));
-        let Some(leader) = self.leader.as_mut().filter(|_| !self.network.paused[DASHBOARD]) else {
-            return Ok(());
-        };
-        if let Standing::CheckingSince(since) = leader.standing
-            && (leader.answers().count() == self.members || self.now - since > FIRST_PROBE_PATIENCE)
+    pub fn lead(&mut self, leader: &mut Leader) {
+        let places = self.places();
+        self.take_calls(leader);
+        places.iter().for_each(|&place| self.run_monitor(leader, place));
+        if let Freshness::CheckingSince(since) = leader.freshness
+            && (leader.answers().count() == places.len() || self.now - since > FIRST_PROBE_PATIENCE)
         {
-            (leader.standing, leader.machine) = (Standing::Current, FailoverMachine::new(self.now));
+            let steering = |_| Steering { machine: FailoverMachine::new(self.now), drain: None };
+            (leader.freshness, leader.steering) = (Freshness::Current, self.groups().map(steering).collect());
         }
-        if leader.standing != Standing::Current {
-            return Ok(());
-        }
-        for proxy in 0..PROXIES {
-            let has_called = leader.reports[proxy].is_some_and(|(at, ..)| self.now - at <= elapsed);
-            leader.silence[proxy] = if has_called { Duration::ZERO } else { leader.silence[proxy] + elapsed };
-            self.store.fences[proxy].take_if(|epoch| leader.applied[proxy] >= *epoch);
-        }
-        self.judge_term()?;
-        self.keep_draining();
-        self.steer()
-    }
-
-    /// Places the hold, waits for the proxies and fences those that stay behind.
-    fn keep_draining(&mut self) {
-        let (store, leader) = (&mut self.store, self.leader.as_mut().expect("it is running"));
-        if !matches!(store.record().phase, Phase::Draining { .. }) {
-            (leader.draining_since, leader.drain) = (None, DrainStatus::Pending);
+        leader.hurry = false;
+        if leader.freshness != Freshness::Current {
             return;
         }
-        let hold = store.hold().unwrap_or_else(|| store.place_hold(&leader.term));
-        let is_overdue = self.now - *leader.draining_since.get_or_insert(self.now) > DRAIN_PATIENCE;
-        let place = index(&store.group().primary);
-        let primary = &self.servers[self.names.resolve(DASHBOARD, place)];
-        let is_cleared = primary.run.is_some_and(|run| run.to_string() == store.record().run_id);
-        let mut is_quiet = true;
-        for proxy in (0..PROXIES).filter(|&proxy| leader.applied[proxy] < hold) {
-            store.fences[proxy] = if is_overdue { Some(hold) } else { store.fences[proxy] };
-            let may_return = self.deliveries[place].as_ref().is_some_and(|delivery| delivery.proxies[proxy]);
-            is_quiet &= is_overdue && is_cleared && !primary.admits(proxy) && !may_return;
+        self.register_callers(leader);
+        self.sweep(leader);
+        self.probe_primaries(leader.node, &mut leader.watch, &leader.state.topology);
+        leader.observers.own.clone_from(&leader.watch.suspects);
+        let mut steering = std::mem::take(&mut leader.steering);
+        for (group, steering) in self.groups().zip(&mut steering) {
+            let status = self.keep_draining(leader, group, &mut steering.drain);
+            self.steer(leader, group, &mut steering.machine, status);
         }
-        if is_quiet && leader.drain == DrainStatus::Pending {
-            leader.drain = DrainStatus::QuietSince(self.now);
-        }
+        leader.steering = steering;
+        self.run_job(leader);
+        self.answer_polls(leader);
     }
 
-    fn steer(&mut self) -> Result<(), Violation> {
-        let (group, record) = (self.store.group(), self.store.record());
-        let primary = index(&group.primary);
-        let is_alive = self.is_alive_to(DASHBOARD, primary);
-        let leader = self.leader.as_mut().expect("it is running");
-        let own = leader.watch.probe(primary, is_alive, self.now);
-        let proxies_follow = (0..PROXIES)
-            .all(|proxy| leader.applied[proxy] >= self.store.epoch() || self.store.fences[proxy].is_some());
-        let (tally, probe_results) = (leader.tally(own, self.now), leader.probe_results(group));
-        let quarantined = leader.answers().filter(|(_, probe)| probe.is_quarantined());
-        let quarantined = quarantined.map(|(place, _)| address(place)).collect();
-        let decision = leader.machine.step(&View {
+    fn keep_draining(
+        &mut self,
+        leader: &mut Leader,
+        group: u16,
+        drain: &mut Option<(u64, Draining, DrainStatus)>,
+    ) -> DrainStatus {
+        let is_draining = leader.state.is_draining(group);
+        drain.take_if(|(freeze, ..)| !is_draining || leader.state.failover_freeze(group) != Some(*freeze));
+        if is_draining && drain.is_none() {
+            match self.commit(leader, |state, _| state.freeze_for_failover(group)) {
+                Err(refusal) => return DrainStatus::Failed(refusal.to_string()),
+                Ok(freeze) => {
+                    *drain = freeze.map(|id| {
+                        (id, Draining::new(Drain::of_freeze(id, vec![group], self.now)), DrainStatus::Pending)
+                    });
+                }
+            }
+        }
+        let Some((_, draining, status)) = drain else { return DrainStatus::Pending };
+        if *status == DrainStatus::Pending
+            && let Poll::Ready(outcome) = self.drain(leader, draining)
+        {
+            *status = outcome
+                .map_or_else(|it| DrainStatus::Failed(it.to_string()), |_| DrainStatus::QuietSince(self.now));
+        }
+        status.clone()
+    }
+
+    /// Ends with whether the proxies are quiet, rather than the drain given up.
+    pub fn drain(
+        &mut self,
+        leader: &mut Leader,
+        Draining { drain, fenced }: &mut Draining,
+    ) -> Poll<Result<bool, Refusal>> {
+        let Some((ids, fenced_at)) = fenced else {
+            return match drain.step(&leader.state, &leader.presence, self.now) {
+                Step::Wait(_) => Poll::Pending,
+                Step::Done => Poll::Ready(Ok(true)),
+                Step::GiveUp(_) => Poll::Ready(Ok(false)),
+                Step::Fence => {
+                    let ids = self.commit(leader, |state, presence| Ok(drain.fence(state, presence)))?;
+                    *fenced = Some((ids, self.now));
+                    if self.setup.has(Bug::FenceIsNotConfirmed) {
+                        Poll::Ready(Ok(true))
+                    } else {
+                        Poll::Pending
+                    }
+                }
+            };
+        };
+        for &id in drain.groups() {
+            let group = roles(&leader.state, id).0;
+            let pass =
+                leader.passes[index(&group.primary)].as_ref().filter(|it| it.seen.asked_at > *fenced_at);
+            if pass.is_none() && self.now - *fenced_at < CALL_TIMEOUT {
+                return Poll::Pending;
+            }
+            let admitted = pass.map(|pass| pass.admitted.ids()).unwrap_or_default();
+            drain.confirm(
+                (&leader.state, &leader.presence),
+                ids,
+                group,
+                pass.map(|it| (&*it.seen, &admitted[..])),
+            )?;
+        }
+        Poll::Ready(Ok(true))
+    }
+
+    fn steer(&mut self, leader: &mut Leader, id: u16, machine: &mut FailoverMachine, drain: DrainStatus) {
+        let state = leader.state.clone();
+        let (group, record) = roles(&state, id);
+        let mut tally = leader.observers.tally(&state, group, DOWN_AFTER, None, self.now);
+        if self.setup.has(Bug::DeadIdsVote) {
+            tally.quorum = (state.topology.proxies.len() + 2) / 2 + 1;
+        }
+        let quarantined =
+            leader.answers().filter(|(place, it)| group_of(*place) == id && it.is_quarantined());
+        let (live_proxies_follow, all_proxies_follow) = leader.presence.follow(&state, id);
+        let decision = machine.step(&View {
             now: self.now,
-            group,
-            record,
-            probe_results: &probe_results,
-            quarantined: &quarantined,
-            tally,
+            probe_results: &leader.probe_results(group),
+            quarantined: &quarantined.map(|(place, _)| address(place)).collect(),
             down_after: DOWN_AFTER,
             resume_empty: false,
-            drain: leader.drain.clone(),
-            live_proxies_follow: proxies_follow,
-            all_proxies_follow: proxies_follow,
+            group,
+            record,
+            tally,
+            drain,
+            live_proxies_follow,
+            all_proxies_follow,
         });
-        leader.hurry = decision.hurry;
-        // Now and then the store is away.
-        if (&decision.group, &decision.record) == (group, record) || self.random.u8(..10) == 0 {
-            return Ok(());
+        leader.hurry |= decision.hurry;
+        // Now and then the store is slow.
+        if (&decision.group, &decision.record) == (group, record) || self.one_in(10) {
+            return;
         }
         for notice in &decision.changes {
             self.trace(format_args!("{} {}: {}", notice.0.name(), notice.1, notice.2));
         }
-        self.commit(decision.group, decision.record)
-    }
-
-    pub(super) fn commit(&mut self, group: Group, record: Record) -> Result<(), Violation> {
-        self.trace(format_args!("{} {record:?}", group.primary));
-        let before = self.change_store(|state| {
-            state.topology.holds.retain(|_| record.phase.freezes_slots());
-            state.topology.groups[0] = group;
-            state.records.insert(GROUP_ID, record);
-        });
-        self.judge_change(&before.records[&GROUP_ID])
-    }
-
-    /// Returns the state before.
-    pub(super) fn change_store(&mut self, change: impl FnOnce(&mut State)) -> State {
-        self.store.change(&self.leader.as_ref().expect("only a leader writes").term, change)
-    }
-
-    /// The leader, if it runs and may change things.
-    pub(super) fn acting_leader(&self) -> Option<&Leader> {
-        self.leader.as_ref().filter(|it| it.standing == Standing::Current && !self.network.paused[DASHBOARD])
+        let _ = self.commit(leader, |state, _| Ok(state.store_decision(group, record, &decision)));
     }
 }

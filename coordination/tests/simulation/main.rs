@@ -1,26 +1,47 @@
-//! Drives the real policy through seeded schedules of crashes, pauses, partitions and mix-ups, in virtual time.
+//! Drives a whole cluster through seeded schedules of faults and planned work, in virtual time.
 //!
-//! The servers, the proxies, the operator and the dashboard's tasks are models. The failover machine, the orders, the judgement
-//! of whose data a server holds, the stamps, the plan of `recover`, the tally and each observer's failure detector are the code
-//! that ships. A failure names its seed. `SLOTWAY_TEST_SEED=A-B` runs other seeds, and a single one prints what
-//! happened.
+//! Every decision is made by the code that ships. The servers, the network, the store, the clients, the operator and
+//! the tasks that carry decisions out are models. A failure names its seed. `SLOTWAY_TEST_SEED=A-B` runs other seeds,
+//! and a single one prints what happened.
+//!
+//! | Files | Hold |
+//! |---|---|
+//! | `world`, `setup`, `healing` | A schedule from start to end |
+//! | `faults`, `mix_ups`, `operator` | What happens to the cluster |
+//! | `promises`, `service` | The checkers |
+//! | `proxy`, `clients`, `requests`, `watch` | A proxy |
+//! | `election`, `leader`, `calls`, `monitor`, `mover`, `store` | The dashboards |
+//! | `server`, `replication`, `network`, `messages` | What those run on |
+//! | `planted` | Bugs that the checkers must find |
 
+mod calls;
+mod clients;
+mod election;
 mod faults;
+mod healing;
 mod leader;
+mod messages;
 mod mix_ups;
 mod monitor;
+mod mover;
 mod network;
 mod operator;
+mod planted;
 mod promises;
 mod proxy;
+mod replication;
+mod requests;
 mod server;
+mod service;
+mod setup;
 mod store;
+mod watch;
 mod world;
 
 use std::ops::Range;
 
-use faults::Weather;
-use world::{Safeguard, Setup, Statistics, World};
+use setup::{Setup, Statistics, Weather};
+use world::World;
 
 fn seeds(default_count: u64) -> Range<u64> {
     let Ok(text) = std::env::var("SLOTWAY_TEST_SEED") else { return 0..default_count };
@@ -39,29 +60,20 @@ fn explore(setup: Setup, default_count: u64) -> Result<Statistics, String> {
     Ok(statistics)
 }
 
-/// Fails unless some schedule breaks each of the promises that `signs` name.
-fn assert_broken(setup: Setup, signs: &[&str]) {
-    let mut missing = signs.to_vec();
-    for seed in seeds(2000) {
-        if let Err(violation) = World::new(setup, seed, false, &mut Statistics::default()).run() {
-            missing.retain(|sign| !violation.contains(sign));
-        }
-        if missing.is_empty() {
-            return;
-        }
-    }
-    panic!("no schedule showed {missing:?}");
-}
-
-const STORM: Setup = Setup { is_replicated: false, weather: Weather::Storm, without: None };
+const STORM: Setup = Setup { is_replicated: false, weather: Weather::Storm, bug: None };
 const MIX_UPS: Setup = Setup { weather: Weather::MixUps, ..STORM };
 
 /// A simulation in which nothing happens would prove nothing.
-fn assert_eventful(statistics: &Statistics) {
-    let Statistics { failovers, switchovers, rollbacks, resumptions, interrupted, accepted_losses, .. } =
-        *statistics;
-    let counts = [failovers, switchovers, rollbacks, resumptions, interrupted, accepted_losses];
-    assert!(counts.iter().all(|&count| count * 100 >= statistics.schedules), "{statistics:?}");
+#[track_caller]
+fn assert_common(statistics: &Statistics, counts: impl IntoIterator<Item = u64>) {
+    // A few seeds that are being looked into need not show everything.
+    let is_common = |count: u64| count * 100 >= statistics.schedules || statistics.schedules < 10;
+    assert!(counts.into_iter().all(is_common), "{statistics:?}");
+}
+
+fn assert_eventful(it: &Statistics) {
+    assert_common(it, [it.failovers, it.switchovers, it.rollbacks, it.resumptions, it.interrupted]);
+    assert_common(it, [it.accepted_losses, it.hand_overs, it.interrupted_moves, it.fences, it.late_calls]);
 }
 
 #[test]
@@ -74,13 +86,12 @@ fn async_loses_no_settled_write_and_a_planned_failover_none_at_all() {
     assert_eventful(&explore(STORM, 200).unwrap());
 }
 
-fn assert_mixed_up(statistics: &Statistics) {
-    let Statistics { exchanges, stale_names, restored_disks, restored_stores, fences_restored, .. } =
-        *statistics;
-    let Statistics { full_syncs, stated_losses, recoveries, wipes, backups_chosen, .. } = *statistics;
-    let faults = [exchanges, stale_names, restored_disks, restored_stores, fences_restored];
-    let mut counts = faults.into_iter().chain([full_syncs, stated_losses, recoveries, wipes, backups_chosen]);
-    assert!(counts.all(|count| count * 100 >= statistics.schedules), "{statistics:?}");
+fn assert_mixed_up(it: &Statistics) {
+    assert_common(
+        it,
+        [it.exchanges, it.stale_names, it.restored_disks, it.restored_stores, it.fences_restored],
+    );
+    assert_common(it, [it.full_syncs, it.stated_losses, it.recoveries, it.wipes, it.backups_chosen]);
 }
 
 #[test]
@@ -125,27 +136,54 @@ fn one_observers_trouble_causes_no_failover() {
     assert_eq!((statistics.failovers, statistics.outages), (0, 0));
 }
 
-#[test]
-fn without_the_fence_data_is_lost() {
-    let violation = explore(Setup { without: Some(Safeguard::Fence), ..STORM }, 600).unwrap_err();
-    assert!(violation.contains("lost"), "{violation}");
+/// Both kinds of durability, in each of which planned work has to have been done.
+fn explore_work(weather: Weather, count: u64) -> [Statistics; 2] {
+    [false, true].map(|is_replicated| {
+        let statistics = explore(Setup { is_replicated, weather, ..STORM }, count).unwrap();
+        assert_common(&statistics, [statistics.hand_overs, statistics.switchovers]);
+        statistics
+    })
 }
 
 #[test]
-fn without_the_stamp_check_data_is_destroyed() {
-    let setup = Setup { is_replicated: true, without: Some(Safeguard::StampCheck), ..MIX_UPS };
-    assert_broken(setup, &["another's data was overwritten", "serves without it"]);
-    assert_broken(Setup { weather: Weather::HastyOperator, ..setup }, &["its last copy"]);
+fn planned_work_loses_nothing_and_fails_no_request() {
+    for it in explore_work(Weather::PlannedWork, 30) {
+        assert_common(&it, [it.cancelled_moves, it.interrupted, it.interrupted_moves, it.late_calls]);
+        assert_eq!([it.failed_requests, it.fences, it.outages], [0; 3]);
+    }
 }
 
 #[test]
-fn without_the_groups_users_a_proxy_writes_to_anothers_server() {
-    let setup = Setup { weather: Weather::OneMixUp, without: Some(Safeguard::Fence), ..STORM };
-    assert_broken(setup, &["a proxy wrote to another's server"]);
+fn a_hung_group_delays_and_fences_nothing_on_the_others() {
+    for it in explore_work(Weather::HungGroup, 15) {
+        assert_common(&it, [it.freezes_given_up]);
+        assert_eq!(it.fences, 0);
+    }
 }
 
 #[test]
-fn users_that_stay_in_a_file_cost_data() {
-    let setup = Setup { is_replicated: true, without: Some(Safeguard::SavingUsersAsOff), ..MIX_UPS };
-    assert_broken(setup, &["was lost"]);
+fn a_crash_loop_delays_neither_a_freeze_nor_a_failover() {
+    for it in explore_work(Weather::CrashLoop, 20) {
+        assert_common(&it, [it.fences]);
+        assert!(it.failovers >= it.schedules, "{it:?}");
+    }
+}
+
+#[test]
+fn a_slot_has_one_writer_whatever_a_proxy_or_a_leader_has_missed() {
+    for it in explore_work(Weather::StaleProxies, 40) {
+        assert_common(&it, [it.fences, it.refused_commits, it.interrupted_moves]);
+    }
+}
+
+#[test]
+fn a_proxy_that_is_cut_off_with_a_primary_stops_writing_to_it() {
+    let statistics = explore(Setup { weather: Weather::Island, ..STORM }, 10).unwrap();
+    assert!(statistics.failovers >= statistics.schedules, "{statistics:?}");
+}
+
+#[test]
+fn a_replica_that_restarts_without_a_dashboard_stops_no_write() {
+    let statistics = explore(Setup { weather: Weather::NoDashboard, ..STORM }, 10).unwrap();
+    assert!(statistics.full_syncs >= statistics.schedules, "{statistics:?}");
 }

@@ -1,31 +1,31 @@
-//! Faults that change who is who.
+//! Faults that change who is who. They happen to group 0.
 
 use fastrand::Rng;
 use slotway_topology::Group;
 
-use super::network::{Names, address, index};
-use super::server::{Disk, Persistence, Server, Write};
-use super::store::{CLUSTER_ID, GROUP_ID, Store};
-use super::world::{DASHBOARD, FIRST_PROXY, NODES, PROXIES, Violation, World};
+use crate::network::*;
+use crate::server::{Disk, Entry, Persistence, ProxySet, Server, Write};
+use crate::store::{CLUSTER_ID, new_state, roles};
+use crate::world::World;
 
-/// A running primary that is not the group's: another group's, another cluster's, or a stranger without a stamp.
-pub(super) fn outsider(number: usize, random: &mut Rng) -> Server {
+/// A running primary that is not in the store: another group's, another cluster's, or a stranger without a stamp.
+pub fn outsider(random: &mut Rng) -> Server {
     let mut disk = Disk::default();
-    disk.data.writes.extend((0..random.u32(1..400)).map(|key| Write::MAX - key));
-    let owner = [Some((CLUSTER_ID, GROUP_ID + 1)), Some(("theirs", GROUP_ID)), None][random.usize(..3)];
+    (0..random.u32(1..400)).for_each(|key| disk.data.apply(Entry::Put(Write::MAX - key)));
+    let owner = [Some((CLUSTER_ID, group_of(OUTSIDER))), Some(("theirs", 0)), None][random.usize(..3)];
     if let Some((cluster_id, id)) = owner {
-        let store = Store::new(cluster_id, Group::new(id, "other".into(), address(number)));
-        disk.data.write_stamp(store.state.stamp(store.group()).expect("it was issued"));
+        let state = new_state(cluster_id, vec![Group::new(id, "other".into(), address(OUTSIDER))]);
+        disk.data.write_stamp(state.stamp(&state.topology.groups[0]).expect("it was issued"));
     }
-    let mut server = Server::boot(number as u64, disk, None, 100);
+    let mut server = Server::boot(OUTSIDER as u64, disk, None, 100);
     if let Some((CLUSTER_ID, id)) = owner {
-        (server.users.proxies, server.users.group) = ([true; PROXIES], id);
+        (server.users.proxies, server.users.group) = (ProxySet::ALL, id);
     }
     server
 }
 
 impl World<'_> {
-    pub(super) fn mix_up(&mut self) -> Result<(), Violation> {
+    pub fn mix_up(&mut self) {
         let (place, fault) = (self.pick_address(), self.random.u8(..18));
         let (server, other) = (self.names.holders[place], self.pick_other_address(place));
         self.trace(format_args!("mix-up {fault} at {}", address(place)));
@@ -35,37 +35,35 @@ impl World<'_> {
             6 => self.names.stale = Default::default(),
             7 => self.back_up(server),
             8 => self.restore_disk(server),
-            9 | 10 => return self.restore_store(),
-            11 | 12 if server < self.members && self.servers[server].run.is_some() => {
+            9 | 10 => self.restore_store(),
+            11 | 12 if server != OUTSIDER && self.servers[server].run.is_some() => {
                 self.servers[server].rewrite(true)
             }
-            13 if self.begin_maintenance() => {
-                self.restore_disk(self.names.holders[index(&self.store.group().primary)])
-            }
+            13 if self.begin_maintenance() => self.restore_disk(self.primary(0)),
             // An impatient operator, who does not wait for the servers that are away.
-            14..=16 => return self.accept_loss(),
-            _ => return self.wipe(place),
+            14..=16 => self.accept_loss(0),
+            _ => self.wipe(place),
         }
-        Ok(())
     }
 
     /// The primary's, more often than not.
-    pub(super) fn pick_address(&mut self) -> usize {
+    pub fn pick_address(&mut self) -> usize {
         if self.random.bool() {
-            index(&self.store.group().primary)
+            index(&roles(&self.store, 0).0.primary)
         } else {
-            self.random.usize(..self.members)
+            self.random.usize(self.members(0))
         }
     }
 
     /// Another of the group's addresses, or as often the outsider's.
-    pub(super) fn pick_other_address(&mut self, place: usize) -> usize {
-        let sibling = (place + self.random.usize(1..self.members)) % self.members;
-        if self.random.bool() { sibling } else { self.members }
+    pub fn pick_other_address(&mut self, place: usize) -> usize {
+        let count = self.members(0).len();
+        let sibling = (place + self.random.usize(1..count)) % count;
+        if self.random.bool() { sibling } else { OUTSIDER }
     }
 
     /// Two hosts restart, each with its own disk and the other's address.
-    pub(super) fn exchange_addresses(&mut self, place: usize, other: usize) {
+    pub fn exchange_addresses(&mut self, place: usize, other: usize) {
         let servers = [place, other].map(|address| self.names.holders[address]);
         if servers.iter().all(|&server| self.may_stop(server)) {
             self.trace(format_args!("servers {servers:?} exchange addresses"));
@@ -75,20 +73,18 @@ impl World<'_> {
         }
     }
 
-    /// For the dashboard, a proxy or a replica, the address leads to another server.
-    pub(super) fn mislead(&mut self, place: usize) {
-        let nodes = [DASHBOARD, self.random.usize(FIRST_PROXY..NODES), self.random.usize(..self.members)];
+    /// For the leader, any observer or a replica, the address leads to another server.
+    pub fn mislead(&mut self, place: usize) {
+        let leader = self.leader.as_ref().map_or(FIRST_DASHBOARD, |leader| leader.node);
+        let nodes = [leader, self.random.usize(FIRST_PROXY..NODES), self.random.usize(self.members(0))];
         let (node, other) = (nodes[self.random.usize(..nodes.len())], self.pick_other_address(place));
-        self.names.stale[node][place] = Some(self.names.holders[other]);
-        self.trace(format_args!(
-            "for node {node}, {} leads to server {}",
-            address(place),
-            self.names.holders[other]
-        ));
+        let server = self.names.holders[other];
+        self.names.stale[node][place] = Some(server as u8);
+        self.trace(format_args!("for node {node}, {} leads to server {server}", address(place)));
         self.statistics.stale_names += 1;
     }
 
-    pub(super) fn put_addresses_right(&mut self) {
+    pub fn put_addresses_right(&mut self) {
         let Names { holders, .. } = std::mem::take(&mut self.names);
         for (_, server) in holders.into_iter().enumerate().filter(|(place, server)| place != server) {
             // It cannot be left running, so whoever moves it takes the users out of its file.
@@ -98,20 +94,20 @@ impl World<'_> {
     }
 
     /// Copies the store, and the files of `server`.
-    pub(super) fn back_up(&mut self, server: usize) {
-        self.store_backup = Some(self.store.clone());
-        if server < self.members && self.servers[server].run.is_some() {
+    pub fn back_up(&mut self, server: usize) {
+        self.store_backup = self.store.clone();
+        if server != OUTSIDER && self.servers[server].run.is_some() {
             self.disk_backup = self.servers[server].files(self.persistence);
         }
     }
 
-    pub(super) fn restore_disk(&mut self, server: usize) {
-        if server >= self.members || !self.may_stop(server) {
+    pub fn restore_disk(&mut self, server: usize) {
+        if server == OUTSIDER || !self.may_stop(server) {
             return;
         }
         self.kill(server);
         self.servers[server].disk = Disk::default();
-        self.forget_what_is_gone();
+        self.forget_what_is_gone(0);
         self.servers[server].disk = self.disk_backup.clone();
         self.reboot(server);
         if self.persistence == Persistence::None {
@@ -122,12 +118,12 @@ impl World<'_> {
 
     /// Nothing can show a dashboard that its store is old unless it reaches somebody who knows better. So the store
     /// is restored in a cluster that is otherwise sound, and faults go on once the dashboard has looked around.
-    fn restore_store(&mut self) -> Result<(), Violation> {
+    fn restore_store(&mut self) {
         self.heal();
-        self.store = self.store_backup.clone().expect("a schedule begins with a backup");
-        self.store.record_mut().leaving = None;
-        self.replace_dashboard();
+        (self.store, self.deposed) = (self.store_backup.clone(), None);
+        self.edit_record(0, |record| record.leaving = None);
+        self.replace_leader();
         self.statistics.restored_stores += 1;
-        self.tick()
+        self.look_around();
     }
 }

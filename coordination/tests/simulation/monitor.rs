@@ -1,5 +1,4 @@
-//! A model of the task that probes one address and reconciles the server there, around the real `ownership` and
-//! `orders`.
+//! The task that probes one address and reconciles the server there, around the real `ownership` and `orders`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,84 +8,110 @@ use slotway_coordination::failover::{
 };
 use slotway_coordination::stamp::Stamp;
 
-use super::leader::Standing;
-use super::network::address;
-use super::store::{CLUSTER_ID, GROUP_ID};
-use super::world::{DASHBOARD, PROXIES, Safeguard, World};
+use crate::leader::{Freshness, Leader};
+use crate::network::{address, group_of};
+use crate::server::ProxySet;
+use crate::setup::Bug;
+use crate::store::{CLUSTER_ID, roles};
+use crate::world::{World, ms};
 
-const CALL_TIMEOUT: Duration = Duration::from_millis(600);
+pub const CALL_TIMEOUT: Duration = ms(600);
 
 /// What the latest probe of an address showed.
-pub(super) struct Probe {
+pub struct Probe {
     /// Which server answered. Only the checker may know that.
     pub server: usize,
     pub seen: Arc<ProbeResult>,
     pub ownership: Ownership,
 }
 
+/// A probe whose orders have been carried out, and the proxies that they left admitted.
+pub struct Pass {
+    pub seen: Arc<ProbeResult>,
+    pub admitted: ProxySet,
+}
+
 /// Orders on their way to a server. They may arrive long after the dashboard that sent them has changed its
-/// mind or died, but not after the next probe of that address.
-pub(super) struct Delivery {
+/// mind, died or been deposed, but not after the next probe of that address.
+pub struct Delivery {
+    /// The sender's node and term.
+    from: (usize, u64),
     server: usize,
     run: Option<u64>,
+    seen: Arc<ProbeResult>,
     orders: Orders,
     is_quarantined: bool,
     stamp: Option<Stamp>,
-    pub proxies: [bool; PROXIES],
+    proxies: ProxySet,
     replicas: Vec<String>,
 }
 
 impl Probe {
-    pub(super) fn is_quarantined(&self) -> bool {
+    pub fn is_quarantined(&self) -> bool {
         matches!(self.ownership, Ownership::Quarantined(_))
     }
 }
 
 impl World<'_> {
-    pub(super) fn run_monitor(&mut self, place: usize) {
-        let server = self.names.resolve(DASHBOARD, place);
-        let is_alive = self.is_alive_to(DASHBOARD, place);
-        if is_alive.is_some() && self.random.u8(..4) > 0 {
-            match self.deliveries[place].take() {
-                // The monitor may have given up on it, and closes its connection before probing again.
-                Some(_) if self.random.u8(..8) == 0 => {}
-                Some(delivery) if self.network.connects(DASHBOARD, delivery.server) => self.deliver(delivery),
-                _ => {}
+    pub fn deliver_orders(&mut self) {
+        for place in 0..self.deliveries.len() {
+            let Some(Delivery { from: (node, term), server, .. }) = self.deliveries[place] else { continue };
+            let successor =
+                self.leader.as_ref().filter(|leader| leader.term != term).map(|leader| leader.node);
+            let is_probed = self.is_alive_to(successor.unwrap_or(node), place).is_some();
+            let can_arrive = self.network.connects(node, server);
+            if (is_probed || can_arrive) && !self.one_in(4) {
+                let delivery = self.deliveries[place].take().expect("it was just seen");
+                // A monitor that has given up on it, or that of a later term, closes its connection before probing.
+                if can_arrive && !self.one_in(8) {
+                    self.deliver(place, delivery);
+                }
             }
         }
-        let Some(leader) = self.leader.as_mut().filter(|_| !self.network.paused[DASHBOARD]) else { return };
-        if is_alive != Some(true) {
+    }
+
+    pub fn run_monitor(&mut self, leader: &mut Leader, place: usize) {
+        let (server, is_alive) =
+            (self.names.resolve(leader.node, place), self.is_alive_to(leader.node, place));
+        // A deposed leader can make no new connection, since it has to confirm its term for each.
+        if is_alive != Some(true) || self.servers[server].latest_term > leader.term {
             leader.probes[place]
                 .take_if(|it| is_alive.is_some() || self.now - it.seen.asked_at > CALL_TIMEOUT);
             return;
         }
-        if self.deliveries[place].is_some() {
+        let is_elected = leader.term == self.elected_term;
+        if is_elected && self.deliveries[place].is_some() {
             return;
         }
-        let (name, store) = (address(place), &self.store);
+        let (name, (group, record)) = (address(place), roles(&leader.state, group_of(place)));
         let seen = Arc::new(self.servers[server].probe_result(self.now, self.persistence));
         let mut verdict = Ownership::Own;
-        if self.setup.has(Safeguard::StampCheck) {
-            verdict = ownership(CLUSTER_ID, store.group(), store.record(), &name, &seen);
-            if seen.stamp.stamp().is_some_and(|stamp| store.state.is_behind(stamp)) {
-                leader.standing = Standing::Behind;
+        if !self.setup.has(Bug::NoStampCheck) {
+            verdict = ownership(CLUSTER_ID, group, record, &name, &seen);
+            if seen.stamp.stamp().is_some_and(|stamp| leader.state.is_behind(stamp)) {
+                leader.freshness = Freshness::Behind;
             }
         }
         leader.probes[place] = Some(Probe { server, seen, ownership: verdict });
-        self.deliveries[place] = self.reconcile(place, &name);
+        if is_elected {
+            self.servers[server].latest_term = leader.term;
+            self.deliveries[place] = self.reconcile(leader, place, &name);
+        }
     }
 
     /// What to do to the server that was just probed.
-    fn reconcile(&self, place: usize, name: &str) -> Option<Delivery> {
-        let leader = self.leader.as_ref().filter(|leader| leader.standing == Standing::Current)?;
-        let (probe, state) = (leader.probes[place].as_ref()?, &self.store.state);
-        let (group, record, seen) = (self.store.group(), self.store.record(), &*probe.seen);
+    fn reconcile(&self, leader: &Leader, place: usize, name: &str) -> Option<Delivery> {
+        let probe = leader.probes[place].as_ref().filter(|_| leader.freshness == Freshness::Current)?;
+        let (state, seen) = (&leader.state, &*probe.seen);
+        let (group, record) = roles(state, group_of(place));
         let is_working = matches!(record.phase, Phase::Serving | Phase::Settling | Phase::CatchingUp { .. });
         let is_leading = name == group.primary && record.clears(seen) && seen.role == Role::Primary;
         let is_stamped = seen.stamp.stamp().is_some_and(|stamp| state.is_current(group, stamp));
         Some(Delivery {
+            from: (leader.node, leader.term),
             server: probe.server,
             run: self.servers[probe.server].run,
+            seen: probe.seen.clone(),
             orders: orders(
                 group,
                 record,
@@ -96,26 +121,42 @@ impl World<'_> {
             ),
             is_quarantined: probe.is_quarantined(),
             stamp: if is_working && is_leading && !is_stamped { state.stamp(group) } else { None },
-            proxies: self.store.fences.map(|fence| fence.is_none()),
+            proxies: ProxySet::of(state.registrations.keys().filter(|id| !state.is_fenced(id, group.id))),
             replicas: record.replicating_runs().cloned().collect(),
         })
     }
 
-    fn deliver(&mut self, delivery: Delivery) {
-        let Delivery { server, run, orders, is_quarantined, stamp, proxies, replicas } = delivery;
-        let name = self.new_name();
+    fn deliver(&mut self, place: usize, delivery: Delivery) {
+        let (number, (_, term), seen) = (delivery.server, delivery.from, delivery.seen.clone());
+        if self.servers[number].run != delivery.run || self.servers[number].latest_term > term {
+            return;
+        }
+        self.obey(group_of(place), delivery);
+        let admitted = self.servers[number].users.proxies;
+        for proxy in self.proxies.iter_mut().flatten().filter(|proxy| !admitted.contains(proxy.id)) {
+            proxy.lose_connections_to(number);
+        }
+        if let Some(leader) = self.leader.as_mut().filter(|leader| leader.term == term) {
+            leader.passes[place] = Some(Pass { seen, admitted });
+        }
+    }
+
+    fn obey(&mut self, group: u16, delivery: Delivery) {
+        let Delivery { server, run, orders, is_quarantined, stamp, proxies, replicas, .. } = delivery;
+        let (name, turns_users_off) = (self.new_name(), !self.setup.has(Bug::SavedUsersStay));
         let server = &mut self.servers[server];
         let (keeps, adds) = (orders.access != Access::Shut, orders.access == Access::Open);
-        if server.run != run {
-            return;
-        }
+        server.users.proxies = match orders.access {
+            Access::Shut => ProxySet::default(),
+            _ if is_quarantined => server.users.proxies,
+            Access::Open => proxies,
+            Access::Unchanged if server.users.group == group => server.users.proxies.within(proxies),
+            Access::Unchanged => ProxySet::default(),
+        };
         if is_quarantined {
-            server.users.proxies = server.users.proxies.map(|admits| admits && keeps);
             return;
         }
-        server.users.proxies =
-            std::array::from_fn(|proxy| proxies[proxy] && keeps && (server.admits(proxy) || adds));
-        server.users.group = GROUP_ID;
+        server.users.group = group;
         server.users.replicas.retain(|user| keeps && replicas.contains(user));
         server.users.replicas.extend(replicas.into_iter().filter(|_| adds));
         if let Some(stamp) = stamp.filter(|_| server.role == Role::Primary) {
@@ -125,11 +166,11 @@ impl World<'_> {
             server.login = if matches!(role, Role::Following(_)) { run } else { server.login };
             let is_saved = server.rewritten.is_some() && role != server.role && role != Role::Parked;
             server.take_role(role, name);
-            if is_saved && self.setup.has(Safeguard::SavingUsersAsOff) {
+            if is_saved && turns_users_off {
                 server.rewrite(false);
             }
         }
-        if server.has_saved_users() && self.setup.has(Safeguard::SavingUsersAsOff) {
+        if server.has_saved_users() && turns_users_off {
             server.rewrite(false);
             self.statistics.fences_restored += 1;
         }

@@ -1,4 +1,4 @@
-//! A model of a Redis server: histories, stamps, partial and full syncs, users, and what a restart keeps.
+//! A model of a Redis server: histories, stamps, users, and what a restart keeps.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,18 +7,52 @@ use std::time::Instant;
 use slotway_coordination::failover::{ProbeResult, Role};
 use slotway_coordination::stamp::{Reading, Stamp};
 
-use super::network::index;
-use super::store::GROUP_ID;
-use super::world::{PROXIES, Safeguard, Violation, World};
+use crate::messages::ProxyId;
 
-/// A write. Each adds a key.
-pub(super) type Write = u32;
+/// How many slots clients use.
+pub const SLOTS: u16 = 12;
 
-/// Stands for a stamp among the writes, since a stamp moves the offset too.
-const STAMP_WRITE: Write = 0;
+/// A client's write. Each adds a key.
+pub type Write = u32;
+
+pub fn slot_of(write: Write) -> u16 {
+    (write % Write::from(SLOTS)) as u16
+}
+
+/// One step of the replication stream.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Entry {
+    Put(Write),
+    /// Deletes a slot's keys.
+    Purge(u16),
+    Stamp,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct ProxySet(u128);
+
+impl ProxySet {
+    pub const ALL: Self = Self(u128::MAX);
+
+    pub fn of<'a>(ids: impl Iterator<Item = &'a String>) -> Self {
+        Self(ids.fold(0, |set, id| set | 1 << id.parse::<ProxyId>().expect("an id is a number")))
+    }
+
+    pub fn contains(self, id: ProxyId) -> bool {
+        self.0 >> id & 1 == 1
+    }
+
+    pub fn within(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn ids(self) -> Vec<String> {
+        (0..u128::BITS).filter(|&id| self.contains(id)).map(|id| id.to_string()).collect()
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Persistence {
+pub enum Persistence {
     None,
     /// Goes back to some earlier moment, and says which.
     Snapshot,
@@ -27,23 +61,23 @@ pub(super) enum Persistence {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Data {
-    /// In order. The offset is their number.
-    pub writes: Vec<Write>,
-    /// Each with its place among the writes. The last is the one that is read.
+pub struct Data {
+    log: Vec<Entry>,
+    keys: BTreeSet<Write>,
+    /// Each with its place in the log. The last is the one that is read.
     stamps: Vec<(usize, Arc<Stamp>)>,
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Disk {
+pub struct Disk {
     pub data: Data,
     history: Option<u64>,
 }
 
 /// Slotway's users.
 #[derive(Clone, Default)]
-pub(super) struct Users {
-    pub proxies: [bool; PROXIES],
+pub struct Users {
+    pub proxies: ProxySet,
     /// The group that the proxies' users are named after.
     pub group: u16,
     pub replicas: BTreeSet<String>,
@@ -51,23 +85,23 @@ pub(super) struct Users {
 
 /// What CONFIG REWRITE has put in the configuration file.
 #[derive(Clone)]
-pub(super) struct Rewritten {
+pub struct Rewritten {
     role: Role,
     login: Option<u64>,
     /// `None` once they have been saved as turned off.
     pub users: Option<Users>,
 }
 
-pub(super) struct Server {
+pub struct Server {
     /// `None` while the process is dead.
     pub run: Option<u64>,
     pub role: Role,
     /// The run and history of the primary to which its link is up.
     pub link: Option<(u64, u64)>,
     pub history: u64,
-    previous: Option<(u64, usize)>,
+    pub previous: Option<(u64, usize)>,
     /// Without one, it takes a new history when a replica attaches.
-    has_backlog: bool,
+    pub has_backlog: bool,
     pub data: Data,
     pub disk: Disk,
     pub rewritten: Option<Rewritten>,
@@ -77,26 +111,44 @@ pub(super) struct Server {
     pub login: Option<u64>,
     /// By replica: how much it has acknowledged, and when.
     pub acknowledged: BTreeMap<usize, (usize, Instant)>,
+    /// The latest leader that has connected, and so has closed the connections of earlier ones.
+    pub latest_term: u64,
 }
 
 impl Data {
-    pub(super) fn write_stamp(&mut self, stamp: Stamp) {
-        self.stamps.push((self.writes.len(), Arc::new(stamp)));
-        self.writes.push(STAMP_WRITE);
+    pub fn apply(&mut self, entry: Entry) {
+        self.log.push(entry);
+        match entry {
+            Entry::Put(write) => drop(self.keys.insert(write)),
+            Entry::Purge(slot) => self.keys.retain(|&write| slot_of(write) != slot),
+            Entry::Stamp => {}
+        }
     }
 
-    pub(super) fn has_stamp(&self) -> bool {
+    pub fn write_stamp(&mut self, stamp: Stamp) {
+        self.stamps.push((self.offset(), Arc::new(stamp)));
+        self.apply(Entry::Stamp);
+    }
+
+    pub fn offset(&self) -> usize {
+        self.log.len()
+    }
+
+    pub fn has_stamp(&self) -> bool {
         !self.stamps.is_empty()
     }
 
-    /// The clients' writes.
-    pub(super) fn keys(&self) -> impl Iterator<Item = Write> {
-        self.writes.iter().copied().filter(|write| *write != STAMP_WRITE)
+    pub fn has(&self, write: Write) -> bool {
+        self.keys.contains(&write)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = Write> {
+        self.keys.iter().copied()
     }
 
     /// Takes the stream of `primary` up to the offset `end`.
-    fn follow(&mut self, primary: &Self, end: usize) {
-        self.writes.extend_from_slice(&primary.writes[self.writes.len()..end]);
+    pub fn follow(&mut self, primary: &Self, end: usize) {
+        primary.log[self.offset()..end].iter().for_each(|&entry| self.apply(entry));
         let news = primary.stamps[self.stamps.len()..].iter().take_while(|(place, _)| *place < end);
         self.stamps.extend(news.cloned());
     }
@@ -104,7 +156,7 @@ impl Data {
 
 impl Server {
     /// `name` has not been used for any run or history.
-    pub(super) fn boot(name: u64, disk: Disk, rewritten: Option<Rewritten>, priority: u64) -> Self {
+    pub fn boot(name: u64, disk: Disk, rewritten: Option<Rewritten>, priority: u64) -> Self {
         let configured =
             rewritten.clone().unwrap_or(Rewritten { role: Role::Primary, login: None, users: None });
         // A replica goes on with the history that its snapshot names, and a primary forks from it.
@@ -114,7 +166,7 @@ impl Server {
             role: configured.role,
             link: None,
             history: continued.unwrap_or(name),
-            previous: disk.history.filter(|_| continued.is_none()).map(|it| (it, disk.data.writes.len())),
+            previous: disk.history.filter(|_| continued.is_none()).map(|it| (it, disk.data.offset())),
             has_backlog: disk.history.is_some(),
             data: disk.data.clone(),
             disk,
@@ -123,57 +175,65 @@ impl Server {
             users: configured.users.unwrap_or_default(),
             login: configured.login,
             acknowledged: BTreeMap::new(),
+            latest_term: 0,
         }
     }
 
     /// The files that it would write now.
-    pub(super) fn files(&self, persistence: Persistence) -> Disk {
+    pub fn files(&self, persistence: Persistence) -> Disk {
         let history = (persistence != Persistence::AppendOnly && self.has_backlog).then_some(self.history);
         Disk { data: self.data.clone(), history }
     }
 
-    pub(super) fn save(&mut self, persistence: Persistence) {
+    pub fn save(&mut self, persistence: Persistence) {
         if self.run.is_some() && persistence != Persistence::None {
             self.disk = self.files(persistence);
         }
     }
 
     /// CONFIG REWRITE, with the users as they are or turned off.
-    pub(super) fn rewrite(&mut self, with_users: bool) {
+    pub fn rewrite(&mut self, with_users: bool) {
         let users = with_users.then(|| self.users.clone());
         self.rewritten = Some(Rewritten { role: self.role.clone(), login: self.login, users });
     }
 
-    pub(super) fn has_saved_users(&self) -> bool {
+    pub fn has_saved_users(&self) -> bool {
         self.rewritten.as_ref().is_some_and(|file| file.users.is_some())
     }
 
     /// What is in its memory or, if it is dead, on its disk.
-    pub(super) fn holdings(&self) -> &Data {
+    pub fn holdings(&self) -> &Data {
         if self.run.is_some() { &self.data } else { &self.disk.data }
     }
 
-    /// Whether the proxy can log in as its user for our group.
-    pub(super) fn admits(&self, proxy: usize) -> bool {
-        self.users.proxies[proxy] && self.users.group == GROUP_ID
+    /// Whether the proxy can log in as its user for the group.
+    pub fn admits(&self, proxy: ProxyId, group: u16) -> bool {
+        self.users.proxies.contains(proxy) && self.users.group == group
+    }
+
+    /// How many replicas have acknowledged the stream up to `offset`.
+    pub fn copies_of(&self, offset: usize) -> usize {
+        self.acknowledged.values().filter(|(acknowledged, _)| *acknowledged >= offset).count()
+    }
+
+    pub fn replicas_in_touch(&self, now: Instant) -> usize {
+        self.acknowledged.values().filter(|(_, at)| (now - *at).as_secs() < 2).count()
     }
 
     /// REPLICAOF. `name` is for the new history that a promotion starts.
-    pub(super) fn take_role(&mut self, role: Role, name: u64) {
+    pub fn take_role(&mut self, role: Role, name: u64) {
         if role == self.role {
             return;
         }
         if role == Role::Primary {
-            self.previous = Some((std::mem::replace(&mut self.history, name), self.data.writes.len()));
+            self.previous = Some((std::mem::replace(&mut self.history, name), self.data.offset()));
         }
         (self.role, self.link) = (role, None);
         self.acknowledged.clear();
     }
 
-    pub(super) fn probe_result(&self, now: Instant, persistence: Persistence) -> ProbeResult {
-        let is_in_touch = |(_, at): &&(usize, Instant)| (now - *at).as_secs() < 2;
-        let Data { writes, stamps } = &self.data;
-        let keys = (writes.len() - stamps.len()) as u64;
+    pub fn probe_result(&self, now: Instant, persistence: Persistence) -> ProbeResult {
+        let (keys, stamps) = (self.data.keys.len() as u64, &self.data.stamps);
         ProbeResult {
             asked_at: now,
             run_id: self.run.expect("it answered").to_string(),
@@ -181,7 +241,7 @@ impl Server {
             role: self.role.clone(),
             is_linked: self.link.is_some(),
             history: self.history.to_string(),
-            offset: writes.len() as u64,
+            offset: self.data.offset() as u64,
             previous: self.previous.map(|(history, length)| (history.to_string(), length as u64)),
             priority: self.priority,
             keys,
@@ -192,73 +252,16 @@ impl Server {
                 && (persistence != Persistence::Snapshot || self.disk.data.has_stamp()),
             resembles_group: false,
             is_append_only: persistence == Persistence::AppendOnly,
-            replicas_in_touch: self.acknowledged.values().filter(is_in_touch).count(),
+            replicas_in_touch: self.replicas_in_touch(now),
             replica_users: self.users.replicas.clone(),
         }
     }
 
     /// Whether PSYNC can continue from where `replica` is, since its data is a prefix of this history.
-    fn can_continue(&self, replica: &Self) -> bool {
+    pub fn can_continue(&self, replica: &Self) -> bool {
         let is_prefix =
-            |(history, end): (u64, usize)| history == replica.history && replica.data.writes.len() <= end;
+            |(history, end): (u64, usize)| history == replica.history && replica.data.offset() <= end;
         self.has_backlog
-            && (is_prefix((self.history, self.data.writes.len())) || self.previous.is_some_and(is_prefix))
-    }
-}
-
-impl World<'_> {
-    /// Lets one replica connect, receive some of the stream and perhaps acknowledge it.
-    pub(super) fn replicate(&mut self, own: usize) -> Result<(), Violation> {
-        let (Role::Following(followed), Some(_)) = (&self.servers[own].role, self.servers[own].run) else {
-            return Ok(());
-        };
-        let (other, has_fence) = (self.names.resolve(own, index(followed)), self.setup.has(Safeguard::Fence));
-        if !self.network.connects(own, other) {
-            return Ok(());
-        }
-        let Ok([replica, primary]) = self.servers.get_disjoint_mut([own, other]) else {
-            self.servers[own].link = None;
-            return Ok(());
-        };
-        let is_admitted =
-            !has_fence || replica.login.is_some_and(|run| primary.users.replicas.contains(&run.to_string()));
-        let Some(primary_run) = primary.run.filter(|_| is_admitted && primary.role == Role::Primary) else {
-            replica.link = None;
-            primary.acknowledged.remove(&own);
-            return Ok(());
-        };
-        if replica.link != Some((primary_run, primary.history)) {
-            replica.link = None;
-            return if self.random.u8(..3) > 0 { self.attach(own, other) } else { Ok(()) };
-        }
-        let end = primary.data.writes.len().min(replica.data.writes.len() + self.random.usize(..8));
-        replica.data.follow(&primary.data, end);
-        if self.random.u8(..4) > 0 {
-            primary.acknowledged.insert(own, (end, self.now));
-        }
-        Ok(())
-    }
-
-    /// PSYNC, which replaces the replica's data and files unless it can continue.
-    fn attach(&mut self, own: usize, other: usize) -> Result<(), Violation> {
-        let (is_full, name) = (!self.servers[other].can_continue(&self.servers[own]), self.new_name());
-        if is_full {
-            self.judge_full_sync(own, other)?;
-        }
-        let [replica, primary] = self.servers.get_disjoint_mut([own, other]).expect("two servers");
-        if is_full {
-            if !std::mem::replace(&mut primary.has_backlog, true) {
-                (primary.history, primary.previous) = (name, None);
-            }
-            (replica.data, replica.previous) = (primary.data.clone(), None);
-        } else if replica.history != primary.history {
-            replica.previous = Some((replica.history, replica.data.writes.len()));
-        }
-        (replica.history, replica.has_backlog) = (primary.history, true);
-        replica.link = primary.run.map(|run| (run, primary.history));
-        if is_full {
-            replica.save(self.persistence);
-        }
-        Ok(())
+            && (is_prefix((self.history, self.data.offset())) || self.previous.is_some_and(is_prefix))
     }
 }

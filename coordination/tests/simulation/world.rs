@@ -1,250 +1,246 @@
 //! One schedule from start to end.
 
 use std::fmt;
+use std::ops::Range;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use slotway_coordination::failover::{Phase, Role};
-use slotway_topology::{Durability, Group, SlotSet};
+use slotway_coordination::state::State;
+use slotway_topology::{Durability, Group, SlotRange};
 
-use super::faults::Weather;
-use super::leader::{Leader, Standing};
-use super::mix_ups::outsider;
-use super::monitor::Delivery;
-use super::network::{Names, Network, address, index};
-use super::promises::Promises;
-use super::proxy::Proxy;
-use super::server::{Disk, Persistence, Server, Write};
-use super::store::{CLUSTER_ID, GROUP_ID, Store};
+use crate::election::Follower;
+use crate::leader::{Freshness, Leader};
+use crate::messages::{Message, ProxyId};
+use crate::mix_ups::outsider;
+use crate::monitor::Delivery;
+use crate::network::*;
+use crate::promises::Promises;
+use crate::proxy::Proxy;
+use crate::server::{Disk, Persistence, SLOTS, Server, Write};
+use crate::setup::{Setup, Statistics, Weather};
+use crate::store::{CLUSTER_ID, new_state, roles};
 
-pub(super) const DOWN_AFTER: Duration = Duration::from_millis(600);
-pub(super) const PROXIES: usize = 2;
-const MAX_REPLICAS: usize = 3;
-/// Servers come first: the group's, and then one outsider.
-pub(super) const FIRST_PROXY: usize = MAX_REPLICAS + 2;
-pub(super) const DASHBOARD: usize = FIRST_PROXY + PROXIES;
-pub(super) const NODES: usize = DASHBOARD + 1;
+pub const DOWN_AFTER: Duration = ms(600);
 
-const TICKS_OF_WEATHER: u32 = 90;
-/// How long a healed cluster is given to be whole again.
-const RECOVERY_LIMIT: Duration = Duration::from_secs(20);
-/// How long a healed group is left to itself before the operator steps in.
-const OPERATOR_DELAY: Duration = Duration::from_millis(1500);
+pub const fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
 
 /// A broken promise.
-pub(super) type Violation = String;
+pub type Violation = String;
 
-/// What a test can switch off, to show that the checker notices.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Safeguard {
-    /// Without it, servers admit every proxy and replica whatever users they have.
-    Fence,
-    /// Without it, whatever answers at one of the group's addresses is taken for the group's own.
-    StampCheck,
-    /// Without it, the users that CONFIG REWRITE has saved stay in the file.
-    SavingUsersAsOff,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Setup {
-    pub is_replicated: bool,
-    pub weather: Weather,
-    pub without: Option<Safeguard>,
-}
-
-impl Setup {
-    pub(super) fn has(self, safeguard: Safeguard) -> bool {
-        self.without != Some(safeguard)
-    }
-}
-
-#[derive(Debug, Default)]
-pub(super) struct Statistics {
-    pub schedules: u64,
-    pub acknowledged: u64,
-    pub outages: u64,
-    pub failovers: u64,
-    pub switchovers: u64,
-    pub rollbacks: u64,
-    pub resumptions: u64,
-    /// Dashboards that died in the middle of a failover.
-    pub interrupted: u64,
-    pub accepted_losses: u64,
-    pub full_syncs: u64,
-    /// Servers whose data an operator gave up.
-    pub stated_losses: u64,
-    pub exchanges: u64,
-    pub stale_names: u64,
-    pub restored_disks: u64,
-    pub restored_stores: u64,
-    pub recoveries: u64,
-    pub wipes: u64,
-    pub moved_servers: u64,
-    pub backups_chosen: u64,
-    pub fences_restored: u64,
-}
-
-pub(super) struct World<'a> {
+pub struct World<'a> {
     pub setup: Setup,
     pub statistics: &'a mut Statistics,
     pub random: Rng,
     pub now: Instant,
-    pub persistence: Persistence,
+    /// The length of the present tick.
+    pub elapsed: Duration,
+    /// When the weather began, while it lasts.
+    pub weather_since: Option<Instant>,
+    /// Whether messages are lost or very late, and the store fails now and then.
+    pub is_stormy: bool,
+    pub is_idle: bool,
+    /// Whether clients send writes that span groups.
+    pub has_cross_writes: bool,
+
     pub network: Network,
     pub names: Names,
-    /// How many of the servers are the group's.
-    pub members: usize,
+    pub messages: Vec<Message>,
+
+    pub persistence: Persistence,
+    /// By group: the numbers of its servers.
+    pub members: Vec<Range<usize>>,
     pub servers: Vec<Server>,
     /// By address.
     pub deliveries: [Option<Delivery>; FIRST_PROXY],
-    pub proxies: [Proxy; PROXIES],
-    pub leader: Option<Leader>,
-    pub store: Store,
-    pub store_backup: Option<Store>,
     pub disk_backup: Disk,
+
+    pub proxies: [Option<Box<Proxy>>; PROXIES],
+    pub last_proxy_id: ProxyId,
+
+    pub store: Rc<State>,
+    pub store_backup: Rc<State>,
+    pub elected_term: u64,
+    pub leader: Option<Box<Leader>>,
+    /// A leader that has been replaced and does not know it yet.
+    pub deposed: Option<Box<Leader>>,
+    pub follower: Option<Follower>,
+
+    /// The slots of the writes that are stuck on a hung group.
+    pub stuck_slots: Vec<u16>,
     pub unlucky_observer: usize,
-    pub is_idle: bool,
     pub last_write: Write,
     last_name: u64,
-    pub promises: Promises,
+    /// By group.
+    pub promises: Vec<Promises>,
+    violation: Option<Violation>,
     traced_from: Option<Instant>,
 }
 
 impl<'a> World<'a> {
-    pub(super) fn new(setup: Setup, seed: u64, is_traced: bool, statistics: &'a mut Statistics) -> Self {
+    pub fn new(setup: Setup, seed: u64, is_traced: bool, statistics: &'a mut Statistics) -> Self {
         let (mut random, now) = (Rng::with_seed(seed), Instant::now());
-        let replicas = random.usize(1..=MAX_REPLICAS);
         let priorities: &[u64] = match setup.weather {
             Weather::Storm | Weather::MixUps => &[0, 10, 100, 100, 100, 100],
             _ => &[10, 100],
         };
         let boot =
             |name| Server::boot(name, Disk::default(), None, priorities[random.usize(..priorities.len())]);
-        let mut servers = Vec::from_iter((0..=replicas as u64).map(boot));
-        servers.push(outsider(replicas + 1, &mut random));
-        let persistence = match setup.weather {
-            // Hosts that exchange addresses restart, which must not cost their data.
-            Weather::OneMixUp => Persistence::AppendOnly,
-            _ => [Persistence::None, Persistence::Snapshot, Persistence::AppendOnly][random.usize(..3)],
-        };
-        let group = Group {
-            replicas: (1..=replicas).map(address).collect(),
-            durability: if setup.is_replicated { Durability::Replicated } else { Durability::Async },
-            min_replicas_to_write: u8::from(setup.is_replicated) * random.u8(0..replicas as u8),
-            slots: SlotSet::all().ranges(),
-            ..Group::new(GROUP_ID, "g".into(), address(0))
-        };
-        Self {
-            persistence,
-            names: Names::default(),
-            members: replicas + 1,
-            network: Network::default(),
-            deliveries: Default::default(),
-            proxies: std::array::from_fn(|_| Proxy::new(now)),
-            leader: Some(Leader::new(0, now)),
-            store: Store::new(CLUSTER_ID, group),
-            store_backup: None,
-            disk_backup: Disk::default(),
-            unlucky_observer: random.usize(FIRST_PROXY..NODES),
+        let mut servers = Vec::from_iter((0..OUTSIDER as u64).map(boot));
+        servers.push(outsider(&mut random));
+        let count = if setup.weather == Weather::HungGroup { MAX_GROUPS } else { 2 };
+        let groups = Vec::from_iter((0..count).map(|id| new_group(setup, id, count, &mut random)));
+        let members = groups.iter().map(|it| index(&it.primary)..index(&it.primary) + it.servers().count());
+        let (members, mut state) = (Vec::from_iter(members), new_state(CLUSTER_ID, groups));
+        for (record, members) in state.records.values_mut().zip(&members) {
+            record.begin_term(&servers[members.start].probe_result(now, Persistence::None));
+        }
+        let store = Rc::new(state);
+        let mut world = Self {
+            persistence: match setup.weather {
+                // Hosts that exchange addresses restart, which must not cost their data.
+                Weather::OneMixUp => Persistence::AppendOnly,
+                _ => [Persistence::None, Persistence::Snapshot, Persistence::AppendOnly][random.usize(..3)],
+            },
+            elapsed: Duration::ZERO,
+            weather_since: None,
+            is_stormy: false,
             is_idle: false,
+            has_cross_writes: random.bool(),
+            network: Network::default(),
+            names: Names::default(),
+            messages: Vec::new(),
+            deliveries: Default::default(),
+            disk_backup: Disk::default(),
+            proxies: Default::default(),
+            last_proxy_id: 0,
+            store_backup: store.clone(),
+            elected_term: 0,
+            leader: None,
+            deposed: None,
+            follower: None,
+            unlucky_observer: random.usize(FIRST_PROXY..NODES),
+            stuck_slots: Vec::new(),
             last_write: 0,
             last_name: FIRST_PROXY as u64,
-            promises: Promises::default(),
+            promises: (0..count).map(|_| Promises::default()).collect(),
+            violation: None,
             traced_from: is_traced.then_some(now),
             setup,
             statistics,
             random,
             now,
+            members,
             servers,
-        }
+            store,
+        };
+        world.groups().for_each(|group| world.judge_term(group));
+        world.heal();
+        world
     }
 
-    pub(super) fn run(mut self) -> Result<(), Violation> {
+    pub fn run(mut self) -> Result<(), Violation> {
         self.statistics.schedules += 1;
         self.recover()?;
         self.promise_what_is_settled();
         self.back_up(0);
         self.servers.iter_mut().for_each(|server| server.save(self.persistence));
-        for tick in 0..TICKS_OF_WEATHER {
-            self.make_weather(tick)?;
+        self.weather_since = Some(self.now);
+        for tick in 0.. {
+            if !self.make_weather(tick) {
+                break;
+            }
             self.tick()?;
         }
+        self.weather_since = None;
         self.heal();
-        let has_stamp = self.servers[..self.members].iter().any(|server| server.data.has_stamp());
-        if !has_stamp && self.leader.as_ref().is_some_and(|leader| leader.standing != Standing::Current) {
-            // The store may be old and every copy is gone, so there is no group left to bring back.
-            return Ok(());
+        let has_stamp =
+            |members: &Range<usize>| self.servers[members.clone()].iter().any(|it| it.data.has_stamp());
+        if !self.members.iter().all(has_stamp)
+            && self.leader.as_ref().is_some_and(|it| it.freshness != Freshness::Current)
+        {
+            // The store may be old and every copy of a group is gone, so there is no cluster left to bring back.
+            return self.outcome();
         }
         self.recover()?;
-        self.require_promised_writes()
+        self.groups().for_each(|group| self.require_promised_writes(group));
+        self.come_to_rest()
     }
 
-    pub(super) fn tick(&mut self) -> Result<(), Violation> {
-        let is_hurried = self.leader.as_ref().is_some_and(|leader| leader.hurry) && self.random.u8(..4) > 0;
-        let elapsed =
-            Duration::from_millis(if is_hurried { self.random.u64(1..20) } else { self.random.u64(40..100) });
-        self.now += elapsed;
-        (0..PROXIES).try_for_each(|proxy| self.run_proxy(proxy))?;
-        (0..self.servers.len()).try_for_each(|server| self.replicate(server))?;
-        self.run_dashboard(elapsed)
+    pub fn tick(&mut self) -> Result<(), Violation> {
+        let is_urgent =
+            self.leader.as_ref().is_some_and(|leader| leader.hurry) || !self.store.claims.is_empty();
+        let is_hurried = is_urgent && (self.random.u8(..4) > 0 || self.wait_limit().is_some());
+        self.elapsed = ms(if is_hurried { self.random.u64(1..20) } else { self.random.u64(40..100) });
+        self.now += self.elapsed;
+        (0..PROXIES).for_each(|proxy| self.run_proxy(proxy));
+        (0..self.servers.len()).for_each(|server| self.replicate(server));
+        self.run_dashboards();
+        self.outcome()
     }
 
-    /// Runs until the group is whole and takes writes, which it must come to once nothing more goes wrong.
-    fn recover(&mut self) -> Result<(), Violation> {
-        let (started, mut acknowledged) = (self.now, self.statistics.acknowledged);
-        let mut left_alone_since = started;
-        self.is_idle = false;
-        while self.statistics.acknowledged < acknowledged + 3 {
-            if self.now - started > RECOVERY_LIMIT {
-                return Err(format!("the group did not recover: {:?}", self.store.record()));
-            }
-            self.tick()?;
-            acknowledged = if self.is_whole() { acknowledged } else { self.statistics.acknowledged };
-            if !self.asks_for_operator() {
-                left_alone_since = self.now;
-            } else if self.now - left_alone_since > OPERATOR_DELAY {
-                self.intervene()?;
-                left_alone_since = self.now;
-            }
-        }
-        Ok(())
+    /// Records a broken promise, which ends the schedule after this tick.
+    pub fn fail(&mut self, violation: impl Into<Violation>) {
+        self.violation.get_or_insert_with(|| violation.into());
     }
 
-    fn asks_for_operator(&self) -> bool {
-        let (leader, record) = (self.leader.as_ref().expect("it was healed"), self.store.record());
-        leader.standing == Standing::Behind
-            || record.is_in_maintenance()
-            || matches!(record.phase, Phase::Down { .. })
-            || (record.phase == Phase::Serving && leader.answers().any(|(_, probe)| probe.is_quarantined()))
+    pub fn outcome(&self) -> Result<(), Violation> {
+        self.violation.clone().map_or(Ok(()), Err)
     }
 
-    fn is_whole(&self) -> bool {
-        let (group, record) = (self.store.group(), self.store.record());
-        let primary = &self.servers[index(&group.primary)];
-        let is_linked =
-            |replica: &String| self.servers[index(replica)].link == primary.run.zip(Some(primary.history));
-        record.phase == Phase::Serving
-            && self.acting_leader().is_some()
-            && !self.asks_for_operator()
-            && primary.role == Role::Primary
-            && record.replicas_in_sync(group) == self.members - 1
-            && record.departed.is_empty()
-            && record.copies == group.required_copies()
-            && group.replicas.iter().all(is_linked)
+    pub fn groups(&self) -> Range<u16> {
+        0..self.members.len() as u16
+    }
+
+    pub fn members(&self, group: u16) -> Range<usize> {
+        self.members[usize::from(group)].clone()
+    }
+
+    /// The addresses of all the groups' servers.
+    pub fn places(&self) -> Vec<usize> {
+        self.members.iter().cloned().flatten().collect()
+    }
+
+    /// The server that has the address which the store gives for the group's primary.
+    pub fn primary(&self, group: u16) -> usize {
+        self.names.holders[index(&roles(&self.store, group).0.primary)]
     }
 
     /// Whether a process listens at the address, or `None` if `node` cannot find out.
-    pub(super) fn is_alive_to(&self, node: usize, address: usize) -> Option<bool> {
+    pub fn is_alive_to(&self, node: usize, address: usize) -> Option<bool> {
         let server = self.names.resolve(node, address);
         self.network.connects(node, server).then_some(self.servers[server].run.is_some())
     }
 
-    pub(super) fn new_name(&mut self) -> u64 {
+    pub fn one_in(&mut self, count: u8) -> bool {
+        self.random.u8(..count) == 0
+    }
+
+    pub fn new_name(&mut self) -> u64 {
         self.last_name += 1;
         self.last_name
     }
 
-    pub(super) fn trace(&self, what: fmt::Arguments) {
+    pub fn trace(&self, what: fmt::Arguments) {
         self.traced_from.inspect(|start| println!("{:>6} {what}", (self.now - *start).as_millis()));
+    }
+}
+
+/// Clients use the first few slots, which the groups share evenly.
+fn new_group(setup: Setup, id: usize, count: usize, random: &mut Rng) -> Group {
+    let (first, replicas) = (id * MAX_MEMBERS, random.usize(1..if id == 0 { MAX_MEMBERS } else { 3 }));
+    let (id, share) = (id as u16, SLOTS / count as u16);
+    // The unused slots cost time, and only `recover` needs them to have an owner.
+    let owns_the_rest = setup.weather == Weather::MixUps && id == 1;
+    let last_slot =
+        if owns_the_rest { slotway_protocol::slot::SLOT_COUNT as u16 } else { (id + 1) * share } - 1;
+    Group {
+        replicas: (first + 1..=first + replicas).map(address).collect(),
+        durability: if setup.is_replicated { Durability::Replicated } else { Durability::Async },
+        min_replicas_to_write: u8::from(setup.is_replicated) * random.u8(0..replicas as u8),
+        slots: SlotRange::new(id * share, last_slot).into_iter().collect(),
+        ..Group::new(id, format!("g{id}"), address(first))
     }
 }

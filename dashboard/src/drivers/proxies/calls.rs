@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use slotway_coordination::recovery::Witness;
+use slotway_coordination::recovery::ProxyCall;
 use slotway_coordination::state::Registration;
 use slotway_topology::Topology;
 use tokio::time::Instant;
@@ -20,7 +20,7 @@ const MAX_AGE: Duration = Duration::from_secs(3600);
 /// Each proxy's latest call. Kept in memory, since a store that is behind takes no change.
 pub(crate) struct LatestCalls {
     pub listening_since: Instant,
-    by_proxy_id: Mutex<HashMap<String, (Instant, Witness)>>,
+    by_proxy_id: Mutex<HashMap<String, (Instant, ProxyCall)>>,
 }
 
 impl Default for LatestCalls {
@@ -46,14 +46,14 @@ impl LatestCalls {
             let (registration, topology) = (registration.clone(), topology.map(share));
             all.insert(
                 id.clone(),
-                (Instant::now(), Witness { registration, epoch, topology, is_live: true }),
+                (Instant::now(), ProxyCall { registration, epoch, topology, is_live: true }),
             );
         }
     }
 
     /// The one that is furthest ahead comes first.
-    pub(crate) fn all(&self) -> Vec<Witness> {
-        let as_of_now = |(heard_at, it): &(Instant, Witness)| Witness {
+    pub(crate) fn all(&self) -> Vec<ProxyCall> {
+        let as_of_now = |(heard_at, it): &(Instant, ProxyCall)| ProxyCall {
             is_live: heard_at.elapsed() < LIVE_AGE,
             ..it.clone()
         };

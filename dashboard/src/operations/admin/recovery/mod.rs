@@ -49,7 +49,7 @@ pub(crate) async fn recover(
         }
         let sources = recovery::Sources {
             found: &found,
-            witnesses: &admin.proxies.calls.all(),
+            calls: &admin.proxies.calls.all(),
             now_unix_ms: crate::util::now_unix_ms(),
         };
         let outcome = recovery::rebuild(state, sources, request.accept_data_loss, agreed_losses.as_deref())?;
