@@ -42,6 +42,7 @@ struct Caller {
 
 struct Seat<'a> {
     holder: &'a Caller,
+    opinion: Option<Suspicion>,
     /// Whether an earlier holder is overdue, which makes this one likely to be its restart.
     is_inherited: bool,
 }
@@ -103,9 +104,7 @@ impl Observers {
         now: Instant,
     ) -> Tally {
         let (mut observers, mut opinions) = (1, Vec::new());
-        for Seat { holder, is_inherited } in self.seats(state, now) {
-            let report = holder.report.as_ref().filter(|(at, _)| now - *at < REPORT_LIFETIME);
-            let opinion = report.and_then(|(_, suspects)| suspects.get(&group.primary).copied());
+        for Seat { holder, opinion, is_inherited } in self.seats(state, &group.primary, now) {
             // A process that has not run for `down_after` cannot have found anyone down, and in a crash loop none ever
             // does. Its silence must not be a vote for the primary.
             let is_too_young = is_inherited && now - holder.first_call < down_after;
@@ -116,17 +115,26 @@ impl Observers {
         Tally::count(own, opinions.into_iter(), observers, quorum.map(usize::from))
     }
 
-    fn seats(&self, state: &State, now: Instant) -> impl Iterator<Item = Seat<'_>> {
+    fn seats(&self, state: &State, primary: &str, now: Instant) -> impl Iterator<Item = Seat<'_>> {
         let is_live = |it: &&Caller| !matches!(&it.observer, Observer::Proxy(id) if !state.is_live(id));
-        let mut by_last_call = BTreeMap::<(Instant, usize), Seat>::new();
+        // By whether the holder accuses, and then by its last call.
+        let mut seats = BTreeMap::<(bool, Instant, usize), Seat>::new();
         for (number, holder) in self.others.iter().filter(is_live).enumerate() {
-            let vacant = by_last_call.range(..(holder.first_call, 0)).next_back().map(|(key, _)| *key);
-            let former = vacant.and_then(|key| by_last_call.remove(&key));
+            let report = holder.report.as_ref().filter(|(at, _)| now - *at < REPORT_LIFETIME);
+            let opinion = report.and_then(|(_, suspects)| suspects.get(primary).copied());
+            let vacant = |accuses| {
+                let before = seats.range(..(accuses, holder.first_call, 0)).next_back();
+                before.map(|(key, _)| *key).filter(|key| key.0 == accuses)
+            };
+            // One that is merely between two calls looks the same as one that has died. Taking the seat of one that
+            // agrees keeps a crash loop's accusations from adding up, and its silence from displacing anybody's.
+            let accuses = opinion.is_some();
+            let former = vacant(accuses).or_else(|| vacant(!accuses)).and_then(|key| seats.remove(&key));
             let is_inherited =
                 former.is_some_and(|it| it.is_inherited || now - it.holder.last_call >= OVERDUE);
-            by_last_call.insert((holder.last_call, number), Seat { holder, is_inherited });
+            seats.insert((accuses, holder.last_call, number), Seat { holder, opinion, is_inherited });
         }
-        by_last_call.into_values()
+        seats.into_values()
     }
 
     fn caller(&mut self, observer: Observer, now: Instant) -> &mut Caller {
@@ -190,6 +198,16 @@ mod tests {
                 }
                 assert_eq!(scene.count(), expected);
             }
+        }
+    }
+
+    #[test]
+    fn a_run_does_not_gain_a_vote_by_displacing_a_steady_observer() {
+        let mut scene = Scene::new(&["one", "two"]);
+        for (run, steady) in ["one", "two", "one"].into_iter().enumerate() {
+            scene.report(Observer::Proxy(steady.into()), false);
+            scene.report(Observer::Dashboard(format!("run{run}")), true);
+            assert_eq!(scene.count().1, 1);
         }
     }
 
