@@ -4,7 +4,7 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use slotway_coordination::failover::Role;
-use slotway_coordination::proxy::Routes;
+use slotway_coordination::proxy::{Barrier, Routes, Slots};
 
 use crate::messages::ProxyId;
 use crate::network::index;
@@ -86,6 +86,11 @@ impl Request {
     }
 }
 
+/// Whether the proxy has stopped writing to the slot's group. Nobody then pushes what a blocked command could take.
+fn is_cut_off(routes: &Routes, slot: u16) -> bool {
+    matches!(routes.barrier(&Slots::Only(vec![slot]), true, 0), Some(Barrier::CutOff(_)))
+}
+
 impl World<'_> {
     pub fn new_request(&mut self, group: u16, effect: Effect) -> Request {
         Request { number: self.new_name(), group, effect, stage: Stage::Queued, since: self.now }
@@ -136,7 +141,7 @@ impl World<'_> {
                 }
                 // READONLY says that it has not run.
                 _ if self.servers[to.server].role != Role::Primary => request.stage = Stage::Queued,
-                Effect::Block { .. } if !self.one_in(12) => {}
+                Effect::Block { slot } if !self.one_in(12) || is_cut_off(routes, slot) => {}
                 Effect::Write { slot } | Effect::Block { slot } => {
                     request.stage = self.write(to, group.id, slot)
                 }
