@@ -44,8 +44,9 @@ fn runaway_recursion_is_an_error() {
 }
 
 fn libraries_and_effects_survive_a_restart(backend: Backend) {
-    for (flags, save) in [(["--appendonly", "no"], "SAVE"), (["--appendonly", "yes"], "PING")] {
-        let server = Server::with_flags(backend, &flags);
+    for (appends, save) in [("no", "SAVE"), ("yes", "PING")] {
+        // With `everysec`, Redis puts a write off while an earlier one is still being synced.
+        let server = Server::with_flags(backend, &["--appendonly", appends, "--appendfsync", "always"]);
         let mut client = server.client();
         client.expect(["FUNCTION", "LOAD", LIBRARY], "counters");
         load(&mut client, "deleted", "gone");
