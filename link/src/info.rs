@@ -4,14 +4,26 @@ use crate::{Address, CallError, Connection};
 
 const MAX_LAG_SECONDS: u64 = 2;
 
-/// The text of an INFO reply. Fields are found when they are asked for.
+/// The text of an INFO reply. It is cut into fields once, since every probe asks for dozens of them.
 #[derive(Clone, Debug, Default)]
-pub struct Info(String);
+pub struct Info {
+    text: String,
+    /// Where each field starts, has its colon and ends.
+    fields: Vec<[usize; 3]>,
+}
 
 impl Info {
     /// Wraps the text of a reply.
     pub fn new(text: &[u8]) -> Self {
-        Self(String::from_utf8_lossy(text).into_owned())
+        let text = String::from_utf8_lossy(text).into_owned();
+        let (mut fields, mut start) = (Vec::new(), 0);
+        for line in text.as_bytes().split(|&byte| byte == b'\n') {
+            let end = start + line.len() - usize::from(line.last() == Some(&b'\r'));
+            fields
+                .extend(line.iter().position(|&byte| byte == b':').map(|colon| [start, start + colon, end]));
+            start += line.len() + 1;
+        }
+        Self { text, fields }
     }
 
     /// Asks a server for its default sections.
@@ -21,12 +33,14 @@ impl Info {
 
     /// Every name and value, in order.
     pub fn fields(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.lines().filter_map(|line| line.split_once(':'))
+        self.fields.iter().map(|&[start, colon, end]| (&self.text[start..colon], &self.text[colon + 1..end]))
     }
 
     /// The value of one field.
     pub fn field(&self, name: &str) -> Option<&str> {
-        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+        let is_named =
+            |&&[start, colon, _]: &&[usize; 3]| self.text.as_bytes()[start..colon] == *name.as_bytes();
+        self.fields.iter().find(is_named).map(|&[_, colon, end]| &self.text[colon + 1..end])
     }
 
     /// The value of one field, if it is a whole number that is not negative.
