@@ -5,7 +5,7 @@ import os
 from contextlib import ExitStack
 
 from . import durability, outages, recovery
-from .systems import Sentinel, Slotway, add_binary_options, release_binary
+from .systems import Sentinel, Slotway, SlotwayBesideHungGroup, add_binary_options, release_binary
 
 PARTS = ["outages", "durability", "recovery"]
 
@@ -29,9 +29,13 @@ def main() -> None:
             "Slotway": lambda stack: Slotway(stack, redis, slotway),
             "Sentinel": lambda stack: Sentinel(stack, redis),
         }
+        hung: dict[str, outages.Starter] = {
+            "Slotway": lambda stack: SlotwayBesideHungGroup(stack, redis, slotway)
+        }
         if arguments.released:
+            hung["released Slotway"] = lambda stack: SlotwayBesideHungGroup(stack, redis, arguments.released)
             systems["released Slotway"] = lambda stack: Slotway(stack, redis, arguments.released)
-        outages.measure(systems, arguments.rounds)
+        outages.measure(systems, hung, arguments.rounds)
     if "durability" in parts:
         with ExitStack() as stack:
             durability.measure(Slotway(stack, redis, slotway), arguments.rounds)

@@ -98,10 +98,12 @@ def observe(start: Starter, fault: Callable[[System], None]) -> Audit:
     )
 
 
-def measure(systems: dict[str, Starter], rounds: int) -> None:
+def measure(systems: dict[str, Starter], beside_hung_group: dict[str, Starter], rounds: int) -> None:
     table.start("Failover", "Fault, system", "Longest wait, ms", "Errors", "Acknowledged", "Of those, lost")
-    for fault_name, fault in FAULTS.items():
-        for system_name, start in systems.items():
+    cases = [(name, fault, systems) for name, fault in FAULTS.items()]
+    cases.append(("Planned while another group hangs", switch_over, beside_hung_group))
+    for fault_name, fault, starters in cases:
+        for system_name, start in starters.items():
             audits = [observe(start, fault) for _ in range(rounds)]
             waits = " / ".join(f"{audit.longest_wait_seconds * 1000:,.0f}" for audit in audits)
             totals = zip(*((audit.errors, audit.acknowledged, audit.lost) for audit in audits), strict=True)

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import socket
 import subprocess
 import tempfile
@@ -143,6 +144,24 @@ class Slotway(System):
 
     def switch_over(self) -> None:
         self.admin("failover", "g1", "--yes")
+
+
+class SlotwayBesideHungGroup(Slotway):
+    """It has a second group, which hangs with a DBSIZE waiting for it when the planned failover begins."""
+
+    def __init__(self, stack: ExitStack, redis: str, slotway: str) -> None:
+        super().__init__(stack, redis, slotway)
+        port = free_port()
+        self.other = self.start_server(redis, port)
+        self.admin("group", "add", "g2", f"127.0.0.1:{port}")
+        self.admin("move", "--slots", "0-9", "--to", "g2", "--yes")
+        call(self.proxy_port, "DBSIZE")
+
+    def switch_over(self) -> None:
+        self.other.send_signal(signal.SIGSTOP)
+        waiter = self.stack.enter_context(socket.create_connection(("127.0.0.1", self.proxy_port)))
+        waiter.sendall(encode(["DBSIZE"]))
+        super().switch_over()
 
 
 class Sentinel(System):

@@ -35,6 +35,9 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS, action="append", help="a part to run (default: all)")
     parser.add_argument("--rounds", type=int, default=3, help="runs behind each median (default: 3)")
     parser.add_argument("--redis", default="redis-server", help="the Redis to run")
+    parser.add_argument(
+        "--released", type=os.path.abspath, help="an earlier build to compare the CPU time with"
+    )
     arguments = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))
     if len(cores) < 2:
@@ -52,7 +55,9 @@ def main() -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 1 << 16), most_files))
     os.sched_setaffinity(0, [cores[1]])
-    setup = Setup(slotway, f"{slotway}-load", arguments.redis, cores[0], cores[1], arguments.rounds)
+    setup = Setup(
+        slotway, f"{slotway}-load", arguments.redis, cores[0], cores[1], arguments.rounds, arguments.released
+    )
     for part in arguments.only or PARTS:
         PARTS[part](setup)
 

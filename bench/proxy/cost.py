@@ -39,8 +39,11 @@ def run_once(proxy: Server, requests: int, arguments: str) -> tuple[float, float
 def measure(setup: Setup) -> None:
     with cluster(setup) as rig:
         proxies = {"Slotway": rig.slotway(), "twemproxy": rig.twemproxy(), "HAProxy": rig.haproxy()}
+        if setup.released:
+            proxies["released"] = rig.slotway(binary=setup.released)
         shares: dict[str, dict[str, float]] = {}
         columns = ["Slotway's share", "HAProxy's share", *(f"{name}: ns, k/s" for name in proxies)]
+        columns += ["Slotway to released"] * ("released" in proxies)
         table.start("CPU time for each request, as a share of twemproxy's", "Workload", *columns)
         for title, workload in WORKLOADS.items():
             for proxy in proxies.values():
@@ -56,6 +59,9 @@ def measure(setup: Setup) -> None:
                 [statistics.median(each[name][at] for each in rounds) for at in (0, 1)] for name in proxies
             ]
             cells = [f"{cost:,.0f}, {rate / 1000:,.0f}" for cost, rate in medians]
+            if "released" in proxies:
+                ratio = statistics.median(each["Slotway"][0] / each["released"][0] for each in rounds)
+                cells.append(f"{ratio:.2f}")
             table.row(title, *(f"{share:.2f}" for share in shares[title].values()), *cells)
         table.start("Resident memory after these workloads, MB", *proxies)
         table.row(*(f"{proxy.resident_bytes() / 1e6:.1f}" for proxy in proxies.values()))

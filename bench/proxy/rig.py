@@ -23,6 +23,8 @@ class Setup:
     proxy_core: int
     other_core: int
     rounds: int
+    # An earlier build to compare the CPU time with.
+    released: str | None = None
 
 
 class Rig(Processes):
@@ -52,11 +54,13 @@ class Rig(Processes):
         self.stack.enter_context(connection.socket)
         return Server(port, process.pid, connection)
 
-    def slotway(self, *flags: str, threads: int = 1, cores: str | None = None) -> Server:
+    def slotway(
+        self, *flags: str, threads: int = 1, cores: str | None = None, binary: str | None = None
+    ) -> Server:
         port = free_port()
         addresses = ["--listen", f"127.0.0.1:{port}", "--dashboard", self.dashboard]
         return self.start_proxy(
-            port, [self.setup.slotway, "proxy", *addresses, "--threads", threads, *flags], cores
+            port, [binary or self.setup.slotway, "proxy", *addresses, "--threads", threads, *flags], cores
         )
 
     def twemproxy(self) -> Server:
