@@ -106,6 +106,17 @@ fn a_freeze_does_not_wait_for_a_proxy_that_has_died() {
 }
 
 #[test]
+fn a_clients_command_does_not_wait_for_a_proxy_that_has_died() {
+    let cluster = Cluster::builder(Backend::Redis).dashboard_flags(&["--proxy-timeout", "10m"]).start();
+    register(&cluster.dashboard, "dead");
+    let mut client = cluster.client();
+    for command in ["ACL SETUSER app on >secret", "SCRIPT FLUSH", "CLIENT PAUSE 1 WRITE", "CLIENT UNPAUSE"] {
+        client.ok(command);
+    }
+    cluster.client().ok("AUTH app secret");
+}
+
+#[test]
 fn a_proxy_that_was_forgotten_is_let_in_group_by_group_as_it_catches_up() {
     let cluster = bare(Backend::Redis, 2).start();
     let dashboard = &cluster.dashboard;

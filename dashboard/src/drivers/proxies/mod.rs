@@ -19,7 +19,7 @@ use slotway_coordination::state::State;
 use slotway_topology::Proxy;
 use slotway_topology::api::Subject;
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 pub(crate) use freezes::Drained;
 pub(crate) use sync::{sync, withdraw};
@@ -30,6 +30,8 @@ use crate::state::cluster::Cluster;
 use crate::state::events::Events;
 use crate::util::lock;
 use calls::LatestCalls;
+
+const DEAD_PROXY_SEARCH_INTERVAL: Duration = Duration::from_millis(250);
 
 /// What this term has heard from the proxies.
 pub(crate) struct Proxies {
@@ -90,6 +92,28 @@ impl Proxies {
     pub(crate) async fn announce(&self, need: Need) {
         for proxy in self.acknowledged(&need, 2 * self.config.limits().proxy_timeout).await {
             tracing::warn!(proxy = %proxy.id, address = %proxy.address, epoch = need.since(), "proxy has not acknowledged");
+        }
+    }
+
+    /// [`Self::announce`] for a client's command, which a proxy that has just died must not keep waiting. Beside a crash
+    /// loop there is always one. It has no connection to any server, so it serves nobody by the old rules either.
+    pub(crate) async fn announce_to_running(&self, epoch: u64) {
+        let (need, before) = (Need::epoch(epoch), self.cluster.state());
+        let only_dead_are_behind = async {
+            loop {
+                sleep(DEAD_PROXY_SEARCH_INTERVAL).await;
+                let state = self.cluster.state();
+                let groups = Vec::from_iter(&state.topology.groups);
+                let Some(connected) = self.servers.proxies_connected_to(&groups).await else { continue };
+                let is_awaited = |id| connected.contains(id) && before.registrations.contains_key(id);
+                if !self.presence().behind(&state, &need).any(|proxy| is_awaited(&proxy.id)) {
+                    return;
+                }
+            }
+        };
+        tokio::select! {
+            () = self.announce(need.clone()) => {}
+            () = only_dead_are_behind => {}
         }
     }
 

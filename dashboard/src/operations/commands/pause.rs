@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use slotway_coordination::presence::Need;
 use slotway_topology::Pause;
 use slotway_topology::api::PauseRequest;
 
@@ -25,14 +24,14 @@ pub(crate) async fn start(proxies: &Proxies, request: PauseRequest) -> ApiResult
         });
     });
     let epoch = started.await?.topology.epoch;
-    proxies.announce(Need::epoch(epoch)).await;
+    proxies.announce_to_running(epoch).await;
     Ok(epoch)
 }
 
 /// Ends the pause early.
 pub(crate) async fn end(proxies: &Proxies) -> ApiResult<u64> {
     let epoch = clear_if(&proxies.cluster, |_| true).await?;
-    proxies.announce(Need::epoch(epoch)).await;
+    proxies.announce_to_running(epoch).await;
     Ok(epoch)
 }
 

@@ -1,6 +1,5 @@
 //! The scripts that proxies report, and SCRIPT FLUSH for the whole cluster.
 
-use slotway_coordination::presence::Need;
 use slotway_topology::api::ScriptsRequest;
 
 use crate::drivers::proxies::Proxies;
@@ -18,6 +17,6 @@ pub(crate) async fn remember(servers: &Servers, request: ScriptsRequest) -> ApiR
 
 pub(crate) async fn flush(proxies: &Proxies) -> ApiResult<u64> {
     let epoch = proxies.servers.scripts.flush(&proxies.cluster).await?;
-    tokio::join!(proxies.servers.settle(), proxies.announce(Need::epoch(epoch)));
+    tokio::join!(proxies.servers.settle(), proxies.announce_to_running(epoch));
     Ok(epoch)
 }

@@ -2,7 +2,6 @@
 //! scripts.
 
 use slotway_coordination::events::Kind;
-use slotway_coordination::presence::Need;
 use slotway_protocol::acl::{DEFAULT_USER, Vocabulary};
 use slotway_topology::api::{RemoveUsersRequest, RemovedUsers, SetUserRequest, Subject};
 use slotway_topology::users::InvalidUser;
@@ -54,7 +53,7 @@ pub(crate) async fn remove(proxies: &Proxies, request: RemoveUsersRequest) -> Ap
 }
 
 async fn await_applied(proxies: &Proxies, epoch: u64) {
-    tokio::join!(proxies.servers.settle(), proxies.announce(Need::epoch(epoch)));
+    tokio::join!(proxies.servers.settle(), proxies.announce_to_running(epoch));
 }
 
 fn invalid(error: InvalidUser) -> ApiError {
