@@ -34,10 +34,10 @@ pub struct Topology {
     pub pause: Option<Pause>,
     /// The slots for which proxies start nothing, because their owner or its primary is about to change.
     pub holds: Vec<Hold>,
-    /// Whether a job is unfinished, so that servers may have ledgers, and keys that they do not own.
+    /// Whether a job is unfinished, so that servers may have counts of duplicates, and keys that they do not own.
     #[serde(default)]
     pub is_moving_keys: bool,
-    /// The jobs whose copies are counted in the servers' [ledgers](crate::ledger).
+    /// The jobs whose copies are counted in the servers' [counts of duplicates](crate::duplicate_count).
     #[serde(default)]
     pub counted_jobs: Vec<u64>,
     /// Whether proxies refuse every key while any group that owns slots is [down](Group::down).

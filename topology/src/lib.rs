@@ -5,7 +5,7 @@
 
 pub mod access;
 pub mod api;
-pub mod ledger;
+pub mod duplicate_count;
 pub mod plan;
 pub mod settings;
 pub mod stamp;
@@ -29,3 +29,6 @@ pub const INTERNAL_PREFIX: &[u8] = b"__slotway__:";
 
 /// How many databases a cluster has. Every server needs at least this many.
 pub const DATABASE_COUNT: usize = 16;
+
+/// The name that release 0.1.0 gave [`duplicate_count`].
+pub use duplicate_count as ledger;

@@ -33,7 +33,7 @@ pub enum Action {
     Copy,
     /// Each key is either right on its target or in the backlog. After `delay`, copy the backlog of `slots` and have it
     /// reach the targets' replicas: [`Event::CaughtUp`].
-    CatchUp { slots: SlotSet, alone: bool, delay: Duration },
+    CatchUp { slots: SlotSet, is_narrowest: bool, delay: Duration },
     /// Store [`Part::freeze`](super::Part::freeze): [`Event::Frozen`]. A freeze of no slots finds and fences stale
     /// proxies while no client waits for that.
     Freeze(SlotSet),
@@ -44,7 +44,7 @@ pub enum Action {
     Sync(SlotSet),
     /// The backlog has every change to `slots`. Copy it, and have it reach the targets' replicas:
     /// [`Event::CopiedRest`].
-    CopyRest { slots: SlotSet, alone: bool },
+    CopyRest { slots: SlotSet, is_narrowest: bool },
     /// The targets and their replicas have every key of these slots. Store
     /// [`Part::hand_over`](super::Part::hand_over), and give the proxies and the stamps a moment to follow it, so that
     /// each proxy can tell the copying from its clients' writes in the targets' keyspace events: [`Event::Done`].
@@ -97,7 +97,7 @@ pub struct CutOver {
 struct Freeze {
     slots: SlotSet,
     /// Whether the batch cannot be made smaller, so that its clients wait for however much is left.
-    alone: bool,
+    is_narrowest: bool,
     /// When it was stored, and until when the work under it may go on.
     times: Option<(Instant, Instant)>,
 }
@@ -115,12 +115,12 @@ impl CutOver {
 
     /// When the action has to be dropped for the sake of waiting clients, and the error that then ends the attempt.
     pub fn deadline(&self) -> Option<(Instant, JobError)> {
-        let Freeze { slots, alone, times } = self.freeze.as_ref().filter(|it| !it.slots.is_empty())?;
+        let Freeze { slots, is_narrowest, times } = self.freeze.as_ref().filter(|it| !it.slots.is_empty())?;
         let is_limited = matches!(self.action, Action::Drain(_) | Action::Sync(_) | Action::CopyRest { .. });
         let (since, deadline) = times.filter(|_| is_limited)?;
         let seconds = (deadline - since).as_secs();
         let cause = format!("the last changes to slots {slots} were not copied within {seconds} s");
-        let error = match alone {
+        let error = match is_narrowest {
             true => JobError::Stop(format!("{cause}: stop the writes to their large keys, then resume")),
             false => JobError::Retry(cause),
         };
@@ -157,14 +157,14 @@ impl CutOver {
                 self.given_up = (0, None);
                 Action::Sync(self.freeze().slots.clone())
             }
-            (Action::Sync(slots), Event::Synced { costs, is_valid }) => match self.freeze().alone {
-                alone if is_valid && (alone || costs.total(&slots) <= MAX_FROZEN_COST) => {
-                    Action::CopyRest { slots, alone }
+            (Action::Sync(slots), Event::Synced { costs, is_valid }) => match self.freeze().is_narrowest {
+                is_narrowest if is_valid && (is_narrowest || costs.total(&slots) <= MAX_FROZEN_COST) => {
+                    Action::CopyRest { slots, is_narrowest }
                 }
                 _ => self.hand_over(nothing.clone(), &nothing),
             },
-            (Action::CopyRest { slots, alone }, Event::CopiedRest { diverging, is_valid }) => {
-                let is_complete = is_valid && (!alone || diverging.is_empty());
+            (Action::CopyRest { slots, is_narrowest }, Event::CopiedRest { diverging, is_valid }) => {
+                let is_complete = is_valid && (!is_narrowest || diverging.is_empty());
                 self.hand_over(if is_complete { slots.without(&diverging) } else { nothing }, &diverging)
             }
             (Action::HandOver(_), Event::Done) => Action::Lift,
@@ -186,11 +186,11 @@ impl CutOver {
 
     fn catch_up(&self, now: Instant) -> Action {
         let delay = if self.is_resting(now) { IDLE_ROUND_INTERVAL } else { Duration::ZERO };
-        Action::CatchUp { slots: self.pacer.batch().clone(), alone: self.pacer.is_narrowest(), delay }
+        Action::CatchUp { slots: self.pacer.batch().clone(), is_narrowest: self.pacer.is_narrowest(), delay }
     }
 
-    fn begin_freeze(&mut self, slots: SlotSet, alone: bool) -> Action {
-        self.freeze = Some(Freeze { slots: slots.clone(), alone, times: None });
+    fn begin_freeze(&mut self, slots: SlotSet, is_narrowest: bool) -> Action {
+        self.freeze = Some(Freeze { slots: slots.clone(), is_narrowest, times: None });
         Action::Freeze(slots)
     }
 
@@ -200,7 +200,8 @@ impl CutOver {
         let patience = TRIES.get(tries).map(|(patience, _)| *patience);
         // A later try is more patient, which must not be at the cost of the copying.
         let extra = patience.filter(|_| tries > 0).unwrap_or_default();
-        freeze.times = Some((now, now + if freeze.alone { MAX_FREEZE } else { MAX_FROZEN_COPY + extra }));
+        freeze.times =
+            Some((now, now + if freeze.is_narrowest { MAX_FREEZE } else { MAX_FROZEN_COPY + extra }));
         Action::Drain(match patience {
             Some(patience) => drain.giving_up_at(now + patience),
             None => drain,

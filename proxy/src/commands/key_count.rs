@@ -1,11 +1,11 @@
-//! Counting keys while a job has some of them on two groups. See [`slotway_topology::ledger`].
+//! Counting keys while a job has some of them on two groups. See [`slotway_topology::duplicate_count`].
 
 use std::ops::Range;
 
 use futures_util::future::try_join_all;
 use slotway_protocol::{encode, reply};
 use slotway_topology::access::Role;
-use slotway_topology::ledger::{self, LEDGER_KEY};
+use slotway_topology::duplicate_count::{self, DUPLICATE_COUNT_KEY};
 
 use super::stamp;
 use crate::base::effect::Effect;
@@ -25,7 +25,7 @@ pub(super) async fn count(cluster: &Groups, groups: &[u16], databases: Range<u8>
         for database in databases.clone() {
             encode::command(out, &["SELECT", &database.to_string()]);
             encode::command(out, &["DBSIZE"]);
-            encode::command(out, &[b"HGETALL", LEDGER_KEY]);
+            encode::command(out, &[b"HGETALL", DUPLICATE_COUNT_KEY]);
         }
         encode::command(out, &["SELECT", &cluster.spec.database.to_string()]);
         encode::command(out, &["EXEC"]);
@@ -60,7 +60,11 @@ async fn count_when_full(cluster: &Groups, group: u16, counted_jobs: &[u64]) -> 
         cluster.call_on(&connections.to(group), &build(|out| encode::command(out, words)), 0, Effect::Read)
     };
     for _ in 0..MAX_ATTEMPTS_WHEN_FULL {
-        let calls = [ask(&[b"HGETALL", LEDGER_KEY]), ask(&[b"DBSIZE"]), ask(&[b"HGETALL", LEDGER_KEY])];
+        let calls = [
+            ask(&[b"HGETALL", DUPLICATE_COUNT_KEY]),
+            ask(&[b"DBSIZE"]),
+            ask(&[b"HGETALL", DUPLICATE_COUNT_KEY]),
+        ];
         let replies = try_join_all(calls.map(async |call| checked(call.await?))).await?;
         if replies[0] == replies[2] {
             return users_keys(&replies[1], &replies[2], counted_jobs);
@@ -74,7 +78,7 @@ fn users_keys(size: &[u8], copies: &[u8], counted_jobs: &[u64]) -> Result<i64, F
     let fields: Vec<_> = fault::elements(copies)?.into_iter().filter_map(reply::string).collect();
     let fields = fields.chunks_exact(2).map(|pair| (pair[0], pair[1]));
     let size = reply::integer(size).ok_or_else(Fault::unexpected_reply)?;
-    Ok(size.saturating_sub(ledger::surplus(fields, counted_jobs)))
+    Ok(size.saturating_sub(duplicate_count::surplus(fields, counted_jobs)))
 }
 
 /// A line of INFO's Keyspace section with the true number of `keys`. Nothing counts the copies that have a TTL,

@@ -109,7 +109,7 @@ async fn gather_sources(
     Ok(replies.swap_remove(restores))
 }
 
-/// Only COPY passes a deadline on. For the others, a copy that expired on the way would change the result.
+/// Only COPY passes a TTL on. For the others, a copy that expired on the way would change the result.
 async fn fetch(
     pass: &Pass<'_>,
     command: &Command,

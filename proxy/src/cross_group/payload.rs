@@ -15,11 +15,11 @@ const MAX_KEY_BYTES: u64 = 256 << 20;
 pub struct Payload {
     bytes: Vec<u8>,
     /// RESTORE's argument: zero for a key that does not expire.
-    deadline_ms: i64,
+    expiry_ms: i64,
     absolute: bool,
 }
 
-/// The two requests that read a key with its deadline.
+/// The two requests that read a key with its TTL.
 pub struct Reading {
     pub requests: [Vec<u8>; 2],
     /// A moment does not drift on the way, but Redis 6.2 can only tell the time that is left.
@@ -78,11 +78,11 @@ impl Reading {
 
     /// `None` if there was no such key.
     pub fn payload(&self, replies: &[Reply]) -> Result<Option<Payload>, Fault> {
-        let deadline = reply::integer(&replies[1]).ok_or_else(Fault::unexpected_reply)?;
+        let expiry = reply::integer(&replies[1]).ok_or_else(Fault::unexpected_reply)?;
         // To RESTORE, zero means for ever, so a key in its last millisecond is given one more.
-        let deadline_ms = if deadline < 0 { 0 } else { deadline.max(1) };
+        let expiry_ms = if expiry < 0 { 0 } else { expiry.max(1) };
         Ok(Payload::lasting(&replies[0])?.map(|payload| Payload {
-            deadline_ms,
+            expiry_ms,
             absolute: self.absolute,
             ..payload
         }))
@@ -90,20 +90,20 @@ impl Reading {
 }
 
 impl Payload {
-    /// From the reply to DUMP, with no deadline. `None` if there was no such key.
+    /// From the reply to DUMP, with no TTL. `None` if there was no such key.
     pub fn lasting(dump: &[u8]) -> Result<Option<Self>, Fault> {
         if reply::is_error(dump) {
             return Err(Fault::from_reply(dump));
         }
-        Ok(reply::string(dump).map(|bytes| Self { bytes: bytes.to_vec(), deadline_ms: 0, absolute: false }))
+        Ok(reply::string(dump).map(|bytes| Self { bytes: bytes.to_vec(), expiry_ms: 0, absolute: false }))
     }
 
     pub fn restore(&self, key: &[u8]) -> Vec<u8> {
-        let deadline = self.deadline_ms.to_string();
+        let expiry = self.expiry_ms.to_string();
         if self.absolute {
-            request!("RESTORE", key, deadline, self.bytes, "REPLACE", "ABSTTL")
+            request!("RESTORE", key, expiry, self.bytes, "REPLACE", "ABSTTL")
         } else {
-            request!("RESTORE", key, deadline, self.bytes, "REPLACE")
+            request!("RESTORE", key, expiry, self.bytes, "REPLACE")
         }
     }
 

@@ -8,7 +8,7 @@ use hashbrown::{HashMap, HashSet};
 use memchr::memmem;
 use slotway_protocol::OwnedRequest;
 use slotway_topology::INTERNAL_PREFIX;
-use slotway_topology::ledger::JOB_MARK;
+use slotway_topology::duplicate_count::JOB_MARK;
 
 use crate::backend::{Backends, Connection, ConnectionSet, Observer, Spec};
 use crate::client::Client;

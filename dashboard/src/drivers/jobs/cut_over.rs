@@ -43,14 +43,14 @@ impl Pass<'_> {
         let (attempt, part, jobs) = (self.attempt, self.attempt.part, self.attempt.part.jobs);
         Ok(match machine.action() {
             Action::Copy => Event::Copied { was_needed: self.fill(Step::CatchUp).await? },
-            Action::CatchUp { slots, alone, delay } => {
+            Action::CatchUp { slots, is_narrowest, delay } => {
                 if !delay.is_zero() {
                     sleep(*delay).await;
                 }
                 part.throttle.proceed().await;
                 self.sync().await?;
                 let Round { mut costs, diverging } =
-                    self.catch_up(slots, Mode::CatchUp { is_narrowest: *alone }).await?;
+                    self.catch_up(slots, Mode::CatchUp { is_narrowest: *is_narrowest }).await?;
                 self.secure().await?;
                 costs.merge(&self.backlog_costs());
                 let is_paused = part.stored().0 == JobState::Paused;
@@ -78,8 +78,9 @@ impl Pass<'_> {
                 self.sync().await?;
                 Event::Synced { costs: self.backlog_costs(), is_valid: self.invalid().is_empty() }
             }
-            Action::CopyRest { slots, alone } => {
-                let diverging = self.catch_up(slots, Mode::Frozen { is_narrowest: *alone }).await?.diverging;
+            Action::CopyRest { slots, is_narrowest } => {
+                let diverging =
+                    self.catch_up(slots, Mode::Frozen { is_narrowest: *is_narrowest }).await?.diverging;
                 self.secure().await?;
                 Event::CopiedRest { diverging, is_valid: self.invalid().is_empty() }
             }

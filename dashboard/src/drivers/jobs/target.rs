@@ -10,7 +10,7 @@ use slotway_link::Info;
 use slotway_protocol::{encode, reply};
 use slotway_topology::Group;
 use slotway_topology::api::ServerState;
-use slotway_topology::ledger::LEDGER_KEY;
+use slotway_topology::duplicate_count::DUPLICATE_COUNT_KEY;
 use tokio::time::Instant;
 
 use super::error::{JobError, Outcome};
@@ -125,8 +125,15 @@ impl<'a> Target<'a> {
         let writer = self.writer;
         for database in databases.iter() {
             let (field, token) = (writer.field.as_bytes(), writer.token_for(database));
-            let command =
-                [b"EVAL", CLAIM_SCRIPT.as_bytes(), b"2", LEDGER_KEY, ABSENT_KEY, field, token.as_bytes()];
+            let command = [
+                b"EVAL",
+                CLAIM_SCRIPT.as_bytes(),
+                b"2",
+                DUPLICATE_COUNT_KEY,
+                ABSENT_KEY,
+                field,
+                token.as_bytes(),
+            ];
             self.reader(database).await?.call(&command).await?;
         }
         // Only now, so that whoever leads next will claim after this and not before.
@@ -153,7 +160,7 @@ impl<'a> Target<'a> {
             return Ok(None);
         }
         scan.ask(self.reader(database).await?);
-        self.wire.push(&[b"HGET", LEDGER_KEY, self.writer.field.as_bytes()]);
+        self.wire.push(&[b"HGET", DUPLICATE_COUNT_KEY, self.writer.field.as_bytes()]);
         let page = scan.read(&mut self.wire).await?;
         self.read_token(database).await?;
         Ok(Some(page).filter(|_| !self.lost.contains(database)))
@@ -203,8 +210,14 @@ impl<'a> Target<'a> {
         }
         let (writer, token) = (self.writer, self.writer.token_for(database));
         let (allowance, number) = (writer.allowance(self.group).to_string(), database.to_string());
-        let mut head =
-            vec![b"EVAL", BATCH_SCRIPT.as_bytes(), b"3", LEDGER_KEY, &writer.staging_key, &writer.names_key];
+        let mut head = vec![
+            b"EVAL",
+            BATCH_SCRIPT.as_bytes(),
+            b"3",
+            DUPLICATE_COUNT_KEY,
+            &writer.staging_key,
+            &writer.names_key,
+        ];
         let policy = writer.policy.name();
         head.extend(
             [&writer.field, &token, &writer.field_prefix, policy, &self.tag, &allowance, &number]
@@ -242,7 +255,7 @@ impl<'a> Target<'a> {
         self.reader(0).await?;
         for database in databases.iter() {
             self.wire.push(&[b"SELECT", database.to_string().as_bytes()]);
-            self.wire.push(&[b"HGET", LEDGER_KEY, self.writer.field.as_bytes()]);
+            self.wire.push(&[b"HGET", DUPLICATE_COUNT_KEY, self.writer.field.as_bytes()]);
         }
         self.wire.push(&[b"SELECT", b"0"]);
         self.wire.push(&[b"INFO", b"stats"]);

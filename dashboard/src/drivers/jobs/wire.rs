@@ -8,7 +8,7 @@ use slotway_coordination::job::Origin;
 use slotway_link::{CallError, Info, Stream};
 use slotway_protocol::{ReplyScanner, Value, encode, reply};
 use slotway_topology::Group;
-use slotway_topology::ledger::JOB_MARK;
+use slotway_topology::duplicate_count::JOB_MARK;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 

@@ -2,7 +2,7 @@
 
 use slotway_coordination::consent::Consent;
 use slotway_coordination::job::{JobRecord, Strays, Work};
-use slotway_topology::{Group, INTERNAL_PREFIX, ledger};
+use slotway_topology::{Group, INTERNAL_PREFIX, duplicate_count};
 
 /// How `batch.lua` tells the job's copies from other keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,8 +53,8 @@ impl Writer {
             _ => (Policy::Track, false),
         };
         Self {
-            field_prefix: ledger::field_prefix(id),
-            field: format!("{}writer:{part}", ledger::field_prefix(id)),
+            field_prefix: duplicate_count::field_prefix(id),
+            field: format!("{}writer:{part}", duplicate_count::field_prefix(id)),
             token: crate::util::random_id(),
             staging_key: key(format!("staging:{id}:{part}")),
             names_key: key(match policy {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotway_coordination::state::State;
 use slotway_link::CallError;
 use slotway_topology::Group;
-use slotway_topology::ledger::{self, JOB_MARK, LEDGER_KEY};
+use slotway_topology::duplicate_count::{self, DUPLICATE_COUNT_KEY, JOB_MARK};
 
 use super::{Servers, strings};
 use crate::drivers::permit::Guarded;
@@ -16,13 +16,15 @@ const ERASE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Whether the selected database has a duplicate-key count of a job that is over. One that the store has never heard of
 /// is not known to be.
 pub(super) async fn are_listed(state: &State, connection: &mut Guarded) -> Result<bool, CallError> {
-    if state.last_job_id == 0 || connection.call(&[b"MEMORY", &b"USAGE"[..], LEDGER_KEY]).await?.is_null() {
+    if state.last_job_id == 0
+        || connection.call(&[b"MEMORY", &b"USAGE"[..], DUPLICATE_COUNT_KEY]).await?.is_null()
+    {
         return Ok(false);
     }
     let is_over = |id| id <= state.last_job_id && state.unfinished_jobs().all(|job| job.id != id);
     // Proxies leave this command out of MONITOR, and would show HKEYS.
-    let pairs = connection.call(&[b"HGETALL", LEDGER_KEY]).await?;
-    Ok(strings(&pairs).step_by(2).filter_map(ledger::job_of).any(is_over))
+    let pairs = connection.call(&[b"HGETALL", DUPLICATE_COUNT_KEY]).await?;
+    Ok(strings(&pairs).step_by(2).filter_map(duplicate_count::job_of).any(is_over))
 }
 
 /// Removes from a group the duplicate-key counts, staging keys and lists of names of the jobs that are over, and of
@@ -31,7 +33,7 @@ pub(crate) async fn erase(servers: &Servers, group: &Group, ending: Option<u64>)
     let state = servers.cluster.state();
     let unfinished = state.unfinished_jobs().map(|job| job.id).filter(|id| Some(*id) != ending);
     let ids: Vec<_> = [state.last_job_id].into_iter().chain(unfinished).map(|id| id.to_string()).collect();
-    let mut command = vec![b"EVAL", ERASE_SCRIPT.as_bytes(), b"1", LEDGER_KEY];
+    let mut command = vec![b"EVAL", ERASE_SCRIPT.as_bytes(), b"1", DUPLICATE_COUNT_KEY];
     command.extend(ids.iter().map(String::as_bytes));
     let mut connection = servers.dial(&group.primary).await?;
     let mut permit = servers.permit(&mut connection, group).await?;
