@@ -150,7 +150,7 @@ impl Queue {
         self.waiters.front().is_some_and(is_due) && self.next_effect().is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, pieces: &[&[u8]], mut waiter: Waiter) {
         waiter.length = 0;
         self.count_in(waiter.effect);
@@ -254,7 +254,7 @@ impl Queue {
         self.pop_sent().and(Some(direct))
     }
 
-    #[inline]
+    #[inline(always)]
     fn pop_sent(&mut self) -> Option<Waiter> {
         let waiter = self.waiters.pop_front_if(|waiter| waiter.length <= self.written)?;
         self.answered += 1;

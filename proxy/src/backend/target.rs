@@ -52,7 +52,7 @@ impl ReplyTarget {
         if let Self::Recipient(recipient, _) = self { Some(Rc::as_ptr(recipient).addr()) } else { None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn deliver(self, reply: &[u8]) {
         match self {
             Self::Recipient(recipient, ticket) => recipient.deliver(ticket, reply),

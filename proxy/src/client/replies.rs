@@ -121,7 +121,7 @@ impl Replies {
         self.pending[index] = Entry::Large(Box::new(reply));
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, count: usize) {
         for _ in 0..count {
             match self.pending.pop_front() {

@@ -233,7 +233,7 @@ fn forward(
 }
 
 /// Takes the next place in the client's order of replies, unless the request has to wait.
-#[inline]
+#[inline(always)]
 fn reserve(session: &mut Session, connection: &Connection, effect: Effect) -> Option<ReplyTarget> {
     if !connection.has_room() || (effect.writes() && !note_write(session, connection.group)) {
         return None;

@@ -62,7 +62,7 @@ pub fn timeout_position(command: &Command, request: &Request<'_>) -> Option<usiz
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn place(
     routes: &Routes,
     cross_slot: impl FnOnce() -> CrossSlot,

@@ -36,7 +36,7 @@ impl Groups {
         Self { client, gate, backends, spec, connections, are_private: false, caching: None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn place(
         &self,
         routes: &Routes,
@@ -53,7 +53,7 @@ impl Groups {
     }
 
     /// Sends a request on this client's behalf.
-    #[inline]
+    #[inline(always)]
     pub fn send(
         &self,
         connection: &Connection,
