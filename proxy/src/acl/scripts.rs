@@ -1,7 +1,7 @@
 //! Has the servers enforce a restricted user's rules inside its scripts.
 
-use crate::backend::Version;
 use crate::base::fault::Fault;
+use crate::base::version::Version;
 use crate::client::Account;
 use crate::session::Groups;
 

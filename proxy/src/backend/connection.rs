@@ -17,10 +17,10 @@ use super::echo::Echo;
 use super::queue::{Queue, Waiter};
 use super::state::{End, Event, Interruption, State};
 use super::target::ReplyTarget;
-use super::version::Version;
 use crate::base::buffer::Buffer;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Outcome, request};
+use crate::base::version::Version;
 use crate::process::Thread;
 use crate::routing::Gate;
 

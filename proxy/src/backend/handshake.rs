@@ -5,8 +5,8 @@ use slotway_protocol::{Protocol, Value};
 use slotway_topology::access::{Role, group_user_name, user_name};
 
 use super::connection::{Connection, Spec};
-use super::version::Version;
 use crate::base::buffer::Buffer;
+use crate::base::version::Version;
 
 /// Sockets that are ready for requests, each with the bytes that arrived after the handshake.
 pub struct Sockets {

@@ -20,7 +20,6 @@ mod set;
 mod state;
 mod stopwatch;
 mod target;
-mod version;
 mod watchdog;
 
 use std::cell::RefCell;
@@ -37,7 +36,7 @@ use self::pool::Pool;
 use self::registry::{Registry, alive};
 pub use self::set::ConnectionSet;
 pub use self::target::{Recipient, ReplyTarget, Ticket};
-pub use self::version::Version;
+use crate::base::version::Version;
 use crate::process::Thread;
 use crate::routing::Gate;
 

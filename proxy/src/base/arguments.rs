@@ -17,6 +17,11 @@ pub fn integer(text: &[u8]) -> Result<i64, Fault> {
     parse_i64(text).ok_or_else(|| Fault::new("ERR value is not an integer or out of range"))
 }
 
+/// A scan's cursor or count.
+pub fn unsigned(text: &[u8]) -> Option<u64> {
+    str::from_utf8(text).ok()?.parse().ok()
+}
+
 pub fn database(text: &[u8]) -> Result<u8, Fault> {
     let too_wide = || Fault::new("ERR value is out of range, value must between -2147483648 and 2147483647");
     let index = i32::try_from(integer(text)?).map_err(|_| too_wide())?;

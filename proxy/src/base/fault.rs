@@ -10,7 +10,7 @@ const IN_DOUBT: &str = "ERR outcome unknown: ";
 
 /// Starts every error for a request that reached no server in time.
 const UNAVAILABLE: &str = "CLUSTERDOWN ";
-const ABORTED: &str = "EXECABORT Transaction discarded because of: ";
+pub const ABORTED: &str = "EXECABORT Transaction discarded because of: ";
 const NOT_AVAILABLE: &str = "is not available through Slotway";
 
 pub const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";

@@ -6,3 +6,4 @@ pub mod config;
 pub mod effect;
 pub mod fault;
 pub mod memory;
+pub mod version;

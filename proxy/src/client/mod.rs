@@ -22,7 +22,7 @@ pub use self::accounts::{Account, Accounts, Confinement};
 use self::delayed_flush::DelayedFlush;
 pub use self::describe::describe;
 pub use self::handle::{Client, FLUSH_BYTES, Limit, Port, UNAUTHENTICATED_LIMIT_BYTES, Unblock};
-pub use self::refusals::{MAX_LOG_ENTRIES, Refusals, now_ms};
+pub use self::refusals::{MAX_LOG_ENTRIES, Refusals};
 pub use self::writes::Writes;
 use crate::base::memory::{self, SMALL_CLIENT_BYTES};
 use crate::metrics::Traffic;

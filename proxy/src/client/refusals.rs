@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use slotway_protocol::acl::{DenialLog, LogEntry, LogSubject};
 
 use super::attempts::Attempts;
+use crate::process::now_unix_ms;
 
 /// As Redis keeps by default.
 pub const MAX_LOG_ENTRIES: usize = 128;
@@ -24,10 +25,6 @@ struct Log {
     reset_ms: i64,
 }
 
-pub fn now_ms() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as i64)
-}
-
 impl Refusals {
     /// See [`Attempts::count`].
     pub fn count_attempt(&self, peer: IpAddr, login: (&[u8], &[u8]), is_right: bool) -> Result<(), Duration> {
@@ -36,13 +33,13 @@ impl Refusals {
 
     /// Adds to ACL LOG. `client` is its line in CLIENT LIST.
     pub fn record(&self, subject: LogSubject, client: String) {
-        lock(&self.log).own.record(subject, client, now_ms(), MAX_LOG_ENTRIES);
+        lock(&self.log).own.record(subject, client, now_unix_ms() as i64, MAX_LOG_ENTRIES);
     }
 
     pub fn reset_log(&self) {
         let mut log = lock(&self.log);
         log.own.clear();
-        log.reset_ms = now_ms();
+        log.reset_ms = now_unix_ms() as i64;
     }
 
     /// This proxy's entries, with those of the servers' that are not older than the last reset.

@@ -6,7 +6,8 @@ use slotway_topology::access::{self, Purpose};
 
 use crate::base::arguments;
 use crate::base::fault::{Outcome, ok, request};
-use crate::client::{MAX_LOG_ENTRIES, now_ms};
+use crate::client::MAX_LOG_ENTRIES;
+use crate::process::now_unix_ms;
 use crate::session::Session;
 
 const DEFAULT_COUNT: i64 = 10;
@@ -23,13 +24,13 @@ pub(super) async fn run(session: &Session, request: Request<'_>) -> Outcome {
     let count = request.get(2).map_or(Ok(DEFAULT_COUNT), arguments::integer)?.max(0) as usize;
     let mut entries = refusals.log_with(from_servers(session).await);
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.updated_ms));
-    let now_ms = now_ms();
+    let now_ms = now_unix_ms() as i64;
     session.encode(&Value::Array(entries.iter().take(count).map(|entry| entry.describe(now_ms)).collect()))
 }
 
 /// What the groups that answer have refused to this proxy's script users.
 async fn from_servers(session: &Session) -> Vec<LogEntry> {
-    let (routes, asked_ms) = (session.snapshot(), now_ms());
+    let (routes, asked_ms) = (session.snapshot(), now_unix_ms() as i64);
     let groups = routes.all_groups().unwrap_or_default();
     let replies =
         session.groups.ask_responsive(&groups, &request!("ACL", "LOG", MAX_LOG_ENTRIES.to_string())).await;

@@ -4,9 +4,10 @@ use slotway_protocol::Request;
 use slotway_protocol::command::{Command, CommandId};
 use slotway_topology::api::{PAUSE_ROUTE, PauseRequest};
 
-use crate::backend::{Spec, Version};
+use crate::backend::Spec;
 use crate::base::arguments::{self, label};
 use crate::base::fault::{Fault, Outcome, bulk, integer, ok};
+use crate::base::version::Version;
 use crate::session::Session;
 
 /// Whether a request is CLIENT REPLY ON.

@@ -8,6 +8,7 @@ use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::slot::key_slot;
 use slotway_protocol::{Request, encode, reply};
 
+use crate::base::arguments::unsigned;
 use crate::base::effect::Effect;
 use crate::base::fault::{self, Fault, Outcome, build};
 use crate::session::Pass;
@@ -26,12 +27,8 @@ fn mark(routes: &Routes, group: u16) -> u64 {
     routes.group(group).map_or(0, |group| u64::from(key_slot(group.primary.as_bytes()))) + 1
 }
 
-fn number(text: &[u8]) -> Option<u64> {
-    str::from_utf8(text).ok()?.parse().ok()
-}
-
 pub(super) async fn run(pass: &Pass<'_>, group: u16, request: Request<'_>) -> Outcome {
-    let Some(given) = number(request.arg(2)) else {
+    let Some(given) = unsigned(request.arg(2)) else {
         return pass.call(group, request.bytes(), Effect::SlowRead).await;
     };
     loop {
@@ -49,7 +46,7 @@ pub(super) async fn run(pass: &Pass<'_>, group: u16, request: Request<'_>) -> Ou
             continue;
         }
         let [next, members] = fault::elements(&page)?[..] else { return Err(Fault::unexpected_reply()) };
-        let next = reply::string(next).and_then(number).ok_or_else(Fault::unexpected_reply)?;
+        let next = reply::string(next).and_then(unsigned).ok_or_else(Fault::unexpected_reply)?;
         let is_markable = (1..1 << MARK_SHIFT).contains(&next);
         return Ok(build(|out| {
             encode::array(out, 2);

@@ -7,7 +7,7 @@ use slotway_topology::INTERNAL_PREFIX;
 
 use super::cluster::Share;
 use super::{key_count, stamp};
-use crate::base::arguments;
+use crate::base::arguments::{self, unsigned};
 use crate::base::effect::Effect;
 use crate::base::fault::{self, Fault, Outcome, build, bulk, integer, request};
 use crate::session::{Groups, Pass, Session};
@@ -104,14 +104,10 @@ impl View<'_> {
     }
 }
 
-fn number(text: &[u8]) -> Option<u64> {
-    str::from_utf8(text).ok()?.parse().ok()
-}
-
 pub(super) async fn run(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
     match command.id {
         CommandId::Scan => {
-            let given = number(request.arg(1)).ok_or_else(|| Fault::new("ERR invalid cursor"))?;
+            let given = unsigned(request.arg(1)).ok_or_else(|| Fault::new("ERR invalid cursor"))?;
             read(session, async |view| scan(view, given, request).await).await
         }
         CommandId::Keys => read(session, async |view| keys(view, request).await).await,
@@ -124,7 +120,7 @@ async fn scan(view: View<'_>, given: u64, request: Request<'_>) -> Outcome {
     let count = (2..request.len())
         .step_by(2)
         .rfind(|&at| request.arg_is(at, "count"))
-        .and_then(|at| number(request.get(at + 1)?));
+        .and_then(|at| unsigned(request.get(at + 1)?));
     let layout_version = view.routes.topology.layout_version;
 
     let (mut cursor, mut shown, mut found) = (Cursor::decode(given, layout_version), Vec::new(), 0);
@@ -139,7 +135,7 @@ async fn scan(view: View<'_>, given: u64, request: Request<'_>) -> Outcome {
         let step = build(|out| encode::command(out, &args));
         let reply = view.cluster.ask(&[group], &step).await?.remove(0);
         let [next, keys] = fault::elements(&reply)?[..] else { return Err(Fault::unexpected_reply()) };
-        cursor.inner = reply::string(next).and_then(number).ok_or_else(Fault::unexpected_reply)?;
+        cursor.inner = reply::string(next).and_then(unsigned).ok_or_else(Fault::unexpected_reply)?;
         cursor.position += usize::from(cursor.inner == 0);
         found += view.keep(group, keys, &mut shown)?;
         pages_left -= usize::from(cursor.inner != 0);

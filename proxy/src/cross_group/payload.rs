@@ -4,9 +4,9 @@ use futures_util::future::try_join_all;
 use slotway_protocol::key_size::{KeySizes, Question};
 use slotway_protocol::reply;
 
-use crate::backend::Version;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Reply, checked, request};
+use crate::base::version::Version;
 use crate::session::Pass;
 
 /// DUMP stops its server while it runs, so larger keys are not carried between groups.

@@ -12,9 +12,7 @@ use super::placement::{Located, one_slot};
 use super::stamp;
 use crate::base::effect::Effect;
 use crate::base::fault::Fault;
-
-/// The oldest Redis that a cluster accepts.
-const OLDEST_VERSION: (u8, u8) = (6, 2);
+use crate::base::version::Version;
 
 /// Remembers only what exists, so its size is bounded by the servers and not by clients.
 #[derive(Default)]
@@ -49,7 +47,8 @@ impl Catalog {
 
     /// The name to ask the servers about, unless they are known to have this command of our table or need not.
     pub fn name_in_doubt(&self, command: &Command) -> Option<&'static [u8]> {
-        if command.since <= OLDEST_VERSION || command.route == Route::Proxy {
+        let since = Version(command.since.0.into(), command.since.1.into(), 0);
+        if since <= Version::OLDEST || command.route == Route::Proxy {
             return None;
         }
         let name = command.name.split('|').next().unwrap_or_default().as_bytes();

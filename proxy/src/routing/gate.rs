@@ -5,14 +5,14 @@
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use slotway_coordination::proxy::{self as decisions, Action, Barrier, GuardId, Routes, Slots, Step};
 use slotway_topology::api::ProxyProgress;
 use tokio::sync::Notify;
 
 use crate::base::fault::Fault;
-use crate::process::Thread;
+use crate::process::{Thread, now_unix_ms};
 
 pub struct Gate {
     thread: Rc<Thread>,
@@ -27,10 +27,6 @@ pub struct Gate {
 pub struct InFlight {
     gate: Rc<Gate>,
     id: GuardId,
-}
-
-fn now_unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
 }
 
 impl Gate {

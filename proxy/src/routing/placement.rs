@@ -41,11 +41,16 @@ pub fn has_keys(route: Route) -> bool {
 /// Whether this request may wait for its keys.
 #[inline]
 pub fn may_block(command: &Command, request: &Request<'_>) -> bool {
-    command.flags.contains(Flags::BLOCKING) && timeout_position(command, request).is_some()
+    timeout_position(command, request).is_some()
 }
 
-/// Where a blocking command has its timeout.
+/// Where the request has its timeout, if it may wait.
+#[inline]
 pub fn timeout_position(command: &Command, request: &Request<'_>) -> Option<usize> {
+    if command.flags.contains(Flags::BLOCKING) { find_timeout(command, request) } else { None }
+}
+
+fn find_timeout(command: &Command, request: &Request<'_>) -> Option<usize> {
     match command.route {
         Route::Streams => {
             // Without a well-formed STREAMS the server refuses it before it could block.

@@ -10,9 +10,10 @@ use tokio::time::timeout;
 
 use super::groups::Groups;
 use super::pass::Pass;
-use crate::backend::{Spec, Version};
+use crate::backend::Spec;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Outcome, Reply, checked, request};
+use crate::base::version::Version;
 
 /// How long a question waits for one group when another could answer it, or none need to. Time for which the group
 /// has already been silent counts too.

@@ -12,7 +12,7 @@ use slotway_topology::access::Role;
 
 use crate::backend::{Backends, Borrowed, Connection, ConnectionSet, ReplyTarget, Spec};
 use crate::base::effect::Effect;
-use crate::base::fault::{self, EXEC, Fault, MULTI, Outcome, Reply, build};
+use crate::base::fault::{self, ABORTED, EXEC, Fault, MULTI, Outcome, Reply, build};
 use crate::client::Client;
 use crate::routing::Gate;
 use crate::routing::placement::{self, Placement};
@@ -143,7 +143,7 @@ impl Groups {
         async move {
             let reply = reply.await?;
             // The client sent no EXEC, so it is given the cause alone.
-            if let Some(cause) = reply.strip_prefix(b"-EXECABORT Transaction discarded because of: ") {
+            if let Some(cause) = reply.strip_prefix(b"-").and_then(|it| it.strip_prefix(ABORTED.as_bytes())) {
                 let has_code = cause
                     .split(|&byte| byte == b' ')
                     .next()

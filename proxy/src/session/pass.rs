@@ -13,7 +13,7 @@ use crate::base::buffer::Buffer;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Outcome, Reply};
 use crate::routing::InFlight;
-use crate::routing::placement::{self, may_block};
+use crate::routing::placement;
 
 /// A command that has had to start again this often keeps its slots from moving, so that it ends.
 const MAX_RESTARTS: usize = 3;
@@ -124,9 +124,7 @@ impl Pass<'_> {
     /// Sends a request for `command` so that it answers at once, even if it is a blocking one.
     pub async fn call_unblocked(&self, group: u16, command: &Command, request: Request<'_>) -> Outcome {
         let effect = Effect::of(command);
-        let Some(timeout) =
-            placement::timeout_position(command, &request).filter(|_| may_block(command, &request))
-        else {
+        let Some(timeout) = placement::timeout_position(command, &request) else {
             return self.call(group, request.bytes(), effect).await;
         };
         self.in_flight.step(group, effect.writes()).await?;

@@ -7,10 +7,11 @@ use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::{Request, encode, reply};
 use slotway_topology::stamp::{DATABASE, KEY};
 
-use crate::backend::{ConnectionSet, Spec, Version};
+use crate::backend::{ConnectionSet, Spec};
 use crate::base::arguments;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Outcome, build, checked, request};
+use crate::base::version::Version;
 use crate::session::{Groups, Pass, end_change};
 
 /// Runs the command in ARGV while the stamp is out of its way. A full server refuses any transaction, but lets a

@@ -16,7 +16,7 @@ impl Version {
     /// What every Valkey reports as its `redis_version`.
     const VALKEY: Self = Self(7, 2, 4);
 
-    pub(super) fn from_hello(hello: &Value) -> Option<Self> {
+    pub fn from_hello(hello: &Value) -> Option<Self> {
         if hello.field("server")?.as_str()? == "valkey" {
             return Some(Self::VALKEY);
         }
