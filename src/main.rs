@@ -2,6 +2,7 @@
 
 mod admin;
 mod config;
+mod health;
 mod output;
 mod servers;
 mod store;
@@ -52,6 +53,8 @@ enum Command {
     Store(store::Command),
     /// Count through a proxy, and show each second's reads, writes, errors and lost writes
     Verify(verify::Arguments),
+    /// Exit 1 unless a proxy, a dashboard or a data server answers
+    Health(health::Arguments),
     /// Print the script that lets a shell complete these commands
     Completions {
         /// The shell
@@ -75,6 +78,7 @@ fn main() -> ExitCode {
         Command::Config(command) => config::check::run(command),
         Command::Store(command) => block_on(store::run(command)),
         Command::Verify(arguments) => block_on(verify::run(arguments)),
+        Command::Health(arguments) => block_on(health::run(arguments)),
         Command::Completions { shell } => admin::help::completions(shell, Arguments::command()),
         Command::Watchdog(arguments) => block_on(up::watchdog::run(arguments)),
     };

@@ -215,9 +215,15 @@ pub struct ProxyArguments {
     /// Listen beyond loopback although clients need neither a password nor a certificate
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     allow_unprotected: Option<bool>,
-    /// Whether writes over several slots, which cannot be atomic, are spread or refused [default: spread]
-    #[arg(long, value_name = "MODE", value_parser = ["spread", "refuse"])]
+    /// Whether writes across groups are atomic, spread group by group, or refused [default: atomic]
+    #[arg(long, value_name = "MODE", value_parser = ["atomic", "spread", "refuse"])]
     cross_slot: Option<String>,
+    /// How long a script across groups may run [default: 30s]
+    #[arg(long, value_name = "DURATION")]
+    script_timeout: Option<Duration>,
+    /// The most memory that a script across groups may take [default: 256mb]
+    #[arg(long, value_name = "SIZE")]
+    script_memory_limit: Option<Size>,
     /// How long a group may stay silent while it owes a reply [default: 10s]
     #[arg(long, value_name = "DURATION")]
     backend_timeout: Option<Duration>,
@@ -227,9 +233,12 @@ pub struct ProxyArguments {
     /// How long a request that has not been sent waits for its group [default: 10s]
     #[arg(long, value_name = "DURATION")]
     hold_timeout: Option<Duration>,
-    /// How many clients may be connected [default: 50000]
+    /// How many clients may be connected [default: 120000]
     #[arg(long, value_name = "N")]
     max_clients: Option<u32>,
+    /// How many connections each thread may lend for WATCH, WAIT and large values, for each group [default: 128]
+    #[arg(long, value_name = "N")]
+    backend_pool_size: Option<u32>,
     /// The most that one client may have waiting, in requests and replies [default: 1gb]
     #[arg(long, value_name = "SIZE")]
     client_buffer_limit: Option<Size>,
@@ -239,7 +248,25 @@ pub struct ProxyArguments {
     /// The most that all buffers may hold; past it the largest client is dropped [default: 4gb]
     #[arg(long, value_name = "SIZE")]
     total_buffer_limit: Option<Size>,
-    /// Whether a busy thread may pause for up to 0.4 ms, to serve more requests at once [default: true]
+    /// The most that the table of tracked keys may take; past it random keys are invalidated [default: 256mb]
+    #[arg(long, value_name = "SIZE")]
+    tracking_table_limit: Option<Size>,
+    /// Cache reads of the keys that start with one of these, which have commas between them [default: none]
+    #[arg(long, value_name = "PREFIX", value_delimiter = ',')]
+    cache_prefixes: Option<Vec<String>>,
+    /// Cache reads of any key that gets over so many requests a second [default: 0, which is never]
+    #[arg(long, value_name = "N")]
+    cache_hot_keys_above: Option<u64>,
+    /// The most that the cache of hot keys may take [default: 64mb]
+    #[arg(long, value_name = "SIZE")]
+    cache_limit: Option<Size>,
+    /// The zone that it runs in; reads that may go to replicas stay there if they can [default: none]
+    #[arg(long)]
+    zone: Option<String>,
+    /// When requests wait this long for a thread, it holds back its newest clients; 0s is never [default: 100ms]
+    #[arg(long, value_name = "DURATION")]
+    overload_delay: Option<Duration>,
+    /// Whether a busy thread may pause for up to 0.8 ms, to serve more requests at once [default: true]
     #[arg(long, value_name = "BOOL")]
     adaptive_batching: Option<bool>,
     /// Replace the proxy that runs on the same address, keeping its ports and its clients

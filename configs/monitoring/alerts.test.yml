@@ -120,3 +120,15 @@ tests:
           - {labels: '{alertname="SlotwayServerQuarantined", cluster="c3"}', value: 1}
           - {labels: '{alertname="SlotwayMaintenanceForgotten", cluster="c4"}', value: 1}
           - {labels: '{alertname="SlotwayProblem", cluster="c5"}', value: 1}
+
+  - name: an old backup raises an alert, and a recent one or none does not
+    interval: 5m
+    input_series:
+      - {series: 'slotway_last_backup_timestamp_seconds{cluster="old"}', values: 60x340}
+      - {series: 'slotway_last_backup_timestamp_seconds{cluster="recent"}', values: 86400x340}
+      - {series: 'slotway_last_backup_timestamp_seconds{cluster="never"}', values: 0x340}
+    promql_expr_test:
+      - eval_time: 27h
+        expr: count by (alertname, cluster) (ALERTS{alertname="SlotwayBackupOld", alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="SlotwayBackupOld", cluster="old"}', value: 1}

@@ -130,7 +130,7 @@ groups:
           description: "It does not fail over until `slotway maintenance GROUP off`. `slotway status` names it."
 
       - alert: SlotwayProblem
-        expr: slotway_problems{kind=~"fence|proxy_vanished|role_changed|stamp|stray_keys|transit"} > 0
+        expr: slotway_problems{kind=~"compaction|fence|proxy_vanished|role_changed|stamp|stray_keys|transit"} > 0
         for: 2m
         labels: {severity: warning}
         annotations:
@@ -208,6 +208,13 @@ groups:
           summary: "The proxy {{ $labels.instance }} reaches no dashboard"
           description: "It serves on, but will not learn of a failover."
 
+      - alert: SlotwayProxyOverloaded
+        expr: increase(slotway_proxy_shed_requests_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The proxy {{ $labels.instance }} is refusing its newest clients' requests"
+          description: "Add proxies or threads, or limit the user that `slotway tenant list` shows to be the cause."
+
       - alert: SlotwayClientsTurnedAway
         expr: increase(slotway_proxy_rejected_clients_total[5m]) > 0
         labels: {severity: warning}
@@ -222,3 +229,11 @@ groups:
         annotations:
           summary: "A job that moves data has stopped"
           description: "`slotway jobs` gives the cause. Resume or cancel it."
+
+      # A cluster that has never had a backup raises none.
+      - alert: SlotwayBackupOld
+        expr: time() - (slotway_last_backup_timestamp_seconds > 0) > 26 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "The latest backup is more than a day old"
+          description: "`journalctl -u slotway-backup` says why the timer's last run failed."

@@ -50,9 +50,15 @@ crate::kinds! {
     JobEnded = "-job",
     CutOver = "+cut-over",
 
-    // Clients' users.
+    // Backups.
+    BackedUp = "+backup",
+    RestoreBegun = "+restore",
+    RestoreEnded = "-restore",
+
+    // Clients and their users.
     UserSet = "+user",
     UserRemoved = "-user",
+    ClientsKilled = "+clients-killed",
 
     // Proxies.
     Fenced = "+fence",

@@ -4,23 +4,28 @@
 //!
 //! # Layers
 //!
-//! 1. `proxy`, `recovery`, `migration`: a proxy's gate, the plan of `recover`, and the steps of a job that moves keys.
-//! 2. `drain`: waiting for the proxies to acknowledge a freeze, and fencing those that do not.
-//! 3. `presence`: what the leader has heard from proxies and other observers.
-//! 4. `state`: all that is stored.
-//! 5. `failover`: whose data a server holds, and every decision about roles.
-//! 6. `stamp`: what a group's data says of itself.
-//! 7. `job`: what is stored of a job.
-//! 8. `consent`, `detector`, `events`: an agreed loss, one observer's opinion of one server, the kinds of event.
-//! 9. `kinds`, `refusal`: enums with public names, and why a change is not made.
+//! 1. `locks`: what hides a transaction across groups until it is whole.
+//! 2. `commit`: what makes it all or nothing.
+//! 3. `proxy`, `recovery`, `migration`: a proxy's gate, the plan of `recover`, and the steps of a job that moves keys.
+//! 4. `drain`: waiting for the proxies to acknowledge a freeze, and fencing those that do not.
+//! 5. `presence`: what the leader has heard from proxies and other observers.
+//! 6. `state`: all that is stored.
+//! 7. `failover`: whose data a server holds, and every decision about roles.
+//! 8. `stamp`: what a group's data says of itself.
+//! 9. `job`: what is stored of a job.
+//! 10. `consent`, `detector`, `events`, `pace`: an agreed loss, an opinion of one server, kinds of event, when to probe.
+//! 11. `kinds`, `refusal`: enums with public names, and why a change is not made.
 
+pub mod commit;
 pub mod consent;
 pub mod detector;
 pub mod drain;
 pub mod events;
 pub mod failover;
 pub mod job;
+pub mod locks;
 pub mod migration;
+pub mod pace;
 pub mod presence;
 pub mod proxy;
 pub mod recovery;

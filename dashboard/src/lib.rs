@@ -30,7 +30,7 @@ mod util;
 mod webhook;
 mod wiring;
 
-pub use config::Config;
+pub use config::{Config, MAX_DOWN_AFTER, MIN_DOWN_AFTER};
 #[doc(hidden)]
 pub use drivers::jobs::read_change_feed;
 pub use error::Error;

@@ -15,7 +15,9 @@ pub struct Info {
 impl Info {
     /// Wraps the text of a reply.
     pub fn new(text: &[u8]) -> Self {
-        let text = String::from_utf8_lossy(text).into_owned();
+        // The strict check is several times quicker.
+        let text =
+            str::from_utf8(text).map_or_else(|_| String::from_utf8_lossy(text).into_owned(), str::to_owned);
         let (mut fields, mut start) = (Vec::new(), 0);
         for line in text.as_bytes().split(|&byte| byte == b'\n') {
             let end = start + line.len() - usize::from(line.last() == Some(&b'\r'));
@@ -29,6 +31,11 @@ impl Info {
     /// Asks a server for its default sections.
     pub async fn fetch(connection: &mut Connection) -> Result<Self, CallError> {
         Ok(Self::new(connection.call(&["INFO"]).await?.as_bytes().unwrap_or_default()))
+    }
+
+    /// Asks a server for its role, its replicas and its place in their stream.
+    pub async fn fetch_replication(connection: &mut Connection) -> Result<Self, CallError> {
+        Ok(Self::new(connection.call(&["INFO", "replication"]).await?.as_bytes().unwrap_or_default()))
     }
 
     /// Every name and value, in order.

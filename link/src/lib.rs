@@ -7,11 +7,13 @@
 
 pub mod http;
 pub mod log;
+pub mod origin;
 pub mod text;
 pub mod units;
 
 mod address;
 mod backoff;
+mod beat;
 mod connection;
 mod handover;
 mod info;
@@ -24,11 +26,12 @@ mod tls;
 
 pub use address::{Address, InvalidAddress};
 pub use backoff::Backoff;
+pub use beat::Beat;
 pub use connection::{CallError, Connection, Credentials};
 pub use handover::{Handover, Rendezvous};
 pub use info::Info;
 pub use listener::{Listener, listen};
-pub use prober::{Prober, Suspects};
+pub use prober::{Pace, Prober, Suspects};
 pub use secret::Secret;
 pub use signals::StopSignals;
 pub use slotway_coordination::detector::{FailureDetector, Suspicion};

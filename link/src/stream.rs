@@ -149,6 +149,12 @@ impl From<OwnedFd> for DetachedStream {
     }
 }
 
+impl AsFd for Stream {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket().as_fd()
+    }
+}
+
 impl AsFd for DetachedStream {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()

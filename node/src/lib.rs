@@ -41,7 +41,7 @@ pub use config::{Checked, check_config};
 pub use memory::{MeteredAllocator, release_free_pages};
 
 /// The version of Redis whose behaviour the node has.
-const REDIS_VERSION: &str = "7.2.0";
+const REDIS_VERSION: &str = slotway_script::REDIS_VERSION;
 
 const USAGE: &str = "\
 Runs a Redis-compatible data server.

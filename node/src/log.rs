@@ -89,3 +89,9 @@ pub(crate) fn start(path: &str, format: Format) -> Result<DefaultGuard, String> 
     let subscriber = tracing_subscriber::registry().with(format.layer(Destination(file), is_coloured));
     Ok(tracing::subscriber::set_default(subscriber))
 }
+
+/// An error reply for the log. Only its code is sure to hold none of a user's data.
+pub(crate) fn error_reply(message: &[u8], hides_user_data: bool) -> String {
+    let code = message.split(|&byte| byte == b' ').next().filter(|_| hides_user_data);
+    printable(code.unwrap_or(message)).to_string()
+}

@@ -32,35 +32,8 @@ pub(crate) fn count(arg: &[u8]) -> Outcome<usize> {
     parse_i64(arg).and_then(|number| usize::try_from(number).ok()).ok_or(Error::NOT_POSITIVE)
 }
 
-/// A double as Redis accepts one: infinities and hexadecimal too, but not NaN, spaces, or a number that
-/// overflows or vanishes.
 pub(crate) fn double(arg: &[u8]) -> Outcome<f64> {
-    let text = std::str::from_utf8(arg).map_err(|_| Error::NOT_FLOAT)?;
-    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
-    let hexadecimal = unsigned.strip_prefix("0x").or_else(|| unsigned.strip_prefix("0X"));
-    let (number, mantissa) = match hexadecimal {
-        Some(digits) => {
-            let sign = if text.starts_with('-') { -1.0 } else { 1.0 };
-            (hexadecimal_double(digits).map(|number| sign * number), digits.split(['p', 'P']).next())
-        }
-        None => (text.parse::<f64>().ok(), unsigned.split(['e', 'E']).next()),
-    };
-    let number = number.filter(|number| !number.is_nan()).ok_or(Error::NOT_FLOAT)?;
-    let overflowed = number.is_infinite() && !unsigned.starts_with(['i', 'I']);
-    let vanished = number == 0.0 && mantissa.is_some_and(|digits| digits.contains(|c| c != '0' && c != '.'));
-    if overflowed || vanished { Err(Error::NOT_FLOAT) } else { Ok(number) }
-}
-
-fn hexadecimal_double(text: &str) -> Option<f64> {
-    let (mantissa, exponent) = text.split_once(['p', 'P']).unwrap_or((text, "0"));
-    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    if whole.is_empty() && fraction.is_empty() {
-        return None;
-    }
-    let mut digits = whole.chars().chain(fraction.chars());
-    let number =
-        digits.try_fold(0.0, |number, digit| Some(number * 16.0 + f64::from(digit.to_digit(16)?)))?;
-    Some(number * (exponent.parse::<i32>().ok()? as f64 - 4.0 * fraction.len() as f64).exp2())
+    slotway_compute::double::parse(arg).ok_or(Error::NOT_FLOAT)
 }
 
 /// A blocking command's timeout in seconds, as a deadline. `None` waits for ever.

@@ -1,5 +1,10 @@
 //! Which of the 16384 slots a key belongs to, as in Redis Cluster.
 
+use crc::{CRC_16_XMODEM, Crc, Table};
+
+/// It takes sixteen bytes at a step.
+static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
+
 /// How many slots the keyspace is cut into.
 pub const SLOT_COUNT: usize = 16384;
 
@@ -18,7 +23,7 @@ pub fn hash_tag(key: &[u8]) -> &[u8] {
 /// CRC16 (XMODEM) of the key's hash tag, modulo [`SLOT_COUNT`].
 #[inline]
 pub fn key_slot(key: &[u8]) -> u16 {
-    crc16::State::<crc16::XMODEM>::calculate(hash_tag(key)) % SLOT_COUNT as u16
+    CRC.checksum(hash_tag(key)) % SLOT_COUNT as u16
 }
 
 #[cfg(test)]

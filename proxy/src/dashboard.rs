@@ -1,6 +1,6 @@
 //! Everything the proxy says to the dashboard.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -33,6 +33,8 @@ pub struct Dashboard {
     reports: http::Client,
     /// When the latest sync succeeded. `None` if it failed.
     synced_at: ArcSwapOption<Instant>,
+    /// As of that sync. A released dashboard does not say.
+    doubted_groups: ArcSwapOption<BTreeSet<u16>>,
     unreported: Mutex<Unreported>,
     script_seen: Notify,
 }
@@ -77,6 +79,7 @@ impl Dashboard {
             changes: client(CHANGE_TIMEOUT),
             reports: client(REPORT_TIMEOUT),
             synced_at: ArcSwapOption::empty(),
+            doubted_groups: ArcSwapOption::empty(),
             unreported: Mutex::default(),
             script_seen: Notify::new(),
         }
@@ -95,6 +98,22 @@ impl Dashboard {
     /// Notes whether the latest sync gave an answer that this proxy could follow.
     pub fn set_in_touch(&self, is_in_touch: bool) {
         self.synced_at.store(is_in_touch.then(|| Arc::new(Instant::now())));
+    }
+
+    /// The groups whose primaries are slow to answer the leader, if it says so.
+    pub fn doubted_groups(&self) -> Option<Arc<BTreeSet<u16>>> {
+        self.doubted_groups.load_full()
+    }
+
+    pub fn set_doubted_groups(&self, groups: Option<BTreeSet<u16>>) {
+        self.doubted_groups.store(groups.map(Arc::new));
+    }
+
+    /// If that fails, the dashboard names this proxy as one that did not answer.
+    pub async fn answer_question(&self, proxy_id: &str, answer: &api::ClientsAnswer) {
+        if let Err(error) = self.changes.post::<Changed>(&api::answers_path(proxy_id), answer).await {
+            tracing::warn!(%error, "cannot tell the dashboard about this proxy's clients");
+        }
     }
 
     /// Says which primaries this proxy suspects, and returns whether that arrived.
@@ -130,6 +149,12 @@ impl Dashboard {
             unreported.pop();
         }
         self.script_seen.notify_one();
+    }
+
+    /// The text of a script that the dashboard remembers, if it can be asked.
+    pub async fn find_script(&self, sha1: String) -> Option<Vec<u8>> {
+        let question = api::ScriptQuestion { sha1 };
+        Some(self.reports.post::<api::ScriptAnswer>(api::FIND_SCRIPT_ROUTE, &question).await.ok()?.body?.0)
     }
 
     /// SCRIPT FLUSH raises the generation, and ends the scripts that wait. Only a recovered store lowers it.

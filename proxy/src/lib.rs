@@ -14,12 +14,14 @@
 //! 6. `acl`, `cross_group`: what a user may do, and commands whose keys are on several groups.
 //! 7. `session`: what a client's commands have set, and its way to the groups.
 //! 8. `listeners`: what servers send unasked, on its way to clients.
-//! 9. `client`, `dashboard`: clients' ordered replies, limits and users, and calls to the dashboard.
-//! 10. `backend`: connections to the data servers.
-//! 11. `routing`: where a request goes, and whether it may start.
-//! 12. `process`: settings, identity and clocks, for the process and for one thread.
-//! 13. `metrics`: what is counted.
-//! 14. `base`: settings' types, errors, buffers and arguments.
+//! 9. `locks`: locks on slots, which all proxies respect.
+//! 10. `peers`: what proxies ask each other.
+//! 11. `client`, `dashboard`: clients' ordered replies, limits and users, and calls to the dashboard.
+//! 12. `backend`: connections to the data servers.
+//! 13. `routing`: where a request goes, and whether it may start.
+//! 14. `process`: settings, identity and clocks, for the process and for one thread.
+//! 15. `metrics`, `scripting`: what is counted, and the scripts that are known or running.
+//! 16. `base`: settings' types, errors, buffers and arguments.
 
 mod acl;
 mod backend;
@@ -31,9 +33,12 @@ mod cross_group;
 mod dashboard;
 mod execute;
 mod listeners;
+mod locks;
 mod metrics;
+mod peers;
 mod process;
 mod routing;
+mod scripting;
 mod server;
 mod session;
 mod worker;

@@ -8,7 +8,7 @@ use slotway_topology::api::{
 };
 use slotway_topology::{Durability, Group, SlotSet};
 
-use super::reshard::Launch;
+use super::reshard::MoveLaunch;
 use super::{Consent, Target};
 use crate::output::{answer, count, list, say, table};
 
@@ -53,7 +53,7 @@ enum GroupCommand {
         /// The group's name
         name: String,
         #[command(flatten)]
-        launch: Launch,
+        launch: MoveLaunch,
     },
     /// Take a group that owns no slots out of the cluster; its servers keep running
     Remove {

@@ -1,12 +1,13 @@
 //! `status`, `check`, `fix` and `locate`.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use anyhow::ensure;
 use slotway_topology::api::{
     self, CheckReport, GroupHealth, Job, LocateRequest, Location, Problem, ProxyStatus, ServerStatus, Status,
-    Task, WithProblems,
+    Task, WithProblems, Zones,
 };
 use slotway_topology::{Blob, DATABASE_COUNT};
 
@@ -58,6 +59,8 @@ pub async fn status(target: Target) -> anyhow::Result<()> {
     }
     say("");
     show_proxies(&status.proxies);
+    // A dashboard of release 0.1.0 has no such route.
+    show_zones(&client.get(api::ZONES_ROUTE).await.unwrap_or_default());
     if status.dashboards.len() > 1 || status.sentinel_proxy.is_some() {
         say("");
         show_dashboards(&status.dashboards);
@@ -122,6 +125,19 @@ fn show_problem(problem: &Problem) {
     say(format_args!("    {}.", plain(&problem.next_step)));
 }
 
+fn show_zones(Zones { servers, proxies }: &Zones) {
+    let names = BTreeSet::from_iter(servers.values().chain(proxies.values()));
+    if !names.is_empty() {
+        say("");
+        let row = |zone: &String| {
+            let [servers, proxies] =
+                [servers, proxies].map(|all| list(all.iter().filter(|it| it.1 == zone).map(|it| it.0)));
+            [zone.clone(), servers, proxies]
+        };
+        table(["ZONE", "SERVERS", "PROXIES"], names.into_iter().map(row));
+    }
+}
+
 fn show_dashboards(dashboards: &[api::Member]) {
     let row = |(position, member): (usize, &api::Member)| {
         let role = if position == 0 { "leader" } else { "follower" };
@@ -163,7 +179,7 @@ pub async fn fix(FixArguments { discard, launch, target }: FixArguments) -> anyh
             true => "These stray keys will be deleted:",
             false => "These stray keys will go to their owners. Where the name is taken, both stay:",
         });
-        launch.carry_out(&target, Task::Strays { discard }).await?;
+        launch.carry_out(&target, api::JOBS_ROUTE, Task::Strays { discard }).await?;
         // The first report is the last to have what `fix` has taken note of.
         let noted = report.problems.into_iter().filter(|problem| problem.fault().is_none());
         report = client.get(api::CHECK_ROUTE).await?;

@@ -47,7 +47,7 @@ enum Command {
         #[arg(long)]
         force: bool,
     },
-    /// End an import, if both sides are the same and the source is no longer written
+    /// End an import or an export, if both sides are the same and the source is no longer written
     Finish {
         #[command(flatten)]
         ending: Ending,

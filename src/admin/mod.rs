@@ -1,7 +1,11 @@
-//! The admin commands. Each is a call or two to the dashboard's HTTP API.
+//! The admin commands. Each but `advise` is a few calls to the dashboard's HTTP API.
 
 pub mod help;
 
+mod advise;
+mod apply;
+mod backups;
+mod clients;
 mod colocate;
 mod credentials;
 mod events;
@@ -9,11 +13,15 @@ mod groups;
 mod insight;
 mod inspect;
 mod jobs;
+mod lifecycle;
+mod patience;
+mod pins;
 mod progress;
 mod recovery;
 mod reshard;
 mod roles;
 mod target;
+mod tenants;
 
 use std::io::{self, IsTerminal, Write};
 
@@ -29,6 +37,10 @@ pub use target::{TOKEN_VARIABLE, Target, with_remedy};
 pub enum Command {
     /// Make the first groups out of empty servers
     Create(groups::CreateArguments),
+    /// Bring the cluster to the groups, servers, zones, settings, rules and limits in a file
+    Apply(apply::Arguments),
+    /// Print the cluster as a file for `apply`
+    Describe(Target),
     /// Show the groups, servers, proxies and problems
     Status(Target),
     /// Probe every server, read every key's name and list the problems; exit 1 unless all are warnings
@@ -45,13 +57,17 @@ pub enum Command {
     Hotkeys(insight::HotKeysArguments),
     /// Look for the keys that take the most memory, gently and on replicas where there are any
     Bigkeys(insight::BigKeysArguments),
+    /// List the clients of all proxies, or close their connections
+    Clients(clients::Arguments),
+    /// Show what each user takes, or limit it
+    Tenant(tenants::Arguments),
     /// List, add, change, drain or remove groups
     Group(groups::GroupArguments),
     /// Add a replica to a group or remove one
     Replica(roles::ReplicaArguments),
     /// Make a replica the primary, without losing a write
     Failover(roles::FailoverArguments),
-    /// Follow a server to a new address, or overwrite one that is in quarantine
+    /// Give a server a zone or a new address, prepare to stop it, or overwrite one that is in quarantine
     Server(recovery::ServerArguments),
     /// Keep the dashboard's hands off a group, for instance to put a backup in place
     Maintenance(recovery::MaintenanceArguments),
@@ -63,8 +79,18 @@ pub enum Command {
     Move(reshard::MoveArguments),
     /// Bring the groups to their weighted shares, with the fewest moves
     Rebalance(reshard::RebalanceArguments),
+    /// Keep slots on their group, so that a hot slot can have a server to itself
+    Pin(pins::Arguments),
+    /// Say how a Redis's traffic would fare on Slotway; this needs no cluster
+    Advise(advise::Arguments),
     /// Copy a running Redis into the cluster, and follow its changes
     Import(reshard::ImportArguments),
+    /// Copy the cluster into one plain Redis, and follow its changes
+    Export(reshard::ExportArguments),
+    /// Write all the cluster's data, as of one moment, into a folder
+    Backup(backups::BackupArguments),
+    /// Load a backup or an RDB file into the cluster
+    Restore(backups::RestoreArguments),
     /// Show the jobs that move data, or steer one
     Jobs(jobs::Arguments),
     /// Keep a key prefix or a database in one slot
@@ -80,6 +106,9 @@ pub enum Command {
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Create(arguments) => groups::create(arguments).await,
+        Command::Apply(arguments) => apply::apply(arguments).await,
+        Command::Describe(target) => apply::describe(target).await,
+        Command::Tenant(arguments) => tenants::run(arguments).await,
         Command::Status(arguments) => inspect::status(arguments).await,
         Command::Check(arguments) => inspect::check(arguments).await,
         Command::Fix(arguments) => inspect::fix(arguments).await,
@@ -88,6 +117,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Slowlog(arguments) => insight::slow_log(arguments).await,
         Command::Hotkeys(arguments) => insight::hot_keys(arguments).await,
         Command::Bigkeys(arguments) => insight::big_keys(arguments).await,
+        Command::Clients(arguments) => clients::run(arguments).await,
         Command::Group(arguments) => groups::group(arguments).await,
         Command::Replica(arguments) => roles::replica(arguments).await,
         Command::Failover(arguments) => roles::failover(arguments).await,
@@ -97,7 +127,12 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Release(arguments) => recovery::release(arguments).await,
         Command::Move(arguments) => reshard::move_slots(arguments).await,
         Command::Rebalance(arguments) => reshard::rebalance(arguments).await,
+        Command::Pin(arguments) => pins::run(arguments).await,
+        Command::Advise(arguments) => advise::run(arguments).await,
         Command::Import(arguments) => reshard::import(arguments).await,
+        Command::Export(arguments) => reshard::export(arguments).await,
+        Command::Backup(arguments) => backups::backup(arguments).await,
+        Command::Restore(arguments) => backups::restore(arguments).await,
         Command::Jobs(arguments) => jobs::run(arguments).await,
         Command::Colocate(arguments) => colocate::run(arguments).await,
         Command::Account(arguments) => credentials::account(arguments).await,

@@ -1,5 +1,6 @@
-//! Watching a job: bars on a terminal, and a line now and then anywhere else.
+//! Watching a job or a transfer: bars on a terminal, and a line now and then anywhere else.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
@@ -15,6 +16,33 @@ const LINE_INTERVAL: Duration = Duration::from_secs(5);
 /// A job outlives a dashboard, so watching it outlasts a restart or an election.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(120);
 const TEMPLATE: &str = "{prefix:>10} [{bar:20}] {wide_msg}";
+
+/// Shows how many bytes have passed.
+pub(super) struct Meter {
+    bar: ProgressBar,
+    last_line: Cell<Instant>,
+}
+
+impl Meter {
+    pub(super) fn new(step: &'static str, total_bytes: Option<u64>) -> Self {
+        let (bar, template) = match total_bytes {
+            Some(bytes) => {
+                (ProgressBar::new(bytes), "{prefix:>10} [{bar:20}] {bytes}, {bytes_per_sec}, {eta} left")
+            }
+            None => (ProgressBar::no_length(), "{prefix:>10} {bytes}, {bytes_per_sec}"),
+        };
+        let style = ProgressStyle::with_template(template).expect("it is valid").progress_chars("=> ");
+        Self { bar: bar.with_style(style).with_prefix(step), last_line: Instant::now().into() }
+    }
+
+    pub(super) fn add(&self, bytes: usize) {
+        self.bar.inc(bytes as u64);
+        if self.bar.is_hidden() && self.last_line.get().elapsed() >= LINE_INTERVAL {
+            complain(format_args!("{}: {}", self.bar.prefix(), BinaryBytes(self.bar.position())));
+            self.last_line.set(Instant::now());
+        }
+    }
+}
 
 /// Waits for a job to end, and fails unless it is done.
 pub(super) async fn see_through(target: &Target, job: Job) -> anyhow::Result<Job> {

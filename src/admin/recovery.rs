@@ -35,6 +35,8 @@ pub struct ServerArguments {
 
 #[derive(clap::Subcommand)]
 enum ServerCommand {
+    #[command(flatten)]
+    Lifecycle(super::lifecycle::Command),
     /// Say that a server's data is now at another address
     Move {
         /// The address that its group lists
@@ -118,6 +120,7 @@ pub async fn recover(arguments: RecoverArguments) -> anyhow::Result<()> {
 
 pub async fn server(ServerArguments { command, target }: ServerArguments) -> anyhow::Result<()> {
     match command {
+        ServerCommand::Lifecycle(command) => super::lifecycle::run(command, &target).await,
         ServerCommand::Move { old, new, consent } => {
             move_server(old.into(), new.into(), &consent, &target).await
         }

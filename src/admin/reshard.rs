@@ -1,15 +1,15 @@
-//! `move`, `rebalance`, `group drain` and `import`: commands that show a plan and start a job.
+//! `move`, `rebalance`, `group drain`, `import` and `export`: commands that show a plan and start a job.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{BinaryBytes, HumanCount};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use slotway_link::Secret;
 use slotway_link::units::Size;
 use slotway_topology::api::{
-    self, Agreed, JobRequest, JobStart, Measure, Plan, RateLimit, Task, Transfer, WithLosses,
+    self, Agreed, ExportRequest, GroupLoad, JobRequest, JobStart, LoadPlan, Measure, Plan, RateLimit, Task,
+    Transfer, WithLosses,
 };
 use slotway_topology::plan::Move;
 use slotway_topology::{SlotRange, SlotSet};
@@ -29,6 +29,16 @@ pub struct Launch {
     limits: Limits,
 }
 
+/// The flags of every command that moves slots.
+#[derive(clap::Args)]
+pub struct MoveLaunch {
+    #[command(flatten)]
+    pub(super) launch: Launch,
+    /// For a cache: let the groups that get slots evict keys, their own or the new ones, when they are full
+    #[arg(long)]
+    accept_eviction: bool,
+}
+
 #[derive(clap::Args)]
 pub struct Limits {
     /// Copy at most this much a second, such as 20mb; 0 is no limit
@@ -42,6 +52,11 @@ pub struct Limits {
 impl Limits {
     pub(super) fn bytes_per_second(&self) -> Option<u64> {
         self.rate_limit.map(|size| size.0 as u64)
+    }
+
+    fn rate_limit(&self) -> RateLimit {
+        let (keys, bytes) = (self.key_rate_limit, self.bytes_per_second());
+        RateLimit { keys_per_second: keys.unwrap_or(0), bytes_per_second: bytes.unwrap_or(0) }
     }
 }
 
@@ -61,7 +76,7 @@ pub struct MoveArguments {
     #[arg(long, value_name = "GROUP")]
     to: String,
     #[command(flatten)]
-    launch: Launch,
+    launch: MoveLaunch,
     #[command(flatten)]
     target: Target,
 }
@@ -70,13 +85,13 @@ pub struct MoveArguments {
 pub struct RebalanceArguments {
     /// What the groups get their weighted shares of
     #[arg(long, default_value = "slots")]
-    #[arg(value_parser = PossibleValuesParser::new(["slots", "memory"]).map(parse_measure))]
-    by: Measure,
-    /// Move nothing while every group is within this percentage of its share [default: 2]
+    by: By,
+    /// Move nothing while every group is within this percentage of its share [default: 2]. By load, move nothing unless
+    /// the busiest group gains so much [default: 10]
     #[arg(long, value_name = "PERCENT", value_parser = parse_percentage)]
     threshold: Option<f64>,
     #[command(flatten)]
-    launch: Launch,
+    launch: MoveLaunch,
     #[command(flatten)]
     target: Target,
 }
@@ -101,8 +116,25 @@ pub struct ImportArguments {
     target: Target,
 }
 
-fn parse_measure(word: String) -> Measure {
-    if word == "memory" { Measure::Memory } else { Measure::Slots }
+#[derive(clap::Args)]
+pub struct ExportArguments {
+    /// A Redis without keys: redis[s]://[user@]host[:port]
+    #[arg(env = "SLOTWAY_EXPORT_URL", hide_env_values = true)]
+    url: String,
+    /// Holds its password, unless that is in SLOTWAY_EXPORT_PASSWORD
+    #[arg(long, value_name = "FILE", env = "SLOTWAY_EXPORT_PASSWORD_FILE")]
+    password_file: Option<PathBuf>,
+    #[command(flatten)]
+    launch: Launch,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum By {
+    Slots,
+    Memory,
+    Load,
 }
 
 fn parse_percentage(text: &str) -> Result<f64, &'static str> {
@@ -122,20 +154,56 @@ pub async fn move_slots(arguments: MoveArguments) -> anyhow::Result<()> {
 pub async fn rebalance(
     RebalanceArguments { by, threshold, launch, target }: RebalanceArguments,
 ) -> anyhow::Result<()> {
-    launch.run(&target, Task::Rebalance { by, threshold_percent: threshold }).await.map(drop)
+    let measure = if by == By::Memory { Measure::Memory } else { Measure::Slots };
+    let task = Task::Rebalance { by: measure, threshold_percent: threshold };
+    if by != By::Load {
+        return launch.run(&target, task).await.map(drop);
+    }
+    let query = threshold.map(|percent| format!("?threshold_percent={percent}")).unwrap_or_default();
+    let load: LoadPlan = target.patient()?.get(&format!("{}{query}", api::LOAD_ROUTE)).await?;
+    let row = |it: &GroupLoad| {
+        [it.group.clone(), HumanCount(it.before).to_string(), HumanCount(it.after).to_string()]
+    };
+    table(["GROUP", "REQUESTS A MINUTE", "AFTERWARDS"], load.groups.iter().map(row));
+    load.note.iter().for_each(|note| say(format_args!("Note that {note}.")));
+    let mut answer = serde_json::to_value(launch.carry_out(&target, task, Some(load.moves.clone())).await?)?;
+    answer["load"] = serde_json::to_value(load)?;
+    output::answer(&answer)
 }
 
 pub async fn import(arguments: ImportArguments) -> anyhow::Result<()> {
     let ImportArguments { url, password_file, replace, once, launch, target } = arguments;
-    let password = Secret::from_file_or_variable(password_file.as_deref(), "SLOTWAY_IMPORT_PASSWORD");
-    let url = match password.map_err(|cause| anyhow!(cause))? {
+    let url = complete_url(url, password_file.as_deref(), "SLOTWAY_IMPORT_PASSWORD")?;
+    launch.run(&target, Task::Import { url, replace, once }).await.map(drop)
+}
+
+pub async fn export(
+    ExportArguments { url, password_file, launch, target }: ExportArguments,
+) -> anyhow::Result<()> {
+    let url = complete_url(url, password_file.as_deref(), "SLOTWAY_EXPORT_PASSWORD")?;
+    let (client, consent) = (target.patient()?, &launch.consent);
+    let mut request = ExportRequest { url, dry_run: true, rate_limit: launch.limits.rate_limit() };
+    let mut start: JobStart = client.post(api::EXPORTS_ROUTE, &request).await?;
+    show(&start.plan);
+    if !consent.dry_run {
+        consent.confirm()?;
+        request.dry_run = false;
+        start = client.post(api::EXPORTS_ROUTE, &request).await?;
+        launch.attend(&target, &mut start, Some("the cluster's")).await?;
+    }
+    output::answer(&start)
+}
+
+/// Adds the password that is in `file` or in the environment's `variable`, if there is one.
+pub(super) fn complete_url(url: String, file: Option<&Path>, variable: &str) -> anyhow::Result<String> {
+    let url = match Secret::from_file_or_variable(file, variable).map_err(|cause| anyhow!(cause))? {
         Some(password) => with_password(&url, &password),
         None => url,
     };
     if url.contains('@') && std::env::args_os().any(|argument| argument == *url) {
         complain("warning: a password in the URL shows in the process list; use --password-file");
     }
-    launch.run(&target, Task::Import { url, replace, once }).await.map(drop)
+    Ok(url)
 }
 
 /// Keeps the URL's user, if it names one.
@@ -146,10 +214,32 @@ fn with_password(url: &str, password: &Secret) -> String {
     format!("{scheme}://{user}:{}@{place}", utf8_percent_encode(password.expose(), NON_ALPHANUMERIC))
 }
 
+impl MoveLaunch {
+    /// As [`Launch::run`].
+    pub(super) async fn run(&self, target: &Target, task: Task) -> anyhow::Result<Plan> {
+        let start = self.carry_out(target, task, None).await?;
+        output::answer(&start).map(|()| start.answer.plan)
+    }
+
+    /// As [`Launch::carry_out`]. Any `moves` stand in for the dashboard's own plan.
+    pub(super) async fn carry_out(
+        &self,
+        target: &Target,
+        task: Task,
+        moves: Option<Vec<Move>>,
+    ) -> anyhow::Result<WithLosses<JobStart>> {
+        if self.accept_eviction {
+            say("The groups that get slots may evict any number of keys.");
+        }
+        let query = if self.accept_eviction { "?accept_eviction=true" } else { "" };
+        self.launch.carry_out_moves(target, &format!("{}{query}", api::JOBS_ROUTE), task, moves).await
+    }
+}
+
 impl Launch {
     /// [`Self::carry_out`] as the whole of a command, whose answer is the plan and the job.
     pub(super) async fn run(&self, target: &Target, task: Task) -> anyhow::Result<Plan> {
-        let start = self.carry_out(target, task).await?;
+        let start = self.carry_out(target, api::JOBS_ROUTE, task).await?;
         output::answer(&start).map(|()| start.answer.plan)
     }
 
@@ -157,17 +247,25 @@ impl Launch {
     pub(super) async fn carry_out(
         &self,
         target: &Target,
+        route: &str,
         task: Task,
     ) -> anyhow::Result<WithLosses<JobStart>> {
+        self.carry_out_moves(target, route, task, None).await
+    }
+
+    async fn carry_out_moves(
+        &self,
+        target: &Target,
+        route: &str,
+        task: Task,
+        agreed_moves: Option<Vec<Move>>,
+    ) -> anyhow::Result<WithLosses<JobStart>> {
         let client = target.patient()?;
-        let rate_limit = RateLimit {
-            keys_per_second: self.limits.key_rate_limit.unwrap_or(0),
-            bytes_per_second: self.limits.bytes_per_second().unwrap_or(0),
-        };
+        let rate_limit = self.limits.rate_limit();
         let is_preview = self.consent.dry_run || !self.consent.yes;
-        let request = JobRequest { task, dry_run: is_preview, agreed_moves: None, rate_limit };
+        let request = JobRequest { task, dry_run: is_preview, agreed_moves, rate_limit };
         let mut body = Agreed { request, agreed_losses: None };
-        let mut start: WithLosses<JobStart> = client.post(api::JOBS_ROUTE, &body).await?;
+        let mut start: WithLosses<JobStart> = client.post(route, &body).await?;
         let (plan, losses) = (&start.answer.plan, start.losses.as_deref().unwrap_or_default());
         show(plan);
         show_losses(losses);
@@ -178,21 +276,33 @@ impl Launch {
             (body.request.dry_run, body.request.agreed_moves) = (false, Some(moves(plan)));
             // A dashboard that states no losses would refuse the field.
             body.agreed_losses = start.losses;
-            start = client.post(api::JOBS_ROUTE, &body).await?;
+            start = client.post(route, &body).await?;
         }
-        if let Some(job) = &mut start.answer.job {
-            say(format_args!("Started job {}.", job.id));
-            if matches!(body.request.task, Task::Import { once: false, .. }) {
-                say(format_args!(
-                    "Once it has caught up, stop the source's writers and run `slotway jobs finish {}`.",
-                    job.id
-                ));
-            }
-            if !self.detach {
-                *job = progress::see_through(target, job.clone()).await?;
-            }
-        }
+        let followed =
+            matches!(body.request.task, Task::Import { once: false, .. }).then_some("the source's");
+        self.attend(target, &mut start.answer, followed).await?;
         Ok(start)
+    }
+
+    /// Waits for the job, unless told not to. `followed` says whose writers it follows until it is told to finish.
+    async fn attend(
+        &self,
+        target: &Target,
+        start: &mut JobStart,
+        followed: Option<&str>,
+    ) -> anyhow::Result<()> {
+        let Some(job) = &mut start.job else { return Ok(()) };
+        say(format_args!("Started job {}.", job.id));
+        if let Some(whose) = followed {
+            say(format_args!(
+                "Once it has caught up, stop {whose} writers and run `slotway jobs finish {}`.",
+                job.id
+            ));
+        }
+        if !self.detach {
+            *job = progress::see_through(target, job.clone()).await?;
+        }
+        Ok(())
     }
 }
 

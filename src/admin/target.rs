@@ -57,6 +57,11 @@ impl Target {
         Ok(self.client(PATIENT_TIMEOUT)?.retrying(RETRY_PATIENCE))
     }
 
+    /// For the pages of a file, which cannot be sent again.
+    pub(super) fn for_pages(&self) -> anyhow::Result<Client> {
+        self.client(PATIENT_TIMEOUT)
+    }
+
     fn client(&self, timeout: Duration) -> anyhow::Result<Client> {
         let token = Secret::from_file_or_variable(self.token_file.as_deref(), TOKEN_VARIABLE);
         let client =

@@ -3,27 +3,48 @@
 use std::path::Path;
 
 use anyhow::{Context, anyhow, bail};
+use serde::de::DeserializeOwned;
 use slotway_link::text;
 use toml::{Spanned, Value};
 
 use super::Entry;
 
+/// A file that is known to be TOML.
+pub struct Document<'a> {
+    path: &'a Path,
+    text: String,
+}
+
+impl<'a> Document<'a> {
+    pub fn read(path: &'a Path) -> anyhow::Result<Self> {
+        let text = text::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let document = Self { path, text: text.replace("\r\n", "\n").replace('\r', "\n") };
+        let Err(error) = document.text.parse::<toml::Table>() else { return Ok(document) };
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = document.text.lines().nth(text::line_at(document.text.as_bytes(), offset) - 1);
+        bail!("{}: {}", document.place(offset), advice(line.unwrap_or_default(), error.message()))
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> anyhow::Result<T> {
+        toml::from_str(&self.text).map_err(|error| {
+            anyhow!("{}: {}", self.place(error.span().map_or(0, |span| span.start)), error.message())
+        })
+    }
+
+    /// The file and the line of the byte at `offset`.
+    pub fn place(&self, offset: usize) -> String {
+        format!("{}, line {}", self.path.display(), text::line_at(self.text.as_bytes(), offset))
+    }
+}
+
 /// The file's settings, in its order.
-pub fn read(path: &Path) -> anyhow::Result<Vec<Entry>> {
-    let text = text::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let line_at = |offset| text::line_at(text.as_bytes(), offset);
-    let place = |line| format!("{}, line {line}", path.display());
-    let document = toml::from_str::<std::collections::BTreeMap<Spanned<String>, Value>>(&text);
-    let document = document.map_err(|error| {
-        let line = line_at(error.span().map_or(0, |span| span.start));
-        let advice = advice(text.lines().nth(line - 1).unwrap_or_default(), error.message());
-        anyhow!("{}: {advice}", place(line))
-    })?;
-    let mut settings = Vec::from_iter(document);
+pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Entry>> {
+    let document = Document::read(path)?;
+    let mut settings =
+        Vec::from_iter(document.parse::<std::collections::BTreeMap<Spanned<String>, Value>>()?);
     settings.sort_by_key(|(name, _)| name.span().start);
     let entry = |(name, value): (Spanned<String>, Value)| {
-        let (place, name) = (place(line_at(name.span().start)), name.into_inner());
+        let (place, name) = (document.place(name.span().start), name.into_inner());
         if value.is_table() {
             bail!("{place}: settings have no sections, so {name:?} must go. A file is for one server");
         }

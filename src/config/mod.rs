@@ -5,9 +5,9 @@
 //! holds a [`Secret`] can also be given as `some_name_file`, and has a flag only in that form.
 
 pub mod check;
+pub mod file;
 pub mod reload;
 
-mod file;
 mod schema;
 
 use std::collections::BTreeMap;

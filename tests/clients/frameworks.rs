@@ -1,5 +1,8 @@
-//! Job queues running real jobs on three groups. Each colocation rule in docs/clients.md is shown to be both
-//! enough and necessary.
+//! Job queues running real jobs on three groups: with no rule, and under the rules of docs/clients.md, which are
+//! enough even where `cross_slot` is not atomic.
+
+use std::process::Command;
+use std::thread;
 
 use slotway_harness::{Backend, Cluster, Process, on_both_backends, run};
 
@@ -10,6 +13,71 @@ on_both_backends!(celery_under_a_rule, rq_under_a_rule, bullmq_under_a_rule, sid
 const CELERY_WORKER: &str =
     "celery --app celery_app worker --concurrency 1 --queues celery,mail --loglevel info";
 
+fn spreading(backend: Backend) -> Cluster {
+    Cluster::builder(backend).proxy_flags(&["--cross-slot", "spread"]).start()
+}
+
+/// Runs an application through the second proxy: before a rebalance, while it is under way, and after it. The `worker` uses
+/// the first, and lives through it all.
+fn without_a_rule(
+    worker: impl FnOnce(&str) -> Option<Process>,
+    application: impl Fn(&str) -> Command + Sync,
+) {
+    let cluster = Cluster::builder(Backend::Redis).proxies(2).start();
+    cluster.admin("group drain g3 --yes").success();
+    let [first, second] = [0, 1].map(|proxy| url(&cluster.proxies[proxy].address(), 0));
+    let (worker, work) = (worker(&first), || run(&mut application(&second)).success());
+    work();
+    cluster.admin("group set g3 --weight 2").success();
+    thread::scope(|scope| {
+        let busy = scope.spawn(work);
+        cluster.admin("rebalance --yes").success();
+        for group in ["g1", "g2", "g3"].iter().cycle().take_while(|_| !busy.is_finished()) {
+            cluster.admin(format!("move --slots 2000-9000 --to {group} --yes")).success();
+        }
+    });
+    work();
+    worker.inspect(assert_no_errors);
+    cluster.admin("check").success();
+}
+
+#[test]
+fn celery_without_a_rule() {
+    let worker = |url: &str| {
+        let worker = Process::start("Celery worker", python(url, CELERY_WORKER));
+        worker.wait_for_log("ready.");
+        Some(worker)
+    };
+    without_a_rule(worker, |url| python(url, "python celery_app.py"));
+}
+
+#[test]
+fn rq_without_a_rule() {
+    without_a_rule(|url| Some(rq_worker(url)), |url| python(url, "python rq_app.py"));
+}
+
+#[test]
+fn bullmq_without_a_rule() {
+    without_a_rule(|_| None, |url| node(url, "bullmq.js"));
+}
+
+#[test]
+fn dramatiq_without_a_rule() {
+    let worker = |url: &str| {
+        Process::start("Dramatiq", python(url, "dramatiq dramatiq_app --processes 1 --threads 2"))
+    };
+    without_a_rule(|url| Some(worker(url)), |url| python(url, "python dramatiq_app.py"));
+}
+
+#[test]
+fn a_cache_that_invalidates_by_script_without_a_rule() {
+    without_a_rule(|_| None, |url| python(url, "python tagged_cache.py"));
+}
+
+fn rq_worker(url: &str) -> Process {
+    Process::start("RQ worker", python(url, &format!("rq worker --url {url} default mail")))
+}
+
 fn assert_no_errors(worker: &Process) {
     let log = worker.log();
     assert!(
@@ -19,12 +87,12 @@ fn assert_no_errors(worker: &Process) {
 }
 
 fn celery_under_a_rule(backend: Backend) {
-    run_celery(&Cluster::start(backend), 1);
+    run_celery(&spreading(backend), 1);
 }
 
 #[test]
 fn celery_with_its_results_spread() {
-    let cluster = Cluster::start(Backend::Redis);
+    let cluster = spreading(Backend::Redis);
     cluster.admin("colocate add --prefix celery-taskset-meta- --yes").success();
     run_celery(&cluster, 0);
 }
@@ -40,7 +108,7 @@ fn run_celery(cluster: &Cluster, results_database: u8) {
     };
     let worker = Process::start("Celery worker", program(CELERY_WORKER));
     worker.wait_for_log("ready.");
-    run(&mut program("python celery_app.py")).success();
+    run(&mut program("python celery_app.py --and-tomorrow")).success();
 
     // The worker now holds a task for tomorrow, and returns it to its queue when it stops.
     assert!(worker.terminate().success());
@@ -51,37 +119,25 @@ fn run_celery(cluster: &Cluster, results_database: u8) {
     client.expect("HLEN unacked", 0);
 }
 
-#[test]
-fn celery_without_a_rule_is_told_the_remedy() {
-    let cluster = Cluster::start(Backend::Redis);
-    run(&mut python(&url(&cluster.proxy().address(), 1), CELERY_WORKER)).expect(1, "slotway colocate");
-}
-
 fn rq_under_a_rule(backend: Backend) {
-    let cluster = Cluster::start(backend);
+    let cluster = spreading(backend);
     cluster.admin("colocate add --prefix rq: --yes").success();
     let url = url(&cluster.proxy().address(), 0);
-    let worker = Process::start("RQ worker", python(&url, &format!("rq worker --url {url} default mail")));
+    let worker = rq_worker(&url);
     run(&mut python(&url, "python rq_app.py")).success();
     assert!(worker.terminate().success());
 }
 
 #[test]
-fn rq_without_a_rule_is_told_the_remedy() {
-    let cluster = Cluster::start(Backend::Redis);
+fn in_spread_rq_without_a_rule_is_told_the_remedy() {
+    let cluster = spreading(Backend::Redis);
     run(&mut python(&url(&cluster.proxy().address(), 0), "python rq_app.py")).expect(1, "slotway colocate");
 }
 
 fn bullmq_under_a_rule(backend: Backend) {
-    let cluster = Cluster::start(backend);
+    let cluster = spreading(backend);
     cluster.admin("colocate add --prefix bull: --yes").success();
     run(&mut node(&url(&cluster.proxy().address(), 0), "bullmq.js")).success();
-}
-
-#[test]
-fn bullmq_without_a_rule_is_told_the_remedy() {
-    let cluster = Cluster::start(Backend::Redis);
-    run(&mut node(&url(&cluster.proxy().address(), 0), "bullmq.js")).expect(1, "slotway colocate");
 }
 
 fn sidekiq(backend: Backend) {

@@ -1,6 +1,7 @@
 //! The control plane: several dashboards on etcd, copies of the store, events and Sentinel's protocol.
 
 mod access;
+mod certificates;
 mod copy;
 mod etcd;
 mod events;

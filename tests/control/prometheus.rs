@@ -91,15 +91,18 @@ fn eventful_cluster() -> Cluster {
     client.ok("CONFIG SET maxmemory 100mb");
     client.pipeline(cluster.keys_in(0, "key", 2000).iter().map(|key| ["SET", key, "v"]));
     client.call(["SUNION", &first, &second]);
-    client.expect(["MSETNX", &first, "1", &second, "2"], Error("CROSSSLOT"));
+    client.expect(["MSETNX", &first, "1", &second, "2"], 1);
+    client.expect("SHUTDOWN", Error("not available"));
     cluster.admin("move --slots 0-8000 --to g2 --yes --detach --key-rate-limit 1").success();
     // The connection breaks under a write, which the proxy therefore cannot send again.
     let mut direct = cluster.primary(1).client();
-    client.send(["BLPOP", &second, "0"]);
-    wait_for("the write to block", || direct.info("blocked_clients").filter(|count| count == "1"));
-    let list = direct.text("CLIENT LIST");
-    let blocked = list.lines().find(|line| line.contains("cmd=blpop")).unwrap();
-    direct.expect(["CLIENT", "KILL", "ID", between(blocked, "id=", " ")[0]], 1);
+    direct.ok("CLIENT PAUSE 60000 WRITE");
+    client.send(["LPOP", &second]);
+    let blocked = wait_for("the write to wait", || {
+        direct.text("CLIENT LIST").lines().find(|line| line.contains("cmd=lpop")).map(String::from)
+    });
+    direct.expect(["CLIENT", "KILL", "ID", between(&blocked, "id=", " ")[0]], 1);
+    direct.ok("CLIENT UNPAUSE");
     client.expect_next(Error(""));
     cluster
 }

@@ -95,7 +95,8 @@ fn replies_are_those_of_a_real_sentinel() {
         SENTINEL REPLICAS nobody; SENTINEL FAILOVER nobody; SENTINEL CKQUORUM g1; SENTINEL RESET no*; SENTINEL
         SENTINEL MASTER; SENTINEL nonsense; SENTINEL SET g1 quorum; SENTINEL SET g1 quorum 0; SENTINEL SET g1 no 1
         SENTINEL SET g1 parallel-syncs 2 quorum 1; SENTINEL MASTER g1; AUTH a; AUTH default a; AUTH a b; HELLO 4
-        CLIENT SETNAME 'a b'; CLIENT SETNAME a; CLIENT GETNAME; HELLO 2 no; UNSUBSCRIBE; SUBSCRIBE a; PSUBSCRIBE b*
+        CLIENT SETNAME 'a b'; CLIENT SETNAME a; CLIENT GETNAME; HELLO 2 no; CLIENT TRACKING ON OPTIN
+        UNSUBSCRIBE; SUBSCRIBE a; PSUBSCRIBE b*
         PING; ROLE; UNSUBSCRIBE; PUNSUBSCRIBE b*; SUBSCRIBE";
     for hello in ["HELLO 2", "HELLO 3 AUTH default any SETNAME name"] {
         for command in [hello].into_iter().chain(commands.split([';', '\n']).map(str::trim)) {

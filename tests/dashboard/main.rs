@@ -3,6 +3,7 @@
 
 mod access;
 mod api;
+mod clients;
 mod colocation;
 mod door;
 mod freezes;
@@ -19,3 +20,4 @@ mod settings;
 mod store;
 mod support;
 mod transit;
+mod updates;

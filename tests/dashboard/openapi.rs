@@ -86,7 +86,13 @@ fn the_document_is_valid_and_describes_every_operation() {
         ("PUT /settings", json!({"values": [["slowlog-log-slower-than", "0"]]})),
         ("PUT /users", json!({"name": "app", "rules": ["on", ">secret", "+get"]})),
         ("POST /users/remove", json!({"names": ["other"]})),
+        ("POST /clients/list", json!({"filter": {"type": "normal"}, "limit": 1})),
+        ("POST /clients/kill", json!({"filter": {"name": "nobody"}})),
+        ("POST /proxies/a/answers", json!({"question": "late", "matched": 1, "lines": [[7, "id=7"]]})),
         ("POST /fix", Value::Null),
+        ("PATCH /zones", json!({"servers": {"elsewhere:1": "b"}})),
+        ("PATCH /limits", json!({"user": "app", "connections": 5})),
+        ("PUT /pins", json!({"slots": [[5, 9]], "pinned": true, "dry_run": true})),
         ("POST /jobs", json!({"task": {"rebalance": {"by": "memory"}}, "dry_run": true})),
         ("POST /jobs", json!({"task": {"add_rule": {"scope": {"prefix": [255, 0]}}}, "dry_run": true})),
         ("POST /jobs", json!({"task": {"import": {"url": format!("redis://{fourth}")}}})),
@@ -95,6 +101,7 @@ fn the_document_is_valid_and_describes_every_operation() {
         ("GET /events?after=1&limit=3", Value::Null),
         ("POST /locate", json!({"key": [255], "database": 1})),
         ("POST /scripts", json!({"generation": 0, "scripts": [{"body": "return 1", "pinned": true}]})),
+        ("POST /scripts/find", json!({"sha1": "e0e1f9fabfc9d4800c877a703b823ac0578ff8db"})),
         ("DELETE /scripts", Value::Null),
         ("PUT /pause", json!({"duration_ms": 600_000, "writes_only": true})),
         ("GET /status", Value::Null),
@@ -115,6 +122,17 @@ fn the_document_is_valid_and_describes_every_operation() {
     {
         recorder.send(&format!("GET {route}"), Value::Null, 200);
     }
+    recorder.send("POST /api/v1/backups", Value::Null, 200);
+    let backup =
+        format!("/api/v1/backups/{}", recorder.exchanges.last().unwrap()["answer"]["id"].as_str().unwrap());
+    recorder.send(&format!("POST {backup}/pages"), json!({"group": "g1", "offset": 7}), 409);
+    recorder.send(&format!("POST {backup}"), Value::Null, 409);
+    recorder.send(&format!("DELETE {backup}"), Value::Null, 200);
+    recorder.send("POST /api/v1/restores", json!({"files": [{"name": "a", "bytes": 9}]}), 409);
+    recorder.send("POST /api/v1/restores/gone/pages?offset=0", Value::Null, 503);
+    recorder.send("POST /api/v1/restores/gone", Value::Null, 503);
+    recorder.send("DELETE /api/v1/restores/gone", Value::Null, 200);
+    recorder.send("POST /api/v1/exports", json!({"url": fourth, "dry_run": true}), 200);
     recorder.send("DELETE /api/v1/accounts/maria?force=false", Value::Null, 200);
     recorder.send("DELETE /api/v1/tokens/ci", Value::Null, 200);
     recorder.send("POST /api/v1/servers/wipe", json!({"address": second}), 409);

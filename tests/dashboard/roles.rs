@@ -23,7 +23,8 @@ fn every_route_admits_only_its_roles() {
         for (method, operation) in operations.as_object().unwrap() {
             let area = route.split('/').nth(3).unwrap_or_default();
             let is_public = PUBLIC.contains(&route.as_str());
-            let only_reads = (method == "get" || area == "locate") && !["accounts", "tokens"].contains(&area);
+            let is_question = area == "locate" || route == "/api/v1/clients/list";
+            let only_reads = (method == "get" || is_question) && !["accounts", "tokens"].contains(&area);
             let path = route.replace(['{', '}'], "");
             for (header, role, is_allowed) in [
                 (NOBODY, None, is_public),

@@ -56,7 +56,7 @@ fn a_refused_setting_changes_nothing() {
     let from_redis = cluster.servers[0].client().call("CONFIG SET hz 20 maxmemory-policy bogus");
     assert_eq!(refusal(&response, 422, "server_refused").as_bytes(), from_redis.as_error().unwrap());
 
-    let response = set(&cluster.dashboard, json!([["hz", "20"], ["timeout", "1"]]));
+    let response = set(&cluster.dashboard, json!([["hz", "20"], ["tcp-keepalive", "1"]]));
     assert!(refusal(&response, 400, "invalid").contains("not a data setting"));
     cluster.servers.iter().for_each(|server| assert_setting(server, "hz", "10"));
     assert!(topology(&cluster.dashboard).settings.is_empty());

@@ -2,6 +2,7 @@
 //! docs/testing.md says how to repeat or lengthen a run.
 
 mod comparison;
+mod listeners;
 mod normalise;
 mod resharding;
 mod run;
@@ -10,7 +11,7 @@ mod side;
 mod users;
 
 use slotway_harness::{Backend, Cluster, Server};
-use slotway_workload::{Layout, Options, RULE_PREFIX, Version};
+use slotway_workload::{Layout, Options, RULE_PREFIX, Version, families};
 
 use crate::run::{SERVER_FLAGS, Trial};
 
@@ -47,6 +48,33 @@ fn compare_cluster(backend: Backend, layout: Layout) {
 #[test]
 fn node_matches_both_oracles() {
     compare_server(Backend::Node);
+}
+
+#[test]
+fn cluster_that_is_not_atomic_refuses_what_it_cannot_do() {
+    let cluster = Cluster::builder(Backend::Redis)
+        .server_flags(&SERVER_FLAGS)
+        .proxy_flags(&["--cross-slot", "spread"])
+        .start();
+    let (oracles, version) = oracles(Backend::Redis);
+    let options = Options { version, is_cluster: true, needs_one_slot: true, ..Options::default() };
+    let trial = Trial { subject: vec![cluster.proxy().address()], oracles, options, follows_events: false };
+    let chosen = ["strings", "sort", "scripts", "transactions", "mixed"];
+    trial.run_except(&Vec::from_iter(families().filter(|family| !chosen.contains(family))));
+}
+
+#[test]
+fn cluster_that_caches_every_key() {
+    let cluster = Cluster::builder(Backend::Redis)
+        .server_flags(&SERVER_FLAGS)
+        .proxy_flags(&["--cache-prefixes", ""])
+        .start();
+    let (oracles, version) = oracles(Backend::Redis);
+    let options = Options { version, is_cluster: true, ..Options::default() };
+    // The servers' statistics count no read that the cache answers.
+    Trial { subject: vec![cluster.proxy().address()], oracles, options, follows_events: false }
+        .run_except(&["server"]);
+    assert!(cluster.proxy().get("/metrics").metric("slotway_proxy_cache_hits_total") > 0.0);
 }
 
 macro_rules! clusters {

@@ -25,13 +25,13 @@ fn requests_wait_and_only_writes_in_flight_fail(backend: Backend) {
 
 fn subscribers_and_blocked_clients_carry_on_after_a_power_cut(backend: Backend) {
     let cluster = one_group(backend, 1).relayed().dashboard_flags(IMPATIENT).start();
-    let [old, new] = &cluster.servers[..] else { unreachable!() };
+    let new = &cluster.servers[1];
     let (mut subscriber, mut consumer, mut client) = (cluster.client(), cluster.client(), cluster.client());
     client.ok("CONFIG SET notify-keyspace-events El");
     subscriber.expect("SUBSCRIBE news", ("subscribe", "news", 1));
     subscriber.expect("PSUBSCRIBE __keyevent@0__:rpush", ("psubscribe", "__keyevent@0__:rpush", 2));
     consumer.send("BLPOP jobs 0");
-    wait_until("the pop to block", || old.client().info("blocked_clients").unwrap() == "1");
+    wait_until("the pop to block", || client.info("blocked_clients").unwrap() == "1");
 
     cluster.relays[0].swallow();
     await_primary(&cluster, new);
@@ -50,7 +50,7 @@ fn blocked_clients_carry_on_after_a_crash(backend: Backend) {
     let (mut consumer, mut reader) = (cluster.client(), cluster.client());
     consumer.send("BLPOP jobs 0");
     reader.send("XREAD BLOCK 0 STREAMS log $");
-    wait_until("both to block", || cluster.servers[0].client().info("blocked_clients").unwrap() == "2");
+    wait_until("both to block", || cluster.client().info("blocked_clients").unwrap() == "2");
     cluster.servers[0].kill();
     let mut client = cluster.client();
     await_primary(&cluster, &cluster.servers[1]);

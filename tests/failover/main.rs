@@ -6,6 +6,7 @@ mod durability;
 mod fencing;
 mod names;
 mod planned;
+mod probes;
 mod promotion;
 mod replicas;
 mod restarts;

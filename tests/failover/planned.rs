@@ -29,7 +29,7 @@ fn no_message_is_missed_and_blocked_clients_stay_blocked(backend: Backend) {
     let (mut subscriber, mut consumer) = (cluster.proxies[1].client(), cluster.proxies[1].client());
     subscriber.expect("SUBSCRIBE news", ("subscribe", "news", 1));
     consumer.send("BLPOP jobs 0");
-    wait_until("the pop to block", || cluster.servers[0].client().info("blocked_clients").unwrap() == "1");
+    wait_until("the pop to block", || cluster.proxies[1].client().info("blocked_clients").unwrap() == "1");
     cluster.admin("failover g1 --yes --detach").success();
     let (mut client, mut number, mut afterwards) = (cluster.client(), 0, 0);
     wait_until("the failover to end", || {

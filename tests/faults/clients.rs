@@ -9,13 +9,16 @@ use slotway_harness::{Client, Value};
 use crate::history::{Action, Operation, Outcome};
 
 /// Between a client's requests, so that the run takes little CPU.
-const PAUSE: Duration = Duration::from_millis(20);
+pub const PAUSE: Duration = Duration::from_millis(20);
 /// Far beyond the proxies' own timeouts. A client that has waited this long leaves.
 const TIMEOUT: Duration = Duration::from_secs(15);
+/// The proxies cache the keys with this prefix.
+pub const CACHED: &str = "cached";
 const INCREMENT: &str = "\"return redis.call('incr', KEYS[1])\"";
 
 /// The keys of one run, over all the slots.
 pub struct Keys {
+    pub prefix: String,
     pub counters: Vec<String>,
     pub registers: Vec<String>,
     pub logs: Vec<String>,
@@ -29,23 +32,29 @@ impl Keys {
     pub fn new(prefix: &str) -> Self {
         let keys =
             |kind: &str, count: usize| Vec::from_iter((0..count).map(|at| format!("{prefix}:{at}:{kind}")));
-        let pairs = |kind: &str, name: fn(&str, &str) -> String| {
-            Vec::from_iter(keys(kind, 4).iter().map(|stem| ["a", "b"].map(|half| name(stem, half))))
+        let pairs = |kind: &str| {
+            Vec::from_iter(keys(kind, 4).iter().map(|stem| ["a", "b"].map(|half| format!("{half}:{stem}"))))
         };
         Self {
+            prefix: prefix.into(),
             counters: keys("counter", 9),
             registers: keys("register", 9),
             logs: keys("log", 9),
             queues: keys("queue", 4),
             blocking_queues: keys("blocking", 3),
-            twins: pairs("twin", |stem, half| format!("{{{stem}}}{half}")),
-            conveyors: pairs("conveyor", |stem, half| format!("{half}:{stem}")),
+            twins: pairs("twin"),
+            conveyors: pairs("conveyor"),
         }
     }
 
     /// Leaves out the queues. With `async` a failover may undo a pop, after which nothing can be said of them.
     pub fn without_queues(self) -> Self {
         Self { queues: Vec::new(), blocking_queues: Vec::new(), conveyors: Vec::new(), ..self }
+    }
+
+    /// Whether the proxies cache them.
+    pub fn are_cached(&self) -> bool {
+        self.prefix == CACHED
     }
 
     pub fn lists(&self) -> impl Iterator<Item = &String> {
@@ -58,13 +67,35 @@ impl Keys {
     }
 }
 
+/// A connection to a proxy, which is made again when it has broken.
+pub struct Line {
+    proxy: String,
+    connection: Option<Client>,
+}
+
+impl Line {
+    pub fn new(proxy: String) -> Self {
+        Self { proxy, connection: None }
+    }
+
+    /// The replies that arrive before the connection breaks, or `None` if nothing was sent.
+    pub fn exchange(&mut self, commands: &[String]) -> Option<Vec<Value>> {
+        let mut connection = self.connection.take().or_else(|| Client::try_connect(&self.proxy).ok())?;
+        connection.stream().set_read_timeout(Some(TIMEOUT)).unwrap();
+        let is_sent = connection.try_send_all(commands).is_ok();
+        let replies =
+            Vec::from_iter(commands.iter().map_while(|_| connection.try_read().ok().filter(|_| is_sent)));
+        self.connection = (replies.len() == commands.len()).then_some(connection);
+        Some(replies)
+    }
+}
+
 pub struct Recorder<'a> {
     pub operations: Vec<Operation>,
     id: usize,
-    proxy: String,
+    line: Line,
     keys: &'a Keys,
     began: Instant,
-    connection: Option<Client>,
     rng: Rng,
     tokens: u64,
 }
@@ -72,7 +103,7 @@ pub struct Recorder<'a> {
 /// An operation that is about to be sent: its key, what it is, and its command.
 type Request = (String, Action, String);
 
-fn outcome(reply: Option<&Value>) -> Outcome {
+pub fn outcome(reply: Option<&Value>) -> Outcome {
     match reply {
         None => Outcome::Unknown,
         Some(Value::Integer(number)) => Outcome::Number(*number),
@@ -89,7 +120,7 @@ fn outcome(reply: Option<&Value>) -> Outcome {
 impl<'a> Recorder<'a> {
     pub fn new(id: usize, proxy: String, keys: &'a Keys, began: Instant, seed: u64) -> Self {
         let rng = Rng::with_seed(seed << 8 | id as u64);
-        Self { operations: Vec::new(), id, proxy, keys, began, connection: None, rng, tokens: 0 }
+        Self { operations: Vec::new(), id, line: Line::new(proxy), keys, began, rng, tokens: 0 }
     }
 
     /// Waits a moment, then makes one random request, pipeline or transaction.
@@ -146,9 +177,32 @@ impl<'a> Recorder<'a> {
             0 => (queue.clone(), Action::Pop { blocks: false }, format!("LPOP {queue}")),
             1 => (blocking.clone(), Action::Pop { blocks: true }, format!("BLPOP {blocking} 0.1")),
             // Only where the elements end up is checked.
-            _ => return drop(self.exchange(&[format!("LMOVE {source} {destination} LEFT RIGHT")])),
+            _ if self.rng.bool() => {
+                return drop(self.line.exchange(&[format!("BLMOVE {source} {destination} LEFT RIGHT 0.1")]));
+            }
+            _ => return drop(self.line.exchange(&[format!("LMOVE {source} {destination} LEFT RIGHT")])),
         };
         self.pipeline(vec![request]);
+    }
+
+    /// Waits for a job from any of the blocking queues, which keeps them so short that pops do block.
+    pub fn work(&mut self) {
+        sleep(PAUSE);
+        let queues = &self.keys.blocking_queues;
+        let pops = queues.iter().map(|key| (key.clone(), Action::Pop { blocks: true }, String::new()));
+        self.record(pops.collect(), &[format!("BLPOP {} 0.3", queues.join(" "))], |index, replies| {
+            match replies.first().and_then(Value::as_array) {
+                Some([key, element]) if key.as_str() == Some(&queues[index]) => outcome(Some(element)),
+                Some(_) => Outcome::Null,
+                None => outcome(replies.first()),
+            }
+        });
+    }
+
+    /// Reads two keys so often that they stay in its proxy's cache.
+    pub fn read_hot_keys(&mut self) {
+        sleep(PAUSE / 4);
+        self.read(&[&self.keys.counters[0]], &[&self.keys.registers[0]]);
     }
 
     pub fn read(&mut self, counters: &[&String], registers: &[&String]) {
@@ -172,17 +226,6 @@ impl<'a> Recorder<'a> {
         (key.to_owned(), action(token.clone()), format!("RPUSH {key} {token}"))
     }
 
-    /// The replies that arrive before the connection breaks, or `None` if nothing was sent.
-    fn exchange(&mut self, commands: &[String]) -> Option<Vec<Value>> {
-        let mut connection = self.connection.take().or_else(|| Client::try_connect(&self.proxy).ok())?;
-        connection.stream().set_read_timeout(Some(TIMEOUT)).unwrap();
-        let is_sent = connection.try_send_all(commands).is_ok();
-        let replies =
-            Vec::from_iter(commands.iter().map_while(|_| connection.try_read().ok().filter(|_| is_sent)));
-        self.connection = (replies.len() == commands.len()).then_some(connection);
-        Some(replies)
-    }
-
     /// Sends `commands`, and records `requests` with the outcome that `judge` finds for each among the replies.
     fn record(
         &mut self,
@@ -191,7 +234,7 @@ impl<'a> Recorder<'a> {
         judge: impl Fn(usize, &[Value]) -> Outcome,
     ) {
         let start = self.began.elapsed();
-        let Some(replies) = self.exchange(commands) else { return };
+        let Some(replies) = self.line.exchange(commands) else { return };
         let time = start..self.began.elapsed();
         for (index, (key, action, _)) in requests.into_iter().enumerate() {
             let (serial, outcome) = (self.operations.len() as u64, judge(index, &replies));
@@ -228,13 +271,13 @@ impl<'a> Recorder<'a> {
 
     /// An increment made with WATCH.
     fn compare_and_set(&mut self, key: &str) {
-        let replies = self.exchange(&[format!("WATCH {key}"), format!("GET {key}")]).unwrap_or_default();
+        let replies = self.line.exchange(&[format!("WATCH {key}"), format!("GET {key}")]).unwrap_or_default();
         let value = match [0, 1].map(|index| outcome(replies.get(index))) {
             [Outcome::Text(_), Outcome::Null] => 1,
             [Outcome::Text(_), Outcome::Text(text)] => {
                 text.parse::<i64>().expect("a counter holds a number") + 1
             }
-            _ => return drop(self.exchange(&["UNWATCH".into()])),
+            _ => return drop(self.line.exchange(&["UNWATCH".into()])),
         };
         let commands = ["MULTI".into(), format!("SET {key} {value}"), "EXEC".into()];
         self.record(vec![(key.into(), Action::Increment, String::new())], &commands, |_, replies| {

@@ -62,6 +62,34 @@ impl Operation {
     }
 }
 
+/// One thing that a [`Transaction`] does to a list.
+#[derive(Clone, Debug)]
+pub enum Access {
+    Append(String),
+    /// The whole list. It is empty unless the transaction was acknowledged.
+    Read(Vec<String>),
+}
+
+/// Appends and reads that are to take effect at one moment.
+#[derive(Clone, Debug)]
+pub struct Transaction {
+    /// Each with its key.
+    pub accesses: Vec<(String, Access)>,
+    pub time: Range<Time>,
+    /// [`Outcome::Null`] if it was acknowledged.
+    pub outcome: Outcome,
+}
+
+impl Transaction {
+    /// Each key with the token that is appended to it.
+    pub fn appends(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.accesses.iter().filter_map(|(key, access)| match access {
+            Access::Append(token) => Some((key.as_str(), token.as_str())),
+            Access::Read(_) => None,
+        })
+    }
+}
+
 /// A time in which a key's primary was being replaced.
 #[derive(Clone, Debug)]
 pub struct Upheaval {
@@ -75,6 +103,8 @@ pub struct Upheaval {
 pub struct History {
     /// The last ones read every counter and register, once the cluster has healed.
     pub operations: Vec<Operation>,
+    /// No operation uses their keys.
+    pub transactions: Vec<Transaction>,
     /// When those last reads began.
     pub healed_at: Time,
     /// The elements of each list at the end.
@@ -88,11 +118,17 @@ pub struct History {
 
 impl History {
     /// The upheavals of its key that `operation` overlaps.
-    pub fn upheavals_of(&self, operation: &Operation) -> impl Iterator<Item = &Upheaval> {
-        self.upheavals.iter().filter(|upheaval| {
-            upheaval.time.start <= operation.time.end
-                && operation.time.start <= upheaval.time.end
-                && upheaval.key == operation.key
-        })
+    pub fn upheavals_of<'a>(&'a self, operation: &'a Operation) -> impl Iterator<Item = &'a Upheaval> {
+        self.upheavals_during(&operation.key, &operation.time)
+    }
+
+    pub fn upheavals_during<'a>(
+        &'a self,
+        key: &'a str,
+        time: &'a Range<Time>,
+    ) -> impl Iterator<Item = &'a Upheaval> {
+        self.upheavals
+            .iter()
+            .filter(move |it| it.time.start <= time.end && time.start <= it.time.end && it.key == key)
     }
 }

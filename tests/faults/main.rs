@@ -1,6 +1,7 @@
 //! Real processes under kills, freezes, partitions, migrations, failovers and mix-ups, with every operation
 //! checked. docs/guarantees.md says what is checked, and how to make the long run.
 
+mod caches;
 mod checker;
 mod clients;
 mod history;
@@ -11,16 +12,17 @@ mod run;
 mod scenarios;
 mod schedule;
 mod site;
+mod transactions;
 mod watcher;
 
 use std::path::PathBuf;
 use std::time::Duration;
 use std::{env, fs, process, thread};
 
-use slotway_harness::{Backend, on_both_backends};
+use slotway_harness::{Backend, http, on_both_backends, wait_until};
 
 use crate::checker::Kind;
-use crate::clients::Keys;
+use crate::clients::{CACHED, Keys};
 use crate::history::Action;
 use crate::nemesis::Nemesis;
 use crate::run::Run;
@@ -42,14 +44,17 @@ fn evidence_folder() -> PathBuf {
     folder
 }
 
-fn fault_run(backend: Backend, durability: &str, default_faults: u64, last_rounds: Vec<Round>) {
+fn fault_run(backend: Backend, durability: &str, prefix: &str, default_faults: u64, last_rounds: Vec<Round>) {
     network::isolated(|| {
         let (seed, faults) =
             (setting("SLOTWAY_TEST_SEED", SHORT_SEED), setting("SLOTWAY_TEST_FAULTS", default_faults));
         eprintln!("{backend:?}, {durability}: SLOTWAY_TEST_SEED={seed} SLOTWAY_TEST_FAULTS={faults}");
         let (site, is_async) = (Site::start(backend, durability), durability == "async");
-        let run =
-            Run::new(&site, if is_async { Keys::new("k").without_queues() } else { Keys::new("k") }, seed);
+        let run = Run::new(
+            &site,
+            if is_async { Keys::new(prefix).without_queues() } else { Keys::new(prefix) },
+            seed,
+        );
         let (mut nemesis, mut healings) = (Nemesis::new(&run), Vec::<Duration>::new());
         run.with_clients(|| {
             run.await_progress();
@@ -63,8 +68,13 @@ fn fault_run(backend: Backend, durability: &str, default_faults: u64, last_round
             }
             healings.push(run.await_health());
             run.await_progress();
+            wait_until("the cache to be used if it is on", || {
+                let metrics = http::get(&site.proxies[0].second_address(), "/metrics");
+                (metrics.metric("slotway_proxy_cache_hits_total") > 0.0) == run.keys.are_cached()
+            });
         });
         run.await_health();
+        run.await_end_of_transactions();
         healings.sort();
         let (counts, status) = (nemesis.counts, run.watcher.latest());
         eprintln!("faults in {:.0?}: {counts:?}", run.began.elapsed());
@@ -78,7 +88,7 @@ fn fault_run(backend: Backend, durability: &str, default_faults: u64, last_round
         eprintln!("completed: {moves} cut-overs, {planned} planned failovers, {unplanned} unplanned");
 
         let history = run.finish(&site.proxies[0]);
-        let verdict = report::judge(&history, if is_async { &[Kind::Lost, Kind::Stale] } else { &[] });
+        let verdict = report::judge(&history, if is_async { &Kind::OF_LOSS } else { &[] });
         let is_append = |action: &Action| matches!(action, Action::Append(_));
         let appends = history.operations.iter().filter(|it| it.is_acknowledged() && is_append(&it.action));
         let lost = verdict
@@ -91,23 +101,29 @@ fn fault_run(backend: Backend, durability: &str, default_faults: u64, last_round
 }
 
 fn a_short_run_loses_nothing(backend: Backend) {
-    fault_run(backend, "replicated", SHORT_FAULTS, schedule::some_mix_ups(backend != Backend::Node));
+    fault_run(backend, "replicated", "k", SHORT_FAULTS, schedule::some_mix_ups(backend != Backend::Node));
 }
 on_both_backends!(a_short_run_loses_nothing);
 
+#[test]
+fn a_short_run_with_the_cache_on_loses_nothing() {
+    fault_run(Backend::Redis, "replicated", CACHED, SHORT_FAULTS, Vec::new());
+}
+
 macro_rules! long_runs {
-    ($($name:ident: $backend:ident, $durability:literal;)*) => {$(
+    ($($name:ident: $backend:ident, $durability:literal, $prefix:expr;)*) => {$(
         #[test]
         #[ignore = "takes a long time: scripts/fault-run"]
         fn $name() {
-            fault_run(Backend::$backend, $durability, LONG_FAULTS, Vec::new());
+            fault_run(Backend::$backend, $durability, $prefix, LONG_FAULTS, Vec::new());
         }
     )*};
 }
 
 long_runs! {
-    long_replicated_redis: Redis, "replicated";
-    long_replicated_node: Node, "replicated";
-    long_async_redis: Redis, "async";
-    long_async_node: Node, "async";
+    long_replicated_redis: Redis, "replicated", "k";
+    long_replicated_node: Node, "replicated", "k";
+    long_cached_redis: Redis, "replicated", CACHED;
+    long_async_redis: Redis, "async", "k";
+    long_async_node: Node, "async", "k";
 }

@@ -29,6 +29,9 @@ pub fn judge(history: &History, tolerated: &[Kind]) -> Verdict {
     let exempt =
         reads.filter(|it| it.is_acknowledged() && history.upheavals_of(it).any(|it| !it.is_planned)).count();
     eprintln!("operations: {outcomes:?}");
+    let count = |outcome: Outcome| history.transactions.iter().filter(|it| it.outcome == outcome).count();
+    let (all, done, unknown) = (history.transactions.len(), count(Outcome::Null), count(Outcome::Unknown));
+    eprintln!("transactions: {done} acknowledged, {unknown} unknown, {} refused", all - done - unknown);
     eprintln!(
         "reads during an unplanned failover of their key: {exempt}, of which stale: {}",
         verdict.excused_reads
@@ -40,6 +43,7 @@ pub fn judge(history: &History, tolerated: &[Kind]) -> Verdict {
     if !faults.is_empty() {
         let mut text = String::new();
         history.operations.iter().for_each(|operation| writeln!(text, "{operation:?}").unwrap());
+        history.transactions.iter().for_each(|transaction| writeln!(text, "{transaction:?}").unwrap());
         history.upheavals.iter().for_each(|upheaval| writeln!(text, "{upheaval:?}").unwrap());
         history.lists.iter().for_each(|list| writeln!(text, "{list:?}").unwrap());
         fs::write(crate::evidence_folder().join("history"), text).unwrap();

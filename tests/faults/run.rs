@@ -1,6 +1,5 @@
 //! One run: clients at work while something is done to the cluster, then healing, then the last reads.
 
-use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
@@ -8,15 +7,21 @@ use std::{fmt, thread};
 
 use slotway_harness::{Client, PATIENCE, Value, wait_for, wait_until};
 use slotway_topology::api::{self, ServerState};
-use slotway_topology::transit::JOURNAL_KEY;
 
-use crate::clients::{Keys, Recorder};
-use crate::history::{History, Operation};
+use crate::caches;
+use crate::clients::{Keys, PAUSE, Recorder};
+use crate::history::{Action, History, Operation, Transaction};
 use crate::site::{DASHBOARDS, PROXIES, Part, Site};
+use crate::transactions::{self, Transactor};
 use crate::watcher::Watcher;
 
 /// Client `n` uses proxy `n % PROXIES`.
 pub const CLIENTS: usize = 8;
+/// Further clients that only wait for jobs. Their numbers follow that of the last reader.
+const WORKERS: usize = 2 * PROXIES;
+const TRANSACTORS: usize = 2 * PROXIES;
+/// A cached read is promised to show a moment at most this long before it began.
+const CACHE_STALENESS: Duration = Duration::from_millis(100);
 const LOOK_INTERVAL: Duration = Duration::from_millis(150);
 /// A run that waits this long for health says what it is waiting for.
 const SLOW_HEALING: Duration = Duration::from_secs(5);
@@ -28,6 +33,7 @@ pub struct Run<'a> {
     pub began: Instant,
     seed: u64,
     operations: Mutex<Vec<Operation>>,
+    transactions: Mutex<Vec<Transaction>>,
 }
 
 /// Stops the threads however the run ends.
@@ -49,6 +55,7 @@ impl<'a> Run<'a> {
             began,
             seed,
             operations: Mutex::default(),
+            transactions: Mutex::default(),
         };
         run.await_health();
         run
@@ -74,17 +81,40 @@ impl<'a> Run<'a> {
                     thread::sleep(LOOK_INTERVAL);
                 }
             });
-            for id in 0..CLIENTS {
+            let workers = if self.keys.blocking_queues.is_empty() { 0 } else { WORKERS };
+            let readers = if self.keys.are_cached() { PROXIES } else { 0 };
+            for id in (0..CLIENTS).chain((CLIENTS + 1..).take(workers + readers)) {
                 let proxy = self.site.proxies[id % PROXIES].address();
                 let mut recorder = Recorder::new(id, proxy, &self.keys, self.began, self.seed);
                 scope.spawn(move || {
                     let mut shared = 0;
                     while !stop.load(Ordering::Relaxed) {
-                        recorder.step();
+                        if id < CLIENTS {
+                            recorder.step()
+                        } else if id <= CLIENTS + workers {
+                            recorder.work()
+                        } else {
+                            recorder.read_hot_keys()
+                        }
                         self.operations.lock().unwrap().extend_from_slice(&recorder.operations[shared..]);
                         shared = recorder.operations.len();
                     }
                 });
+            }
+            for id in 0..TRANSACTORS {
+                let proxy = self.site.proxies[id % PROXIES].address();
+                let mut transactor = Transactor::new(&self.keys.prefix, id, proxy, self.began, self.seed);
+                scope.spawn(move || {
+                    while !stop.load(Ordering::Relaxed) {
+                        thread::sleep(PAUSE);
+                        let transaction = transactor.step();
+                        self.transactions.lock().unwrap().extend(transaction);
+                    }
+                });
+            }
+            for (proxy, mode) in self.site.proxies.iter().zip(["", "NOLOOP"]) {
+                let proxy = proxy.address();
+                scope.spawn(move || caches::keep_checking(&proxy, mode, &self.keys.counters, stop));
             }
             script()
         })
@@ -193,10 +223,12 @@ impl<'a> Run<'a> {
 
     /// Reads everything through `proxy`, once the clients have stopped.
     pub fn finish(self, proxy: &Part) -> History {
-        let (keys, mut earlier) = (&self.keys, None);
-        // A proxy that died may have left an element in transit, which the dashboard has yet to give back.
+        let (keys, transactions) = (&self.keys, self.transactions.lock().unwrap().clone());
+        let (ledgers, mut earlier) = (transactions::keys(&transactions), None);
+        // What was popped for a client that has gone may still be on its way back.
         let lists = wait_for("the lists to be at rest", || {
-            let lists = self.read_lists(proxy).filter(|_| self.has_nothing_in_transit());
+            let mut client = Client::try_connect(&proxy.address()).ok()?;
+            let lists = transactions::read_lists(&mut client, keys.lists().chain(&ledgers));
             lists.clone().filter(|_| std::mem::replace(&mut earlier, lists.clone()) == lists)
         });
         let (healed_at, mut reader) =
@@ -207,30 +239,31 @@ impl<'a> Run<'a> {
             !reader.operations.is_empty() && reader.operations.iter().all(Operation::is_acknowledged)
         });
         wait_for("a last status", || self.watcher.look());
+        let mut operations = self.operations.lock().unwrap().clone();
+        for read in
+            operations.iter_mut().filter(|it| matches!(it.action, Action::ReadCounter | Action::ReadRegister))
+        {
+            read.time.start = read.time.start.saturating_sub(CACHE_STALENESS * keys.are_cached().into());
+        }
         History {
-            operations: [self.operations.lock().unwrap().clone(), reader.operations].concat(),
+            operations: [operations, reader.operations].concat(),
+            transactions,
             healed_at,
             lists,
             twins: keys.twins.clone(),
             conveyors: keys.conveyors.clone(),
-            upheavals: self.watcher.upheavals(&keys.all()),
+            upheavals: self.watcher.upheavals(&[keys.all(), Vec::from_iter(ledgers)].concat()),
         }
     }
 
-    fn read_lists(&self, proxy: &Part) -> Option<BTreeMap<String, Vec<String>>> {
-        let mut client = Client::try_connect(&proxy.address()).ok()?;
-        let read = |key: &String| {
-            let reply = client.try_call(["LRANGE", key, "0", "-1"]).ok()?;
-            let elements = reply.as_array()?.iter().map(|element| element.as_str().unwrap().to_owned());
-            Some((key.clone(), elements.collect()))
-        };
-        self.keys.lists().map(read).collect()
-    }
-
-    fn has_nothing_in_transit(&self) -> bool {
+    pub fn await_end_of_transactions(&self) {
         let is_clear = |address: &str| {
-            self.site.part_at(address).client().call([&b"EXISTS"[..], JOURNAL_KEY]) == Value::Integer(0)
+            self.site.part_at(address).client().call("KEYS __slotway__:trans*").as_array() == Some(&[])
         };
-        self.watcher.look().is_some_and(|status| status.groups.iter().all(|group| is_clear(&group.primary)))
+        wait_until("every record to be removed", || {
+            self.watcher
+                .look()
+                .is_some_and(|status| status.groups.iter().all(|group| is_clear(&group.primary)))
+        });
     }
 }

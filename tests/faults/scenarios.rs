@@ -1,18 +1,20 @@
 //! Faults that are arranged rather than drawn.
 
-use std::fs;
+use std::time::Instant;
+use std::{fs, thread};
 
-use slotway_harness::{Backend, Client, Error, Null, http, wait_until};
+use slotway_harness::{Backend, Client, Cluster, Error, Null, http, wait_until};
 use slotway_protocol::slot::key_slot;
 use slotway_topology::stamp::LIBRARY;
 
 use crate::checker::{Kind, check};
 use crate::clients::Keys;
-use crate::history::{Action, Operation};
+use crate::history::{Action, History, Operation, Outcome};
 use crate::network::{Cut, isolated};
 use crate::report::judge;
 use crate::run::Run;
 use crate::site::{GROUPS, PROXIES, Part, Site};
+use crate::transactions::{self, Transactor};
 
 /// The first proxy is the one that is cut off.
 fn is_from_first_proxy(operation: &Operation) -> bool {
@@ -77,8 +79,9 @@ fn without_the_fence_the_checker_finds_lost_writes_and_stale_reads() {
                     && check(&run.so_far()).counts().contains_key(&Kind::Stale)
             });
         });
-        let found = judge(&run.finish(&site.proxies[1]), &[Kind::Lost, Kind::Stale]).counts();
-        assert_eq!(Vec::from_iter(found.into_keys()), [Kind::Lost, Kind::Stale]);
+        // A transaction that had two writers can show more than that.
+        let found = check(&run.finish(&site.proxies[1])).counts();
+        assert!([Kind::Lost, Kind::Stale].iter().all(|kind| found.contains_key(kind)), "{found:?}");
     });
 }
 
@@ -137,7 +140,7 @@ fn with_a_forged_stamp_the_checker_finds_lost_writes() {
         // The group has to serve again before anything can be read.
         run.await_quarantine(site.part_at(&groups[1].primary));
         site.insist(format!("failover g2 --to {} --accept-data-loss --yes", groups[1].replicas[0]));
-        let verdict = judge(&run.finish(&site.proxies[0]), &[Kind::Lost, Kind::Stale]);
+        let verdict = judge(&run.finish(&site.proxies[0]), &Kind::OF_LOSS);
         let lost = verdict.anomalies.iter().filter(|anomaly| anomaly.kind == Kind::Lost);
         let lost = Vec::from_iter(lost.filter_map(|anomaly| anomaly.operation.as_ref()));
         assert!(!lost.is_empty(), "the checker finds no loss");
@@ -174,7 +177,8 @@ fn with_async_a_partition_loses_writes_only_until_the_proxy_stops() {
             run.await_health();
             (cut_at, stopped_at)
         });
-        let verdict = judge(&run.finish(&site.proxies[1]), &[Kind::Lost, Kind::Stale]);
+        run.await_end_of_transactions();
+        let verdict = judge(&run.finish(&site.proxies[1]), &Kind::OF_LOSS);
         let lost = verdict.anomalies.iter().filter(|anomaly| anomaly.kind == Kind::Lost);
         let lost = Vec::from_iter(
             lost.filter_map(|anomaly| anomaly.operation.as_ref()).filter(|it| is_stranded(it)),
@@ -210,4 +214,30 @@ fn a_write_that_was_given_up_does_not_arrive_after_its_slot_has_moved() {
         wait_until("the proxy's host to have nothing left to send", || !proxy.has_lingering_sockets());
         Client::connect(&source.address()).expect("GET late", Null);
     });
+}
+
+/// Has eight clients of two proxies make 300 transactions each, with no pause.
+fn busy_transactions(cross_slot: &str) -> History {
+    let cluster =
+        Cluster::builder(Backend::Redis).proxies(2).proxy_flags(&["--cross-slot", cross_slot]).start();
+    let began = Instant::now();
+    let transactions = thread::scope(|scope| {
+        let clients = Vec::from_iter((0..8).map(|id| {
+            let mut client = Transactor::new("k", id, cluster.proxies[id % 2].address(), began, 1);
+            scope.spawn(move || Vec::from_iter((0..300).filter_map(|_| client.step())))
+        }));
+        Vec::from_iter(clients.into_iter().flat_map(|client| client.join().unwrap()))
+    });
+    let lists = transactions::read_lists(&mut cluster.client(), transactions::keys(&transactions).iter());
+    History { transactions, lists: lists.unwrap(), ..History::default() }
+}
+
+#[test]
+fn the_checker_finds_cycles_with_spread_and_none_with_atomic() {
+    wait_until("a cycle", || check(&busy_transactions("spread")).counts().contains_key(&Kind::Cycle));
+    let history = busy_transactions("atomic");
+    judge(&history, &[]);
+    let has_ended_well =
+        |outcome: &Outcome| [Outcome::Null, Outcome::Refused("WATCH".into())].contains(outcome);
+    assert_eq!(history.transactions.iter().filter(|it| has_ended_well(&it.outcome)).count(), 2400);
 }

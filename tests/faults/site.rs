@@ -23,7 +23,8 @@ const PORT: u16 = 7000;
 /// Short, so that a fault of a few seconds reaches every timeout.
 const DASHBOARD_FLAGS: &str =
     "--allow-unprotected --down-after 1s --leader-lease 2s --proxy-timeout 2s --transit-timeout 2s";
-const PROXY_FLAGS: &str = "--allow-unprotected --threads 1 --backend-timeout 2s --hold-timeout 2s";
+const PROXY_FLAGS: &str =
+    "--allow-unprotected --threads 1 --backend-timeout 2s --hold-timeout 2s --cache-prefixes cached:";
 const SERVER_FLAGS: &str = "--protected-mode no --repl-diskless-sync-delay 0";
 
 pub struct Part {

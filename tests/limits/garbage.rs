@@ -67,6 +67,7 @@ fn replies_of_the_wrong_shape_crash_nothing() {
             // A connection that is already logged in is the one that takes the reply for an answer.
             client.eventually(["SET", &a, "1"], "OK");
             cluster.relays[0].garble(garbage);
+            println!("{line}, answered with {}", garbage.escape_ascii());
             let replies = client.pipeline(line.split('|').chain(["ECHO end"]));
             assert_eq!(replies.last(), Some(&Value::bulk("end")), "{line}: {replies:?}");
             cluster.relays[0].restore();

@@ -42,7 +42,7 @@ fn waiting_and_listening_clients_carry_on(backend: Backend) {
     let mut tracker = cluster.client().resp3();
     tracker.ok("CLIENT TRACKING ON");
     tracker.expect(["GET", &cached], "1");
-    cluster.primary(0).client().eventually("INFO clients", Contains("blocked_clients:2"));
+    client.eventually("INFO clients", Contains("blocked_clients:2"));
 
     cluster.admin(MOVE_ALL).success();
     client.expect(["EVALSHA", &sha, "1", &cached], "1");

@@ -1,6 +1,6 @@
 //! Changing colocation rules over keys that exist.
 
-use slotway_harness::{Backend, Cluster, Error, Ledger, on_both_backends};
+use slotway_harness::{Backend, Cluster, Ledger, on_both_backends};
 use slotway_workload::snapshot;
 
 use crate::support::*;
@@ -21,9 +21,9 @@ fn keys_move_together_and_apart_under_writes(backend: Backend) {
         cluster.servers.iter().filter(|server| !strings(&server.client().call("KEYS a*")).is_empty()).count()
     };
 
-    cluster.admin(["colocate", "add", "--prefix", PREFIX]).expect(1, "not confirmed");
-    client.expect(across_slots, Error("CROSSSLOT"));
-    cluster.admin(["colocate", "add", "--prefix", PREFIX, "--yes"]).expect(0, "Added the rule");
+    cluster.admin(["colocate", "add", "--literal", "--prefix", PREFIX]).expect(1, "not confirmed");
+    assert_eq!(holders(), 3);
+    cluster.admin(["colocate", "add", "--literal", "--prefix", PREFIX, "--yes"]).expect(0, "Added the rule");
     client.expect(across_slots, 2);
     assert_eq!(holders(), 1);
     cluster.admin(["colocate", "remove", "--prefix", PREFIX, "--yes"]).success();

@@ -1,4 +1,4 @@
-//! Everything that a slot holds follows it, between any two kinds of server that can read each other.
+//! Everything that a slot holds follows it, between any two kinds of server.
 
 use slotway_harness::{Any, Backend, Cluster, Server, args, on_backends, on_both_backends};
 use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
@@ -8,7 +8,7 @@ use crate::dashboard::StandIn;
 use crate::support::*;
 
 /// One group of each kind. The first owns every slot.
-fn mixed(source: Backend, target: Backend) -> (Cluster, Server) {
+pub fn mixed(source: Backend, target: Backend) -> (Cluster, Server) {
     let (cluster, other) = (Cluster::builder(source).groups(1).start(), Server::start(target));
     cluster.admin(format!("group add g2 {}", other.address())).success();
     (cluster, other)
@@ -47,26 +47,6 @@ fn every_type_goes_there_and_back(target: Backend) {
     assert_eq!(key_count(&other), 0);
 }
 on_backends!(every_type_goes_there_and_back: redis = Redis, node = Node);
-
-#[test]
-fn slots_move_to_a_newer_redis_and_are_refused_by_an_older_one() {
-    for (old, new) in [(Backend::Redis7, Backend::Redis8), (Backend::Redis6, Backend::Redis7)] {
-        let (cluster, newer) = mixed(old, new);
-        let mut client = cluster.client();
-        fill(&mut client, 300);
-        client.ok("SET timed value PXAT 4102444800000");
-        let id = start_slowly(&cluster, "move --slots 0-16383 --to g2 --yes");
-        client.expect("HSET hash field value", 1);
-        let_finish(&cluster, id);
-        client.expect("DBSIZE", 302);
-        client.expect("HGET hash field", "value");
-        assert!(
-            (4_102_444_799_999..4_102_444_860_000).contains(&newer.client().integer("PEXPIRETIME timed"))
-        );
-        cluster.admin("move --slots 0-16383 --to g1 --yes").expect(1, "too old for the source's payloads");
-        assert_eq!(latest_job(&cluster).id, id);
-    }
-}
 
 #[test]
 fn changes_to_keys_that_were_copied_already_are_caught_up() {

@@ -131,3 +131,25 @@ fn a_frozen_proxy_neither_blocks_a_move_nor_writes_to_the_old_owner() {
     assert!(audit.lost == 0 && audit.repeated == 0, "{audit:?}");
     assert_eq!(key_count(&cluster.servers[0]), 0);
 }
+
+fn a_full_cache_is_drained_only_if_eviction_is_accepted(backend: Backend) {
+    let cluster = pair(backend).start();
+    let mut client = cluster.client();
+    fill(&mut client, 40_000);
+    let large = cluster.key_in(0, "large");
+    repeat(&mut client, &large, 2000, "redis.call('HSET', k, n, n .. string.rep('x', 600))");
+    let used: u64 = cluster.primary(1).client().info("used_memory").unwrap().parse().unwrap();
+    let (mut target, drain) = (cluster.primary(1).client(), "group drain g1 --yes");
+    target.ok(args!["CONFIG", "SET", "maxmemory", used + 2_500_000]);
+    cluster.admin(format!("{drain} --accept-eviction")).expect(1, "lacks memory");
+    target.ok("CONFIG SET maxmemory-policy allkeys-lru");
+    cluster.admin(drain).expect(1, "take --accept-eviction");
+    assert_eq!(target.info("evicted_keys").unwrap(), "0");
+
+    cluster.admin(format!("{drain} --accept-eviction")).expect(0, "may evict");
+    assert_eq!(key_count(cluster.primary(0)), 0);
+    assert!((10_000..40_000).contains(&client.integer("DBSIZE")));
+    assert!([0, 2000].contains(&client.integer(["HLEN", &large])));
+    assert_tidy(&cluster);
+}
+on_both_backends!(a_full_cache_is_drained_only_if_eviction_is_accepted);

@@ -235,3 +235,57 @@ fn a_running_redis_is_adopted_with_its_replica_and_then_split() {
     assert!((400..600).contains(&key_count(&new)));
     dashboard.admin("check").success();
 }
+
+#[test]
+fn one_dry_run_lists_every_right_that_an_import_needs() {
+    let (cluster, source) = (pair(Backend::Redis7).start(), Server::start(Backend::Redis7));
+    let mut theirs = source.client();
+    write_large_keys(&mut theirs);
+    theirs.ok("ACL SETUSER copier on >secret");
+    let url = format!("redis://copier:secret@{}", source.address());
+    grant_what_is_listed(&cluster, &format!("import {url} --dry-run"), &source);
+    assert_eq!(theirs.info("total_forks").as_deref(), Some("0"));
+    cluster.admin(format!("import {url} --yes --detach")).success();
+    await_job(&cluster, "the import to follow", |job| job.parts[0].step == "follow");
+    change_large_keys(&mut theirs);
+    cluster.admin("jobs finish 1").success();
+    assert_holds(&cluster, &snapshot(&mut theirs));
+}
+
+/// No package of Redis 3.2 is at hand, so a newer one has the commands that it lacks taken away.
+#[test]
+fn a_source_without_the_commands_of_redis_4_and_later_is_followed() {
+    let lacking = ["MEMORY", "SMISMEMBER", "ZMSCORE", "PEXPIRETIME", "FUNCTION", "UNLINK"];
+    let flags = Vec::from_iter(lacking.iter().flat_map(|name| ["--rename-command", name, ""]));
+    let (cluster, [source, oracle]) = (
+        pair(Backend::Redis7).start(),
+        [&flags[..], &[]].map(|flags| Server::with_flags(Backend::Redis7, flags)),
+    );
+    [&source, &oracle].iter().for_each(|server| write_large_keys(&mut server.client()));
+    let id = start(&cluster, &source, "");
+    [&source, &oracle].iter().for_each(|server| change_large_keys(&mut server.client()));
+    cluster.admin(format!("jobs finish {id}")).success();
+    for line in ["DBSIZE", "SCARD set", "SISMEMBER set new", "ZRANGE scores 0 9", "HLEN hash", "LLEN list"] {
+        cluster.client().expect(line, oracle.client().call(line));
+    }
+}
+
+#[test]
+fn every_database_of_a_valkey_cluster_is_followed() {
+    let port = Port::reserve();
+    let bus = port.number().to_string();
+    let flags = ["--cluster-enabled", "yes", "--cluster-port", &bus, "--cluster-databases", "8"];
+    let (cluster, source) = (pair(Backend::Redis).start(), Server::with_flags(Backend::Valkey, &flags));
+    let (mut theirs, mut ours) = (source.client(), cluster.client());
+    theirs.ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    theirs.eventually("CLUSTER INFO", Contains("cluster_state:ok"));
+    // The second import joins a stream that has selected its database already.
+    for round in ["first", "second"] {
+        let id = start(&cluster, &source, "--replace");
+        [&mut theirs, &mut ours].into_iter().for_each(|client| client.ok("SELECT 5"));
+        theirs.ok(["SET", "key", round]);
+        ours.eventually("GET key", round);
+        cluster.admin(format!("jobs finish {id}")).success();
+    }
+    cluster.client().expect("DBSIZE", 0);
+}

@@ -78,9 +78,10 @@ fn a_large_hash_keeps_its_fields_deadlines() {
 }
 
 /// The same commands go to an unmoved twin of each key, which says what it must hold in the end.
-fn written_throughout(kinds: &[(usize, &str)]) -> Cluster {
-    let cluster = pair(Backend::Redis).start();
+fn written_throughout(backend: Backend, kinds: &[(usize, &str)]) -> Cluster {
+    let cluster = pair(backend).start();
     let (names, mut client) = (large_keys(&cluster), cluster.client());
+    client.ok(["XGROUP", "CREATE", &names[4], "readers", "0"]);
     let twin = |name: &str| format!("{{{}}}{name}", cluster.key_in(1, "twin"));
     let twins = names.each_ref().map(|name| twin(name));
     names.iter().zip(&twins).for_each(|(name, twin)| client.expect(["COPY", name, twin], 1));
@@ -96,6 +97,7 @@ fn written_throughout(kinds: &[(usize, &str)]) -> Cluster {
     };
     while_repeating(write, || cluster.admin(format!("{MOVE_ALL} --rate-limit 8mb")).success());
     let all = snapshot(&mut client);
+    assert_eq!(stream_state(&mut client, &names[4]), stream_state(&mut client, &twins[4]));
     for (name, twin) in names.into_iter().zip(twins) {
         assert!(all[&(0, name.clone().into())] == all[&(0, twin.into())], "{name} differs from its twin");
     }
@@ -114,29 +116,65 @@ fn cut_overs(cluster: &Cluster) -> Vec<String> {
 
 #[test]
 fn collections_under_constant_writes_are_followed_by_member() {
-    let cluster = written_throughout(&[
-        (0, "HINCRBY # counter 1"),
-        (0, "HDEL # %"),
-        (0, "HSET # new% v"),
-        (0, "PEXPIREAT # 41024448%000000"),
-        (1, "SADD # %"),
-        (1, "SREM # 1%"),
-        (2, "ZADD # 500.% new%"),
-        (2, "ZINCRBY # 0.001 rising"),
-        (2, "ZPOPMIN #"),
-    ]);
-    // The six keys take about 13 MB, and none had to be copied twice.
-    assert!(cluster.dashboard.get("/metrics").metric("slotway_migration_keys_total") <= 6.0);
+    let cluster = written_throughout(
+        Backend::Redis,
+        &[
+            (0, "HINCRBY # counter 1"),
+            (0, "HDEL # %"),
+            (0, "HSET # new% v"),
+            (0, "PEXPIREAT # 41024448%000000"),
+            (1, "SADD # %"),
+            (1, "SREM # 1%"),
+            (2, "ZADD # 500.% new%"),
+            (2, "ZINCRBY # 0.001 rising"),
+            (2, "ZPOPMIN #"),
+        ],
+    );
+    assert_copied_once(&cluster);
 }
+
+#[track_caller]
+fn assert_copied_once(cluster: &Cluster) {
+    assert_eq!(cluster.dashboard.get("/metrics").metric("slotway_migration_keys_total"), 6.0);
+}
+
+fn a_queue_a_log_and_a_bitmap_are_followed(backend: Backend) {
+    let writes = [
+        (3, "RPUSH # a% b%"),
+        (3, "LPOP #"),
+        (3, "LSET # 5 %"),
+        (4, "XADD # MAXLEN 3000 9000-% f v"),
+        (4, "XREADGROUP GROUP readers ann COUNT 2 STREAMS # >"),
+        (4, "XACK # readers %0-0 %5-0"),
+        (5, "APPEND # %"),
+        (5, "SETRANGE # %000 new"),
+        (5, "SETBIT # %777 1"),
+    ];
+    assert_copied_once(&written_throughout(backend, &writes));
+}
+on_backends!(a_queue_a_log_and_a_bitmap_are_followed: redis = Redis, redis6 = Redis6, redis8 = Redis8, node = Node);
+
+fn changes_at_the_other_end_and_within_are_followed(backend: Backend) {
+    let writes = [
+        (3, "LPUSH # a% b% c%"),
+        (3, "LMOVE # # RIGHT LEFT"),
+        (3, "LTRIM # 1 2999"),
+        (3, "LSET # -7 %"),
+        (4, "XADD # 9000-% f v"),
+        (4, "XREADGROUP GROUP readers ann COUNT 3 STREAMS # >"),
+        (4, "XCLAIM # readers bob 0 %-0 JUSTID"),
+        (4, "XDEL # %3-0"),
+        (5, "BITFIELD # INCRBY u8 %1 3 SET u16 %555 9"),
+    ];
+    assert_copied_once(&written_throughout(backend, &writes));
+}
+on_backends!(changes_at_the_other_end_and_within_are_followed: redis = Redis, redis8 = Redis8, node = Node);
 
 #[test]
 fn a_large_key_that_keeps_changing_as_a_whole_is_cut_over_alone() {
-    let cluster = written_throughout(&[
-        (3, "RPUSH # %"),
-        (3, "LSET # 5 %"),
-        (4, "XADD # 9000-% f v"),
-        (5, "SETRANGE # 5 %"),
-    ]);
+    let writes =
+        [(3, "LPUSH # %"), (3, "LINSERT # AFTER % x"), (4, "XGROUP CREATE # g% $"), (5, "BITOP NOT # #")];
+    let cluster = written_throughout(Backend::Redis, &writes);
     let cut_overs = cut_overs(&cluster);
     for stem in ["list", "stream", "string"] {
         let is_alone =

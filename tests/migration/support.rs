@@ -59,7 +59,7 @@ pub fn let_finish(cluster: &Cluster, id: u64) {
 }
 
 pub fn key_count(server: &Server) -> i64 {
-    server.client().integer("DBSIZE")
+    server.key_count()
 }
 
 pub fn strings(reply: &Value) -> Vec<String> {
@@ -71,12 +71,67 @@ pub fn strings(reply: &Value) -> Vec<String> {
 pub fn assert_tidy(cluster: &Cluster) {
     cluster.admin("check").success();
     for group in 0..cluster.status()["groups"].as_array().unwrap().len() {
-        let mut client = cluster.primary(group).client();
-        for database in 0..16 {
-            client.ok(args!["SELECT", database]);
-            assert_eq!(strings(&client.call("KEYS __slotway__:*")), [""; 0]);
-        }
+        assert_no_own_keys(cluster.primary(group));
     }
+}
+
+#[track_caller]
+pub fn assert_no_own_keys(server: &Server) {
+    let mut client = server.client();
+    for database in 0..16 {
+        client.ok(args!["SELECT", database]);
+        let mut own = strings(&client.call("KEYS __slotway__:*"));
+        // Redis 6.2 has no functions to keep it in.
+        own.retain(|name| name != "__slotway__:stamp");
+        assert_eq!(own, [""; 0]);
+    }
+}
+
+/// One key of each type that is copied in pieces.
+pub fn write_large_keys(client: &mut Client) {
+    let padded = "n .. string.rep('.', 100)";
+    for (key, add) in
+        [("list", "'RPUSH', k"), ("set", "'SADD', k"), ("hash", "'HSET', k, n"), ("scores", "'ZADD', k, n")]
+    {
+        repeat(client, key, 11_000, &format!("redis.call({add}, {padded})"));
+    }
+    repeat(client, "stream", 11_000, &format!("redis.call('XADD', k, n, 'f', {padded})"));
+    client.pipeline([
+        "XGROUP CREATE stream g 0",
+        "XREADGROUP GROUP g ann COUNT 3 STREAMS stream >",
+        "XDEL stream 2",
+    ]);
+    client.pipeline([
+        "SETRANGE text 1200000 x",
+        "PEXPIREAT hash 4102444800000",
+        "SELECT 1",
+        "SET small 1",
+        "SELECT 0",
+    ]);
+}
+
+pub fn change_large_keys(client: &mut Client) {
+    let member = format!("5{}", ".".repeat(100));
+    let removals = [format!("SREM set {member}"), format!("ZREM scores {member}")];
+    client.pipeline(removals);
+    client.pipeline([
+        "SADD set new",
+        "ZADD scores 7 new",
+        "ZPOPMIN scores",
+        "HSET hash new 1",
+        "HDEL hash 1",
+        "DEL text",
+    ]);
+}
+
+/// Gives the user `copier` the rules that one refusal of `dry_run` lists, which must then pass.
+#[track_caller]
+pub fn grant_what_is_listed(cluster: &Cluster, dry_run: &str, server: &Server) {
+    let refusal = cluster.admin(dry_run);
+    refusal.expect(1, "+scan");
+    let rules = refusal.stderr.rsplit_once("for them: ").unwrap().1.trim();
+    server.client().ok(format!("ACL SETUSER copier {rules}"));
+    cluster.admin(dry_run).success();
 }
 
 #[track_caller]

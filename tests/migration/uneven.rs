@@ -32,18 +32,21 @@ fn uneven_keys(client: &mut Client, name: impl Fn(&str) -> String) {
     }
 }
 
-/// Runs `work` while the servers hang up on whoever asks for half of a key at once, and asserts that they ran no DUMP.
+/// Runs `work` while the servers hang up on whoever asks for half of a key at once, and asserts that they dumped no key.
+/// `probes` says how often each is sent DUMP for a key that does not exist, to see whether the command is allowed.
 #[track_caller]
-fn assert_read_in_pieces(servers: &[&Server], work: impl FnOnce()) {
+fn assert_read_in_pieces(servers: &[&Server], probes: &[u32], work: impl FnOnce()) {
     let limit = |bytes: u64| {
         let setting = args!["CONFIG", "SET", "client-output-buffer-limit", format!("normal {bytes} 0 0")];
         servers.iter().for_each(|server| server.client().ok(&setting));
     };
     limit(KEY_BYTES / 2);
     work();
-    for server in servers {
-        assert_eq!(server.client().info("cmdstat_dump"), None);
-    }
+    let dumps = servers.iter().map(|server| {
+        let line = server.client().info("cmdstat_dump");
+        line.map_or(0, |line| line.split(['=', ',']).nth(1).unwrap().parse::<u32>().unwrap())
+    });
+    assert_eq!(Vec::from_iter(dumps), probes);
     limit(0);
 }
 
@@ -51,7 +54,7 @@ fn uneven_keys_are_planned_listed_and_moved_in_pieces(backend: Backend) {
     let cluster = pair(backend).start();
     uneven_keys(&mut cluster.client(), |kind| cluster.key_in(0, &format!("queue:{kind}")));
     let before = snapshot(&mut cluster.client());
-    assert_read_in_pieces(&Vec::from_iter(&cluster.servers), || {
+    assert_read_in_pieces(&Vec::from_iter(&cluster.servers), &[0, 0], || {
         let plan: serde_json::Value =
             serde_json::from_str(&cluster.admin("move --slots 0-8191 --to g2 --dry-run --json").success())
                 .unwrap();
@@ -70,7 +73,7 @@ on_backends!(uneven_keys_are_planned_listed_and_moved_in_pieces: redis = Redis7,
 fn uneven_keys_are_imported_and_compared_in_pieces() {
     let (cluster, source) = (pair(Backend::Redis7).start(), Server::start(Backend::Redis7));
     uneven_keys(&mut source.client(), str::to_owned);
-    assert_read_in_pieces(&[&source, &cluster.servers[0], &cluster.servers[1]], || {
+    assert_read_in_pieces(&[&source, &cluster.servers[0], &cluster.servers[1]], &[1, 0, 0], || {
         cluster.admin(format!("import redis://{} --once --yes", source.address())).success();
     });
     assert_eq!(latest_job(&cluster).note, None);
@@ -85,7 +88,7 @@ fn uneven_strays_go_home_and_under_a_rule_in_pieces() {
     let name = |kind: &str| cluster.key_in(home(kind), &format!("queue:{kind}"));
     uneven_keys(&mut cluster.servers[0].client(), name);
     let before = snapshot(&mut cluster.servers[0].client());
-    assert_read_in_pieces(&Vec::from_iter(&cluster.servers), || {
+    assert_read_in_pieces(&Vec::from_iter(&cluster.servers), &[0, 0], || {
         cluster.admin("fix --yes").success();
         assert_eq!([0, 1].map(|group| key_count(&cluster.servers[group])), [2, 3]);
         cluster.admin("colocate add --prefix queue: --yes").success();

@@ -118,7 +118,8 @@ fn what_cannot_be_honoured_stops_start_up_with_its_place() {
         ("port = 7000", "no = between"),
         ("hz 10 # often", "a line of its own"),
         ("cluster-enabled yes", "Redis Cluster"),
-        ("rename-command FLUSHALL ''", "ACL"),
+        ("rename-command FLUSHALL hidden", "can only be turned off"),
+        ("rename-command NOSUCH hidden", "no such command"),
         ("loadmodule x.so", "cannot load modules"),
         ("apendonly yes", "the nearest is appendonly"),
         ("maxmemory lots", "must be a memory value"),
@@ -166,3 +167,21 @@ fn users_are_saved_from_a_transaction_and_each_save_is_counted(backend: Backend)
     }
 }
 on_both_backends!(users_are_saved_from_a_transaction_and_each_save_is_counted);
+
+fn a_renamed_command_answers_only_to_its_new_name(backend: Backend) {
+    let flags =
+        ["--rename-command", "FLUSHALL", "", "--rename-command", "DBSIZE", "b840", "--appendonly", "yes"];
+    let server = Server::with_flags(backend, &flags);
+    let mut client = server.client();
+    client.ok("SET a 1");
+    for line in ["flushall", "DBSIZE", "\"\""] {
+        client.expect(line, Error("unknown command"));
+    }
+    client.expect(["EVAL", "return redis.call('FLUSHALL')", "0"], Error("Unknown Redis command"));
+    assert_reply(&client.pipeline(["MULTI", "FLUSHALL", "EXEC"])[2], Error("EXECABORT"));
+    assert_reply(&client.pipeline(["MULTI", "B840", "EXEC"])[2], [1]);
+    server.terminate();
+    server.restart();
+    server.client().expect("b840", 1);
+}
+on_both_backends!(a_renamed_command_answers_only_to_its_new_name);

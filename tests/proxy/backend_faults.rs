@@ -21,8 +21,9 @@ fn a_dead_group_fails_only_its_own_requests_and_is_redialled(backend: Backend) {
     client.expect_next("between");
     client.expect_next(3);
     client.expect(["MGET", &alive, &dead], Error("CLUSTERDOWN group g1"));
-    client
-        .expect(["DEL", &alive, &dead], Error("outcome unknown: only some groups ran the command: group g1"));
+    client.expect(["DEL", &alive, &dead], Error("the command had no effect"));
+    client.expect(["GET", &alive], "3");
+    client.expect(["DEL", &alive], 1);
     client.expect("DBSIZE", Error("CLUSTERDOWN group g1"));
     assert_eq!(client.info("slotway_groups_unreachable").unwrap(), "1");
     client.expect("TIME", Any);

@@ -97,13 +97,17 @@ fn an_element_popped_as_its_client_leaves_is_put_back(backend: Backend) {
     ] {
         let mut leaver = cluster.client();
         leaver.send(block);
-        wait_for_blocked(&mut direct, 1);
-        // The proxy finds the hang-up and the element together.
+        wait_for_blocked(&mut observer, 1);
+        // The client leaves while the pop for it waits at the server.
         cluster.proxy().freeze();
-        drop(leaver);
         direct.integer(fill);
+        direct.ok("CLIENT PAUSE 60000 WRITE");
         cluster.proxy().thaw();
-        observer.eventually(read, expected);
+        wait_for_blocked(&mut direct, 1);
+        drop(leaver);
+        direct.ok("CLIENT UNPAUSE");
+        observer.eventually("INFO clients", slotway_harness::Contains("connected_clients:1\r"));
+        observer.expect(read, expected);
     }
 }
 

@@ -22,15 +22,18 @@ fn behaviour(command: &Command) -> &'static str {
             "Transferred, if a colocation rule gives the other database another slot"
         }
         Route::Key => "Has one key",
-        Route::OneSlot => "Refused over several slots",
-        Route::Script => "Refused over several slots; with no key declared, may touch none",
+        Route::OneSlot => "Its condition is checked on every group, then each writes its keys",
+        Route::Script => {
+            "Runs on its keys' server or in the proxy: see [scripts](atomic.md#scripts-and-functions)"
+        }
         Route::Split => "Split by group, replies merged",
         Route::Combine if matches!(command.id, CommandId::Sort | CommandId::SortRo) => {
-            "Computed in the source's group; BY and GET patterns must stay in its slot"
+            "Computed in the source's group, or in the proxy if a pattern reaches beyond its slot"
         }
+        Route::Combine if command.flags.contains(Flags::READONLY) => "Computed in the proxy",
         Route::Combine => "Computed in one group, from copies of the other groups' keys",
         Route::Transfer if blocks => "Waits for the source, then is transferred",
-        Route::Transfer => "Transferred: claimed, delivered, released",
+        Route::Transfer => "Transferred",
         Route::Pop if blocks => "Waits on all keys, and pops from the first that has something",
         Route::Pop => "Pops from the first key that has something",
         Route::Streams => "Each group reads its streams, replies merged",

@@ -143,16 +143,7 @@ fn what_would_undermine_the_cluster_is_refused_from_scripts_too(backend: Backend
     ] {
         client.expect(line, Error("is not available through Slotway: "));
     }
-    for line in [
-        "REPLICAOF NO ONE",
-        "SHUTDOWN",
-        &migrate,
-        "DEBUG SLEEP 0",
-        "CONFIG SET dir .",
-        "FLUSHALL",
-        "FLUSHDB",
-        "SWAPDB 0 1",
-    ] {
+    for line in ["REPLICAOF NO ONE", "SHUTDOWN", &migrate, "DEBUG SLEEP 0", "CONFIG SET dir ."] {
         client.expect(format!("EVAL 'return redis.call(unpack(ARGV))' 1 k {line}"), Error("ERR"));
     }
     client.expect("GET k", "v");

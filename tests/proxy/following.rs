@@ -3,6 +3,7 @@
 use serde_json::json;
 use slotway_harness::{Backend, Error, Null, Server, on_backends, wait_until};
 use slotway_topology::access::{GROUP_USER_RULES, Role, group_user_name, user_name};
+use slotway_topology::{Topology, TopologyChange};
 
 use crate::scripted_dashboard::{ScriptedDashboard, topology};
 
@@ -95,4 +96,78 @@ fn admit_unrestricted(dashboard: &ScriptedDashboard, server: &Server) -> String 
         server.client().ok(format!("ACL SETUSER {user} on >{secret} ~* +@all"));
     }
     secret.to_owned()
+}
+
+#[test]
+fn a_change_that_gives_another_topology_than_it_should_is_not_followed() {
+    let (dashboard, [first, second]) =
+        (ScriptedDashboard::start(), [(); 2].map(|()| Server::start(Backend::Redis)));
+    [&first, &second].iter().for_each(|server| admit(&dashboard, server, &Role::ALL, 1));
+    let parsed = |epoch, server| serde_json::from_value::<Topology>(topology(epoch, server)).unwrap();
+    let offer_change = |old: Topology, new: Topology| {
+        dashboard.answer(Some(json!({"change": TopologyChange::between(&old, &new, new.digest())})));
+    };
+    dashboard.publish(&topology(1, &first), false);
+    dashboard.wait_for_sync(|call| call["topology_digest"] == parsed(1, &first).digest());
+
+    // It leaves the group out, which would keep the proxy on the first server in the new epoch.
+    offer_change(parsed(1, &second), parsed(2, &second));
+    let (_, call) = dashboard.wait_for_sync(|call| call["topology_digest"].is_null());
+    assert_eq!((&call["known_epoch"], &call["applied_epoch"]), (&json!(1), &json!(1)));
+
+    offer_change(parsed(1, &first), parsed(2, &second));
+    dashboard.wait_for_sync(|call| {
+        call["applied_epoch"] == 2 && call["topology_digest"] == parsed(2, &second).digest()
+    });
+    dashboard.proxy.client().ok("SET key value");
+    second.client().expect("GET key", "value");
+}
+
+#[test]
+fn one_of_many_idle_proxies_probes_seldom_until_the_leader_has_doubts() {
+    let (dashboard, server) = (ScriptedDashboard::start(), Server::start(Backend::Redis));
+    admit(&dashboard, &server, &Role::ALL, 1);
+    let (mut crowded, mut direct) = (topology(1, &server), server.client());
+    crowded["proxies"] =
+        (100..300).map(|id| json!({"id": id.to_string(), "address": "127.0.0.1:1"})).collect();
+    dashboard.answer(Some(json!({"topology": crowded, "doubted_groups": []})));
+    wait_until("the probes to pause", || {
+        direct
+            .text("CLIENT LIST")
+            .lines()
+            .any(|line| line.contains(" cmd=info ") && line.contains(" idle=3 "))
+    });
+    dashboard.answer(Some(json!({"topology": crowded, "doubted_groups": [1]})));
+    // At the slow pace these would outlast the test's patience.
+    let mut own_calls = 0;
+    wait_until("twenty probes", || {
+        own_calls += 1;
+        let statistics = direct.info("cmdstat_info").unwrap();
+        statistics["calls=".len()..].split(',').next().unwrap().parse::<u32>().unwrap() > own_calls + 20
+    });
+}
+
+#[test]
+fn a_kill_that_the_dashboard_repeats_runs_once() {
+    let (dashboard, server) = (ScriptedDashboard::start(), Server::start(Backend::Redis));
+    dashboard.publish(&topology(1, &server), false);
+    let victim = || {
+        let mut client = dashboard.proxy.client();
+        client.ok("CLIENT SETNAME victim");
+        client
+    };
+    let ask = |ids: &[&str]| {
+        let question = |id| json!({"id": id, "filter": {"name": if id == "kill" { "victim" } else { id }}, "kill": true, "limit": 0});
+        let questions = Vec::from_iter(ids.iter().copied().map(question));
+        dashboard.answer(Some(json!({"topology": topology(1, &server), "questions": questions})));
+        dashboard.wait_for_sync(|call| call["questions_taken"] == json!(ids));
+    };
+    let mut first = victim();
+    ask(&["kill"]);
+    first.expect_closed();
+    let (mut second, mut marker) = (victim(), dashboard.proxy.client());
+    marker.ok("CLIENT SETNAME marker");
+    ask(&["kill", "marker"]);
+    marker.expect_closed();
+    second.expect("PING", "PONG");
 }

@@ -14,6 +14,7 @@ mod large_values;
 mod lifecycle;
 mod metrics;
 mod modules;
+mod pool;
 mod pubsub;
 mod replica_reads;
 mod restarts;
@@ -25,8 +26,14 @@ mod tracking;
 mod transactions;
 mod user_scripts;
 mod users;
+mod waiters;
 
-use slotway_harness::{Client, Cluster, Value, wait_until};
+use slotway_harness::{Backend, Client, Cluster, ClusterBuilder, Value, wait_until};
+
+/// A cluster whose writes across groups are not atomic.
+fn spreading(backend: Backend) -> ClusterBuilder {
+    Cluster::builder(backend).proxy_flags(&["--cross-slot", "spread"])
+}
 
 /// Waits until a server or proxy reports so many blocked clients.
 fn wait_for_blocked(client: &mut Client, count: usize) {

@@ -12,7 +12,7 @@ fn every_request_is_counted_and_timed_once_under_its_command() {
         client.ok(["MSET", &first, "text", &second, "text"]);
         client.pipeline((0..50).flat_map(|_| [["GET", &first], ["INCR", &second]]));
         client.expect("BLPOP nothing 0.26", Null);
-        client.expect(["EVAL", "return 1", "2", &first, &second], Error("CROSSSLOT"));
+        client.expect(["EVAL", "return nothing", "2", &first, &second], Error("nonexistent global"));
         client.expect(["<made up>"], Error("ERR unknown command"));
     }
     for (command, requests, errors) in [

@@ -105,7 +105,24 @@ fn a_client_that_is_handed_over_keeps_its_session() {
     admin.expect("XADD log 1-1 f v", "1-1");
     reader.expect_next([("log", [("1-1", ("f", "v"))])]);
     stranger.expect("GET k", Error("NOAUTH"));
-    subscriber.expect_closed();
+    admin.expect("PUBLISH news still", 1);
+    subscriber.expect_next(("message", "news", "still"));
+}
+
+#[test]
+fn blocked_clients_keep_their_order_through_a_takeover() {
+    let cluster = Cluster::builder(Backend::Redis).groups(1).threads(2).start();
+    let (mut producer, mut workers) = (cluster.client(), [(); 12].map(|()| cluster.client()));
+    for (count, worker) in workers.iter_mut().rev().enumerate() {
+        worker.send("BLPOP jobs 0");
+        wait_for_blocked(&mut producer, count + 1);
+    }
+    let _new = replace(&cluster, cluster.proxy());
+    wait_for_blocked(&mut producer, 12);
+    producer.expect("RPUSH jobs 0 1 2 3 4 5 6 7 8 9 10 11", 12);
+    for (number, worker) in workers.iter_mut().rev().enumerate() {
+        worker.expect_next(("jobs", number.to_string()));
+    }
 }
 
 #[test]

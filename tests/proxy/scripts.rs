@@ -78,20 +78,16 @@ fn line_breaks_in_an_error_shift_nobodys_replies(backend: Backend) {
 }
 on_backends!(line_breaks_in_an_error_shift_nobodys_replies: redis7 = Redis7, redis8 = Redis8, node = Node);
 
-fn a_script_must_declare_its_keys_and_keep_to_one_slot(backend: Backend) {
-    let cluster = Cluster::builder(backend).groups(1).start();
+fn in_spread_a_scripts_declared_keys_must_share_a_slot(backend: Backend) {
+    let cluster = crate::spreading(backend).groups(1).start();
     let mut client = cluster.client();
     client.expect(["EVAL", "return 1", "2", "a", "b"], Error("CROSSSLOT"));
     client.expect(["EVAL", "return {1, ARGV[1]}", "0", "x"], (1, "x"));
-    client.expect(
-        ["EVAL", "return redis.call('set', 'k', 'v')", "0"],
-        Error("CROSSSLOT the script used a key but declared none"),
-    );
-    client.expect(["EVAL", "return redis.call('keys', '*')", "0"], Error("ERR"));
-    client.expect("DBSIZE", 0);
+    client.ok(["EVAL", "return redis.call('set', 'k', 'v')", "0"]);
+    client.expect(["EVAL", "return redis.call('keys', '*')", "0"], ["k"]);
     cluster.admin("colocate add --prefix app: --yes").success();
     wait_until("the rule to hold", || {
         client.call(["EVAL", "return 1", "2", "app:a", "app:b"]) == Value::Integer(1)
     });
 }
-on_backends!(a_script_must_declare_its_keys_and_keep_to_one_slot: redis6 = Redis6, redis7 = Redis7, redis8 = Redis8, node = Node);
+on_backends!(in_spread_a_scripts_declared_keys_must_share_a_slot: redis6 = Redis6, redis7 = Redis7, redis8 = Redis8, node = Node);

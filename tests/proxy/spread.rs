@@ -1,13 +1,11 @@
-//! Commands across groups under contention and faults. The differential tests cover their replies.
+//! Commands across groups that are not atomic, under contention and faults. The differential tests cover their replies.
 
-use slotway_harness::{
-    Backend, Cluster, Dashboard, Error, Null, Proxy, Server, Unordered, on_both_backends, wait_until,
-};
+use slotway_harness::{Backend, Cluster, Error, Null, Unordered, on_both_backends, wait_until};
 
-use crate::strings;
+use crate::{spreading, strings};
 
 fn concurrent_transfers_neither_lose_nor_repeat(backend: Backend) {
-    let cluster = Cluster::builder(backend).proxies(2).start();
+    let cluster = spreading(backend).proxies(2).start();
     let ([source, near, far], mut client) = (cluster.split_keys(), cluster.client());
     let elements: Vec<String> = (0..200).map(|number| number.to_string()).collect();
     client.integer(format!("RPUSH {source} {}", elements.join(" ")));
@@ -35,7 +33,7 @@ fn concurrent_transfers_neither_lose_nor_repeat(backend: Backend) {
 }
 
 fn a_transfer_that_cannot_be_delivered_is_given_back(backend: Backend) {
-    let cluster = Cluster::start(backend);
+    let cluster = spreading(backend).start();
     let ([source, destination], mut client) = (cluster.split_keys(), cluster.client());
     cluster.primary(1).client().ok("CONFIG SET maxmemory 1");
     client.expect(["RPUSH", &source, "a", "b"], 2);
@@ -47,8 +45,16 @@ fn a_transfer_that_cannot_be_delivered_is_given_back(backend: Backend) {
     client.expect("DBSIZE", 1);
 }
 
+fn a_write_that_only_some_groups_ran_says_so(backend: Backend) {
+    let cluster = spreading(backend).start();
+    let [dead, alive] = cluster.split_keys();
+    cluster.primary(0).kill();
+    let doubt = Error("outcome unknown: only some groups ran the command: group g1");
+    cluster.client().expect(["DEL", &alive, &dead], doubt);
+}
+
 fn data_in_transit_survives_the_death_of_its_proxy(backend: Backend) {
-    let cluster = Cluster::builder(backend).proxies(2).dashboard_flags(&["--proxy-timeout", "2s"]).start();
+    let cluster = spreading(backend).proxies(2).dashboard_flags(&["--proxy-timeout", "2s"]).start();
     let ([source, destination], mut doomed, mut survivor) =
         (cluster.split_keys(), cluster.client(), cluster.proxies[1].client());
     doomed.expect(["HSET", &source, "field", "value"], 1);
@@ -81,7 +87,7 @@ fn refusing_depends_on_slots_and_spares_reads(backend: Backend) {
 }
 
 fn sort_patterns_must_settle_their_slot(backend: Backend) {
-    let cluster = Cluster::start(backend.at_least_7());
+    let cluster = spreading(backend.at_least_7()).start();
     cluster.admin("colocate add --prefix app: --yes").success();
     let ([destination], mut client) = (cluster.split_keys(), cluster.client());
     client.pipeline([
@@ -102,25 +108,8 @@ fn sort_patterns_must_settle_their_slot(backend: Backend) {
 on_both_backends!(
     concurrent_transfers_neither_lose_nor_repeat,
     a_transfer_that_cannot_be_delivered_is_given_back,
+    a_write_that_only_some_groups_ran_says_so,
     data_in_transit_survives_the_death_of_its_proxy,
     refusing_depends_on_slots_and_spares_reads,
     sort_patterns_must_settle_their_slot,
 );
-
-#[test]
-fn a_value_that_an_older_group_cannot_read_changes_nothing() {
-    let (new, old, dashboard) =
-        (Server::start(Backend::Redis8), Server::start(Backend::Redis6), Dashboard::start(&[]));
-    dashboard.admin(format!("create --replicas 0 --yes {} {}", new.address(), old.address())).success();
-    let proxy = Proxy::start(&dashboard.url(), &[]);
-    let mut client = proxy.client();
-    // The slot of `b` is in the first half, and that of `a` in the second.
-    client.pipeline(["SADD b new", "SADD a old", "EXPIRE a 1000"]);
-    for line in ["SUNIONSTORE a b", "RENAME b a", "COPY b a REPLACE"] {
-        client.expect(line, Error("do they run the same version"));
-    }
-    client.expect("SMEMBERS a", ["old"]);
-    client.expect("SMEMBERS b", ["new"]);
-    client.ok("RENAME a b");
-    assert!(client.integer("TTL b") > 900);
-}

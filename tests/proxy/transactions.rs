@@ -55,7 +55,7 @@ fn a_watch_that_may_have_been_lost_fails_the_transaction(backend: Backend) {
 }
 
 fn a_watched_transaction_stays_in_its_slot_wherever_that_lives(backend: Backend) {
-    let cluster = Cluster::builder(backend).groups(1).start();
+    let cluster = crate::spreading(backend).groups(1).start();
     let mut client = cluster.client();
     client.expect("WATCH a b", Error("CROSSSLOT Keys in request don't hash to the same slot: 'a' and 'b'"));
     client.ok("WATCH a");
@@ -67,7 +67,7 @@ fn a_watched_transaction_stays_in_its_slot_wherever_that_lives(backend: Backend)
 }
 
 fn a_spread_transaction_is_checked_whole_before_any_part_runs(backend: Backend) {
-    let cluster = Cluster::start(backend);
+    let cluster = crate::spreading(backend).start();
     let ([first, second, third], mut client) = (cluster.split_keys(), cluster.client());
     let [first, second, third] = [first, second, third].map(|key| format!("SET {key} v"));
     cluster.primary(1).client().ok("CONFIG SET maxmemory 1");
@@ -85,7 +85,7 @@ fn a_spread_transaction_is_checked_whole_before_any_part_runs(backend: Backend) 
 }
 
 fn parts_run_in_the_order_of_their_last_commands(backend: Backend) {
-    let cluster = Cluster::start(backend);
+    let cluster = crate::spreading(backend).start();
     let ([queue, job], mut producer, mut consumer) =
         (cluster.split_keys(), cluster.client(), cluster.primary(0).client());
     let mut jobs = cluster.primary(1).client();

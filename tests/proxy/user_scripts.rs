@@ -1,12 +1,14 @@
-//! A restricted user's scripts, whose rules only the servers can enforce.
+//! A restricted user's scripts, whose rules the servers have to enforce.
 
 use slotway_harness::{Backend, Client, Cluster, Error, Null, Value, assert_reply, on_backends, wait_until};
 use slotway_topology::access::parse_group_user_name;
 
-use crate::{strings, user};
+use crate::{metric, strings, user};
 
 /// Runs its arguments as a command.
 const CALL: &str = "\"return redis.call(unpack(ARGV))\"";
+/// The same for a command with a key. It can be [left to the server](leave_to_server).
+const CALL_ON_KEY: &str = "\"return redis.call(ARGV[1], ARGV[2], unpack(ARGV, 3))\"";
 /// In every version's words for a refusal inside a script.
 const REFUSED: Error<'_> = Error("script");
 
@@ -15,22 +17,41 @@ fn script_users(server: &mut Client) -> Vec<String> {
     strings(&server.call("ACL USERS")).into_iter().filter(is_for_scripts).collect()
 }
 
+fn leave_to_server(cluster: &Cluster) {
+    cluster.admin("colocate add --db 0 --yes").success();
+    let in_proxy = || metric(cluster, r#"spread_commands_total{command="eval"}"#);
+    let run = || cluster.client().expect(format!("EVAL {CALL_ON_KEY} 1 k EXISTS k"), 0);
+    run();
+    wait_until("the script to be trusted", || {
+        let before = in_proxy();
+        run();
+        in_proxy() == before
+    });
+}
+
 fn scripts_keep_to_their_users_rules_on_a_shared_connection(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(1).dashboard_flags(&["--resume-empty"]).start();
     let (mut admin, mut client) = (cluster.client(), user(&cluster, "app", "~app:* &news +@all -del"));
-    let eval = |command: &str| format!("EVAL {CALL} 1 app:k {command}");
-    for command in ["GET other", "DEL app:k", "PUBLISH sport m", "FLUSHALL", "SORT app:l GET o*"] {
-        client.expect(eval(command), REFUSED);
+    for command in ["GET other", "DEL app:k", "PUBLISH sport m", "SORT app:l GET o*"] {
+        client.expect(format!("EVAL {CALL} 1 app:k {command}"), Error("ERR"));
     }
     client.expect(format!("EVAL {CALL} 0 PUBLISH news m"), 0);
-    client.expect(format!("EVAL {CALL} 0 PUBLISH sport m"), REFUSED);
-    client.expect(format!("EVAL {CALL} 0 GET app:k"), Error("CROSSSLOT"));
+    client.expect(format!("EVAL {CALL} 0 GET app:k"), Null);
+    let publish = "EVAL \"return redis.call('PUBLISH', ARGV[1], 'm')\" 0";
+    client.expect(format!("{publish} news"), 0);
+    client.expect(format!("{publish} sport"), REFUSED);
+
+    leave_to_server(&cluster);
+    let eval = |command: &str| format!("EVAL {CALL_ON_KEY} 1 app:k {command}");
+    for command in ["GET other", "DEL app:k", "PUBLISH sport m"] {
+        client.expect(eval(command), REFUSED);
+    }
 
     // Scripts keep their place among the client's commands, and their rules reach no other client's.
     let round = ["INCR app:k".to_owned(), eval("INCR app:k"), eval("INCR other")];
     client.send_all(round.iter().cycle().take(900));
     admin.send_all(
-        [format!("EVAL {CALL} 1 other INCR other"), "INCR other".to_owned()].iter().cycle().take(600),
+        [format!("EVAL {CALL_ON_KEY} 1 other INCR other"), "INCR other".to_owned()].iter().cycle().take(600),
     );
     for count in 0..300 {
         assert_reply(
@@ -56,7 +77,8 @@ on_backends!(scripts_keep_to_their_users_rules_on_a_shared_connection: redis = R
 fn without_its_server_user_a_script_may_do_nothing(backend: Backend) {
     let cluster = Cluster::builder(backend).groups(1).proxy_flags(&["--backend-timeout", "3s"]).start();
     let (mut client, mut server) = (user(&cluster, "app", "~k +@all"), cluster.servers[0].client());
-    let steal = format!("EVAL {CALL} 1 k SET other stolen");
+    leave_to_server(&cluster);
+    let steal = format!("EVAL {CALL_ON_KEY} 1 k SET other stolen");
     client.expect(&steal, REFUSED);
     script_users(&mut server).iter().for_each(|name| server.expect(["ACL", "DELUSER", name], 1));
     // Redis 8.2 does not answer the AUTH that fails, which must shift no reply.
@@ -69,7 +91,7 @@ fn without_its_server_user_a_script_may_do_nothing(backend: Backend) {
     }
     cluster.client().expect("GET other", Null);
     cluster.admin("fix").success();
-    client.eventually(format!("EVAL {CALL} 1 k GET k"), "v");
+    client.eventually(format!("EVAL {CALL_ON_KEY} 1 k GET k"), "v");
 }
 on_backends!(without_its_server_user_a_script_may_do_nothing: redis = Redis, redis6 = Redis6, redis8 = Redis8, node = Node);
 

@@ -41,7 +41,7 @@ pub fn assert_keys(client: &mut Client, stem: &str) {
 }
 
 pub fn size(server: &Server) -> i64 {
-    server.client().integer("DBSIZE")
+    server.key_count()
 }
 
 /// Waits until `check` finds no fault, and every replica has all that its primary had.

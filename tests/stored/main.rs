@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
-use slotway_harness::{Any, Backend, Client, Error, Port, Process, Server, Unordered, run, tools};
+use slotway_harness::{Any, Backend, Client, Cluster, Error, Port, Process, Server, Unordered, run, tools};
 
 fn fixtures() -> Vec<PathBuf> {
     let entries =
@@ -50,6 +50,18 @@ fn a_nodes_snapshot_and_append_only_file_load() {
             node.restart_with(&["--appendonly", append_only]);
             assert_data(node.client());
         }
+    }
+}
+
+#[test]
+fn a_backup_restores() {
+    let backups = Vec::from_iter(fixtures().iter().map(|it| it.join("backup")).filter(|it| it.exists()));
+    assert!(!backups.is_empty());
+    for backup in backups {
+        let cluster = Cluster::start(Backend::Node);
+        cluster.admin(["restore", backup.to_str().unwrap(), "--yes"]).success();
+        assert_data(cluster.client());
+        cluster.client().ok("AUTH reader secret");
     }
 }
 

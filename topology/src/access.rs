@@ -44,7 +44,7 @@ const COMMON_RULES: &str = "&* +@all -@admin -acl -cluster -migrate -restore-ask
     +client|setname +client|getname +client|info +client|reply +client|unblock";
 const CONTROL_RULES: &str = "~* +flushall +flushdb +swapdb +dbsize +randomkey \
     +config|get +config|resetstat +module|list +slowlog +latency +monitor +role \
-    +lastsave +save +bgsave +bgrewriteaof +acl|cat +acl|genpass +acl|log";
+    +lastsave +save +bgsave +bgrewriteaof +acl|cat +acl|genpass +acl|log +client|kill";
 
 impl Role {
     /// Every role.

@@ -73,6 +73,11 @@ impl Colocation {
         databases.chain(self.prefixes.iter().map(prefix_rule)).collect()
     }
 
+    /// The prefixes that have a rule, each with its slot, in the order in which they are tried.
+    pub fn prefixes(&self) -> impl Iterator<Item = (&[u8], u16)> {
+        self.prefixes.iter().map(|(prefix, slot)| (&prefix.0[..], *slot))
+    }
+
     fn database_rule(&self, database: u8) -> Option<Rule> {
         self.database_slot(database).map(|slot| Rule { scope: Scope::Database(database), slot })
     }

@@ -7,18 +7,22 @@ pub mod access;
 pub mod api;
 pub mod duplicate_count;
 pub mod plan;
+pub mod policy;
+pub mod prefixes;
 pub mod settings;
 pub mod stamp;
 pub mod transit;
 pub mod users;
 
 mod blob;
+mod change;
 mod cluster;
 mod colocation;
 mod slot_set;
 mod slots;
 
 pub use blob::Blob;
+pub use change::{ChangeMismatch, ListChange, TopologyChange};
 pub use cluster::{Durability, GROUP_ID_LIMIT, Group, Hold, InvalidTopology, Pause, Proxy, Topology};
 pub use colocation::{Colocation, Rule, Scope};
 pub use slot_set::SlotSet;

@@ -11,6 +11,9 @@ use slotway_protocol::slot::SLOT_COUNT;
 
 use crate::{Group, SlotSet};
 
+/// How far a group may be from its share of the slots or of the memory before a rebalance moves anything.
+pub const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
+
 /// Slots that go from one group to another.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Move {
@@ -51,7 +54,21 @@ pub fn move_count(donors: &[Group], count: usize, to: &str) -> Result<Vec<Move>,
 /// Brings every group to its weighted share of the slots with the fewest moves or, given the bytes in each
 /// slot, close to its share of those. Nothing moves while each is within `threshold` (a fraction) of its share.
 pub fn rebalance(groups: &[Group], slot_bytes: Option<&[u64]>, threshold: f64) -> Result<Vec<Move>, NoPlan> {
-    let mut scales = Scales::new(groups, slot_bytes)?;
+    rebalance_around(groups, slot_bytes, threshold, &SlotSet::default())
+}
+
+/// [`rebalance`], with `pinned` slots staying where they are. Those on a group of weight 0 count toward no share.
+pub fn rebalance_around(
+    groups: &[Group],
+    slot_bytes: Option<&[u64]>,
+    threshold: f64,
+    pinned: &SlotSet,
+) -> Result<Vec<Move>, NoPlan> {
+    let mut groups = groups.to_vec();
+    for group in groups.iter_mut().filter(|group| group.weight == 0.0) {
+        group.slots = SlotSet::of(&group.slots).without(pinned).ranges();
+    }
+    let mut scales = Scales { moved: pinned.clone(), ..Scales::new(&groups, slot_bytes)? };
     if scales.is_within(threshold) {
         return Ok(Vec::new());
     }
@@ -99,6 +116,7 @@ struct Scales<'a> {
     shares: Vec<u64>,
     /// How far each group is above its share.
     excess: Vec<i64>,
+    /// The slots that have been reassigned, or may not be.
     moved: SlotSet,
     moves: BTreeMap<(usize, usize), SlotSet>,
 }
@@ -132,7 +150,7 @@ impl<'a> Scales<'a> {
     fn shed_lumps(&mut self, donor: usize) {
         let Some(bytes) = self.slot_bytes else { return };
         let grain = self.shares.iter().sum::<u64>() / (self.groups.len() as u64 * 100);
-        let owned = SlotSet::of(&self.groups[donor].slots);
+        let owned = SlotSet::of(&self.groups[donor].slots).without(&self.moved);
         let mut lumps: Vec<_> = owned.iter().filter(|&slot| bytes[usize::from(slot)] > grain).collect();
         lumps.sort_by_key(|&slot| Reverse((bytes[usize::from(slot)], slot)));
         for slot in lumps {

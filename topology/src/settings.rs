@@ -1,7 +1,12 @@
 //! The server settings that clients may change with CONFIG SET.
 //!
-//! They govern how data is kept, and are safe to give to every server. Settings about files, ports,
-//! replication, credentials or connection lifetimes belong to whoever runs the servers.
+//! They govern how data is kept, and are safe to give to every server. Settings about paths, ports,
+//! replication or credentials belong to whoever runs the servers.
+
+/// How many seconds a client may be idle. It is the proxies that apply this one, and no server is given it.
+pub const TIMEOUT: &str = "timeout";
+/// The servers apply this to their commands, and the proxies to those across groups.
+pub const SLOW_LOG_THRESHOLD: &str = "slowlog-log-slower-than";
 
 const DATA_SETTINGS: &[&str] = &[
     "active-defrag-cycle-max",
@@ -32,13 +37,15 @@ const DATA_SETTINGS: &[&str] = &[
     "maxmemory-policy",
     "maxmemory-samples",
     "notify-keyspace-events",
+    "save",
     "set-max-intset-entries",
     "set-max-listpack-entries",
     "set-max-listpack-value",
-    "slowlog-log-slower-than",
+    SLOW_LOG_THRESHOLD,
     "slowlog-max-len",
     "stream-node-max-bytes",
     "stream-node-max-entries",
+    TIMEOUT,
     "tracking-table-max-keys",
 ];
 
@@ -78,7 +85,7 @@ mod tests {
 
     #[test]
     fn operators_settings_are_not_data_settings() {
-        for name in ["dir", "port", "replicaof", "requirepass", "timeout", "maxmemory-clients", ""] {
+        for name in ["dir", "port", "replicaof", "requirepass", "appendonly", "maxmemory-clients", ""] {
             assert_eq!(canonical_name(name), None);
         }
     }

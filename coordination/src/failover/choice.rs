@@ -11,6 +11,15 @@ use super::{ProbeResult, ProbeResults, Record};
 /// The replicas whose word is taken, by address.
 pub(super) type Heard<'a> = BTreeMap<&'a String, &'a ProbeResult>;
 
+/// What speaks against a replica's zone as the place of the next primary. Lower is better.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ZoneRank {
+    /// Whatever is wrong with the present primary may be wrong with its whole zone.
+    pub is_being_left: bool,
+    pub lacks_proxy: bool,
+    pub primaries: usize,
+}
+
 /// How much of the history the replica has, or why it may not be promoted.
 fn standing(
     group: &Group,
@@ -37,6 +46,7 @@ pub(super) fn best_replica<'a>(
     group: &'a Group,
     record: &Record,
     heard: &Heard,
+    zone_rank: impl Fn(&str) -> ZoneRank,
 ) -> Result<(&'a String, u64), String> {
     let (mut candidates, mut reasons) = (Vec::new(), Vec::new());
     for address in &group.replicas {
@@ -48,9 +58,9 @@ pub(super) fn best_replica<'a>(
     // Priority is the operator's wish, and comes first unless it would lose an acknowledged write. Offsets
     // break a tie of positions among replicas that followed the primary into a history not yet recorded.
     let is_replicated = record.assured_copies(group) > 0;
-    let best = candidates.into_iter().min_by_key(|&(_, position, seen)| {
+    let best = candidates.into_iter().min_by_key(|&(address, position, seen)| {
         let progress = Reverse((position, seen.offset));
-        (is_replicated.then_some(progress), seen.priority, progress, &seen.run_id)
+        (is_replicated.then_some(progress), seen.priority, progress, zone_rank(address), &seen.run_id)
     });
     let Some((address, position, seen)) = best else {
         reasons.extend(reasons.is_empty().then(|| "the group has none".into()));
@@ -188,6 +198,7 @@ pub fn successor<'a>(
     record: &Record,
     probe_results: &'a ProbeResults,
     wanted: Option<&str>,
+    zone_rank: impl Fn(&str) -> ZoneRank,
 ) -> Result<(&'a String, &'a ProbeResult), String> {
     let (mut candidates, mut reasons) = (Vec::new(), Vec::new());
     for address in group.replicas.iter().filter(|address| wanted.is_none_or(|wanted| wanted == *address)) {
@@ -198,8 +209,9 @@ pub fn successor<'a>(
         }
     }
     reasons.extend(reasons.is_empty().then(|| "the group has none".into()));
-    let best =
-        candidates.into_iter().min_by_key(|(_, seen)| (seen.priority, Reverse(seen.offset), &seen.run_id));
+    let best = candidates.into_iter().min_by_key(|(address, seen)| {
+        (seen.priority, zone_rank(address), Reverse(seen.offset), &seen.run_id)
+    });
     best.ok_or_else(|| format!("there is no good replica: {}", reasons.join(", ")))
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use slotway_topology::api::Subject;
 
 use super::machine::{Notice, Turn};
+use super::probe::RESPONSIVE_AGE;
 use crate::detector::{FailureDetector, Suspicion};
 use crate::events::Kind;
 
@@ -93,6 +94,10 @@ impl Accusations {
         Self { stepped_at: now, tilted_until: None, accused_since: None, answered_at, suspected }
     }
 
+    pub(super) fn are_none(&self) -> bool {
+        self.accused_since.is_none() && self.suspected.is_empty() && self.tilted_until.is_none()
+    }
+
     pub(super) fn is_suspected(&self, address: &str) -> bool {
         self.suspected.contains(address)
     }
@@ -128,7 +133,10 @@ impl Turn<'_> {
     /// stream before it is parked.
     fn is_dead(&self) -> bool {
         let (tally, primary) = (self.view.tally, &self.group.primary);
-        let mut recent = self.view.probe_results.iter().filter(|(_, seen)| seen.is_recent(self.view.now));
+        // A calm group is asked seldom, so an old answer stands until its server has had the time to give another.
+        let (now, accused_since) = (self.view.now, self.machine.accusations.accused_since);
+        let is_news = accused_since.is_some_and(|since| now - since <= RESPONSIVE_AGE);
+        let mut recent = self.view.probe_results.iter().filter(|(_, seen)| is_news || seen.is_recent(now));
         tally.refused > 0
             && tally.accusers() >= tally.quorum
             && !recent.any(|(address, seen)| address == primary || seen.is_linked_to(primary))

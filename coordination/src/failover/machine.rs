@@ -9,12 +9,16 @@ use slotway_topology::api::Subject;
 
 use super::detection::{Accusations, Tally};
 use super::members::Roll;
+use super::probe::RESPONSIVE_AGE;
 use super::shortfall::Extent;
-use super::{Phase, ProbeResult, ProbeResults, Record};
+use super::{Phase, ProbeResult, ProbeResults, Record, Role};
 use crate::events::Kind;
+use crate::pace::steady_interval;
 
 /// For this long after a change, replicas that are finding their primary are probed without pause.
 const AFTERMATH: Duration = Duration::from_millis(500);
+/// A group is calm only once nothing has been stored of it for this long.
+const CALM_AFTER: Duration = Duration::from_secs(1);
 /// The least that a server is given to carry out an order, however short `down_after` is.
 const MIN_ORDER_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -27,6 +31,8 @@ pub struct View<'a> {
     /// The addresses at which a server answers and is in quarantine.
     pub quarantined: &'a BTreeSet<String>,
     pub tally: Tally,
+    /// Of a replica, by its address.
+    pub zone_rank: &'a dyn Fn(&str) -> super::ZoneRank,
     pub down_after: Duration,
     /// Whether a primary that lost its data may serve again when nobody else has the data either.
     pub resume_empty: bool,
@@ -61,6 +67,8 @@ pub struct Decision {
     pub findings: Vec<Notice>,
     /// Whether the group's servers should be probed again at once.
     pub hurry: bool,
+    /// Whether all is well and nothing is under way, so that a probe in each [`steady_interval`] is enough.
+    pub is_calm: bool,
 }
 
 /// What is remembered between steps. Losing it costs time, never safety.
@@ -130,9 +138,9 @@ impl FailoverMachine {
         if turn.record != *view.record {
             turn.machine.changed_at = view.now;
         }
-        let hurry = turn.is_urgent();
+        let (hurry, is_calm) = (turn.is_urgent(), turn.is_calm());
         let Turn { group, record, changes, findings, .. } = turn;
-        Decision { group, record, changes, findings, hurry }
+        Decision { group, record, changes, findings, hurry, is_calm }
     }
 }
 
@@ -186,6 +194,28 @@ impl<'a> Turn<'a> {
         }
     }
 
+    fn is_calm(&self) -> bool {
+        let (view, group, record) = (self.view, &self.group, &self.record);
+        let max_age = steady_interval(view.down_after) + RESPONSIVE_AGE;
+        let lately =
+            |address: &String| self.ready(address).filter(|seen| view.now - seen.asked_at <= max_age);
+        let is_in_sync = |address: &String| {
+            lately(address).is_some_and(|seen| {
+                seen.is_linked_to(&group.primary) && record.member(address, seen).is_some_and(|it| it.in_sync)
+            })
+        };
+        let is_handing_over = !record.departed.is_empty()
+            || record.leaving.is_some()
+            || record.copies != group.required_copies();
+        record.phase == Phase::Serving
+            && !record.is_in_maintenance()
+            && !is_handing_over
+            && view.now - self.machine.changed_at >= CALM_AFTER
+            && self.machine.accusations.are_none()
+            && lately(&group.primary).is_some_and(|seen| record.clears(seen) && seen.role == Role::Primary)
+            && group.replicas.iter().all(is_in_sync)
+    }
+
     /// The server's probe result, if it answers and has loaded its data.
     pub(super) fn ready(&self, address: &str) -> Option<&'a ProbeResult> {
         self.view.probe_results.get(address).map(|seen| &**seen).filter(|seen| !seen.is_loading)
@@ -221,6 +251,50 @@ mod tests {
 
     use super::*;
 
+    /// The decisions about a group whose servers were last asked at 1 s. Observers are refused from `refused_at_ms`.
+    fn decisions(refused_at_ms: u64, times_ms: &[u64]) -> Vec<(bool, bool)> {
+        let group = Group { replicas: vec!["r:1".into()], ..Group::new(0, "g".into(), "p:1".into()) };
+        let start = Instant::now();
+        let primary = ProbeResult { asked_at: start + Duration::from_secs(1), ..ProbeResult::lone("p", 0) };
+        let role = Role::Following(group.primary.clone());
+        let replica = ProbeResult { run_id: "r".into(), role, is_linked: true, ..primary.clone() };
+        let mut record = Record::default();
+        record.begin_term(&primary);
+        record.enrol("r:1", &replica, true);
+        let probe_results = [("p:1".into(), Arc::new(primary)), ("r:1".into(), Arc::new(replica))].into();
+        let mut machine = FailoverMachine::new(start);
+        let step = |&ms: &u64| {
+            let refused = (ms >= refused_at_ms).then_some(crate::detector::Suspicion::Refused);
+            let decision = machine.step(&View {
+                zone_rank: &|_| Default::default(),
+                now: start + Duration::from_millis(ms),
+                group: &group,
+                record: &record,
+                probe_results: &probe_results,
+                quarantined: &BTreeSet::new(),
+                tally: Tally::count(refused, std::iter::empty(), 1, None),
+                down_after: Duration::from_secs(5),
+                resume_empty: false,
+                drain: DrainStatus::Pending,
+                live_proxies_follow: true,
+                all_proxies_follow: true,
+            });
+            (decision.is_calm, decision.record.phase == Phase::Serving)
+        };
+        times_ms.iter().map(step).collect()
+    }
+
+    #[test]
+    fn a_group_is_calm_until_an_answer_is_overdue() {
+        assert_eq!(decisions(u64::MAX, &[1000, 1750, 1751]), [(true, true), (true, true), (false, true)]);
+    }
+
+    #[test]
+    fn a_replica_that_was_not_asked_lately_gets_the_time_to_say_that_it_is_linked() {
+        let (calm, accused, failing_over) = ((true, true), (false, true), (false, false));
+        assert_eq!(decisions(1400, &[1300, 1400, 1650, 1651]), [calm, accused, accused, failing_over]);
+    }
+
     #[test]
     fn a_primary_that_restarts_is_not_compared_with_an_earlier_probe_of_a_replica() {
         for phase in [Phase::Detaching, Phase::Down { obstacle: String::new() }] {
@@ -244,6 +318,7 @@ mod tests {
                         quarantined: &BTreeSet::new(),
                         tally: Tally::count(None, std::iter::empty(), 1, None),
                         down_after: Duration::from_secs(1),
+                        zone_rank: &|_| Default::default(),
                         resume_empty: false,
                         drain: DrainStatus::Pending,
                         live_proxies_follow: true,

@@ -20,7 +20,7 @@ mod shortfall;
 mod spares;
 mod switchover;
 
-pub use choice::{last_resort, successor};
+pub use choice::{ZoneRank, last_resort, successor};
 pub use detection::Tally;
 pub use identity::{Ownership, Quarantine, ownership, without_twins};
 pub use machine::{Decision, DrainStatus, FailoverMachine, Notice, View};

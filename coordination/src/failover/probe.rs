@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::stamp::Reading;
 
 /// A server that has answered within this time can be expected to answer the next probe.
-const RESPONSIVE_AGE: Duration = Duration::from_millis(250);
+pub(super) const RESPONSIVE_AGE: Duration = Duration::from_millis(250);
 
 /// The group's servers whose latest finished probe was answered and that are not in quarantine, by address.
 pub type ProbeResults = BTreeMap<String, Arc<ProbeResult>>;

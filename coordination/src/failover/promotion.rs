@@ -109,7 +109,7 @@ impl<'a> Turn<'a> {
 
     fn choose(&self, heard: &Heard) -> Choice {
         let (group, record) = (&self.group, &self.record);
-        let best = best_replica(group, record, heard);
+        let best = best_replica(group, record, heard, self.view.zone_rank);
         let Some(seen) = self.ready(&group.primary).filter(|seen| seen.run_id != record.run_id) else {
             return best.map_or_else(Choice::Wait, |(address, _)| Choice::Promote(address.clone()));
         };

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use slotway_topology::Group;
+use slotway_topology::policy::Policy;
 
 /// How a group that is serving stands for replicas.
 pub struct Strength<'a> {
@@ -26,8 +27,12 @@ impl Strength<'_> {
 }
 
 /// A replica for a group that needs one, and the group that gives it. One moves at a time.
-pub fn spare_to_move<'a>(groups: &[Strength<'a>], barrier: usize) -> Option<(&'a String, &'a Group)> {
-    groups.iter().find(|it| it.needs_spare())?;
+pub fn spare_to_move<'a>(
+    groups: &[Strength<'a>],
+    barrier: usize,
+    policy: &Policy,
+) -> Option<(&'a String, &'a Group)> {
+    let orphan = groups.iter().find(|it| it.needs_spare())?.group;
     let spares = groups.iter().flat_map(|donor| {
         let promotable = donor.working.iter().filter(|(_, priority)| *priority > 0);
         // One of priority 0 is no use to the orphan, and no comfort to the donor.
@@ -35,8 +40,9 @@ pub fn spare_to_move<'a>(groups: &[Strength<'a>], barrier: usize) -> Option<(&'a
             donor.working.len() > donor.kept(barrier) && promotable.clone().count() > barrier.min(1);
         promotable.filter(move |_| has_spare).map(move |&(address, priority)| (donor, address, priority))
     });
-    let best =
-        spares.min_by_key(|&(donor, address, priority)| (Reverse((donor.working.len(), priority)), address));
+    let best = spares.min_by_key(|&(donor, address, priority)| {
+        (policy.share_zone(address, &orphan.primary), Reverse((donor.working.len(), priority)), address)
+    });
     best.map(|(donor, address, _)| (address, donor.group))
 }
 
@@ -58,7 +64,7 @@ mod tests {
         let working = groups[1].replicas.iter().zip(priorities.iter().copied()).collect();
         let orphan = Strength { group: &groups[0], working: Vec::new(), all_lost: true };
         let donor = Strength { group: &groups[1], working, all_lost: false };
-        spare_to_move(&[orphan, donor], barrier).map(|(address, ..)| address.clone())
+        spare_to_move(&[orphan, donor], barrier, &Policy::default()).map(|(address, ..)| address.clone())
     }
 
     #[test]

@@ -45,6 +45,9 @@ pub struct JobRecord {
     /// The servers that it has found in their place. Resuming the stopped job accepts them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub doubted_run_ids: Option<BTreeSet<String>>,
+    /// Whether the targets of a move may evict keys, their own or the copies, to make room.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub accepts_eviction: bool,
 }
 
 /// Which keys a job copies, and what changes once they are copied.
@@ -60,6 +63,8 @@ pub enum Work {
     /// One part. Keys on the wrong group are copied to their owners, and then deleted. Where the name is
     /// taken, both stay. With `discard` they are only deleted.
     Strays { discard: bool },
+    /// One part. Every key is copied to a Redis outside the cluster. Only [`crate::state::State::export`] holds this.
+    Export(Origin),
 }
 
 impl Work {
@@ -73,7 +78,12 @@ impl Work {
     }
 
     pub fn follows_changes(&self) -> bool {
-        self.has_cut_over() || matches!(self, Self::Import(import) if !import.once)
+        self.has_cut_over() || self.waits_to_be_finished()
+    }
+
+    /// Whether it goes on until an operator says that it is to finish.
+    pub fn waits_to_be_finished(&self) -> bool {
+        matches!(self, Self::Import(Import { once: false, .. }) | Self::Export(_))
     }
 
     /// Whether `part` has cut anything over to `group`.
@@ -82,7 +92,7 @@ impl Work {
         match self {
             Self::Slots(moves) => moves.iter().any(is_handed),
             Self::Rules { .. } => !part.moved.is_empty(),
-            Self::Import(_) | Self::Strays { .. } => false,
+            Self::Import(_) | Self::Strays { .. } | Self::Export(_) => false,
         }
     }
 
@@ -101,7 +111,7 @@ pub struct Import {
     pub once: bool,
 }
 
-/// The Redis that an import copies from.
+/// The Redis that an import copies from, or an export to.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Origin {
     pub address: String,
@@ -172,9 +182,9 @@ pub enum Step {
     CutOver,
     /// The targets and their replicas have the frozen slots' keys, and own them. The proxies are learning so.
     HandOver,
-    /// An import's `CatchUp`, which lasts until it is told to finish.
+    /// The `CatchUp` of an import or an export, which lasts until it is told to finish.
     Follow,
-    /// An import's two sides are being compared. Nothing is decided yet.
+    /// The two sides are being compared. Nothing is decided yet.
     Compare,
     /// No slot will change owner. Each group is losing its spare copies.
     Clean,
@@ -248,6 +258,7 @@ impl JobRecord {
             replaceable_libraries: BTreeSet::new(),
             source_run_ids: BTreeSet::new(),
             doubted_run_ids: None,
+            accepts_eviction: false,
         }
     }
 

@@ -25,6 +25,8 @@ const TRIES: [(Duration, Duration); 5] = [
 ];
 /// The pause between rounds of catching up, while it is not yet time for the next try.
 const IDLE_ROUND_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a cut-over is put off when it finds a transaction half done on its slots.
+const UNFINISHED_TRANSACTION_WAIT: Duration = Duration::from_millis(500);
 
 /// What to do next. Each says what holds when it begins, and which [`Event`] ends it.
 #[derive(Clone, Debug, PartialEq)]
@@ -150,6 +152,10 @@ impl CutOver {
             (Action::Drain(_), Event::Busy) => {
                 let (tries, _) = self.given_up;
                 self.given_up = (tries + 1, Some(now + TRIES[tries].1));
+                Action::Lift
+            }
+            (Action::Sync(_), Event::Busy) => {
+                self.given_up = (0, Some(now + UNFINISHED_TRANSACTION_WAIT));
                 Action::Lift
             }
             (Action::Drain(_), Event::Done) if self.freeze().slots.is_empty() => Action::Lift,

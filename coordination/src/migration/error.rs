@@ -38,7 +38,7 @@ impl JobError {
             Self::Stop(format!("{server} lacks memory: raise its maxmemory, or move less to it"))
         } else if message.contains("payload version") || message.contains("Bad data format") {
             Self::Stop(format!(
-                "{server} is too old for the source's payloads, or lacks a module: upgrade it ({message})"
+                "{server} cannot read one of the source's values, and may lack a module ({message})"
             ))
         } else {
             Self::Stop(format!("{server} answers: {message}"))

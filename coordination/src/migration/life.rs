@@ -55,13 +55,13 @@ pub fn steer(state: &mut State, id: u64, change: &JobChange) -> Result<(), Refus
 
 fn state_after(job: &JobRecord, action: JobAction) -> Result<JobState, Refusal> {
     use JobState::{Cancelling, Finishing, Paused, Running, Stopped};
-    let is_following = matches!(&job.work, Some(Work::Import(import)) if !import.once);
+    let is_following = job.work.as_ref().is_some_and(Work::waits_to_be_finished);
     match (action, job.state) {
         (JobAction::Pause, Running | Paused) => Ok(Paused),
         (JobAction::Resume, Running | Paused | Stopped) => Ok(Running),
         (JobAction::Cancel, _) => Ok(Cancelling),
         (JobAction::Finish, _) if !is_following => Err(Refusal::Conflict(format!(
-            "job {} finishes by itself: it is not following an import",
+            "job {} finishes by itself: it is not following an import or an export",
             job.id
         ))),
         (JobAction::Finish, Running | Paused | Finishing) => Ok(Finishing),
@@ -101,6 +101,8 @@ pub fn end(state: &mut State, id: u64, now_unix_ms: u64) -> Result<(), Refusal> 
     let job = state.job_mut(id)?;
     job.state = if job.has_reached_its_goal() { JobState::Done } else { JobState::Cancelled };
     (job.work, job.ended_unix_ms) = (None, Some(now_unix_ms));
+    state.jobs.extend(state.export.take_if(|export| export.id == id));
+    state.jobs.sort_by_key(|job| job.id);
     state.topology.is_moving_keys = state.jobs.iter().any(|job| !job.state.is_over());
     let mut past = Vec::from_iter(state.jobs.iter().filter_map(|job| Some((job.ended_unix_ms?, job.id))));
     past.sort_unstable();

@@ -91,7 +91,7 @@ impl Part {
                 }
             }
             Work::Rules { rules, .. } => state.topology.colocation = rules,
-            Work::Import(_) | Work::Strays { .. } => unreachable!("these have no cut-over"),
+            Work::Import(_) | Work::Strays { .. } | Work::Export(_) => unreachable!("these have no cut-over"),
         }
         let record = self.record(state, Step::HandOver)?;
         record.moved = record.moved.with(slots);

@@ -239,7 +239,12 @@ pub(crate) mod tests {
     pub(crate) fn register(state: &mut State, id: &str) {
         let proxy = Proxy { id: id.into(), address: "p:1".into(), cluster_address: None, is_leaving: false };
         let (admin_address, version, secret_sha256) = Default::default();
-        state.register(&Registration { proxy, admin_address, version, secret_sha256 }, 0).unwrap();
+        state
+            .register(
+                &Registration { proxy, admin_address, version, secret_sha256, knows_locks: true, zone: None },
+                0,
+            )
+            .unwrap();
     }
 
     #[test]

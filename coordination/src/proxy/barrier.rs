@@ -2,10 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
 use slotway_topology::SlotSet;
 
 /// The slots that a request needs.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
 pub enum Slots {
     Only(Vec<u16>),
     /// The whole keyspace.
@@ -13,7 +15,8 @@ pub enum Slots {
 }
 
 impl Slots {
-    pub(super) fn overlap(&self, set: &SlotSet) -> bool {
+    /// Whether any of them is in `set`.
+    pub fn overlap(&self, set: &SlotSet) -> bool {
         match self {
             Self::Only(slots) => slots.iter().any(|&slot| set.contains(slot)),
             Self::All => !set.is_empty(),

@@ -33,6 +33,8 @@ struct Guard {
     stage: Stage,
     /// Stays set when its cause has passed, so that a freeze which comes and goes unseen is not missed.
     is_disturbed: bool,
+    /// Whether its slots are locked for it, so that other locks wait for that lock and not for the guard.
+    has_lock: bool,
     /// The freezes that wait for it.
     holds_up: Vec<u64>,
     /// The groups that have lost some of its slots since it entered.
@@ -96,11 +98,26 @@ impl Gate {
     /// Admits a command that may take several steps. It must [`Self::leave`], and must not enter twice at once.
     pub fn enter(&mut self, slots: Slots, writes: bool, now_unix_ms: u64) -> Result<GuardId, Barrier> {
         self.admit(&slots, writes, now_unix_ms)?;
+        Ok(self.add_guard(slots))
+    }
+
+    /// Admits a command that no freeze waits for, and of which only each [step](Self::step) can be barred.
+    pub fn enter_without_slots(&mut self) -> GuardId {
+        self.add_guard(Slots::Only(Vec::new()))
+    }
+
+    fn add_guard(&mut self, slots: Slots) -> GuardId {
         self.last_guard += 1;
         let (holds_up, former_owners) = Default::default();
-        let guard = Guard { slots, stage: Stage::Reading, is_disturbed: false, holds_up, former_owners };
+        let stage = Stage::Reading;
+        let guard = Guard { slots, stage, is_disturbed: false, has_lock: false, holds_up, former_owners };
         self.guards.insert(GuardId(self.last_guard), guard);
-        Ok(GuardId(self.last_guard))
+        GuardId(self.last_guard)
+    }
+
+    /// The slots with which a command entered.
+    pub fn slots(&self, id: GuardId) -> &Slots {
+        &self.guards[&id].slots
     }
 
     /// Decides about a command's next request, which goes to `group`.
@@ -128,6 +145,27 @@ impl Gate {
             guard.stage = Stage::Writing;
         }
         guard.stage != Stage::Reading
+    }
+
+    /// Notes that a command which has only just entered has a lock on its slots. They cannot move from now on.
+    pub fn note_lock(&mut self, id: GuardId) {
+        let guard = self.guards.get_mut(&id).expect("the command has not left");
+        (guard.stage, guard.has_lock) = (Stage::Writing, true);
+    }
+
+    /// The slots on which a lock has to wait for a command without one. Commands over the whole keyspace do not count:
+    /// what must be of one moment they send at once, and the connections count that.
+    pub fn slots_in_use(&self) -> impl Iterator<Item = &[u16]> {
+        self.guards.values().filter(|guard| !guard.has_lock).filter_map(|guard| match &guard.slots {
+            Slots::Only(slots) => Some(&slots[..]),
+            Slots::All => None,
+        })
+    }
+
+    /// Has the commands withdrawn that are blocked on slots for which `is_locked` holds. Returns whether there are any.
+    pub fn withdraw_blocked(&mut self, is_locked: impl Fn(&Slots) -> bool) -> bool {
+        let blocked = self.guards.values_mut().filter(|it| it.stage == Stage::Blocked && !it.is_disturbed);
+        blocked.filter(|guard| is_locked(&guard.slots)).map(|guard| guard.is_disturbed = true).count() > 0
     }
 
     /// Notes that a command which has only just entered is blocking on a server.

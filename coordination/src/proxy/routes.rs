@@ -1,7 +1,10 @@
 //! One topology, in the form that routing and the gate need.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use slotway_topology::api::Members;
+use slotway_topology::policy::Policy;
 use slotway_topology::{Group, SlotSet, SlotTable, Topology};
 
 use super::barrier::{Barrier, Slots};
@@ -9,6 +12,9 @@ use super::barrier::{Barrier, Slots};
 /// Shared by all threads, and never changed.
 pub struct Routes {
     pub topology: Topology,
+    /// A released dashboard names none.
+    pub members: Option<Members>,
+    pub policy: Arc<Policy>,
     /// Whether some group sends reads to its replicas without being asked.
     pub replica_reads: bool,
     pub(super) freezes: Vec<Freeze>,
@@ -57,6 +63,8 @@ impl Routes {
             replica_reads: topology.groups.iter().any(|group| group.replica_reads),
             owners: topology.slot_table(),
             is_open: !lacks_coverage && freezes.is_empty() && cut_off.is_empty() && topology.pause.is_none(),
+            members: None,
+            policy: Arc::default(),
             lacks_coverage,
             freezes,
             cut_off,
@@ -96,7 +104,7 @@ impl Routes {
             }
         });
         let freezes = freezes.collect();
-        Self::new(topology, freezes, self.cut_off.clone())
+        Self { policy: self.policy.clone(), ..Self::new(topology, freezes, self.cut_off.clone()) }
     }
 
     /// The same routes, with writes stopped to exactly these `groups`. `None` if they are already.
@@ -105,7 +113,38 @@ impl Routes {
             return None;
         }
         let cut_off = groups.iter().map(|&group| (group, self.cut_off_since(group).unwrap_or(now)));
-        Some(Self::new(self.topology.clone(), self.freezes.clone(), cut_off.collect()))
+        let routes = Self::new(self.topology.clone(), self.freezes.clone(), cut_off.collect());
+        Some(Self { members: self.members.clone(), policy: self.policy.clone(), ..routes })
+    }
+
+    pub fn with_members(self, members: Option<Members>) -> Self {
+        Self { members, ..self }
+    }
+
+    /// A number that has been set with CONFIG SET.
+    pub fn setting(&self, name: &str) -> Option<i64> {
+        self.topology.settings.get(name)?.parse().ok()
+    }
+
+    /// Whether every live proxy respects locks.
+    pub fn is_atomic(&self) -> bool {
+        self.members.as_ref().is_some_and(|members| members.is_atomic)
+    }
+
+    /// The epoch at which a proxy became a member, if it is one.
+    pub fn member_since(&self, proxy_id: &str) -> Option<u64> {
+        self.members.as_ref()?.joined.get(proxy_id).copied()
+    }
+
+    /// The ids of the groups that own `slots`, in order. For the whole keyspace that is every group.
+    pub fn groups_of(&self, slots: &Slots) -> Vec<u16> {
+        let mut groups = match slots {
+            Slots::Only(slots) => Vec::from_iter(slots.iter().filter_map(|&slot| self.owner(slot).ok())),
+            Slots::All => self.all_groups().unwrap_or_default(),
+        };
+        groups.sort_unstable();
+        groups.dedup();
+        groups
     }
 
     #[inline]
@@ -186,6 +225,11 @@ impl Routes {
         let failover = self.freezes.iter().find(|it| it.is_failover && it.groups.contains(&group));
         let cut_off = self.cut_off_since(group).filter(|_| writes);
         failover.map(|freeze| Barrier::Frozen(freeze.since)).or(cut_off.map(Barrier::CutOff))
+    }
+
+    /// Whether a planned failover waits for a replica to have all that the primary of `group` has passed on.
+    pub fn is_failing_over(&self, group: u16) -> bool {
+        self.barrier_to_step(group, false).is_some()
     }
 
     fn cut_off_since(&self, group: u16) -> Option<Instant> {

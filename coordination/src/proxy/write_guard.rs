@@ -76,6 +76,12 @@ impl WriteGuard {
         };
     }
 
+    /// Whether the primary has to be asked about its replicas several times a second. With all of them in touch and a
+    /// dashboard that answers, a loss can be found later: it is then taken to have just happened, which is safe.
+    pub fn needs_close_watch(&self, group: &Group, has_dashboard: bool) -> bool {
+        !group.replicas.is_empty() && (!has_dashboard || self.in_touch < group.replicas.len())
+    }
+
     /// Whether every listed replica should be asked, again and again.
     pub fn wants_answers(&self) -> bool {
         self.trust != Trust::Full

@@ -54,9 +54,10 @@ impl State {
         self.claims.remove(&id);
     }
 
-    /// The ids of an owner's freezes.
+    /// The ids of an owner's freezes. A backup's is nobody's.
     pub fn freezes_of(&self, owner: Owner) -> Vec<u64> {
-        self.claims.iter().filter(|(_, claim)| claim.owner == owner).map(|(id, _)| *id).collect()
+        let owned = self.claims.iter().filter(|(_, claim)| claim.owner == owner).map(|(id, _)| *id);
+        owned.filter(|id| Some(*id) != self.backups.freeze).collect()
     }
 
     /// Shuts a proxy that has missed `epoch` out of `groups`.
@@ -79,6 +80,7 @@ impl State {
         let has_caught_up = |group: &u16| {
             let may_concern = |id: &u64| self.claims.get(id).is_none_or(|claim| claim.groups.contains(group));
             progress.follows(progress.epoch, *group)
+                && self.membership.unfenced.get(proxy_id).is_none_or(|groups| !groups.contains(group))
                 && !progress.draining.iter().any(|id| *id <= fence.epoch && may_concern(id))
         };
         fence.groups.iter().copied().filter(has_caught_up).collect()

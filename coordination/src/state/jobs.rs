@@ -18,13 +18,19 @@ impl State {
     }
 
     pub fn job(&self, id: u64) -> Result<&JobRecord, Refusal> {
-        self.jobs.iter().find(|job| job.id == id).ok_or_else(|| no_job(id))
+        self.all_jobs().find(|job| job.id == id).ok_or_else(|| no_job(id))
     }
 
     pub fn job_mut(&mut self, id: u64) -> Result<&mut JobRecord, Refusal> {
-        self.jobs.iter_mut().find(|job| job.id == id).ok_or_else(|| no_job(id))
+        self.jobs.iter_mut().chain(&mut self.export).find(|job| job.id == id).ok_or_else(|| no_job(id))
     }
 
+    /// With the export, and those that are over.
+    pub fn all_jobs(&self) -> impl Iterator<Item = &JobRecord> {
+        self.jobs.iter().chain(&self.export)
+    }
+
+    /// Those that may still change keys of the cluster.
     pub fn unfinished_jobs(&self) -> impl Iterator<Item = &JobRecord> {
         self.jobs.iter().filter(|job| !job.state.is_over())
     }

@@ -1,17 +1,23 @@
 //! The stored state, and the changes to it that need nothing else.
 
+mod backups;
 mod failovers;
 mod freezes;
 mod jobs;
+mod members;
 mod proxies;
 mod stamps;
+mod zones;
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use slotway_topology::{Group, Topology};
+use slotway_topology::policy::Policy;
+use slotway_topology::{Group, SlotSet, Topology};
 
+pub use backups::{Backups, UnfinishedRestore};
 pub use freezes::{Claim, Fence, Owner};
+pub use members::Membership;
 pub use proxies::Registration;
 pub use stamps::Issued;
 
@@ -38,11 +44,24 @@ pub struct State {
     pub records: BTreeMap<u16, Record>,
     /// The unfinished jobs and the latest that are over, oldest first.
     pub jobs: Vec<JobRecord>,
+    /// The export that is unfinished. It changes no key of the cluster, so it is in no other job's way. Release 0.1.0
+    /// could not read it among `jobs`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub export: Option<JobRecord>,
     pub last_job_id: u64,
+    /// The slots that no job may move.
+    #[serde(default, skip_serializing_if = "SlotSet::is_empty")]
+    pub pins: SlotSet,
+    #[serde(default)]
+    pub policy: Policy,
     #[serde(default)]
     pub issued: Issued,
     #[serde(default)]
     pub departures: Vec<Departure>,
+    #[serde(default)]
+    pub membership: Membership,
+    #[serde(default)]
+    pub backups: Backups,
 }
 
 /// Servers that have left the cluster, and are being made ordinary ones again.
@@ -80,8 +99,19 @@ impl State {
 
     /// Whose data the server holds that is listed under `address`, if it is listed.
     pub fn ownership(&self, address: &str, seen: &ProbeResult) -> Option<Ownership> {
-        let group = self.topology.group_of_server(address)?;
-        Some(ownership(&self.topology.cluster_id, group, &self.record(group.id), address, seen))
+        Some(self.ownership_in(self.topology.group_of_server(address)?, address, seen))
+    }
+
+    /// [`Self::ownership`], given the group that lists the address.
+    pub fn ownership_in(&self, group: &Group, address: &str, seen: &ProbeResult) -> Ownership {
+        let default = Record::default();
+        ownership(
+            &self.topology.cluster_id,
+            group,
+            self.records.get(&group.id).unwrap_or(&default),
+            address,
+            seen,
+        )
     }
 
     /// A group that was just added has the default record.
@@ -98,7 +128,9 @@ impl State {
     /// and the layout version, which rise nowhere else. `issuer` names the leader's term.
     pub fn finish_change(&mut self, before: &Self, issuer: &str) -> Result<(), Refusal> {
         self.fences.retain(|proxy_id, _| self.registrations.contains_key(proxy_id));
+        self.tidy_members();
         self.tidy_failovers();
+        self.tidy_policy(before);
         self.advance_epoch(before, issuer);
         if self.topology != before.topology {
             self.topology.validate().map_err(|fault| Refusal::Invalid(fault.to_string()))?;

@@ -18,11 +18,16 @@ pub struct Registration {
     pub admin_address: Option<String>,
     pub version: String,
     pub secret_sha256: String,
+    /// Whether it serves only as a [member](super::Membership).
+    #[serde(default)]
+    pub knows_locks: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
 }
 
 impl State {
     pub fn is_live(&self, proxy_id: &str) -> bool {
-        self.topology.proxies.iter().any(|proxy| proxy.id == proxy_id)
+        self.topology.proxies.binary_search_by_key(&proxy_id, |proxy| &proxy.id).is_ok()
     }
 
     /// Fails if the id is registered with another secret.

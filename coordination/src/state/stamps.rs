@@ -71,7 +71,7 @@ impl State {
             && (stamp.epoch > self.topology.epoch || term.is_some_and(|term| term.issuer != stamp.issuer))
     }
 
-    /// Ends a commit: raises the epoch if the topology or a stamp differs from what `before` had, and gives such
+    /// Ends a commit: raises the epoch if the topology, the members, the policy or a stamp differ from what `before` had, and gives such
     /// stamps that epoch.
     pub(super) fn advance_epoch(&mut self, before: &Self, issuer: &str) {
         let is_unchanged = |group: &Group| {
@@ -86,7 +86,11 @@ impl State {
         };
         let groups = &self.topology.groups;
         let changed: Vec<_> = groups.iter().filter(|it| !is_unchanged(it)).map(|it| it.id).collect();
-        if changed.is_empty() && self.topology == before.topology {
+        if changed.is_empty()
+            && self.topology == before.topology
+            && self.members() == before.members()
+            && self.policy.epoch == before.policy.epoch
+        {
             return;
         }
         self.issued.latest.retain(|id, _| groups.iter().any(|group| group.id == *id));

@@ -86,7 +86,8 @@ impl World<'_> {
                 is_leaving: false,
             };
             let (admin_address, version, secret_sha256) = Default::default();
-            let registration = Registration { proxy, admin_address, version, secret_sha256 };
+            let registration =
+                Registration { proxy, admin_address, version, secret_sha256, knows_locks: false, zone: None };
             let known_epoch =
                 if self.setup.has(Bug::ForgottenProxyIsTrusted) { 0 } else { poll.call.known_epoch };
             if self.commit(leader, |state, _| state.register(&registration, known_epoch)).is_err() {

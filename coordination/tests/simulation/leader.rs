@@ -231,6 +231,7 @@ impl World<'_> {
             leader.answers().filter(|(place, it)| group_of(*place) == id && it.is_quarantined());
         let (live_proxies_follow, all_proxies_follow) = leader.presence.follow(&state, id);
         let decision = machine.step(&View {
+            zone_rank: &|_| Default::default(),
             now: self.now,
             probe_results: &leader.probe_results(group),
             quarantined: &quarantined.map(|(place, _)| address(place)).collect(),

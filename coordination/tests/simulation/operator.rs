@@ -136,7 +136,10 @@ impl World<'_> {
     pub fn ask_for_switchover(&mut self, id: u16) {
         self.command(|world, leader| {
             let (group, record) = Some(roles(&leader.state, id)).filter(|(_, record)| is_at_rest(record))?;
-            let to = successor(group, record, &leader.probe_results(group), None).ok()?.0.clone();
+            let to = successor(group, record, &leader.probe_results(group), None, |_| Default::default())
+                .ok()?
+                .0
+                .clone();
             let record = Record { phase: Phase::CatchingUp { to }, rollback_cause: None, ..record.clone() };
             world.set_roles(leader, group.clone(), record)
         });

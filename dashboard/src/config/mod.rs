@@ -24,8 +24,9 @@ const MIN_LEADER_LEASE: Duration = Duration::from_secs(2);
 const MIN_PROXY_TIMEOUT: Duration = Duration::from_millis(2 * SYNC_HOLD_MS);
 
 /// Servers are probed ten times a second, so a shorter silence would be routine.
-const MIN_DOWN_AFTER: Duration = Duration::from_millis(200);
-const MAX_DOWN_AFTER: Duration = Duration::from_secs(24 * 3600);
+pub const MIN_DOWN_AFTER: Duration = Duration::from_millis(200);
+/// The longest `down_after`, of the dashboard or of a group.
+pub const MAX_DOWN_AFTER: Duration = Duration::from_secs(24 * 3600);
 
 /// A cookie's lifetime is in whole seconds.
 const MIN_SESSION_LIFETIME: Duration = Duration::from_secs(1);

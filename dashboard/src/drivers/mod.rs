@@ -1,7 +1,8 @@
 //! The tasks that make servers, proxies and data agree with the stored state.
 //!
-//! From the top: `jobs` and `failover`, then `proxies`, `servers` and `permit`.
+//! From the top: `backups`, then `jobs` and `failover`, then `proxies`, `servers` and `permit`.
 
+pub(crate) mod backups;
 pub(crate) mod failover;
 pub(crate) mod jobs;
 pub(crate) mod permit;

@@ -42,3 +42,10 @@ pub(super) fn pause(PauseRequest { duration_ms, writes_only }: PauseRequest) -> 
         Duration::from_millis(duration_ms)
     )
 }
+
+pub(super) fn zones(request: &slotway_topology::api::ZonesRequest) -> String {
+    match Vec::from_iter(&request.servers)[..] {
+        [(address, zone)] => format!("the zone of {address} was set to {zone:?}"),
+        _ => format!("the zones of {} servers were set", request.servers.len()),
+    }
+}

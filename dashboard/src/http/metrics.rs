@@ -42,6 +42,11 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
         ("slotway_dashboard_proxies_behind", "Live proxies that have not applied the epoch.", behind),
         ("slotway_dashboard_proxies_fenced", "Proxies that some group does not admit.", fenced),
         ("slotway_dashboard_scripts", "Scripts kept for new and restarted servers.", scripts),
+        (
+            "slotway_last_backup_timestamp_seconds",
+            "The moment of the latest backup that was stored whole, or 0.",
+            (dashboard.cluster.state().backups.last_unix_ms.unwrap_or(0) / 1000) as usize,
+        ),
     ] {
         gauge(&registry, name, help, &[])?.with_label_values::<&str>(&[]).set(value as i64);
     }
@@ -51,6 +56,13 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     )?;
     returned.inc_by(dashboard.servers.transits_returned.load(Ordering::Relaxed));
     registry.register(Box::new(returned))?;
+    let (name, updates) = ("slotway_dashboard_topologies_sent_total", &dashboard.proxies.updates);
+    let sent =
+        IntCounterVec::new(Opts::new(name, "Topologies sent to proxies, whole or as a change."), &["form"])?;
+    for (form, count) in [("change", &updates.changes_sent), ("whole", &updates.wholes_sent)] {
+        sent.with_label_values(&[form]).inc_by(count.load(Ordering::Relaxed));
+    }
+    registry.register(Box::new(sent))?;
     record_problems(&registry, &dashboard.problems)?;
     record_groups(&registry, &status)?;
     record_servers(&registry, dashboard, &status)?;

@@ -22,6 +22,14 @@ impl Operation<'_> {
         self.succeeds_with(json!({"text/plain": {"schema": {"type": "string"}}}));
     }
 
+    pub(super) fn answers_bytes(&mut self) {
+        self.succeeds_with(json!({"application/octet-stream": {}}));
+    }
+
+    pub(super) fn takes_bytes(&mut self) {
+        self.fields["requestBody"] = json!({"required": true, "content": {"application/octet-stream": {}}});
+    }
+
     fn succeeds_with(&mut self, content: Value) {
         self.fields["responses"]["200"] = json!({"description": "Success", "content": content});
     }

@@ -3,6 +3,7 @@
 
 use std::net::SocketAddr;
 
+use axum::body::Bytes;
 use axum::extract::{ConnectInfo, FromRequest, FromRequestParts, Path, Request, State};
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::request::Parts;
@@ -50,6 +51,39 @@ impl IntoResponse for Text {
 impl Part for Text {
     fn describe(operation: &mut Operation) {
         operation.answers_text();
+    }
+}
+
+/// An answer that is not JSON.
+pub(super) struct Binary(pub Bytes);
+
+impl IntoResponse for Binary {
+    fn into_response(self) -> Response {
+        self.0.into_response()
+    }
+}
+
+/// A request's body that is not JSON.
+pub(super) struct Upload(pub Bytes);
+
+impl<S: Send + Sync> FromRequest<S> for Upload {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> ApiResult<Self> {
+        let body = Bytes::from_request(request, state).await;
+        body.map(Self).map_err(|rejection| ApiError::Invalid(rejection.body_text()))
+    }
+}
+
+impl Part for Binary {
+    fn describe(operation: &mut Operation) {
+        operation.answers_bytes();
+    }
+}
+
+impl Part for Upload {
+    fn describe(operation: &mut Operation) {
+        operation.takes_bytes();
     }
 }
 

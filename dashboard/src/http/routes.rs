@@ -9,18 +9,19 @@ use slotway_topology::api::{
 };
 
 use super::explanations;
-use super::parts::{Body, Query, Segment};
+use super::parts::{Binary, Body, Query, Segment, Upload};
 use super::table::Access::{Admin, Proxy, Read};
 use super::table::{Route, delete, get, patch, post, put};
 use crate::drivers::{failover, proxies};
 use crate::error::ApiResult;
 use crate::operations::admin::{
-    addresses, check, colocation, departure, fix, groups, maintenance, recovery, replicas, roles, status,
+    addresses, check, colocation, departure, fix, groups, maintenance, policy, recovery, replicas, roles,
+    status,
 };
 use crate::operations::auth::Caller;
 use crate::operations::commands::{pause, scripts, settings, users};
 use crate::operations::insight;
-use crate::operations::jobs::{control, start};
+use crate::operations::jobs::{balance, control, export, start};
 use crate::state::events::explain;
 use crate::wiring::Dashboard;
 
@@ -35,7 +36,10 @@ pub(super) fn table() -> Routes {
         role_routes,
         recovery_routes,
         job_routes,
+        backup_routes,
         user_routes,
+        policy_routes,
+        client_routes,
         proxy_routes,
         super::login::routes,
     ];
@@ -51,6 +55,7 @@ fn reading_routes() -> Routes {
     };
     let problems = async |app: App| Json(app.problems.list());
     let topology = async |app: App| Json(app.cluster.state().topology.without_password_hashes());
+    let epoch = async |app: App| Json(Changed { epoch: app.cluster.state().topology.epoch });
     let check = async |app: App| Json(check::check(&app.admin, &app.problems).await);
     let events = async |app: App, Query(query)| Json(app.events.list(query).await);
     let locate = async |app: App, Body(body)| status::locate(&app.cluster.state().topology, body).map(Json);
@@ -59,6 +64,7 @@ fn reading_routes() -> Routes {
         get(api::STATUS_ROUTE, Read, "Show the groups, servers, proxies and dashboards", status),
         get(api::PROBLEMS_ROUTE, Read, "List what is wrong, and what to do about it", problems),
         get(api::TOPOLOGY_ROUTE, Read, "Show the topology that proxies route by", topology),
+        get(api::EPOCH_ROUTE, Read, "Show the topology's epoch", epoch),
         get(api::CHECK_ROUTE, Read, "Look for faults, reading every key's name", check),
         get(api::EVENTS_ROUTE, Read, "List the event history, or wait for the next event", events),
         post(api::LOCATE_ROUTE, Read, "Find a key's slot, rule and group", locate).routine(),
@@ -81,7 +87,8 @@ fn insight_routes() -> Routes {
 }
 
 fn group_routes() -> Routes {
-    let create = async |app: App, Body(body)| groups::create(&app.admin, body).await.map(Json);
+    let create =
+        async |app: App, Query(query), Body(body)| groups::create(&app.admin, query, body).await.map(Json);
     let add = async |app: App, Body(body)| groups::add(&app.admin, body).await.map(Json);
     let set =
         async |app: App, Segment(name), Body(body)| groups::set(&app.admin, &name, body).await.map(Json);
@@ -134,9 +141,9 @@ fn recovery_routes() -> Routes {
 
 fn job_routes() -> Routes {
     let list = async |app: App| Json(control::list(&app.jobs));
-    let start = async |app: App, Body(body): Body<api::Agreed<JobRequest>>| {
+    let start = async |app: App, Query(query), Body(body): Body<api::Agreed<JobRequest>>| {
         explain(explanations::task(&body.request.task));
-        start::start(&app.admin, &app.jobs, body).await.map(Json)
+        start::start(&app.admin, &app.jobs, query, body).await.map(Json)
     };
     let show =
         async |app: App, Segment(id), Query(query)| control::show(&app.jobs, &id, query).await.map(Json);
@@ -144,11 +151,56 @@ fn job_routes() -> Routes {
         explain(explanations::job_change(&id, body));
         control::change(&app.jobs, &id, body).await.map(Json)
     };
+    let export = async |app: App, Body(body)| export::start(&app.admin, &app.jobs, body).await.map(Json);
+    let load = async |app: App, Query(query)| balance::plan_by_load(&app.proxies, query).await.map(Json);
+    let pins = async |app: App| Json(balance::pins(&app.cluster.state()));
+    let pin = async |app: App, Body(body): Body<api::PinRequest>| {
+        explain(format!("the slots {} were {}", body.slots, if body.pinned { "pinned" } else { "unpinned" }));
+        balance::pin(&app.admin, body).await.map(Json)
+    };
     vec![
+        get(api::LOAD_ROUTE, Read, "Show each group's load, and the moves that would even it out", load),
+        get(api::PINS_ROUTE, Read, "List the slots that no job may move", pins),
+        put(api::PINS_ROUTE, Admin, "Pin slots to the groups that own them, or unpin them", pin),
         get(api::JOBS_ROUTE, Read, "List the jobs", list),
         post(api::JOBS_ROUTE, Admin, "Plan a move of data, and start its job", start),
+        post(api::EXPORTS_ROUTE, Admin, "Plan a copy of the cluster to one Redis, and start its job", export),
         get(api::JOB_ROUTE, Read, "Show a job, or wait for its state to change", show),
         patch(api::JOB_ROUTE, Admin, "Steer a job", change),
+    ]
+}
+
+fn backup_routes() -> Routes {
+    let done = |app: &App| Json(Changed { epoch: app.cluster.state().topology.epoch });
+    let back_up = async |app: App| {
+        explain("a backup was begun");
+        app.backups.begin_backup().await.map(Json)
+    };
+    let read = async |app: App, Segment(id): Segment, Body(body)| {
+        app.backups.backup_page(&id, body).await.map(Binary)
+    };
+    let finish =
+        async move |app: App, Segment(id): Segment| app.backups.finish_backup(&id).await.map(|()| done(&app));
+    let abandon = async move |app: App, Segment(id): Segment| {
+        app.backups.abandon(&id);
+        done(&app)
+    };
+    let restore = async |app: App, Body(body)| app.backups.restores.begin(body).await.map(Json);
+    let write = async |app: App, Segment(id): Segment, Query(query): Query<api::PageQuery>, Upload(page)| {
+        app.backups.restores.page(&id, query.offset, page).await.map(Json)
+    };
+    let agree = async move |app: App, Segment(id): Segment| {
+        app.backups.restores.agree(&id).await.map(|()| done(&app))
+    };
+    vec![
+        post(api::BACKUPS_ROUTE, Admin, "Start a snapshot of every group, at one moment", back_up).secret(),
+        post(api::BACKUP_PAGES_ROUTE, Admin, "Fetch the next bytes of a snapshot", read).routine(),
+        post(api::BACKUP_ROUTE, Admin, "Record that a backup is stored", finish),
+        delete(api::BACKUP_ROUTE, Admin, "Give a backup up", abandon).routine(),
+        post(api::RESTORES_ROUTE, Admin, "Begin to check RDB files for a restore", restore).routine(),
+        post(api::RESTORE_PAGES_ROUTE, Admin, "Send the next bytes of a restore's files", write).routine(),
+        post(api::RESTORE_ROUTE, Admin, "Let a restore write what was checked", agree),
+        delete(api::RESTORE_ROUTE, Admin, "Give a restore up", abandon).routine(),
     ]
 }
 
@@ -158,6 +210,41 @@ fn user_routes() -> Routes {
     vec![
         put(api::USERS_ROUTE, Proxy, "Create or change a user of the proxies", set).secret(),
         post(api::USERS_REMOVE_ROUTE, Proxy, "Remove users of the proxies", remove),
+    ]
+}
+
+fn policy_routes() -> Routes {
+    let zones = async |app: App| Json(policy::zones(&app.cluster.state()));
+    let set_zones = async |app: App, Body(body): Body<api::ZonesRequest>| {
+        explain(explanations::zones(&body));
+        policy::set_zones(&app.admin, body).await.map(Json)
+    };
+    let limits = async |app: App| Json(app.cluster.state().policy.limits.clone());
+    let set_limits = async |app: App, Body(body): Body<api::LimitsRequest>| {
+        explain(format!("the limits of user {:?} were set", body.user));
+        policy::set_limits(&app.admin, body).await.map(Json)
+    };
+    let tenants = async |app: App| Json(policy::tenants(&app.admin).await);
+    vec![
+        get(api::ZONES_ROUTE, Read, "List the zones of servers and proxies", zones),
+        patch(api::ZONES_ROUTE, Admin, "Say which zones servers are in", set_zones),
+        get(api::LIMITS_ROUTE, Read, "List the users' limits", limits),
+        patch(api::LIMITS_ROUTE, Admin, "Change a user's limits", set_limits),
+        get(api::TENANTS_ROUTE, Read, "Show what each user takes of the proxies", tenants),
+    ]
+}
+
+fn client_routes() -> Routes {
+    let list = async |app: App, Body(body)| app.clients.list(body).await.map(Json);
+    let kill = async |app: App, Body(body)| app.clients.kill(body).await.map(Json);
+    let answer = async |app: App, Segment(id): Segment, Body(body)| {
+        app.proxies.questions.receive(&id, body);
+        Json(Changed { epoch: app.cluster.state().topology.epoch })
+    };
+    vec![
+        post(api::CLIENTS_ROUTE, Read, "List the clients of all proxies", list).routine(),
+        post(api::KILL_CLIENTS_ROUTE, Admin, "Close clients' connections, on all proxies", kill),
+        post(api::ANSWERS_ROUTE, Proxy, "Answer a question about a proxy's clients", answer).routine(),
     ]
 }
 
@@ -181,6 +268,17 @@ fn proxy_routes() -> Routes {
         explain(explanations::pause(body));
         changed(pause::start(&app.proxies, body).await)
     };
+    let find = async |app: App, Body(question): Body<api::ScriptQuestion>| {
+        let body = app
+            .proxies
+            .servers
+            .scripts
+            .library()
+            .entries
+            .get(&question.sha1)
+            .map(|it| it.script.body.clone());
+        Ok(Json(api::ScriptAnswer { body }))
+    };
     let end_pause = async |app: App| changed(pause::end(&app.proxies).await);
     vec![
         post(api::SYNC_ROUTE, Proxy, "Register a proxy, and wait for the next topology", sync).routine(),
@@ -188,6 +286,7 @@ fn proxy_routes() -> Routes {
         post(api::REPORTS_ROUTE, Proxy, "Report the primaries that an observer suspects", report).routine(),
         put(api::SETTINGS_ROUTE, Proxy, "Change data settings on every server", set),
         post(api::SCRIPTS_ROUTE, Proxy, "Remember scripts for new and restarted servers", remember).routine(),
+        post(api::FIND_SCRIPT_ROUTE, Proxy, "Find a remembered script by its SHA-1", find).routine(),
         delete(api::SCRIPTS_ROUTE, Proxy, "Flush every script", flush),
         put(api::PAUSE_ROUTE, Proxy, "Pause every proxy's clients", start_pause),
         delete(api::PAUSE_ROUTE, Proxy, "End the pause of clients", end_pause),

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use slotway_link::http::Client;
-use slotway_link::{Address, DialError, Prober, dial};
+use slotway_link::http::{self, Client};
+use slotway_link::{Address, DialError, Pace, Prober, dial};
 use slotway_topology::Topology;
-use slotway_topology::api::{Member, TOPOLOGY_ROUTE};
+use slotway_topology::api::{Changed, EPOCH_ROUTE, Member, TOPOLOGY_ROUTE};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -172,7 +172,7 @@ impl Candidate {
         };
         let kept = self.instance.config.etcd_history.0;
         if !kept.is_zero() {
-            etcd::compact(&self.etcd.sibling(), kept).await;
+            etcd::compact(&self.etcd.sibling(), kept, &self.instance.compaction_refusal).await;
         }
         pending().await
     }
@@ -193,7 +193,8 @@ impl Candidate {
         self.instance.role.send_replace(Role::Following(remote.clone()));
         let (topology, client) = (watch::Sender::default(), self.own_client(&remote));
         let member = &self.instance.member;
-        let prober = Prober::new(self.instance.tls.backend.clone(), self.instance.config.credentials());
+        let prober = Prober::new(self.instance.tls.backend.clone(), self.instance.config.credentials())
+            .with_pace(Pace::Steady);
         let observing = failover::observe(prober, &member.address, &client, topology.subscribe());
         let store = EtcdStore::new(self.etcd.sibling(), None);
         let copying = self.instance.authenticator.keep_copying(&store);
@@ -212,11 +213,12 @@ impl Candidate {
         let is_refused =
             async || matches!(dial(&remote.address, LEADER_TIMEOUT).await, Err(DialError::Refused));
         loop {
-            let answer = client.get::<Topology>(TOPOLOGY_ROUTE).await;
+            let known_epoch = topology.borrow().epoch;
+            let answer = other_topology(&client, known_epoch).await;
             remote.answers.store(answer.is_ok(), Ordering::Relaxed);
             if let Ok(latest) = answer {
                 has_answered = true;
-                if topology.borrow().epoch != latest.epoch {
+                if let Some(latest) = latest {
                     topology.send_replace(Arc::new(latest));
                 }
             } else if has_answered && is_refused().await {
@@ -226,4 +228,15 @@ impl Candidate {
             sleep(WATCH_INTERVAL).await;
         }
     }
+}
+
+/// The leader's topology, unless it has the known epoch.
+async fn other_topology(leader: &Client, known_epoch: u64) -> Result<Option<Topology>, http::Error> {
+    match leader.get::<Changed>(EPOCH_ROUTE).await {
+        Ok(Changed { epoch }) if epoch == known_epoch => return Ok(None),
+        // A released leader lacks the route.
+        Ok(_) | Err(http::Error::Api { .. }) => {}
+        Err(error) => return Err(error),
+    }
+    Ok(Some(leader.get::<Topology>(TOPOLOGY_ROUTE).await?).filter(|it| it.epoch != known_epoch))
 }

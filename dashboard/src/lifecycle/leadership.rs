@@ -10,6 +10,7 @@ use slotway_topology::api::Subject;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::config::LiveConfig;
+use crate::drivers::backups::Backups;
 use crate::drivers::failover;
 use crate::drivers::jobs::{self, Jobs};
 use crate::drivers::proxies::{Proxies, sentinel_proxy};
@@ -18,6 +19,7 @@ use crate::error::Error;
 use crate::http::{self, IdempotencyKeys};
 use crate::operations::admin::{self, Admin};
 use crate::operations::auth::manager::CredentialManager;
+use crate::operations::clients::Clients;
 use crate::operations::commands::pause;
 use crate::operations::insight::{self, Insight};
 use crate::operations::problems::Problems;
@@ -96,9 +98,11 @@ async fn open(instance: &Instance, store: Arc<dyn Store>, term: Term) -> StoreRe
     Ok(Arc::new(Dashboard {
         members: instance.members.subscribe(),
         jobs: Arc::new(Jobs::new(proxies.clone())),
+        backups: Backups::new(proxies.clone()),
         admin: Admin::new(proxies.clone()),
+        clients: Clients::new(proxies.clone()),
         insight: Insight::new(proxies.clone()),
-        problems: Problems::new(proxies.clone()),
+        problems: Problems::new(proxies.clone(), instance.compaction_refusal.subscribe()),
         cluster,
         events,
         servers,
@@ -118,6 +122,7 @@ async fn lead(dashboard: Arc<Dashboard>) {
         () = sentinel_proxy::run(&dashboard.proxies, dashboard.members.clone()) => {}
         () = insight::run(&dashboard.insight) => {}
         () = jobs::run(&dashboard.jobs) => {}
+        () = dashboard.backups.run() => {}
         () = dashboard.proxies.sweep() => {}
         () = pause::expire(&dashboard.cluster) => {}
     }

@@ -2,6 +2,7 @@
 
 pub(crate) mod admin;
 pub(crate) mod auth;
+pub(crate) mod clients;
 pub(crate) mod commands;
 pub(crate) mod copy_store;
 pub(crate) mod insight;

@@ -189,9 +189,13 @@ impl Client<'_> {
             ("getname", []) => Ok(self.name.clone().map_or(Value::Null, Value::Bulk)),
             ("setname", [name]) => self.set_name(name),
             ("setinfo", [_, _]) => Ok(ok()),
-            ("id" | "getname" | "setname" | "setinfo", _) => Err(wrong_arity(&format!("client|{action}"))),
+            // As on a Sentinel there are no keys, so there is nothing to track.
+            ("tracking", [_, ..]) => Ok(ok()),
+            ("id" | "getname" | "setname" | "setinfo" | "tracking", _) => {
+                Err(wrong_arity(&format!("client|{action}")))
+            }
             _ => Err(format!(
-                "ERR unknown subcommand '{action}'. This port has ID, GETNAME, SETNAME and SETINFO."
+                "ERR unknown subcommand '{action}'. This port has ID, GETNAME, SETNAME, SETINFO and TRACKING."
             )),
         }
     }

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use slotway_topology::api::Member;
 use tokio::sync::watch;
 
+use crate::drivers::backups::Backups;
 use crate::drivers::jobs::Jobs;
 use crate::drivers::proxies::Proxies;
 use crate::drivers::servers::Servers;
 use crate::operations::admin::Admin;
 use crate::operations::auth::manager::CredentialManager;
+use crate::operations::clients::Clients;
 use crate::operations::insight::Insight;
 use crate::operations::problems::Problems;
 use crate::state::cluster::Cluster;
@@ -24,8 +26,10 @@ pub(crate) struct Dashboard {
     pub servers: Arc<Servers>,
     pub proxies: Arc<Proxies>,
     pub jobs: Arc<Jobs>,
+    pub backups: Backups,
     pub admin: Admin,
     pub credentials: CredentialManager,
+    pub clients: Clients,
     pub insight: Insight,
     pub problems: Problems,
 }

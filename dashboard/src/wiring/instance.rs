@@ -30,6 +30,8 @@ pub(crate) struct Instance {
     pub terms_begun: AtomicU64,
     pub leaders_seen: AtomicU64,
     pub webhook: Deliveries,
+    /// Why etcd does not let this dashboard compact its history.
+    pub compaction_refusal: watch::Sender<Option<String>>,
 }
 
 impl Instance {
@@ -53,6 +55,7 @@ impl Instance {
             terms_begun: AtomicU64::new(0),
             leaders_seen: AtomicU64::new(0),
             webhook: Deliveries::default(),
+            compaction_refusal: watch::Sender::new(None),
             config,
             configs,
             tls,

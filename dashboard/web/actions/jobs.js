@@ -10,6 +10,8 @@ import { describeLimit, MEBIBYTE, RATE_FIELDS, rateLimit } from "./reshard.js";
 
 /** @type {(job: Job) => boolean} */
 export const isImport = (job) => job.title.startsWith("import ");
+/** @type {(job: Job) => boolean} */
+export const isExport = (job) => job.title.startsWith("export ");
 
 /** @type {(job: Job, label: string, body: object, outcome: string) => Change} */
 const order = (job, label, body, outcome) => ({
@@ -70,9 +72,12 @@ export const cancel = (job) => ({
   preview(values) {
     const force = values.isChecked("force");
     const moved = count(sum(job.parts.map((part) => part.slots_moved)), "slot");
-    const text = isImport(job)
-      ? `The ${copied(job)} imported so far are deleted from the cluster, unless they differ from the source's.`
-      : `The copies are deleted, and their keys stay where they are. What was cut over (${moved}) stays moved.`;
+    let text = `The copies are deleted, and their keys stay where they are. What was cut over (${moved}) stays moved.`;
+    if (isImport(job)) {
+      text = `The ${copied(job)} imported so far are deleted from the cluster, unless they differ from the source's.`;
+    } else if (isExport(job)) {
+      text = "The target keeps what was copied so far, and gets no more changes. The cluster stays as it is.";
+    }
     const warning = "A group that is passed over keeps stray keys: discard them when it returns.";
     const change = order(job, "Cancel job", { action: "cancel", force }, "is being cancelled");
     return {
@@ -89,11 +94,12 @@ export const finish = (job) => ({
   preview(values) {
     const force = values.isChecked("force");
     const behind = sum(job.parts.map((part) => part.lag_keys));
+    const noun = isExport(job) ? "export" : "import";
     const text = force
-      ? "The import ends without a comparison. Later writes to the source are not copied."
-      : "Every key is compared with the source, and the import ends if none differs. Otherwise it keeps following.";
+      ? `The ${noun} ends without a comparison. Later writes to the source are not copied.`
+      : `Every key is compared with the source, and the ${noun} ends if none differs. Otherwise it keeps following.`;
     const warning = `The job is ${count(behind, "key")} behind. Stop the source's writers first.`;
-    const change = order(job, "Finish import", { action: "finish", force }, "is finishing");
+    const change = order(job, `Finish ${noun}`, { action: "finish", force }, "is finishing");
     return {
       content: [h("p", text), behind > 0 && notice("warn", warning)],
       change: { ...change, isDangerous: force },

@@ -1,7 +1,7 @@
 // The jobs that move data, and how far they have come.
 
 import { actionButton } from "../actions/dialog.js";
-import { cancel, finish, isImport, limit, pause, resume } from "../actions/jobs.js";
+import { cancel, finish, isExport, isImport, limit, pause, resume } from "../actions/jobs.js";
 import { describeLimit, importRedis, moveSlots, rebalance } from "../actions/reshard.js";
 import { h } from "../dom.js";
 import { count, duration, NOTHING, sentence, size, sum, time, whole } from "../format.js";
@@ -116,7 +116,7 @@ function jobCard({ status, traffic }, job) {
       ["Keys", (part) => `${whole(part.keys_copied)} of ~${whole(part.keys_total)}`, "number"],
       ["Copied", (part) => size(part.bytes_copied), "number"],
       ["Behind", (part) => count(part.lag_keys, "key"), "number"],
-      ["Slots cut over", (part) => (isImport(job) ? NOTHING : slots(part)), "number"],
+      ["Slots cut over", (part) => (isImport(job) || isExport(job) ? NOTHING : slots(part)), "number"],
     ]),
   );
 }

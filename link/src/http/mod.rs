@@ -137,6 +137,22 @@ impl Client {
         self.request(Method::PATCH, path, json(body)).await
     }
 
+    /// `POST path` with a JSON body, for an answer that is not JSON.
+    pub async fn post_for_bytes(&self, path: &str, body: &impl Serialize) -> Result<Bytes, Error> {
+        let (url, response) = self.call(Method::POST, path, json(body)).await?;
+        if !response.status().is_success() {
+            decode::<IgnoredAny>(url, response.status(), response.body())?;
+        }
+        Ok(response.into_body())
+    }
+
+    /// `POST path` with a body that is not JSON. It is never sent again.
+    pub async fn post_bytes<T: DeserializeOwned>(&self, path: &str, body: Vec<u8>) -> Result<T, Error> {
+        let request = new_request(Method::POST, path, "application/octet-stream", body.into())?;
+        let (url, response) = self.send_to_ready(request).await?;
+        decode(url, response.status(), response.body())
+    }
+
     /// `POST path` with a JSON body, for the value of the cookie that the answer sets.
     pub async fn post_for_cookie(&self, path: &str, body: &impl Serialize) -> Result<Secret, Error> {
         let (url, response) = self.call(Method::POST, path, json(body)).await?;
@@ -164,8 +180,7 @@ impl Client {
     }
 
     async fn call(&self, method: Method, path: &str, body: Bytes) -> Result<(&Url, Response<Bytes>), Error> {
-        let request = Request::builder().method(method).uri(path).header(CONTENT_TYPE, "application/json");
-        let request = request.body(body).map_err(|error| Error::Unreachable(format!("{path} ({error})")))?;
+        let request = new_request(method, path, "application/json", body)?;
         match self.retry_patience {
             Some(patience) if !request.method().is_safe() => {
                 self.send_until_answered(request, patience).await
@@ -256,6 +271,11 @@ impl Client {
         sender.ready().await?;
         Ok(sender)
     }
+}
+
+fn new_request(method: Method, path: &str, body_type: &str, body: Bytes) -> Result<Request<Bytes>, Error> {
+    let request = Request::builder().method(method).uri(path).header(CONTENT_TYPE, body_type);
+    request.body(body).map_err(|error| Error::Unreachable(format!("{path} ({error})")))
 }
 
 /// `None` if the server gives no answer.

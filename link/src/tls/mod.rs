@@ -2,6 +2,7 @@
 
 mod incoming;
 mod settings;
+mod verifier;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -10,10 +11,13 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use tokio::time::{Instant, timeout, timeout_at};
+use tokio_rustls::rustls::client::WebPkiServerVerifier;
+use tokio_rustls::rustls::client::danger::ServerCertVerifier;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio_rustls::rustls::{
     ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, ServerConfig, WantsVerifier, WantsVersions,
 };
@@ -23,6 +27,7 @@ pub use incoming::Incoming;
 pub use settings::{Dialer, Tls, TlsSettings};
 
 use crate::{Address, DialError, Stream, dial, text};
+use verifier::Verifier;
 
 /// The PEM files of one end.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -145,8 +150,6 @@ impl ServerTls {
     }
 }
 
-type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
-
 impl TlsFiles {
     /// The files that three settings name.
     pub fn new(ca: &Option<PathBuf>, certificate: &Option<PathBuf>, key: &Option<PathBuf>) -> Self {
@@ -155,18 +158,20 @@ impl TlsFiles {
 
     fn client_config(&self) -> Result<ClientConfig, InvalidTls> {
         let roots = self.ca.as_deref().map_or_else(system_authorities, authorities)?;
-        let builder = versions(ClientConfig::builder_with_provider(provider())).with_root_certificates(roots);
-        match self.identity()? {
-            Some((chain, key)) => {
-                builder.with_client_auth_cert(chain, key).map_err(|error| self.unfit(error))
-            }
-            None => Ok(builder.with_no_client_auth()),
-        }
+        let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), provider()).build();
+        let usual: Arc<dyn ServerCertVerifier> = usual.map_err(|error| InvalidTls(error.to_string()))?;
+        let verifier = Verifier(usual, self.ca.as_deref().map(certificates).transpose()?.unwrap_or_default());
+        let builder = versions(ClientConfig::builder_with_provider(provider()));
+        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+        Ok(match self.identity()? {
+            Some(identity) => builder.with_client_cert_resolver(identity),
+            None => builder.with_no_client_auth(),
+        })
     }
 
     fn server_config(&self, clients: ClientCertificates) -> Result<ServerConfig, InvalidTls> {
         let missing = || InvalidTls("a TLS server needs a certificate and its key".into());
-        let (chain, key) = self.identity()?.ok_or_else(missing)?;
+        let identity = self.identity()?.ok_or_else(missing)?;
         let verifier = match (clients, &self.ca) {
             (ClientCertificates::Ignored, _) => WebPkiClientVerifier::no_client_auth(),
             (_, None) => return Err(InvalidTls("checking clients' certificates needs a CA file".into())),
@@ -176,32 +181,34 @@ impl TlsFiles {
                 if clients == ClientCertificates::Optional {
                     builder = builder.allow_unauthenticated();
                 }
-                builder.build().map_err(|error| faulty(ca, error))?
+                Arc::new(Verifier(builder.build().map_err(|error| faulty(ca, error))?, certificates(ca)?))
             }
         };
         let builder =
             versions(ServerConfig::builder_with_provider(provider())).with_client_cert_verifier(verifier);
-        builder.with_single_cert(chain, key).map_err(|error| self.unfit(error))
+        Ok(builder.with_cert_resolver(identity))
     }
 
-    fn identity(&self) -> Result<Option<Identity>, InvalidTls> {
-        match (&self.certificate, &self.key) {
-            (Some(certificate), Some(key)) => {
-                let chain = certificates(certificate)?;
-                let what = "private key that is not encrypted";
-                Ok(Some((
-                    chain,
-                    PrivateKeyDer::from_pem_slice(&pem_text(key)?).map_err(|_| lacking(key, what))?,
-                )))
-            }
-            (None, None) => Ok(None),
-            _ => Err(InvalidTls("a certificate and its key must be given together".into())),
+    fn identity(&self) -> Result<Option<Arc<SingleCertAndKey>>, InvalidTls> {
+        let (certificate, key) = match (&self.certificate, &self.key) {
+            (Some(certificate), Some(key)) => (certificate, key),
+            (None, None) => return Ok(None),
+            _ => return Err(InvalidTls("a certificate and its key must be given together".into())),
+        };
+        let chain = certificates(certificate)?;
+        let private = PrivateKeyDer::from_pem_slice(&pem_text(key)?);
+        let private = private.map_err(|_| lacking(key, "private key that is not encrypted"))?;
+        let signer = provider().key_provider.load_private_key(private);
+        let signer = signer
+            .map_err(|_| faulty(key, "it is not an RSA key of 2048 to 4096 bits, P-256, P-384 or Ed25519"))?;
+        // Only this way of reading a certificate takes version 1, which a Redis at the other end accepts.
+        let read = webpki::anchor_from_trusted_cert(&chain[0]);
+        let read = read.map_err(|_| faulty(certificate, "its first certificate is damaged"))?;
+        if signer.public_key().is_some_and(|public| !public.ends_with(&read.subject_public_key_info)) {
+            let cause = format_args!("it cannot be used with the certificate in {}", certificate.display());
+            return Err(faulty(key, cause));
         }
-    }
-
-    fn unfit(&self, cause: impl std::fmt::Display) -> InvalidTls {
-        let key = self.key.as_deref().expect("only a key that was given can be unfit");
-        faulty(key, format_args!("it cannot be used with the certificate ({cause})"))
+        Ok(Some(Arc::new(CertifiedKey::new(chain, signer).into())))
     }
 }
 

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use slotway_link::text;
 use slotway_protocol::{glob, inline};
 
+use super::settings::check_later;
 use super::{Config, all, find};
 
 const INCLUDE_DEPTH_MAX: usize = 16;
@@ -27,7 +28,7 @@ pub(crate) struct Startup {
 struct Reader {
     config: Config,
     users: Vec<Vec<Vec<u8>>>,
-    inert: BTreeSet<&'static str>,
+    inert: BTreeSet<String>,
     notices: Vec<String>,
     /// The first `save` replaces the defaults, and later ones add to it.
     has_save_points: bool,
@@ -142,13 +143,12 @@ impl Reader {
         match (&*name, values) {
             (b"include", [pattern]) => return self.include(Path::new(OsStr::from_bytes(pattern)), depth + 1),
             (b"user", [_, ..]) => self.users.push(values.to_vec()),
-            (b"include" | b"user", _) => return Err("wrong number of arguments".to_owned()),
+            (b"rename-command", [name, new_name]) => return self.config.renames.add(name, new_name),
+            (b"include" | b"user" | b"rename-command", _) => {
+                return Err("wrong number of arguments".to_owned());
+            }
             (b"loadmodule", _) => {
                 return Err("the node cannot load modules; use redis-server for this group".to_owned());
-            }
-            (b"rename-command", _) => {
-                return Err("the node cannot rename commands; deny them with an ACL rule such as -flushall"
-                    .to_owned());
             }
             (b"sentinel", _) => {
                 return Err("a node is not a Sentinel; the dashboard does that job".to_owned());
@@ -159,7 +159,12 @@ impl Reader {
     }
 
     fn set(&mut self, name: &[u8], values: &[Vec<u8>]) -> Result<(), String> {
-        let setting = find(name).ok_or_else(|| unknown(&String::from_utf8_lossy(name)))?;
+        let Some(setting) = find(name) else {
+            let name = String::from_utf8_lossy(name).into_owned();
+            check_later(&name, &values.join(&b' ')).ok_or_else(|| unknown(&name))??;
+            self.inert.insert(name.escape_debug().to_string());
+            return Ok(());
+        };
         let is_save = setting.name == "save";
         if (values.len() > 1 && !setting.is_list) || (values.is_empty() && !is_save) {
             let hint = match values {
@@ -175,7 +180,7 @@ impl Reader {
         if is_save && std::mem::replace(&mut self.has_save_points, true) && !text.is_empty() {
             text = [setting.get(&self.config), text].join(&b' ');
         }
-        self.inert.extend(setting.is_inert().then_some(setting.name));
+        self.inert.extend(setting.is_inert().then(|| setting.name.to_owned()));
         setting.set(&mut self.config, &text)
     }
 

@@ -3,6 +3,7 @@
 mod check;
 mod file;
 mod formats;
+mod renames;
 mod rewrite;
 mod settings;
 
@@ -14,6 +15,7 @@ use slotway_link::ClientCertificates;
 
 pub use check::{Checked, check_config};
 pub(crate) use file::{Startup, read, read_without_includes};
+pub(crate) use renames::{Renamed, Renames};
 pub(crate) use settings::{Access, Setting, all, find};
 
 use crate::client::Client;
@@ -101,6 +103,7 @@ pub(crate) struct TlsConfig {
 pub(crate) struct Config {
     /// The file that was read, if any.
     pub file: Option<PathBuf>,
+    pub renames: Renames,
 
     pub bind: String,
     pub port: u16,
@@ -147,6 +150,8 @@ pub(crate) struct Config {
     pub slow_log_threshold_us: i64,
     pub slow_log_length: usize,
     pub latency_threshold_ms: u64,
+    /// Whether the log leaves out the names of keys, and errors that may quote a command.
+    pub hides_user_data: bool,
 
     pub maxmemory_bytes: usize,
     pub maxmemory_policy: Policy,

@@ -71,6 +71,9 @@ impl Setting {
     ) -> Self {
         let alias = match name {
             "busy-reply-threshold" => Some("lua-time-limit".to_owned()),
+            "masterauth" | "masteruser" => Some(name.replace("master", "primary")),
+            "slowlog-log-slower-than" => Some("commandlog-execution-slower-than".to_owned()),
+            "slowlog-max-len" => Some("commandlog-slow-execution-max-len".to_owned()),
             "set-max-listpack-entries" | "set-max-listpack-value" => None,
             "replica-announced" | "replica-ignore-disk-write-errors" => None,
             "cluster-allow-replica-migration" | "repl-diskless-sync-max-replicas" => None,
@@ -160,6 +163,7 @@ fn honoured() -> impl Iterator<Item = Setting> {
         "supervised" = "no", Fixed, supervised: Choice(SUPERVISORS);
         "pidfile" = "", Fixed, pid_file: Text;
         "logfile" = "", Fixed, log_file: Text;
+        "hide-user-data-from-log" = "no", Mutable, hides_user_data: YesNo;
         "loglevel" = "notice", Mutable, verbosity: Choice(Verbosity::NAMES);
         "log-format" = "text", Fixed, log_format: Choice(LOG_FORMATS);
         "hz" = "10", Mutable, hz: Integer(0, INT);
@@ -254,6 +258,37 @@ const UNSUPPORTED: &[(&str, &str, &str)] = &[
     ("socket-mark-id", "0", "the node cannot mark its sockets for a firewall"),
     ("propagation-error-behavior", "ignore", "a replica logs and counts a failed command, but does not stop"),
 ];
+
+/// The same for settings of Redis 7.4 to 8.8 and of Valkey. Files may have these, but CONFIG does not know them.
+const LATER_UNSUPPORTED: &[(&str, &str, &str)] = &[
+    ("aof-load-corrupt-tail-max-size", "0", "the node does not drop a corrupt end of its append-only file"),
+    ("import-mode", "no", "a primary always expires and evicts its keys"),
+    ("rdma-port", "0", "the node does not speak RDMA"),
+    ("tls-auth-clients-user", "off", "the node does not log a client in by its certificate"),
+    ("unixsocketgroup", "", "the node cannot give its socket to another group"),
+];
+
+/// Those of their settings that have no meaning here. One that ends in `-` stands for all that start so.
+const LATER_INERT: &str = "\
+    active-defrag-cycle-us aof-rewrite-cpulist array- availability-zone bgsave-cpulist bio-cpulist cluster- commandlog- \
+    dual-channel-replication-enabled events-per-io-thread extended-redis-compatibility key-memory-histograms \
+    lazyexpire-nested-arbitrary-keys log-format log-timestamp-format lookahead max-new-connections-per-cycle \
+    max-new-tls-connections-per-cycle mptcp prefetch-batch-max-size rdb-version-check rdma- repl-mptcp \
+    replica-full-sync-buffer-limit server-cpulist slot-migration-max-failover-repl-bytes slowlog-entry- stream-idmp- \
+    vset-force-single-threaded-execution";
+
+/// What a file's line means that is about a later server's setting. `None` if there is no such setting either.
+pub(crate) fn check_later(name: &str, value: &[u8]) -> Option<Result<(), String>> {
+    if let Some((_, default, reason)) = LATER_UNSUPPORTED.iter().find(|(known, ..)| *known == name) {
+        return Some(if value.eq_ignore_ascii_case(default.as_bytes()) {
+            Ok(())
+        } else {
+            Err((*reason).into())
+        });
+    }
+    let is_named = |known: &str| known == name || (known.ends_with('-') && name.starts_with(known));
+    LATER_INERT.split_whitespace().any(is_named).then_some(Ok(()))
+}
 
 /// Names and defaults of settings that tune what the node does not have, or always does.
 const INERT: &str = "\

@@ -98,6 +98,7 @@ impl Server {
         source: Source,
     ) -> Result<(SavedPosition, u64), String> {
         let mut reader = rdb::Reader::new(input, self.config.encoding).map_err(|error| error.to_string())?;
+        reader.hides_keys = self.config.hides_user_data;
         let mut position = SavedPosition::default();
         loop {
             let offset_bytes = reader.offset();

@@ -2,8 +2,9 @@
 
 use std::io::{self, Write};
 
-use super::sink::Sink;
-use super::{kind, stream};
+use slotway_rdb::{Sink, kind};
+
+use super::stream;
 use crate::value::listpack::{self, Items};
 use crate::value::{Element, List, Value};
 

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use super::sink::Sink;
-use super::source::Source;
-use super::{CHECKSUM, NEWEST_READ_VERSION, WRITTEN_VERSION, decode, encode, opcode};
+use slotway_rdb::{Cause, Sink, Source, Version, opcode, payload};
+
+use super::{WRITTEN_VERSION, decode, encode};
 use crate::value::{EncodingLimits, Value};
 
 /// Why a payload was refused.
@@ -14,12 +14,14 @@ pub enum PayloadError {
     Footer,
     /// It is intact but does not hold what it should.
     Content,
+    /// It holds this, for which the node has no place.
+    Unrepresentable(&'static str),
 }
 
 fn seal(write: impl FnOnce(&mut Sink<Vec<u8>>) -> io::Result<()>) -> Vec<u8> {
     let mut sink = Sink::new(Vec::new());
     let written = write(&mut sink).and_then(|()| {
-        sink.bytes(&WRITTEN_VERSION.to_le_bytes());
+        sink.bytes(&WRITTEN_VERSION.0.to_le_bytes());
         sink.finish()
     });
     written.expect("writing to memory cannot fail")
@@ -27,23 +29,16 @@ fn seal(write: impl FnOnce(&mut Sink<Vec<u8>>) -> io::Result<()>) -> Vec<u8> {
 
 /// Makes a payload of `content`, whatever it is.
 pub fn with_footer(content: &[u8]) -> Vec<u8> {
-    let mut payload = [content, &NEWEST_READ_VERSION.to_le_bytes()].concat();
-    payload.extend(CHECKSUM.checksum(&payload).to_le_bytes());
-    payload
+    payload::seal(content.to_vec(), Version(14))
 }
 
-fn unseal(payload: &[u8]) -> Result<&[u8], PayloadError> {
-    let (checked, checksum) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
-    let (content, version) = checked.split_last_chunk().ok_or(PayloadError::Footer)?;
-    let is_sound = u16::from_le_bytes(*version) <= NEWEST_READ_VERSION
-        && u64::from_le_bytes(*checksum) == CHECKSUM.checksum(checked);
-    if is_sound { Ok(content) } else { Err(PayloadError::Footer) }
+fn unseal(payload: &[u8]) -> Result<(&[u8], Version), PayloadError> {
+    payload::open(payload).filter(|(_, version)| version.is_known()).ok_or(PayloadError::Footer)
 }
 
 /// Whether a payload that [`restore`] accepted has a later version than [`dump`] gives.
 pub fn is_newer_than_written(payload: &[u8]) -> bool {
-    let version = payload.split_last_chunk::<8>().and_then(|(checked, _)| checked.last_chunk());
-    version.is_some_and(|&version| u16::from_le_bytes(version) > WRITTEN_VERSION)
+    payload::version(payload).is_some_and(|version| !WRITTEN_VERSION.reads(version))
 }
 
 /// The payload that DUMP gives for `value`.
@@ -56,12 +51,14 @@ pub fn dump(value: &Value) -> Vec<u8> {
 
 /// The value in a payload from DUMP.
 pub fn restore(payload: &[u8], limits: &EncodingLimits) -> Result<Value, PayloadError> {
-    let mut source = Source::new(unseal(payload)?);
-    let value = source.byte().and_then(|kind| {
-        decode::check_kind(&source, kind)?;
-        decode::value(&mut source, kind, limits)
-    });
-    value.ok().filter(|value| !value.is_empty_collection()).ok_or(PayloadError::Content)
+    let (content, version) = unseal(payload)?;
+    let mut source = Source::new(content);
+    let kind = source.byte().and_then(|byte| source.kind(byte, version));
+    match kind.and_then(|kind| decode::value(&mut source, kind, limits)).map_err(|error| error.cause) {
+        Ok(value) if !value.is_empty_collection() => Ok(value),
+        Err(Cause::Unrepresentable(what)) => Err(PayloadError::Unrepresentable(what)),
+        _ => Err(PayloadError::Content),
+    }
 }
 
 /// The payload that FUNCTION DUMP gives for libraries with this source code.
@@ -76,7 +73,7 @@ pub fn dump_functions<C: AsRef<[u8]>>(libraries: impl IntoIterator<Item = C>) ->
 
 /// The source code of the libraries in a payload from FUNCTION DUMP.
 pub fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
-    let content = unseal(payload)?;
+    let (content, _) = unseal(payload)?;
     let mut source = Source::new(content);
     let mut libraries = Vec::new();
     while source.offset() < content.len() as u64 {

@@ -1,93 +1,86 @@
-//! Reads and writes streams: their blocks, their counters, and then their groups.
-//!
-//! The second encoding (Redis 7.0) added the counters behind a group's lag, and the third (7.2) the time
-//! at which each consumer last got an entry.
+//! Builds a stream from its [parts](Part), and writes one.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 
-use super::kind;
-use super::sink::Sink;
-use super::source::{Result, Source};
-use crate::value::stream::{Block, Group, Log, Stream, StreamId};
+use slotway_rdb::stream::{self, Part, UNKNOWN_COUNT};
+use slotway_rdb::{Cause, Kind, Result, Sink, Source};
 
-/// Stands for a group's count of entries read when that is not known.
-const UNKNOWN_COUNT: u64 = u64::MAX;
+use crate::value::Blob;
+use crate::value::stream::{Block, Group, Stream, StreamId};
 
-pub fn read<R: Read>(source: &mut Source<R>, kind: u8) -> Result<Stream> {
-    let mut stream = Stream { log: read_log(source, kind)?, groups: BTreeMap::new() };
-    for _ in 0..source.length()? {
-        let name = source.blob()?;
-        let last_id = read_id(source)?;
-        let entries_read = match kind {
-            kind::STREAM_1 => stream.log.entries_added_up_to(last_id),
-            _ => Some(source.length()?).filter(|&count| count != UNKNOWN_COUNT),
-        };
-        let mut group = Group::new(last_id, entries_read);
-        read_consumers(source, kind, &mut group)?;
-        if stream.groups.insert(name, group).is_some() {
-            return Err(source.damaged("a repeated consumer group"));
-        }
-    }
-    Ok(stream)
+pub fn read<R: Read>(source: &mut Source<R>, kind: Kind) -> Result<Stream> {
+    let mut builder = Builder::default();
+    stream::read(source, kind, &mut |part| {
+        part.require_portable()?;
+        builder.take(part).map_err(Cause::Damaged)
+    })?;
+    Ok(builder.stream)
 }
 
-fn read_id<R: Read>(source: &mut Source<R>) -> Result<StreamId> {
-    Ok(StreamId { time_ms: source.length()?, sequence: source.length()? })
+#[derive(Default)]
+struct Builder {
+    stream: Stream,
+    /// The group that is being read, and its latest consumer.
+    group: Option<(Blob, Group)>,
+    consumer: Vec<u8>,
+    /// Its pending entries whose consumer has yet to come, with the time and the count of their deliveries.
+    unclaimed: BTreeMap<u128, (i64, u64)>,
 }
 
-fn raw_id(bytes: [u8; 16]) -> StreamId {
-    StreamId::from_number(u128::from_be_bytes(bytes))
-}
-
-fn read_log<R: Read>(source: &mut Source<R>, kind: u8) -> Result<Log> {
-    let mut log = Log::default();
-    for _ in 0..source.length()? {
-        let (base, listpack) = (source.string()?, source.string()?);
-        let block = base.try_into().ok().and_then(|base| Block::from_listpack(raw_id(base), &listpack));
-        if !block.is_some_and(|block| log.push_block(block)) {
-            return Err(source.damaged("a malformed block of stream entries"));
+impl Builder {
+    fn take(&mut self, part: Part<'_>) -> std::result::Result<(), &'static str> {
+        let (log, require) = (&mut self.stream.log, |holds: bool, damage| holds.then_some(()).ok_or(damage));
+        match (part, &mut self.group) {
+            (Part::Block { base, listpack }, _) => {
+                let block = Block::from_listpack(StreamId::from_number(base), listpack);
+                require(
+                    block.is_some_and(|block| log.push_block(block)),
+                    "a malformed block of stream entries",
+                )
+            }
+            // Redis does not check the stated length, and some of its versions got that wrong.
+            (Part::Counters { last_id, history, .. }, _) => {
+                (log.last_id, log.entries_added) = (StreamId::from_number(last_id), log.len() as u64);
+                if let Some(history) = history {
+                    log.max_deleted_id = StreamId::from_number(history.max_deleted_id);
+                    log.entries_added = history.entries_added;
+                }
+                let is_sound = log.last_entry().is_none_or(|entry| entry.id <= log.last_id);
+                require(is_sound, "a stream whose last ID does not match its entries")
+            }
+            (Part::Group { name, last_id, entries_read }, group) => {
+                let last_id = StreamId::from_number(last_id);
+                let entries_read = entries_read.or_else(|| log.entries_added_up_to(last_id));
+                *group =
+                    Some((name.into(), Group::new(last_id, entries_read.filter(|&it| it != UNKNOWN_COUNT))));
+                Ok(())
+            }
+            (Part::Pending { id, delivered_at_ms, deliveries }, _) => require(
+                self.unclaimed.insert(id, (delivered_at_ms, deliveries)).is_none(),
+                "a repeated pending entry",
+            ),
+            (Part::Consumer { name, seen_at_ms, active_at_ms }, Some((_, group))) => {
+                require(group.add_consumer(name, seen_at_ms), "a repeated consumer")?;
+                let consumer = group.consumer_mut(name).expect("the consumer was just added");
+                consumer.active_at_ms = active_at_ms.or(Some(seen_at_ms)).filter(|&time_ms| time_ms != -1);
+                self.consumer = name.to_vec();
+                Ok(())
+            }
+            (Part::Owned(id), Some((_, group))) => {
+                let (time_ms, count) =
+                    self.unclaimed.remove(&id).ok_or("a consumer's entry that is not pending")?;
+                group.deliver(StreamId::from_number(id), &self.consumer, time_ms, count);
+                Ok(())
+            }
+            (Part::Released(_), group) => {
+                require(self.unclaimed.is_empty(), "a pending entry without a consumer")?;
+                let (name, group) = group.take().expect("it is the last part of a group");
+                require(self.stream.groups.insert(name, group).is_none(), "a repeated consumer group")
+            }
+            _ => Ok(()),
         }
     }
-    let length = source.length()?;
-    log.last_id = read_id(source)?;
-    if length != log.len() as u64 || log.last_entry().is_some_and(|entry| entry.id > log.last_id) {
-        return Err(source.damaged("a stream whose length or last ID does not match its entries"));
-    }
-    log.entries_added = length;
-    if kind != kind::STREAM_1 {
-        // The first entry's identifier, which the blocks have told already.
-        read_id(source)?;
-        log.max_deleted_id = read_id(source)?;
-        log.entries_added = source.length()?;
-    }
-    Ok(log)
-}
-
-fn read_consumers<R: Read>(source: &mut Source<R>, kind: u8, group: &mut Group) -> Result<()> {
-    let mut unclaimed = BTreeMap::new();
-    for _ in 0..source.length()? {
-        if unclaimed.insert(raw_id(source.array()?), (source.time_ms()?, source.length()?)).is_some() {
-            return Err(source.damaged("a repeated pending entry"));
-        }
-    }
-    for _ in 0..source.length()? {
-        let (name, seen_at_ms) = (source.blob()?, source.time_ms()?);
-        let active_at_ms = if kind == kind::STREAM_3 { source.time_ms()? } else { seen_at_ms };
-        if !group.add_consumer(&name, seen_at_ms) {
-            return Err(source.damaged("a repeated consumer"));
-        }
-        let consumer = group.consumer_mut(&name).expect("the consumer was just added");
-        consumer.active_at_ms = (active_at_ms != -1).then_some(active_at_ms);
-        for _ in 0..source.length()? {
-            let id = raw_id(source.array()?);
-            let (time_ms, count) = unclaimed
-                .remove(&id)
-                .ok_or_else(|| source.damaged("a consumer's entry that is not pending"))?;
-            group.deliver(id, &name, time_ms, count);
-        }
-    }
-    if unclaimed.is_empty() { Ok(()) } else { Err(source.damaged("a pending entry without a consumer")) }
 }
 
 /// Writes the second encoding.

@@ -1,6 +1,6 @@
 use fastrand::Rng;
+use slotway_rdb::{Cause, Error, Sink, kind, prefix};
 
-use super::error::Error;
 use super::*;
 use crate::value::stream::{Group, StreamId};
 use crate::value::tests::{for_seeds, random_limits, random_text};
@@ -102,8 +102,7 @@ fn file_of(value: &Value) -> Vec<u8> {
 
 /// Gives `content` a valid footer, so that it reaches the decoder.
 fn sealed(content: &[u8], version: u16) -> Vec<u8> {
-    let checked = [content, &version.to_le_bytes()].concat();
-    [&checked[..], &CHECKSUM.checksum(&checked).to_le_bytes()].concat()
+    slotway_rdb::payload::seal(content.to_vec(), Version(version))
 }
 
 #[test]
@@ -140,7 +139,7 @@ fn every_cut_is_a_truncation_and_every_flipped_bit_is_noticed() {
     for_seeds(12, |rng| {
         let file = file_of(&random_value(rng, 4, &EncodingLimits::default()));
         for offset in 0..file.len() {
-            assert!(read_all(&file[..offset]).is_err_and(|error| error.is_truncated()));
+            assert!(read_all(&file[..offset]).is_err_and(|error| matches!(error.cause, Cause::Truncated)));
             let mut damaged = file.clone();
             damaged[offset] ^= 1 << rng.u8(..8);
             // A version below 5 has no checksum, so its digits are the one place that can go unnoticed.
@@ -153,11 +152,14 @@ fn every_cut_is_a_truncation_and_every_flipped_bit_is_noticed() {
 fn errors_name_the_cause_and_the_place() {
     assert_eq!(failure(b"*1\r\n$4\r\nPING"), "no RDB signature at byte 0");
     assert_eq!(
-        failure(b"REDIS0012"),
-        "RDB version 12, where this server reads 1 to 11 (Redis 7.2), at byte 5"
+        failure(b"REDIS0015"),
+        "RDB version 15, which is neither one of Redis up to 8.8 nor that of Valkey 9, at byte 5"
     );
-    assert_eq!(failure(b"REDIS0011\xfe\x00\x18"), "unknown value type 24 at byte 11");
-    assert_eq!(failure(b"REDIS0011\x07"), "data of a Redis module, which this server cannot load, at byte 9");
+    assert_eq!(failure(b"VALKEY080\xfe\x00\x18"), "value type 24, which Slotway does not know, at byte 11");
+    assert_eq!(
+        failure(b"REDIS0011\x07\x01k"),
+        "data of a module, which only a server with that module can load, at byte 9, in the key \"k\""
+    );
     assert_eq!(
         failure(b"REDIS0011\x02\x01k\x02\x01a\x01a"),
         "a repeated field or member at byte 17, in the key \"k\""
@@ -170,7 +172,7 @@ fn errors_name_the_cause_and_the_place() {
 fn a_length_that_is_only_claimed_allocates_nothing() {
     let huge = b"\x81\x7f\xff\xff\xff\xff\xff\xff\xff";
     let starts =
-        (0..=kind::STREAM_3).map(|kind| vec![kind]).chain([vec![kind::STRING, prefix::COMPRESSED, 0]]);
+        (0..=kind::STREAM_5).map(|kind| vec![kind]).chain([vec![kind::STRING, prefix::COMPRESSED, 0]]);
     for start in starts {
         let payload = sealed(&[&start[..], huge].concat(), 11);
         assert_eq!(restore(&payload, &EncodingLimits::default()).err(), Some(PayloadError::Content));
@@ -181,8 +183,8 @@ fn a_length_that_is_only_claimed_allocates_nothing() {
 fn a_mangled_payload_is_refused_or_gives_a_sound_value() {
     for_seeds(150, |rng| {
         let limits = random_limits(rng);
-        let (value, mut sink) = (random_value(rng, 4, &limits), sink::Sink::new(Vec::new()));
-        sink.compressor = rng.bool().then(Default::default);
+        let (value, mut sink) = (random_value(rng, 4, &limits), Sink::new(Vec::new()));
+        sink.set_compression(rng.bool());
         sink.byte(encode::kind_of(&value));
         encode::value(&mut sink, &value).unwrap();
         let content = sink.finish().unwrap();
@@ -202,7 +204,7 @@ fn a_payload_needs_its_checksum_and_a_known_version() {
     let outcome = |payload: &[u8]| restore(payload, &EncodingLimits::default()).err();
     let good = sealed(b"\x00\x01v", 11);
     assert_eq!((outcome(&good), is_newer_than_written(&good)), (None, true));
-    for bad in [&sealed(b"\x00\x01v", 12), &good[2..], &good[..9], b""] {
+    for bad in [&sealed(b"\x00\x01v", 15), &good[2..], &good[..9], b""] {
         assert_eq!(outcome(bad), Some(PayloadError::Footer));
     }
     assert_eq!(outcome(&sealed(&[kind::SET, 0], 11)), Some(PayloadError::Content));
@@ -216,15 +218,11 @@ fn function_libraries_pass_through() {
 }
 
 #[test]
-fn compression_is_reversible_and_declines_noise() {
-    for_seeds(60, |rng| {
-        let (mut compressor, mut expanded) = (lzf::Compressor::default(), Vec::new());
-        let noise = Vec::from_iter((0..rng.usize(40..9000)).map(|_| rng.u8(..)));
-        assert_eq!(compressor.compress(&noise), None);
-        let input = Vec::from_iter((0..rng.usize(100..2000)).flat_map(|_| random_text(rng)));
-        let compressed = compressor.compress(&input).unwrap();
-        assert_eq!(lzf::decompress(compressed, input.len() as u64, &mut expanded), Some(()));
-        assert_eq!(expanded, input);
-        assert_eq!(lzf::decompress(compressed, input.len() as u64 - 1, &mut Vec::new()), None);
-    });
+fn a_zipmap_is_a_hash() {
+    let zipmap = b"\x02\x01a\x02\x01xy?\xfe\x01\x00\x00\x00b\x00\x00\xff";
+    let payload = sealed(&[&[kind::HASH_ZIPMAP, zipmap.len() as u8], &zipmap[..]].concat(), 2);
+    assert_eq!(
+        describe(&restore(&payload, &EncodingLimits::default()).unwrap()),
+        [r#"("a", "xy")"#, r#"("b", "")"#]
+    );
 }

@@ -2,8 +2,9 @@
 
 use std::io::{self, Write};
 
-use super::sink::Sink;
-use super::{KeyMetadata, MAGIC, WRITTEN_VERSION, encode, opcode};
+use slotway_rdb::{KeyMetadata, Sink, opcode};
+
+use super::{WRITTEN_VERSION, encode};
 use crate::value::Value;
 
 /// A writer with its own buffer. The file is incomplete until [`Self::finish`].
@@ -15,15 +16,14 @@ impl<W: Write> Writer<W> {
     /// Writes the header.
     pub fn new(output: W) -> io::Result<Self> {
         let mut sink = Sink::new(output);
-        sink.bytes(MAGIC);
-        sink.bytes(format!("{WRITTEN_VERSION:04}").as_bytes());
+        sink.bytes(format!("REDIS{:04}", WRITTEN_VERSION.0).as_bytes());
         sink.drain_if_full()?;
         Ok(Self { sink })
     }
 
     /// Whether to compress strings from here on, which is the default.
     pub fn set_compression(&mut self, enabled: bool) {
-        self.sink.compressor = enabled.then(Default::default);
+        self.sink.set_compression(enabled);
     }
 
     /// Writes a named fact about the file or its server.

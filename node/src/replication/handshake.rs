@@ -244,6 +244,7 @@ fn download(input: &mut BufReader<Outbound>, plan: &Plan, progress: &Progress) -
 /// Reads a whole snapshot without keeping it, and returns its length.
 fn verify(input: impl BufRead, config: &Config) -> Result<u64, String> {
     let mut reader = rdb::Reader::new(input, config.encoding).map_err(|error| error.to_string())?;
+    reader.hides_keys = config.hides_user_data;
     while let Some(record) = reader.next_record().map_err(|error| error.to_string())? {
         if let rdb::Record::Key { database, .. } = record
             && database >= config.database_count as u64

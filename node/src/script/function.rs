@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use slotway_protocol::glob;
+use slotway_script::{Allowance, Libraries, Library};
 
-use super::engine::{Allowance, Call};
 use super::eval::{check_key_count, has_flush_mode};
-use super::libraries::{Libraries, Library};
+use super::host;
 use crate::commands::prelude::*;
 use crate::rdb::{self, PayloadError};
 
@@ -34,12 +34,10 @@ STATS
 
 pub(super) fn fcall(context: &mut Context, request: Request, reply: &mut Reply) -> Outcome {
     let libraries = &context.server.scripts.libraries;
-    let function = libraries.function(request.arg(1)).ok_or(Error::fixed("ERR Function not found"))?.clone();
-    let engine = libraries.engine.clone().expect("a function was loaded on it");
+    let function = libraries.callable(request.arg(1)).ok_or(Error::fixed("ERR Function not found"))?;
     let key_count =
         parse::integer(request.arg(2)).map_err(|_| Error::fixed("ERR Bad number of keys provided"))?;
-    let (key_count, rules) = (check_key_count(key_count, request)?, function.flags.rules(true));
-    engine.run(context, Call { code: &function.code, name: &function.name, rules, request, key_count }, reply)
+    host::run(context, function.program(), request, check_key_count(key_count, request)?, reply)
 }
 
 /// There is none for a library that a primary or the append-only file has already accepted.
@@ -106,7 +104,7 @@ pub(super) fn restore(context: &mut Context, request: Request, reply: &mut Reply
     ))?;
     let sources = rdb::restore_functions(request.arg(2)).map_err(|error| match error {
         PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
-        PayloadError::Content => Error::fixed("ERR given type is not a function"),
+        _ => Error::fixed("ERR given type is not a function"),
     })?;
     let allowance = allowance(context);
     let libraries = &mut context.server.scripts.libraries;

@@ -1,30 +1,21 @@
 //! Lua scripts and functions.
 //!
-//! `eval` and `function` are the commands. They hand a compiled script to an `engine`: an interpreter (`vm`)
-//! inside a `sandbox`, with the `redis` table (`api`) and the other libraries (`library`). What a script may do
-//! to the server is decided in `server::script_host`.
+//! `eval` and `function` are the commands. The sandbox is [`slotway_script`], and `host` connects it to the server. What a
+//! script may do there is decided in `server::script_host`.
 
-mod api;
-mod convert;
-mod engine;
 mod eval;
-mod flags;
 mod function;
-mod libraries;
-mod library;
-mod register;
-mod sandbox;
-mod session;
-mod vm;
+mod host;
 
 use slotway_protocol::OwnedRequest;
+use slotway_script::{Cache, Libraries};
 
 use crate::commands::prelude::*;
 
 #[derive(Default)]
 pub(crate) struct Scripts {
-    cache: eval::Cache,
-    libraries: libraries::Libraries,
+    cache: Cache,
+    libraries: Libraries,
     /// The request that started the running script, once that has run for a while.
     long_request: Option<OwnedRequest>,
 }
@@ -38,25 +29,25 @@ impl Scripts {
     /// Adds a library read from a snapshot.
     pub fn restore_library(&mut self, source: Vec<u8>) -> Result<(), String> {
         self.libraries.load(&source, true, None).map(drop).map_err(|error| {
-            let cause = error.message().strip_prefix(b"ERR ").unwrap_or(error.message());
+            let cause = error.0.strip_prefix(b"ERR ").unwrap_or(&error.0);
             format!("a function library does not load: {}", String::from_utf8_lossy(cause))
         })
     }
 
     /// Forgets every library, as before a snapshot replaces the data.
     pub fn clear_libraries(&mut self) {
-        self.libraries = libraries::Libraries::default();
+        self.libraries = Libraries::default();
     }
 
     /// Fields for INFO's memory section.
     pub fn info_fields(&self) -> Vec<(&'static str, usize)> {
-        let [eval_bytes, functions_bytes] = [&self.cache.engine, &self.libraries.engine]
-            .map(|engine| engine.as_ref().map_or(0, |engine| engine.used_bytes()));
+        let (eval_bytes, functions_bytes) =
+            (self.cache.interpreter_bytes(), self.libraries.interpreter_bytes());
         vec![
             ("used_memory_lua", eval_bytes),
             ("used_memory_vm_eval", eval_bytes),
             ("used_memory_scripts_eval", self.cache.used_bytes()),
-            ("number_of_cached_scripts", self.cache.len()),
+            ("number_of_cached_scripts", self.cache.count()),
             ("number_of_functions", self.libraries.function_count()),
             ("number_of_libraries", self.libraries.iter().len()),
             ("used_memory_vm_functions", functions_bytes),

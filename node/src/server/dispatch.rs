@@ -1,12 +1,13 @@
 //! Runs one request, and does what follows from it.
 
 use slotway_protocol::Request;
-use slotway_protocol::command::{Command, CommandId, Flags, Group};
+use slotway_protocol::command::{Command, CommandId, Flags, Group, Rejection};
 use tracing::warn;
 
 use super::Server;
 use super::admission::Verdict;
 use crate::client::{ClientKey, ReplyMode, Role};
+use crate::config::Renamed;
 use crate::context::{Context, Origin};
 use crate::error::{Error, Outcome};
 use crate::log;
@@ -16,6 +17,31 @@ impl Server {
     /// Handles a request from a client. Returns false if it was postponed and must be presented again.
     #[inline]
     pub fn process(&mut self, key: ClientKey, request: Request<'_>, reply: &mut Reply) -> bool {
+        // The primary and the append-only file have no user, and use the commands' own names.
+        if !self.config.renames.is_empty() && self.clients[key].user.is_some() {
+            return self.process_renamed(key, request, reply);
+        }
+        self.process_as_named(key, request, reply)
+    }
+
+    #[cold]
+    fn process_renamed(&mut self, key: ClientKey, request: Request<'_>, reply: &mut Reply) -> bool {
+        match self.config.renames.apply(&request) {
+            None => self.process_as_named(key, request, reply),
+            Some(Renamed::To(meant)) => self.process_as_named(key, meant.view(), reply),
+            Some(Renamed::Nothing) => {
+                let (start, role) = (reply.bytes.len(), self.clients[key].role);
+                self.reject(key, None, &Error::new(Rejection::UnknownCommand.message(&request)), reply);
+                if role != Role::Normal || self.clients[key].reply_mode != ReplyMode::On {
+                    self.silence(key, role, reply, start);
+                }
+                true
+            }
+        }
+    }
+
+    #[inline]
+    fn process_as_named(&mut self, key: ClientKey, request: Request<'_>, reply: &mut Reply) -> bool {
         // While a script runs long, other clients' commands happen inside it and must not end it.
         let is_outermost = self.running_script.is_none();
         if is_outermost {
@@ -132,7 +158,7 @@ impl Server {
                 let command = self.clients[key].last_command.map_or("unknown", |command| command.name);
                 warn!(
                     "the primary's {command} command failed here, so the data may differ: {}",
-                    log::printable(error.message())
+                    log::error_reply(error.message(), self.config.hides_user_data)
                 );
             }
             Role::Loader => self.note_replay_error(error),

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 pub(crate) use admission::Needs;
 pub(crate) use propagation::Targets;
-pub(crate) use script_host::{RunningScript, ScriptRules};
+pub(crate) use script_host::RunningScript;
 pub(crate) use shutdown::ShutdownOptions;
 pub(crate) use startup::run;
 pub(crate) use stats::Stats;

@@ -6,6 +6,7 @@
 
 use slotway_protocol::Request;
 use slotway_protocol::command::{Command, CommandId, Flags, Rejection};
+use slotway_script::Rules as ScriptRules;
 use tracing::warn;
 
 use super::admission::{OUT_OF_MEMORY, PRIMARY_DOWN};
@@ -13,18 +14,6 @@ use super::{Server, Targets};
 use crate::context::{Context, Origin};
 use crate::error::{Error, Outcome};
 use crate::reply::Reply;
-
-/// What a script has said about itself, and how it was called.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct ScriptRules {
-    pub is_function: bool,
-    /// It is a function or has a shebang line, so it is judged by its flags before it starts. Other scripts
-    /// are judged call by call.
-    pub declares_flags: bool,
-    pub no_writes: bool,
-    pub allow_oom: bool,
-    pub allow_stale: bool,
-}
 
 pub(crate) struct RunningScript {
     pub rules: ScriptRules,
@@ -101,7 +90,11 @@ impl Context<'_> {
     }
 
     fn admit_from_script(&mut self, request: Request<'_>) -> Outcome<&'static Command> {
-        let command = self.server.handlers.find(&request).map_err(|rejection| match rejection {
+        let renames = &self.server.config.renames;
+        let is_renamed = !renames.is_empty() && renames.apply(&request).is_some();
+        let found =
+            if is_renamed { Err(Rejection::UnknownCommand) } else { self.server.handlers.find(&request) };
+        let command = found.map_err(|rejection| match rejection {
             Rejection::WrongArity(_) => {
                 Error::fixed("ERR Wrong number of args calling Redis command from script")
             }

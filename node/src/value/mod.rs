@@ -4,11 +4,9 @@ mod blob;
 mod dict;
 mod element;
 mod hash;
-pub mod hyperloglog;
 mod integer_set;
 mod limits;
 mod list;
-pub mod listpack;
 mod packed;
 mod rank_tree;
 mod set;
@@ -17,9 +15,12 @@ pub mod stream;
 #[cfg(test)]
 pub(crate) mod tests;
 
+pub use slotway_compute::hyperloglog;
+pub use slotway_rdb::listpack;
+
 pub use blob::Blob;
 pub use dict::{Dict, Entry, KeyHash};
-pub use element::{Element, Item, read_signed};
+pub use element::{Element, Item};
 pub use hash::Hash;
 pub use limits::EncodingLimits;
 pub use list::{End, List};

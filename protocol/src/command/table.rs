@@ -438,7 +438,7 @@ table! {
             LatencyDoctor "latency|doctor" (2) (2, 8) AllGroups [ADMIN NOSCRIPT LOADING STALE] [] [];
             LatencyGraph "latency|graph" (3) (2, 8) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
             LatencyHelp "latency|help" (2) (2, 8) Proxy [LOADING STALE] [] [];
-            LatencyHistogram "latency|histogram" (-2) (7, 0) Refused [ADMIN NOSCRIPT LOADING STALE] [] [];
+            LatencyHistogram "latency|histogram" (-2) (7, 0) AllGroups [ADMIN NOSCRIPT LOADING STALE] [] [];
             LatencyHistory "latency|history" (3) (2, 8) AllGroups [ADMIN NOSCRIPT LOADING STALE] [] [];
             LatencyLatest "latency|latest" (2) (2, 8) AllGroups [ADMIN NOSCRIPT LOADING STALE] [] [];
             LatencyReset "latency|reset" (-2) (2, 8) AllGroups [ADMIN NOSCRIPT LOADING STALE] [] [];

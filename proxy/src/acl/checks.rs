@@ -37,7 +37,13 @@ pub fn authorize_unknown(session: &Session, call: &UnknownCall, request: &Reques
 
 /// Adds a refusal to ACL LOG.
 pub(super) fn record(session: &Session, refused: Refused, object: &[u8], user: &[u8]) {
-    let context = if session.in_exec || session.transaction.is_some() { "multi" } else { "toplevel" };
+    let context = if session.is_for_script {
+        "lua"
+    } else if session.in_exec || session.transaction.is_some() {
+        "multi"
+    } else {
+        "toplevel"
+    };
     let line = client::describe(&session.client).trim_end().to_owned();
     session.client.clients.refusals.record(LogSubject::new(refused, context, object, user), line);
 }

@@ -11,9 +11,10 @@ pub fn resume(session: &mut Session, name: &[u8], account_id: u64) -> bool {
     let account =
         session.client.clients.accounts().get(name).filter(|account| account.id == account_id).cloned();
     let Some(account) = account else { return false };
+    let seated = session.client.take_seat(&account, true);
     session.client.login.set(account);
     session.set_authenticated(true);
-    true
+    seated.is_ok()
 }
 
 /// AUTH. After a failure the connection keeps the user that it had.
@@ -34,6 +35,7 @@ pub fn log_in(session: &mut Session, name: &[u8], password: &[u8]) -> Outcome {
     let counted = session.client.clients.refusals.count_attempt(peer, (name, password), account.is_some());
     let fault = match (counted, account) {
         (Ok(()), Some(account)) => {
+            session.client.take_seat(account, false)?;
             session.client.login.set(account.clone());
             session.set_authenticated(true);
             return ok();

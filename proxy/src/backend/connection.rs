@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use slotway_coordination::proxy::Routes;
@@ -14,6 +15,7 @@ use slotway_topology::access::Role;
 use tokio::sync::{Notify, oneshot};
 
 use super::echo::Echo;
+use super::lost_sockets::LostSockets;
 use super::queue::{Queue, Waiter};
 use super::state::{End, Event, Interruption, State};
 use super::target::ReplyTarget;
@@ -26,6 +28,8 @@ use crate::routing::Gate;
 
 /// Clients are no longer read once a connection that they need holds this much.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
+/// How long a group may have been silent before a client starts to listen without it.
+const SET_UP_WAIT: Duration = Duration::from_secs(1);
 
 /// The state that a connection is given when it is dialled, and keeps.
 ///
@@ -51,9 +55,13 @@ impl Spec {
 
 /// Hears what a server sends unasked. A connection with an observer dials at once and stays connected.
 pub trait Observer {
-    /// A command that must succeed on each new socket before it is used. A RESP2 socket cannot
-    /// carry pushes, so it is given a second one for them, whose id is `side_id`.
-    fn setup(&self, _side_id: Option<i64>) -> Option<OwnedRequest> {
+    /// Whether the pushes come on a second socket. The first then carries only replies, so clients can share it.
+    fn has_side_socket(&self) -> bool {
+        false
+    }
+
+    /// A command that must succeed on each new socket before it is used. `side_id` is the second socket's id.
+    fn setup(&self, _version: Version, _side_id: Option<i64>) -> Option<OwnedRequest> {
         None
     }
 
@@ -63,11 +71,24 @@ pub trait Observer {
     /// Takes `message` and returns true, unless it is the reply to a request.
     fn notice(&self, connection: &Connection, message: &[u8]) -> bool;
 
-    /// The topology has changed, and with it perhaps the users.
-    fn followed(&self) {}
-
-    /// Messages may have been missed.
+    /// Messages may have been missed, since keys have moved.
     fn missed(&self) {}
+
+    /// A socket has ended, and messages may have been missed with it.
+    fn lost(&self, _connection: &Connection) {
+        self.missed();
+    }
+
+    /// Whether a planned failover has to let it read all that the old primary has sent. Its requests may then still go
+    /// there, so they must touch no key.
+    fn reads_to_the_end(&self) -> bool {
+        false
+    }
+
+    /// Whether it misses nothing that happens on the group from now on.
+    fn is_ready(&self, connection: &Connection) -> bool {
+        connection.is_open()
+    }
 }
 
 /// What a borrower is doing with a connection.
@@ -87,6 +108,7 @@ pub(super) struct Context {
     pub thread: Rc<Thread>,
     pub gate: Rc<Gate>,
     pub echo: Rc<Echo>,
+    pub lost_sockets: Rc<LostSockets>,
     /// What each group's primary said it was, when it was last dialled.
     pub versions: Rc<RefCell<HashMap<u16, Version>>>,
 }
@@ -105,6 +127,8 @@ pub struct Connection {
     pub(super) context: Context,
     pub(super) spec: Spec,
     pub(super) observer: Option<Rc<dyn Observer>>,
+    /// Whether pushes come between its replies. Clients' own requests are never sent on such a connection.
+    pub(super) carries_pushes: bool,
     pub(super) replica: Option<ReplicaTarget>,
     pub(super) queue: RefCell<Queue>,
     state: RefCell<State>,
@@ -117,6 +141,8 @@ pub struct Connection {
     pub(super) lacks_copies: Cell<bool>,
     /// The routes under which the server sent what has yet to be read, if not the current ones. Oldest first.
     pub(super) earlier_routes: RefCell<VecDeque<Arc<Routes>>>,
+    /// Whether its server is known to be in another zone.
+    is_far: Cell<bool>,
     /// Set while the task sleeps and wants to hear of new requests.
     pub(super) waker: Cell<Option<Waker>>,
     /// Notified when there is room again, if anybody has asked for that.
@@ -145,6 +171,7 @@ impl Connection {
             mode: Cell::default(),
             context,
             spec,
+            carries_pushes: observer.as_ref().is_some_and(|observer| !observer.has_side_socket()),
             observer,
             replica,
             queue: RefCell::default(),
@@ -154,6 +181,7 @@ impl Connection {
             copies: Cell::new(copies),
             lacks_copies: Cell::new(false),
             earlier_routes: RefCell::default(),
+            is_far: Cell::new(false),
             waker: Cell::new(None),
             has_room_again: Notify::new(),
             is_room_awaited: Cell::new(false),
@@ -179,8 +207,7 @@ impl Connection {
         if self.refuses(waiter.effect) {
             return self.fail(waiter.target, &self.refusal());
         }
-        // A connection with an observer has one client, and may carry a push between a reply and its echo.
-        let needs_echo = waiter.effect.needs_echo() && !self.is_observed();
+        let needs_echo = waiter.effect.needs_echo() && !self.carries_pushes;
         let mut queue = self.queue.borrow_mut();
         queue.push(pieces, waiter);
         if needs_echo {
@@ -286,6 +313,31 @@ impl Connection {
         self.observer.is_some()
     }
 
+    pub fn is_observed_by(&self, observer: &dyn Observer) -> bool {
+        self.observer.as_ref().is_some_and(|own| std::ptr::addr_eq(Rc::as_ptr(own), observer))
+    }
+
+    pub fn is_owned(&self) -> bool {
+        self.is_owned.get()
+    }
+
+    /// Waits for `set_up`, which makes an observer hear this group. A group that is dead, hung or busy with a script has
+    /// nothing to report, and is set up when it is back, so that is no error.
+    pub async fn unless_out_of_service(
+        &self,
+        set_up: impl Future<Output = Result<(), Fault>>,
+    ) -> Result<(), Fault> {
+        let health = &self.context.thread.process.health;
+        match health.unless_silent(self.group, SET_UP_WAIT, set_up).await {
+            Some(Err(fault))
+                if !fault.cause().starts_with("BUSY ") && !health.is_silent(self.group, SET_UP_WAIT / 4) =>
+            {
+                Err(fault)
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn is_blocking(&self) -> bool {
         self.mode.get() == Mode::Blocking
     }
@@ -333,14 +385,41 @@ impl Connection {
         Poll::Ready(End::Interrupted(interruption))
     }
 
+    pub(super) fn find_zone(&self, routes: &Routes) {
+        let address =
+            self.replica.as_ref().map(|it| &*it.address).or(routes.primary(self.group).map(String::as_str));
+        let is_near = address.and_then(|it| self.context.thread.process.identity.is_near(&routes.policy, it));
+        self.is_far.set(is_near == Some(false));
+    }
+
+    /// Notes bytes that were written to the server or read from it.
+    #[inline]
+    pub(super) fn count_bytes(&self, bytes: usize) {
+        if self.is_far.get() {
+            self.context.thread.process.metrics.cross_zone_bytes.inc_by(bytes as u64);
+        }
+    }
+
     pub(super) fn follow(&self, old: &Routes, new: &Routes) {
         self.copies.set(required_copies(new, self.group));
+        self.find_zone(new);
         // A replica that has left its group may be given another group's data.
         let listed = new.group(self.group).map_or(&[][..], |group| &group.replicas);
         let has_left = |replica: &ReplicaTarget| !listed.iter().any(|it| **it == *replica.address);
-        if old.primary(self.group) != new.primary(self.group) || self.replica.as_ref().is_some_and(has_left) {
+        let has_new_server =
+            old.primary(self.group) != new.primary(self.group) || self.replica.as_ref().is_some_and(has_left);
+        if has_new_server && !self.finishes_old_primary(old, new) {
             self.interrupt(Interruption::ServerChanged);
         }
+    }
+
+    /// Whether it turns to its group's new primary only once it [has read the old one's messages](Observer::reads_to_the_end).
+    pub(super) fn finishes_old_primary(&self, old: &Routes, new: &Routes) -> bool {
+        let is_planned =
+            new.is_failing_over(self.group) && old.primary(self.group) != new.primary(self.group);
+        is_planned
+            && self.is_open()
+            && self.observer.as_ref().is_some_and(|observer| observer.reads_to_the_end())
     }
 
     /// Whether a message that has just been read, about `key`, comes from the group that owned it then, and not

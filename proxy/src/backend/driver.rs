@@ -11,15 +11,18 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::busy;
 use super::connection::{Connection, Mode};
-use super::handshake::{self, Sockets, Unready};
+use super::handshake::{self, SocketName, Sockets, Unready};
 use super::pump::Pump;
 use super::queue::{Blame, Loss, Stranded};
 use super::state::{End, Event, Interruption};
-use crate::base::fault::Fault;
+use crate::base::effect::Effect;
+use crate::base::fault::{Fault, request};
 
 const REDIAL: Backoff = Backoff::new(Duration::from_millis(5), Duration::from_millis(500));
 /// How long requests wait for a server that refuses connections and has no replica to take over.
 const NO_SUCCESSOR_PATIENCE: Duration = Duration::from_millis(500);
+/// And for one that has no connection left, which is enough for pools to give up their idle ones.
+const FULL_PATIENCE: Duration = Duration::from_millis(1500);
 /// A socket that lasted this long was healthy, and the next may be dialled without a pause.
 const STABLE_AFTER: Duration = Duration::from_millis(500);
 /// A server that had been silent for this long when its socket ended may have been stuck in one of the requests.
@@ -137,6 +140,7 @@ fn patience(connection: &Connection, unready: &Unready) -> Duration {
         Some(group) if group.replicas.is_empty() && unready.is_refused() => {
             hold_timeout.min(NO_SUCCESSOR_PATIENCE)
         }
+        Some(_) if matches!(unready, Unready::Full(_)) => hold_timeout.min(FULL_PATIENCE),
         Some(_) => hold_timeout,
     }
 }
@@ -157,8 +161,9 @@ async fn serve(connection: &Rc<Connection>, sockets: Sockets) -> (End, Duration)
     if connection.is_down() && !connection.is_observed() {
         tracing::info!(cause = connection.describe("connected"), "a backend is available again");
     }
-    connection.change_state(Event::Opened { server_id: sockets.server_id });
-    if let Some(observer) = &connection.observer {
+    let SocketName { id, filter: (filter, value) } = sockets.name.clone();
+    connection.change_state(Event::Opened { server_id: id });
+    if let Some(observer) = connection.observer.as_ref().filter(|_| connection.is_owned.get()) {
         observer.connected(connection);
     }
     let mut pump = Pump::new(connection, sockets);
@@ -168,11 +173,15 @@ async fn serve(connection: &Rc<Connection>, sockets: Sockets) -> (End, Duration)
     if !connection.is_idle() && !connection.is_blocking() {
         pump.stream().discard_unsent_on_close();
     }
+    if connection.queue.borrow().sent().any(Effect::writes) {
+        let kill = request!("CLIENT", "KILL", "ID", id.to_string(), filter, value);
+        connection.context.lost_sockets.add(connection.group, kill);
+    }
     gauge.sub(count);
     connection.change_state(Event::Redial);
     connection.losses.update(|losses| losses + 1);
     if let Some(observer) = connection.observer.as_ref().filter(|_| connection.is_owned.get()) {
-        observer.missed();
+        observer.lost(connection);
     }
     (end, if connection.is_blocking() { Duration::ZERO } else { pump.silence(connection) })
 }
@@ -180,7 +189,7 @@ async fn serve(connection: &Rc<Connection>, sockets: Sockets) -> (End, Duration)
 /// Names the setting by which the server closes a socket for the size of a reply, if it is up, has one, and was sent
 /// a read. Any of the reads could then be the cause, and would fail the writes behind it on the next socket too.
 async fn reply_limit(connection: &Connection) -> Option<&'static str> {
-    connection.queue.borrow().sent().find(|effect| !effect.writes() && !connection.is_observed())?;
+    connection.queue.borrow().sent().find(|effect| !effect.writes() && !connection.carries_pushes)?;
     let ask = async {
         handshake::connect_aside(connection).await.ok()?.call(&["CONFIG", "GET", "*client*"]).await.ok()
     };

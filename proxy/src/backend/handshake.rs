@@ -1,19 +1,30 @@
 //! Dials a server and logs in.
 
 use slotway_link::{self as link, Address, CallError, Info, InvalidAddress, Stream};
-use slotway_protocol::{Protocol, Value};
+use slotway_protocol::Value;
 use slotway_topology::access::{Role, group_user_name, user_name};
 
 use super::connection::{Connection, Spec};
 use crate::base::buffer::Buffer;
 use crate::base::version::Version;
 
+/// Ends the error for a server that takes no more connections.
+pub const FULL: &str = "has no connection left: it is at its maxclients";
+
 /// Sockets that are ready for requests, each with the bytes that arrived after the handshake.
 pub struct Sockets {
     pub main: (Stream, Buffer),
-    /// Carries the pushes of a RESP2 connection.
+    /// Carries the pushes, if the observer wants them apart.
     pub side: Option<(Stream, Buffer)>,
-    pub server_id: i64,
+    pub name: SocketName,
+}
+
+/// How a server knows a socket.
+#[derive(Clone)]
+pub struct SocketName {
+    pub id: i64,
+    /// A filter for CLIENT KILL, by which another server's socket with the same id is spared.
+    pub filter: (&'static str, String),
 }
 
 /// Why a server cannot be used yet.
@@ -37,6 +48,8 @@ pub enum Unready {
     /// It runs a script, and says this to every request.
     #[error("{0}")]
     Busy(String),
+    #[error("{0} {FULL}")]
+    Full(Address),
     #[error("cannot use {0}: {1}")]
     Failed(Address, CallError),
 }
@@ -59,11 +72,13 @@ fn address(connection: &Connection) -> Result<Address, Unready> {
 
 pub async fn connect(connection: &Connection) -> Result<Sockets, Unready> {
     let address = address(connection)?;
-    let needs_side = connection.is_observed() && connection.spec.protocol == Protocol::Resp2;
+    let needs_side = connection.observer.as_ref().is_some_and(|observer| observer.has_side_socket());
     let side = if needs_side { Some(log_in(connection, &address, Spec::LISTENING).await?) } else { None };
-    let (mut main, server_id) = log_in(connection, &address, connection.spec).await?;
-    let side_id = side.as_ref().map(|(_, id)| *id);
-    if let Some(setup) = connection.observer.as_ref().and_then(|observer| observer.setup(side_id)) {
+    let (mut main, name) = log_in(connection, &address, connection.spec).await?;
+    let side_id = side.as_ref().map(|(_, name)| name.id);
+    let version =
+        connection.context.versions.borrow().get(&connection.group).copied().unwrap_or(Version::OLDEST);
+    if let Some(setup) = connection.observer.as_ref().and_then(|observer| observer.setup(version, side_id)) {
         let args: Vec<_> = setup.view().args().collect();
         main.call(&args).await.map_err(|error| unready(&address, error))?;
     }
@@ -71,7 +86,7 @@ pub async fn connect(connection: &Connection) -> Result<Sockets, Unready> {
         let (stream, input) = socket.into_parts();
         (stream, Buffer::from_slice(&input))
     };
-    Ok(Sockets { main: parts(main), side: side.map(|(socket, _)| parts(socket)), server_id })
+    Ok(Sockets { main: parts(main), side: side.map(|(socket, _)| parts(socket)), name })
 }
 
 /// Another socket to the server of `connection`, for questions that cannot wait behind its requests.
@@ -83,16 +98,16 @@ fn unready(address: &Address, error: CallError) -> Unready {
     match error {
         _ if error.has_code("WRONGPASS") => Unready::NotAdmitted(address.clone()),
         _ if error.has_code("BUSY") => Unready::Busy(error.to_string()),
+        _ if error.to_string().contains("ERR max number of clients") => Unready::Full(address.clone()),
         _ => Unready::Failed(address.clone(), error),
     }
 }
 
-/// Returns the socket and the server's id for it.
 async fn log_in(
     connection: &Connection,
     address: &Address,
     spec: Spec,
-) -> Result<(link::Connection, i64), Unready> {
+) -> Result<(link::Connection, SocketName), Unready> {
     let (thread, failed) = (&connection.context.thread, |error| unready(address, error));
     let (process, timeout) = (&thread.process, thread.config().connect_timeout.0);
     let mut socket = process.tls.backend.connect(address, None, timeout).await.map_err(failed)?;
@@ -106,10 +121,15 @@ async fn log_in(
     commands.extend([vec!["HELLO", &protocol, "AUTH", &user, secret], vec!["PING"]]);
     commands.extend((spec.database != 0).then(|| vec!["SELECT", &database]));
     commands.extend(spec.no_touch.then(|| vec!["CLIENT", "NO-TOUCH", "ON"]));
+    commands.push(vec!["CLIENT", "INFO"]);
     let is_refusal = |reply: &Value| {
         reply.as_error().is_some_and(|error| !error.starts_with(b"BUSY ") && !error.starts_with(b"MISCONF "))
     };
-    let replies = socket.pipeline_until(&commands, is_refusal).await.map_err(failed)?;
+    let mut replies = socket.pipeline_until(&commands, is_refusal).await.map_err(failed)?;
+    let about_socket = (replies.len() == commands.len()).then(|| replies.pop()).flatten();
+    let mut fields = about_socket.as_ref().and_then(Value::as_str).unwrap_or_default().split(' ');
+    let seen_address = fields.find_map(|field| field.strip_prefix("addr="));
+    let filter = seen_address.map_or_else(|| ("USER", user.clone()), |address| ("ADDR", address.into()));
     let mut replies = replies.into_iter().map(CallError::check);
     if group_user.is_some() {
         replies.next().expect("AUTH was sent").map_err(|error| match error.has_code("WRONGPASS") {
@@ -144,10 +164,10 @@ async fn log_in(
         connection.context.versions.borrow_mut().insert(connection.group, version);
     } else {
         // It may have restarted empty since it was found fresh.
-        let info = socket.call(&["INFO", "replication"]).await.map_err(failed)?;
-        if Info::new(info.as_bytes().unwrap_or_default()).field("master_link_status") != Some("up") {
+        let info = Info::fetch_replication(&mut socket).await.map_err(failed)?;
+        if info.field("master_link_status") != Some("up") {
             return Err(Unready::NotInSync(address.clone()));
         }
     }
-    Ok((socket, id))
+    Ok((socket, SocketName { id, filter }))
 }

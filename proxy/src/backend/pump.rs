@@ -12,6 +12,7 @@ use tokio::io::AsyncWrite;
 use super::busy;
 use super::connection::Connection;
 use super::handshake::Sockets;
+use super::keepalive::Keepalive;
 use super::queue::Answered;
 use super::reader::Reader;
 use super::state::End;
@@ -30,6 +31,7 @@ pub struct Pump {
     main: Reader,
     side: Option<Reader>,
     watchdog: Watchdog,
+    keepalive: Keepalive,
     stopwatch: Stopwatch,
     /// Runs while the socket is stalled behind a script.
     refusing: Option<Pin<Box<dyn Future<Output = ()>>>>,
@@ -38,10 +40,12 @@ pub struct Pump {
 impl Pump {
     pub fn new(connection: &Connection, sockets: Sockets) -> Self {
         let thread = &connection.context.thread;
+        connection.find_zone(&connection.context.gate.routes());
         Self {
             main: Reader::new(sockets.main),
             side: sockets.side.map(Reader::new),
             watchdog: Watchdog::new(thread.config().backend_timeout.0, thread.tally.tick()),
+            keepalive: Keepalive::new(thread.tally.now_us()),
             stopwatch: Stopwatch::default(),
             refusing: None,
         }
@@ -71,10 +75,10 @@ impl Pump {
         let now_us = connection.context.thread.tally.tick();
         // Reading comes first: if the server has closed an idle socket, nothing is sent into it and nothing is left
         // in doubt.
-        let has_read = self.main.read(context, connection, |reply| answer(connection, reply))?;
         if let Some(side) = &mut self.side {
             side.read(context, connection, |it| notice(connection, it).then_some(()).ok_or_else(unasked))?;
         }
+        let has_read = self.main.read(context, connection, |reply| answer(connection, reply))?;
         if let Poll::Ready(end) = connection.poll_end() {
             return Err(end);
         }
@@ -84,20 +88,24 @@ impl Pump {
         self.watchdog.poll(context, connection)?;
         let may_be_stalled =
             connection.queue.borrow().has_slow_requests() && self.watchdog.silence(now_us) >= STALL;
-        if !(may_be_stalled && self.hold_back(context, connection)) {
+        if !(self.keepalive.holds_back(connection, now_us)
+            || may_be_stalled && self.hold_back(context, connection))
+        {
             self.refusing = None;
             self.stopwatch.update(connection);
             let backend_timeout = || connection.context.thread.config().backend_timeout.0;
             connection.queue.borrow_mut().seal(connection.copies.get(), backend_timeout);
         }
-        self.write(context, connection, now_us)
+        self.write(context, connection, now_us)?;
+        let sockets = (&mut self.main.stream, self.side.as_mut().map(|side| &mut side.stream));
+        self.keepalive.poll(context, connection, now_us, sockets)
     }
 
     /// Returns whether new requests have to stay in the queue.
     #[cold]
     fn hold_back(&mut self, context: &mut Context<'_>, connection: &Rc<Connection>) -> bool {
         let has_sent = |kind: fn(Effect) -> bool| connection.queue.borrow().sent().any(kind);
-        if self.refusing.is_none() && !connection.is_observed() && has_sent(Effect::needs_echo) {
+        if self.refusing.is_none() && !connection.carries_pushes && has_sent(Effect::needs_echo) {
             self.refusing =
                 Some(Box::pin(busy::refuse_behind_script(connection.clone(), self.silence(connection))));
         }
@@ -124,6 +132,7 @@ impl Pump {
                 both => stream.poll_write_vectored(context, &both.map(IoSlice::new)),
             };
             let Poll::Ready(written) = written.map_err(End::broken)? else { break };
+            connection.count_bytes(written);
             allowed_bytes = allowed_bytes.saturating_sub(written);
             if queue.mark_written(written) {
                 self.watchdog.note_progress(now_us);
@@ -143,8 +152,13 @@ fn notice(connection: &Connection, message: &[u8]) -> bool {
 
 #[inline]
 fn answer(connection: &Rc<Connection>, reply: &[u8]) -> Result<(), End> {
-    if notice(connection, reply) {
-        return Ok(());
+    if connection.is_observed() {
+        if connection.carries_pushes && notice(connection, reply) {
+            return Ok(());
+        }
+        if !connection.carries_pushes && reply[0] == b'>' {
+            return Err(End::broken("the server has lost the socket for its pushes"));
+        }
     }
     if reply[0] == b'-' {
         if is_unfit(connection, reply) {

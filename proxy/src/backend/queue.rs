@@ -171,6 +171,14 @@ impl Queue {
         self.requests = request;
     }
 
+    /// Puts a read before all that is queued, none of which may be sealed, and lets only that be written.
+    pub fn send_first(&mut self, request: &[u8], waiter: Waiter) {
+        assert_eq!(self.sealed, 0);
+        self.requests = Buffer::from_slice(&[request, self.requests.as_slice()].concat());
+        self.waiters.push_front(Waiter { length: request.len(), ..waiter });
+        self.sealed = request.len();
+    }
+
     #[inline]
     fn count_in(&mut self, effect: Effect) {
         self.new_writes |= effect.writes();

@@ -52,14 +52,16 @@ impl Reader {
             let used = framer.cut(connection, input.as_slice(), &mut take)?;
             input.consume(used);
         }
-        for reads in 0..MAX_READS {
-            let (mut scanned, is_skipping) = (Ok(()), framer.skipping.is_some());
+        // Each message may go to thousands of clients.
+        for reads in 0..if connection.carries_pushes { 1 } else { MAX_READS } {
+            let (mut scanned, is_skipping, held_bytes) = (Ok(()), framer.skipping.is_some(), input.len());
             let read = input.poll_read(
                 context,
                 stream,
                 &connection.context.thread.scratch,
                 framer.scanner.needed_bytes(),
                 |bytes| {
+                    connection.count_bytes(bytes.len() - held_bytes);
                     let used = if is_skipping { Ok(0) } else { framer.cut(connection, bytes, &mut take) };
                     used.unwrap_or_else(|end| {
                         scanned = Err(end);
@@ -106,7 +108,7 @@ impl Framer {
     #[cold]
     fn begin_skipping(&mut self, connection: &Connection, input: &mut Buffer) -> Result<(), End> {
         // A message answers no request, so no error can stand in for it. And a line has no length to skip.
-        let may_skip = !connection.is_observed() && self.awaiting_echo.is_none();
+        let may_skip = !connection.carries_pushes && self.awaiting_echo.is_none();
         let Some((count, ends)) =
             may_skip.then(|| self.scanner.discard(input.as_slice())).filter(|it| it.0 > 0)
         else {
@@ -160,7 +162,7 @@ impl Framer {
             };
             let (reply, after) = rest.split_at(length);
             if length >= LARGE_BYTES
-                && !connection.is_observed()
+                && !connection.carries_pushes
                 && !reply::is_error(reply)
                 && let Some((recipient, ticket)) = connection.queue.borrow_mut().take_direct()
             {

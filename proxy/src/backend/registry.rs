@@ -21,8 +21,8 @@ pub struct OwnedConnection(Rc<Connection>);
 
 impl Registry {
     pub fn new(thread: Rc<Thread>, gate: Rc<Gate>) -> Self {
-        let (echo, versions, connections) = Default::default();
-        Self { context: Context { thread, gate, echo, versions }, connections }
+        let (echo, lost_sockets, versions, connections) = Default::default();
+        Self { context: Context { thread, gate, echo, lost_sockets, versions }, connections }
     }
 
     pub(super) fn start(

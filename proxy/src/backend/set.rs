@@ -3,13 +3,14 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::try_join_all;
 use hashbrown::HashMap;
 
 use super::connection::{Connection, Observer, ReplicaTarget, Spec};
 use super::registry::{OwnedConnection, Registry};
+use crate::base::effect::Effect;
+use crate::base::fault::{Fault, request};
 
 pub struct ConnectionSet {
     registry: Rc<Registry>,
@@ -78,21 +79,18 @@ impl ConnectionSet {
         existing.map(|connection| Rc::clone(connection)).collect()
     }
 
-    /// Waits until each started connection is set up, or its group is down or has been silent for `patience`. Such a
-    /// group has nothing to report, and its connection is set up before it is used.
-    pub async fn set_up(&self, patience: Duration) {
-        let health = &self.registry.context.thread.process.health;
-        let waiting = self.started().into_iter().filter(|connection| !connection.is_open());
-        join_all(waiting.map(|it| health.unless_silent(it.group, patience, it.drained()))).await;
+    /// Waits until each started connection is set up and has read what its server had sent, or says why one is not.
+    pub async fn set_up(&self) -> Result<(), Fault> {
+        let ping = async |connection: Rc<Connection>| {
+            let answer = connection.call(&request!("PING"), Effect::Read);
+            connection.unless_out_of_service(async { answer.await.map(drop) }).await
+        };
+        try_join_all(self.started().into_iter().map(ping)).await.map(drop)
     }
 
     pub(super) fn follow(&self, keys_moved: bool) {
         self.cover();
-        let Some(observer) = &self.observer else { return };
-        observer.followed();
-        if keys_moved {
-            observer.missed();
-        }
+        self.observer.iter().filter(|_| keys_moved).for_each(|observer| observer.missed());
     }
 
     fn cover(&self) {

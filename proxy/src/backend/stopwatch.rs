@@ -17,6 +17,7 @@ impl Stopwatch {
     pub(super) fn update(&mut self, connection: &Connection) {
         let (tally, mut queue) = (&connection.context.thread.tally, connection.queue.borrow_mut());
         let mut answered = queue.take_answered().min(self.unanswered);
+        let has_answered = answered > 0;
         self.unanswered -= answered;
         while answered > 0 {
             let (sent_at_us, left) = &mut self.batches[0];
@@ -33,6 +34,9 @@ impl Stopwatch {
         if queue.len() > self.unanswered {
             self.batches.push_back((tally.now_us(), queue.len() - self.unanswered));
             self.unanswered = queue.len();
+        }
+        if connection.replica.is_none() && !connection.is_blocking() {
+            tally.note_primary(connection.group, has_answered, self.batches.front().map(|batch| batch.0));
         }
     }
 }

@@ -25,13 +25,22 @@ pub trait Recipient {
 
     /// [`Self::deliver`] without a copy.
     fn deliver_large(self: Rc<Self>, ticket: Ticket, reply: Buffer);
+
+    /// The same for all recipients that pass replies on to one client.
+    fn id(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
 }
+
+type Callback = dyn FnOnce(&[u8]);
 
 pub enum ReplyTarget {
     Recipient(Rc<dyn Recipient>, Ticket),
     Call(oneshot::Sender<Outcome>),
     /// Is dropped once every earlier request on its connection has ended, however that was.
     Drain(#[expect(dead_code, reason = "its receiver waits for the drop")] oneshot::Sender<()>),
+    /// Is called with the server's reply, before the next is read. It must not use the connection.
+    OnReply(Box<Callback>),
     Nobody,
 }
 
@@ -42,6 +51,10 @@ impl ReplyTarget {
         (Self::Call(sender), async { receiver.await.expect("a connection answers or fails every request") })
     }
 
+    pub fn on_reply(take: impl FnOnce(&[u8]) + 'static) -> Self {
+        Self::OnReply(Box::new(take))
+    }
+
     /// Whether a client waits for the reply.
     pub(super) fn is_awaited(&self) -> bool {
         matches!(self, Self::Recipient(..) | Self::Call(_))
@@ -49,7 +62,7 @@ impl ReplyTarget {
 
     /// The same for all requests of one recipient.
     pub(super) fn recipient_id(&self) -> Option<usize> {
-        if let Self::Recipient(recipient, _) = self { Some(Rc::as_ptr(recipient).addr()) } else { None }
+        if let Self::Recipient(recipient, _) = self { Some(recipient.id()) } else { None }
     }
 
     #[inline(always)]
@@ -57,6 +70,7 @@ impl ReplyTarget {
         match self {
             Self::Recipient(recipient, ticket) => recipient.deliver(ticket, reply),
             Self::Call(sender) => drop(sender.send(Ok(reply.to_vec()))),
+            Self::OnReply(take) => take(reply),
             Self::Drain(_) | Self::Nobody => {}
         }
     }
@@ -64,6 +78,7 @@ impl ReplyTarget {
     pub(super) fn fail(self, fault: &Fault) {
         match self {
             Self::Call(sender) => drop(sender.send(Err(fault.clone()))),
+            Self::OnReply(_) => {}
             target => target.deliver(&fault.reply()),
         }
     }

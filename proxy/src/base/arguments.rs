@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use slotway_protocol::command::{self, Command};
 use slotway_protocol::number::parse_i64;
-use slotway_protocol::{Request, encode};
+use slotway_protocol::{Request, encode, reply};
 use slotway_topology::DATABASE_COUNT;
 
 use super::fault::{Fault, build};
@@ -68,6 +69,11 @@ pub fn label(text: &[u8], what: &str) -> Result<String, Fault> {
 pub fn subcommand_syntax(request: Request<'_>) -> Fault {
     let hint = format!("'. Try {} HELP.", String::from_utf8_lossy(request.arg(0)).to_ascii_uppercase());
     Fault::quoting("ERR unknown subcommand or wrong number of arguments for '", request.arg(1), &hint)
+}
+
+/// The command that an encoded request is for, if it is in our table.
+pub fn command_of(request: &[u8]) -> Option<&'static Command> {
+    command::lookup(reply::string(reply::elements(request)?.next()?)?)
 }
 
 /// `request` with other arguments at some positions.

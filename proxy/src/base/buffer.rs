@@ -248,6 +248,11 @@ impl ByteQueue {
         }
     }
 
+    pub fn take_all(&mut self) -> Vec<u8> {
+        let Self { sealed, tail, .. } = std::mem::take(self);
+        Vec::from_iter(sealed.iter().chain([&tail]).map(Buffer::as_slice)).concat()
+    }
+
     pub fn shrink(&mut self) {
         self.sealed.shrink_to_fit();
         self.tail.shrink();

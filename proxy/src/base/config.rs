@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use slotway_link::http::Url;
 use slotway_link::units::{Duration, Size};
 use slotway_link::{Address, ClientCertificates, Secret, Tls, TlsFiles, TlsSettings};
@@ -22,6 +22,13 @@ const RELOADABLE: &[&str] = &[
     "client_buffer_limit",
     "subscriber_buffer_limit",
     "total_buffer_limit",
+    "tracking_table_limit",
+    "cache_prefixes",
+    "cache_hot_keys_above",
+    "cache_limit",
+    "overload_delay",
+    "script_timeout",
+    "script_memory_limit",
     "allow_unprotected",
     "shutdown_delay",
     "shutdown_timeout",
@@ -29,7 +36,7 @@ const RELOADABLE: &[&str] = &[
 
 /// A proxy's settings.
 #[derive(Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, remote = "Self")]
 #[non_exhaustive]
 pub struct Config {
     /// Where clients connect.
@@ -44,13 +51,19 @@ pub struct Config {
     pub dashboard: Vec<Url>,
     /// What is sent to the dashboards as a token.
     pub dashboard_token: Option<Secret>,
+    /// The zone that it runs in. Reads that may go to replicas stay there if they can.
+    pub zone: Option<String>,
     /// How many threads serve clients. By default, one for each core.
     pub threads: Option<NonZeroUsize>,
     /// What clients must give to AUTH.
     pub password: Option<Secret>,
     /// Whether to listen beyond loopback although clients need neither a password nor a certificate.
     pub allow_unprotected: bool,
+    /// Whether writes over several slots are refused. If not, they are atomic unless the setting says `spread`.
+    #[serde(skip)]
     pub cross_slot: CrossSlot,
+    #[serde(rename = "cross_slot")]
+    cross_slot_setting: CrossSlotMode,
     /// How long a group may stay silent while it owes a reply.
     pub backend_timeout: Duration,
     /// How long connecting and logging in to a server may take.
@@ -58,12 +71,28 @@ pub struct Config {
     /// How long a request that has not been sent waits for its group.
     pub hold_timeout: Duration,
     pub max_clients: usize,
+    /// How many connections each thread may lend to single clients, for each group.
+    pub backend_pool_size: usize,
     /// The most that one client may have waiting, in requests and replies together.
     pub client_buffer_limit: Size,
     /// The most that may wait for a client that is sent messages it did not ask for one by one.
     pub subscriber_buffer_limit: Size,
     /// The most that all buffers may hold together. Past it, the client that holds most is dropped.
     pub total_buffer_limit: Size,
+    /// The most that the table of which client caches which key may take. Past it, random keys are invalidated.
+    pub tracking_table_limit: Size,
+    /// Reads of keys that start with one of these are cached.
+    pub cache_prefixes: Vec<String>,
+    /// So are reads of any key that gets more requests a second than this, unless it is 0.
+    pub cache_hot_keys_above: u64,
+    /// The most that this cache may take.
+    pub cache_limit: Size,
+    /// When requests wait this long for a thread's attention, it sheds its newest clients. With `0s` it never does.
+    pub overload_delay: Duration,
+    /// How long a script may run that the proxy runs itself.
+    pub script_timeout: Duration,
+    /// The most memory that such a script may take.
+    pub script_memory_limit: Size,
     /// Whether a busy thread may pause for a moment, to serve more requests at once.
     pub adaptive_batching: bool,
     /// Whether to replace a proxy that runs on the same address, keeping its ports and its clients.
@@ -95,19 +124,44 @@ pub struct Config {
     pub dashboard_key_file: Option<PathBuf>,
 }
 
-/// What becomes of a write that spans slots and so cannot be atomic.
+/// What becomes of a write that spans slots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum CrossSlot {
-    /// It runs, group by group.
+    /// It runs.
     #[default]
     Spread,
     /// It gets a CROSSSLOT error.
     Refuse,
 }
 
+/// The values of the setting `cross_slot`. [`CrossSlot`] is public and exhaustive, so it cannot have a third.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum CrossSlotMode {
+    /// It is all or nothing, and no client sees half of it.
+    Atomic,
+    /// It runs, group by group.
+    Spread,
+    Refuse,
+}
+
+impl<'de> Deserialize<'de> for Config {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut config = Self::deserialize(deserializer)?;
+        if config.cross_slot_setting == CrossSlotMode::Refuse {
+            (config.cross_slot, config.cross_slot_setting) = (CrossSlot::Refuse, CrossSlotMode::Spread);
+        }
+        Ok(config)
+    }
+}
+
 impl Default for Config {
     fn default() -> Self {
+        // The rest of a container's memory is for the clients' own state, and for the kernel's buffers.
+        let container_bytes = super::container::memory_limit_bytes().unwrap_or(usize::MAX);
+        let within =
+            |bytes: usize, parts: usize| Size(bytes.min((container_bytes / parts).max(MIN_BUFFER_BYTES)));
         Self {
             listen: Address::loopback(19000),
             cluster_listen: None,
@@ -115,17 +169,27 @@ impl Default for Config {
             announce_host: None,
             dashboard: vec![Url::from(Address::loopback(18080))],
             dashboard_token: None,
+            zone: None,
             threads: None,
             password: None,
             allow_unprotected: false,
             cross_slot: CrossSlot::default(),
+            cross_slot_setting: CrossSlotMode::Atomic,
             backend_timeout: Duration::from_secs(10),
             connect_timeout: Duration::from_secs(1),
             hold_timeout: Duration::from_secs(10),
-            max_clients: 50_000,
+            max_clients: 120_000,
+            backend_pool_size: 128,
             client_buffer_limit: Size(1 << 30),
             subscriber_buffer_limit: Size(32 << 20),
-            total_buffer_limit: Size(4 << 30),
+            total_buffer_limit: within(4 << 30, 2),
+            tracking_table_limit: within(256 << 20, 16),
+            cache_prefixes: Vec::new(),
+            cache_hot_keys_above: 0,
+            cache_limit: within(64 << 20, 16),
+            overload_delay: Duration::from_millis(100),
+            script_timeout: Duration::from_secs(30),
+            script_memory_limit: within(256 << 20, 16),
             adaptive_batching: true,
             takeover: false,
             shutdown_delay: Duration::from_secs(0),
@@ -157,6 +221,20 @@ impl Config {
         RELOADABLE.contains(&key) || self.tls().can_reload(&new.tls(), key)
     }
 
+    /// The mode in force, given whether every live proxy `respects_locks`.
+    #[inline]
+    pub(crate) fn cross_slot_mode(&self, respects_locks: bool) -> CrossSlotMode {
+        match self.cross_slot_setting {
+            _ if self.cross_slot == CrossSlot::Refuse => CrossSlotMode::Refuse,
+            CrossSlotMode::Atomic if !respects_locks => CrossSlotMode::Spread,
+            mode => mode,
+        }
+    }
+
+    pub(crate) fn caches_hot_keys(&self) -> bool {
+        !self.cache_prefixes.is_empty() || self.cache_hot_keys_above > 0
+    }
+
     pub(crate) fn tls(&self) -> TlsSettings {
         TlsSettings {
             own: TlsFiles::new(&self.tls_ca_file, &self.tls_cert_file, &self.tls_key_file),
@@ -177,9 +255,11 @@ impl Config {
     }
 
     pub(crate) fn validate(&self) -> Result<(), String> {
-        for (name, timeout) in
-            [("backend_timeout", self.backend_timeout), ("connect_timeout", self.connect_timeout)]
-        {
+        for (name, timeout) in [
+            ("backend_timeout", self.backend_timeout),
+            ("connect_timeout", self.connect_timeout),
+            ("script_timeout", self.script_timeout),
+        ] {
             if timeout.0.is_zero() {
                 return Err(format!("{name} must be longer than zero"));
             }
@@ -188,13 +268,23 @@ impl Config {
             ("client_buffer_limit", self.client_buffer_limit),
             ("subscriber_buffer_limit", self.subscriber_buffer_limit),
             ("total_buffer_limit", self.total_buffer_limit),
+            ("tracking_table_limit", self.tracking_table_limit),
+            ("cache_limit", self.cache_limit),
+            ("script_memory_limit", self.script_memory_limit),
         ] {
             if limit.0 < MIN_BUFFER_BYTES {
                 return Err(format!("{name} is {limit}, and must be at least {}", Size(MIN_BUFFER_BYTES)));
             }
         }
+        if self.caches_hot_keys() && self.cross_slot_mode(true) != CrossSlotMode::Atomic {
+            return Err("cache_prefixes and cache_hot_keys_above need cross_slot = \"atomic\"".into());
+        }
+        self.zone.as_deref().map(slotway_topology::policy::check_zone).transpose()?;
         if self.max_clients == 0 {
             return Err("max_clients must be at least 1".into());
+        }
+        if self.backend_pool_size == 0 {
+            return Err("backend_pool_size must be at least 1".into());
         }
         if self.dashboard.is_empty() {
             return Err("dashboard must name at least one URL".into());

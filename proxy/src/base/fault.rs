@@ -10,7 +10,7 @@ const IN_DOUBT: &str = "ERR outcome unknown: ";
 
 /// Starts every error for a request that reached no server in time.
 const UNAVAILABLE: &str = "CLUSTERDOWN ";
-pub const ABORTED: &str = "EXECABORT Transaction discarded because of: ";
+const ABORTED: &str = "EXECABORT Transaction discarded because of: ";
 const NOT_AVAILABLE: &str = "is not available through Slotway";
 
 pub const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
@@ -90,6 +90,11 @@ impl Fault {
         Self::in_doubt(format_args!("only some groups ran the command: {}", self.cause()))
     }
 
+    /// For a request that changes no data of a client's, even if it has run.
+    pub fn without_effect(self) -> Self {
+        if self.may_have_run() { Self::unavailable(self.cause()) } else { self }
+    }
+
     pub fn may_have_run(&self) -> bool {
         self.message.starts_with(IN_DOUBT.as_bytes())
     }
@@ -103,6 +108,26 @@ impl Fault {
     pub fn is_outage(&self) -> bool {
         let cause = self.message.strip_prefix(ABORTED.as_bytes()).unwrap_or(&self.message);
         cause.starts_with(UNAVAILABLE.as_bytes()) && cause != Self::slots_moved().message
+    }
+
+    /// Whether a server was out of reach or out of order, so that the same request may succeed later.
+    pub fn may_pass(&self) -> bool {
+        let codes =
+            [UNAVAILABLE, IN_DOUBT, "BUSY ", "LOADING ", "MISCONF ", "NOREPLICAS ", "OOM ", "READONLY "];
+        let cause = self.clone().without_abort().message;
+        codes.iter().any(|code| cause.starts_with(code.as_bytes()))
+    }
+
+    /// Whether a server was over its maxmemory.
+    pub fn is_out_of_memory(&self) -> bool {
+        self.clone().without_abort().message.starts_with(b"OOM ")
+    }
+
+    /// The cause for which a server discarded a transaction, for a client that sent no EXEC.
+    pub fn without_abort(self) -> Self {
+        let Some(cause) = self.message.strip_prefix(ABORTED.as_bytes()) else { return self };
+        let has_code = cause.iter().take_while(|&&byte| byte != b' ').all(u8::is_ascii_uppercase);
+        Self::new([if has_code { "" } else { "ERR " }.as_bytes(), cause].concat())
     }
 
     /// The refusal of a command that works on one Redis and not here.

@@ -70,6 +70,11 @@ impl Accounts {
         self.0.get(name)
     }
 
+    /// The user with this id or, if it has been deleted, one that may do nothing.
+    pub fn by_id(&self, id: u64) -> Arc<Account> {
+        self.all().find(|it| it.id == id).cloned().unwrap_or_else(|| Account::new(id, User::new(b"", false)))
+    }
+
     pub fn default_user(&self) -> &Arc<Account> {
         self.get(DEFAULT_USER).expect("there is always a default user")
     }

@@ -39,6 +39,8 @@ pub struct Delay {
     since: Cell<Option<u32>>,
     listed: Cell<bool>,
     overdue: Cell<bool>,
+    /// Whether it waits in a [`super::paced_flush::PacedFlush`].
+    pub(super) has_turn: Cell<bool>,
 }
 
 impl Delay {

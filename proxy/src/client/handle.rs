@@ -3,17 +3,22 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::os::fd::RawFd;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Poll, Waker};
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
-use slotway_protocol::Protocol;
 use slotway_protocol::command::Command;
+use slotway_protocol::{OwnedRequest, Protocol, Request};
 
 use super::Clients;
 use super::delayed_flush::{Delay, Flushable};
 use super::login::Login;
+use super::presence::Presence;
 use super::replies::Replies;
+use super::tenant::Seat;
 use super::writes::Writes;
 use crate::backend::{Recipient, Ticket};
 use crate::base::buffer::Buffer;
@@ -45,6 +50,16 @@ pub enum Limit {
     Client,
     Subscriber,
     Total,
+    User,
+}
+
+/// Why a client's next request has not started.
+#[derive(Clone, Copy)]
+pub enum Wait {
+    /// It has been paid for, and its user's rate allows it then.
+    ForTurn(Instant),
+    /// Its thread is overloaded. It and those that came with it are refused then.
+    ForRoom(Instant),
 }
 
 /// Why a blocked command should stop waiting.
@@ -86,12 +101,19 @@ impl Profile {
 
 pub struct Client {
     pub id: u64,
+    /// Orders the thread's clients by age.
+    pub serial: u64,
     pub peer: SocketAddr,
     pub local: SocketAddr,
     pub port: Port,
     pub thread: Rc<Thread>,
     pub clients: Rc<Clients>,
     pub login: Login,
+    /// Set while it is logged in.
+    pub(super) seat: RefCell<Option<Seat>>,
+    pub wait: Cell<Option<Wait>>,
+    /// Whether its latest request with keys was refused for overload.
+    pub was_shed: Cell<bool>,
     pub profile: RefCell<Profile>,
     pub writes: Writes,
     /// By [`Thread::now_seconds`].
@@ -106,6 +128,14 @@ pub struct Client {
     pub limit_bytes: Cell<usize>,
     /// The request with which a wait that was cut short by the proxy's stopping can go on elsewhere.
     pub unfinished: Cell<Option<Box<[u8]>>>,
+    /// When that wait began.
+    pub blocked_since_ns: Cell<Option<u64>>,
+    /// A request that has to [start again](Self::start_again), before any other.
+    pub repeated: Cell<Option<Box<OwnedRequest>>>,
+    /// How long the running command has waited for its slots, if it has locked any.
+    pub lock_wait_us: Cell<Option<u32>>,
+    /// For [`Presence`]. The client's task owns the socket.
+    pub socket: Cell<RawFd>,
     pub replies: RefCell<Replies>,
     pub delay: Delay,
     pub window: Cell<usize>,
@@ -118,6 +148,7 @@ pub struct Client {
     /// Messages that must follow the reply of the command that is running.
     deferred: RefCell<Option<Buffer>>,
     blocked: Cell<bool>,
+    presence: RefCell<Option<Arc<Presence>>>,
     unblock: Cell<Option<Unblock>>,
     gone: Cell<bool>,
     closed: Cell<bool>,
@@ -128,6 +159,10 @@ impl Client {
         let thread = &clients.thread;
         Self {
             id,
+            serial: clients.next_serial(),
+            seat: RefCell::default(),
+            wait: Cell::new(None),
+            was_shed: Cell::new(false),
             peer,
             local,
             port,
@@ -138,12 +173,16 @@ impl Client {
             writes: Writes::default(),
             created_at: thread.now_seconds(),
             active_at: Cell::new(thread.now_seconds()),
+            repeated: Cell::new(None),
+            lock_wait_us: Cell::new(None),
             seen: batching::Seen::default(),
             last_command: Cell::new(None),
             queued: Cell::new(None),
             input_bytes: Cell::new(0),
             limit_bytes: Cell::new(thread.config().client_limit_bytes()),
             unfinished: Cell::new(None),
+            blocked_since_ns: Cell::new(None),
+            socket: Cell::new(-1),
             replies: RefCell::default(),
             delay: Delay::default(),
             window: Cell::new(FIRST_WINDOW),
@@ -153,6 +192,7 @@ impl Client {
             waker: Cell::new(None),
             deferred: RefCell::new(None),
             blocked: Cell::new(false),
+            presence: RefCell::new(None),
             unblock: Cell::new(None),
             gone: Cell::new(false),
             closed: Cell::new(false),
@@ -184,6 +224,29 @@ impl Client {
         self.fill(ticket, reply);
     }
 
+    /// Gives the request that has the place `ticket` to the slow path, unless a later one has started.
+    #[cold]
+    pub fn start_again(self: &Rc<Self>, ticket: Ticket, request: Request<'_>) -> bool {
+        let is_last = self.replies.borrow().next_place().0 == ticket.plus(1).0 && !self.clients.are_leaving();
+        if is_last {
+            self.repeated.set(Some(Box::new(request.to_owned())));
+            self.fill(ticket, b"");
+            self.wake();
+        }
+        is_last
+    }
+
+    /// Whether Redis's `timeout` applies to it now.
+    pub fn may_time_out(&self) -> bool {
+        let (profile, replies) = (self.profile.borrow(), self.replies.borrow());
+        let is_owed = replies.pending() > 0 || !replies.output.is_empty() || self.deferred.borrow().is_some();
+        !is_owed
+            && self.wait.get().is_none()
+            && !self.blocked.get()
+            && !profile.is_subscriber()
+            && !profile.monitoring
+    }
+
     /// Sends a message that answers no request.
     pub fn push(self: &Rc<Self>, message: &[u8]) {
         if self.closed.get() {
@@ -194,8 +257,12 @@ impl Client {
             None => self.replies.borrow_mut().push_message(message, &self.thread.tally),
         }
         self.active_at.set(self.thread.now_seconds());
-        if self.output_bytes() > self.thread.config().subscriber_buffer_limit.0 {
+        let output_bytes = self.output_bytes();
+        if output_bytes > self.thread.config().subscriber_buffer_limit.0 {
             return self.evict(Limit::Subscriber);
+        }
+        if output_bytes < FLUSH_BYTES.min(SMALL_CLIENT_BYTES) && self.replies.borrow().pending() == 0 {
+            return self.clients.paced_flush.add(self);
         }
         self.review_output();
     }
@@ -209,6 +276,17 @@ impl Client {
         if let Some(deferred) = self.deferred.take().filter(|deferred| !deferred.is_empty()) {
             self.push(deferred.as_slice());
         }
+    }
+
+    /// The messages that were held back. Later ones are not.
+    pub fn take_deferred(&self) -> Buffer {
+        self.deferred.take().unwrap_or_default()
+    }
+
+    /// The place in the order of replies that follows the reply to the request being sent.
+    pub fn after_current_request(&self) -> Ticket {
+        // On the slow path a reply takes its place only once it is there.
+        self.replies.borrow().next_place().plus(usize::from(self.deferred.borrow().is_some()))
     }
 
     /// The limit on a client that has not logged in is its own, and lower than any setting.
@@ -254,6 +332,7 @@ impl Client {
         if self.held_bytes() > self.limit_bytes.get() {
             self.evict(Limit::Client);
         }
+        self.charge_tenant();
         self.clients.enforce_total_limit();
     }
 
@@ -268,6 +347,7 @@ impl Client {
             Limit::Client => "client_buffer_limit",
             Limit::Subscriber => "subscriber_buffer_limit",
             Limit::Total => "total_buffer_limit",
+            Limit::User => "user_memory",
         };
         let (requests_bytes, replies_bytes) = (self.input_bytes.get(), self.output_bytes());
         tracing::warn!(client = %self.peer, limit, requests_bytes, replies_bytes, "dropped a client at a buffer limit");
@@ -280,6 +360,7 @@ impl Client {
         self.closed.set(true);
         self.replies.take();
         self.deferred.take();
+        self.seat.take();
         self.mark_gone();
     }
 
@@ -305,6 +386,7 @@ impl Client {
     /// Notes that the client has hung up, so nothing more should be taken for it.
     pub fn mark_gone(&self) {
         self.gone.set(true);
+        self.presence.borrow().iter().for_each(|presence| presence.mark_gone());
         self.wake();
     }
 
@@ -312,8 +394,19 @@ impl Client {
         self.gone.get()
     }
 
-    pub fn is_blocked(&self) -> bool {
+    /// Whether it is in a command that may go on for ever.
+    pub fn is_waiting(&self) -> bool {
         self.blocked.get()
+    }
+
+    /// Whether that command has found nothing to take, so that Redis would count it as blocked.
+    pub fn is_blocked(&self) -> bool {
+        self.blocked.get() && !self.presence.borrow().as_ref().is_some_and(|it| it.is_arriving())
+    }
+
+    /// Lets other threads ask after the client, until its next wait has ended.
+    pub fn show_presence(&self, is_arriving: bool) -> Arc<Presence> {
+        self.presence.borrow_mut().insert(Arc::new(Presence::new(self.socket.get(), is_arriving))).clone()
     }
 
     /// Runs a blocking command's wait. Meanwhile messages are delivered and the socket is watched.
@@ -323,6 +416,7 @@ impl Client {
         let outcome = wait.await;
         self.defer_pushes();
         self.blocked.set(false);
+        self.presence.take();
         self.unblock.set(None);
         outcome
     }

@@ -1,12 +1,14 @@
 //! Puts a client's replies back in the order of its requests.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 use slotway_protocol::reply::is_error;
 
 use crate::backend::Ticket;
 use crate::base::buffer::{Buffer, ByteQueue};
-use crate::metrics::{RequestStart, Tally};
+use crate::metrics::{RequestStart, Series, Tally};
 use crate::routing::Merge;
 
 /// A reply this long that arrives early gets its own allocation, which the output then takes over.
@@ -34,6 +36,8 @@ pub struct Replies {
     pub muted: bool,
     /// Of the request that is being started. The next place that is reserved takes it.
     pub start: RequestStart,
+    /// Where the replies are counted for the client's user.
+    pub(super) user: Option<Rc<RefCell<Series>>>,
     pending: VecDeque<Entry>,
     /// The ticket of the first pending entry.
     first: u32,
@@ -53,6 +57,15 @@ impl Replies {
     #[inline]
     pub fn held_bytes(&self) -> usize {
         self.output.len() + self.early_bytes + self.large_bytes
+    }
+
+    pub fn next_place(&self) -> Ticket {
+        Ticket(self.first).plus(self.pending.len())
+    }
+
+    /// Whether a reply before `place` has yet to reach the output.
+    pub fn owes_before(&self, place: Ticket) -> bool {
+        (1..=self.pending.len() as u32 + 1).contains(&place.0.wrapping_sub(self.first))
     }
 
     /// Takes the next place in the order.
@@ -111,7 +124,7 @@ impl Replies {
     fn count_arrival(&self, ticket: Ticket, reply: &[u8], tally: &Tally) -> usize {
         let index = ticket.0.wrapping_sub(self.first) as usize;
         if let Entry::Waiting(start) = self.pending[index] {
-            tally.finish(start, is_error(reply));
+            tally.finish(start, is_error(reply).then_some(reply), self.user.as_deref());
         }
         index
     }
@@ -173,7 +186,7 @@ impl Replies {
         if parts.clone().any(|part| part.is_none()) {
             return None;
         }
-        tally.finish(*began, parts.clone().flatten().any(is_error));
+        tally.finish(*began, parts.clone().flatten().find(|part| is_error(part)), self.user.as_deref());
         if !self.muted {
             self.output.append_with(|out| merge.apply(parts.flatten(), out));
         }

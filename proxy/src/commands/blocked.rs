@@ -1,4 +1,4 @@
-//! A request that is blocking on a server, and how to take it back.
+//! A request that has to block on a server, such as WAIT or a module's, and how to take it back.
 
 use std::future::pending;
 use std::pin::Pin;
@@ -22,8 +22,7 @@ pub struct Blocked {
 
 impl Blocked {
     /// Sends the `pieces`, of which the last blocks.
-    pub fn start(groups: &Groups, group: u16, pieces: &[&[u8]], effect: Effect) -> Self {
-        let connection = groups.borrow(group);
+    pub fn start(groups: &Groups, connection: Borrowed, pieces: &[&[u8]], effect: Effect) -> Self {
         connection.mode.set(Mode::Blocking);
         let reply = Box::pin(groups.call_on(&connection, &pieces.concat(), pieces.len() as u32 - 1, effect));
         Self { connection, reply }

@@ -1,33 +1,32 @@
 //! BLPOP and its kin.
 //!
-//! Each is first tried without blocking. If its keys are in one group it then blocks there, on a borrowed
-//! connection, and that server keeps its waiters in order. If they are in several, it waits to be told that one
-//! changed and tries again.
+//! A command that has nobody ahead of it is first tried without blocking. Then it waits in the proxy's
+//! [queues](crate::listeners::key_waits), and is given what is taken for it.
 
-use std::time::Duration;
-
-use futures_util::future::try_join_all;
-use slotway_coordination::proxy::Routes;
+use rustix::time::{ClockId, clock_gettime};
 use slotway_protocol::command::{Command, CommandId, Route};
-use slotway_protocol::{OwnedRequest, Request, Value, encode, reply};
-use tokio::time::{Instant, sleep};
+use slotway_protocol::{OwnedRequest, Protocol, Request, Value, encode, reply};
+use tokio::time::Instant;
 
-use super::blocked::{Blocked, interrupted_reply, until};
-use super::keyed;
+use super::blocked::{interrupted_reply, until};
+use super::{blocking_streams, keyed};
 use crate::acl;
 use crate::base::arguments::{self, rewrite};
 use crate::base::effect::Effect;
-use crate::base::fault::{Fault, Outcome, Reply, build, checked, request};
+use crate::base::fault::{Fault, Outcome, build, checked};
 use crate::client::Unblock;
-use crate::cross_group::{self, Attempt};
-use crate::listeners::KeyWaiter;
-use crate::routing::placement::{Placement, timeout_position};
-use crate::session::{Pass, Session};
+use crate::cross_group;
+use crate::listeners::key_waits::{Event, Name, Outlook, Place};
+use crate::routing::placement::timeout_position;
+use crate::routing::without_blocking;
+use crate::session::Session;
 
-/// SWAPDB changes keys without a report, so a waiter also looks this often.
-const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+/// Each awaited key takes a queue and a task, and so far more memory than its name.
+const MAX_AWAITED_KEYS: usize = 16 * 1024;
 
-pub(super) async fn run(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
+pub(super) async fn run(session: &Session, command: &'static Command, request: Request<'_>) -> Outcome {
+    let (client, groups) = (&session.client, &session.groups);
+    let since_ns = client.blocked_since_ns.take().unwrap_or_else(monotonic_ns);
     let position = timeout_position(command, &request).expect("the request may block");
     let text = request.arg(position);
     let limit = if command.route == Route::Streams {
@@ -36,55 +35,55 @@ pub(super) async fn run(session: &Session, command: &Command, request: Request<'
         arguments::seconds(text)
     };
     let Some(limit) = limit else {
-        return Err(cross_group::explain_malformed(&session.groups, command, request).await);
+        return Err(cross_group::explain_malformed(groups, command, request).await);
     };
-    if session.client.is_gone() {
-        return Ok(session.groups.null_array());
+    if client.is_gone() {
+        return Ok(groups.null_array());
     }
     let deadline = (!limit.is_zero()).then(|| Instant::now() + limit);
-    let pinned = pin_stream_ids(session, command, request).await?;
+    let is_read = command.id == CommandId::Xread;
+    let pinned =
+        if is_read { Box::pin(blocking_streams::pin_ids(session, command, request)).await? } else { None };
     let request = pinned.as_ref().map_or(request, OwnedRequest::view);
-    let reply = keyed::run(session, command, request).await?;
-    if !reply::is_null(&reply) {
+    let wait = Wait { session, command, request, position, deadline, since_ns };
+
+    let (waits, names) = (&session.caches.key_waits, Name::all(session.database(), command, request));
+    let outlooks = waits.outlooks(&names);
+    let is_behind = outlooks.contains(&Outlook::Awaited);
+    let is_promising = names.is_empty() || (!is_behind && outlooks.contains(&Outlook::Unknown));
+    let (first_reply, has_tried) = match command.id {
+        CommandId::Xread if !is_promising => (None, true),
+        CommandId::Xreadgroup if is_behind => {
+            (Box::pin(blocking_streams::read_behind(session, command, request, &outlooks)).await?, false)
+        }
+        _ if is_promising || !without_blocking::is_well_formed(command, request) => {
+            (wait.try_once().await?, true)
+        }
+        _ => groups.place(&session.routes(), command, &request).map(|_| (None, false))?,
+    };
+    if let Some(reply) = first_reply {
         return Ok(reply);
     }
-    let wait = Wait { session, command, request, position, deadline };
-    let reply = session.client.while_blocked(wait.until_served()).await?;
-    if session.client.is_gone() && command.route == Route::Pop {
-        give_back(session, command, request, &reply).await;
-        return Ok(session.groups.null_array());
+    if names.len() > MAX_AWAITED_KEYS {
+        return Err(Fault::new(format!("ERR a command cannot wait for more than {MAX_AWAITED_KEYS} keys")));
+    }
+    let place = waits.join(client, (since_ns, client.id), names, (command, request), has_tried);
+    // A reader is told only of the changes that follow its joining.
+    if is_read && let Some(reply) = wait.try_once().await? {
+        return Ok(reply);
+    }
+    let reply = client.while_blocked(wait.until_served(place)).await?;
+    if client.is_gone() && command.route == Route::Pop {
+        Box::pin(give_back(session, command, request, &reply)).await;
+        return Ok(groups.null_array());
     }
     Ok(reply)
 }
 
-/// Replaces XREAD's `$` with the id it stands for now, so that no entry falls between two tries.
-async fn pin_stream_ids(
-    session: &Session,
-    command: &Command,
-    request: Request<'_>,
-) -> Result<Option<OwnedRequest>, Fault> {
-    if command.id != CommandId::Xread {
-        return Ok(None);
-    }
-    let positions: Vec<usize> = command.keys(&request).collect();
-    let streams = positions.iter().map(|&at| (request.arg(at), at + positions.len()));
-    let unpinned: Vec<_> = streams.filter(|&(_, id)| request.arg(id) == b"$").collect();
-    let last_entries = session.groups.run_on_keys(command, request, async |pass| {
-        let read = async |(key, _): &(&[u8], usize)| {
-            pass.call(pass.owner_of(key)?, &request!("XREVRANGE", key, "+", "-", "COUNT", "1"), Effect::Read)
-                .await
-        };
-        try_join_all(unpinned.iter().map(read)).await
-    });
-    let mut args: Vec<Vec<u8>> = request.args().map(Vec::from).collect();
-    for (entries, &(_, position)) in last_entries.await?.iter().zip(&unpinned) {
-        // After an error `$` stays, and XREAD reports the error in its own turn.
-        if let Some(mut entries) = reply::elements(entries) {
-            let last = entries.next().and_then(|entry| reply::string(reply::elements(entry)?.next()?));
-            args[position] = last.unwrap_or(b"0-0").to_vec();
-        }
-    }
-    Ok(Some(OwnedRequest::from_args(&args)))
+/// A clock that the proxy which takes over from this one has too.
+fn monotonic_ns() -> u64 {
+    let now = clock_gettime(ClockId::Monotonic);
+    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
 }
 
 struct Wait<'a> {
@@ -94,71 +93,91 @@ struct Wait<'a> {
     /// Of the timeout.
     position: usize,
     deadline: Option<Instant>,
+    since_ns: u64,
+}
+
+/// Why a wait ends with nothing.
+enum Stop {
+    Unblocked(Unblock),
+    ProxyLeaves,
+    Forbidden,
 }
 
 impl Wait<'_> {
-    async fn until_served(&self) -> Outcome {
-        let (&Self { session, command, request, .. }, mut waiter) = (self, None);
-        loop {
-            let turn =
-                session.groups.run_on_keys(command, request, async |pass| self.turn(pass, &mut waiter).await);
-            if let Some(reply) = turn.await? {
-                return Ok(reply);
-            }
-        }
-    }
-
-    /// Waits once, and gives the client's reply unless the wait has to go on.
-    async fn turn(&self, pass: &Pass<'_>, waiter: &mut Option<KeyWaiter>) -> Result<Option<Reply>, Fault> {
-        let &Self { session, command, request, .. } = self;
-        let (client, groups) = (&session.client, &session.groups);
-        let timed_out = self.deadline.is_some_and(|deadline| deadline <= Instant::now());
-        if let Some(how) = client.interruption().or(timed_out.then_some(Unblock::Timeout)) {
-            return interrupted_reply(how, Ok(groups.null_array())).map(Some);
-        }
-        if client.clients.are_leaving() {
-            client.unfinished.set(Some(self.with_time_left().into()));
-            return Ok(Some(groups.null_array()));
-        }
-        acl::authorize(session, command, &request)?;
-        let reply = if let Placement::Group(group) = groups.place(&pass.routes, command, &request)? {
-            *waiter = None;
-            self.block_on(pass, group).await?
-        } else {
-            let new = || {
-                KeyWaiter::new(
-                    &session.caches.key_waits,
-                    &groups.backends,
-                    session.database(),
-                    command,
-                    request,
-                )
-            };
-            self.look_and_wait(pass, waiter.get_or_insert_with(new)).await?
-        };
+    /// Runs the command without blocking, and gives its reply unless that is null.
+    async fn try_once(&self) -> Result<Option<Vec<u8>>, Fault> {
+        let reply = Box::pin(keyed::run(self.session, self.command, self.request)).await?;
         Ok(Some(reply).filter(|reply| !reply::is_null(reply)))
     }
 
-    /// Gives null if the wait ended with nothing, for whatever reason.
-    async fn block_on(&self, pass: &Pass<'_>, group: u16) -> Outcome {
-        let &Self { session, command, request, .. } = self;
-        pass.in_flight.block();
-        let blocked = Blocked::start(pass.groups, group, &[&self.with_time_left()], Effect::of(command));
-        let stop = async {
-            tokio::select! {
-                _ = session.client.interrupted() => {}
-                () = session.client.proxy_leaves() => {}
-                () = pass.in_flight.withdrawn(|| !acl::passes(session, command, &request)) => {}
+    async fn until_served(&self, place: Place) -> Outcome {
+        let stop = loop {
+            // A reason to stop comes first, so that a stream which keeps changing cannot put it off.
+            let event = tokio::select! {
+                biased;
+                stop = self.stop(&place) => break stop,
+                event = place.event() => event,
+            };
+            let found = match event {
+                Event::Changed => self.try_once().await?,
+                Event::Turn(has_taken) => {
+                    let found = self.try_once().await?;
+                    if found.is_none() {
+                        place.go_on();
+                    }
+                    let _ = has_taken.send(found.is_some());
+                    found
+                }
+                last => return self.reply_to(last),
+            };
+            if let Some(reply) = found {
+                return Ok(reply);
             }
         };
-        let finished = blocked.finish(pass.groups, self.deadline, stop).await;
-        pass.in_flight.leave();
-        match finished {
-            (Err(fault), Some(())) if !fault.may_have_run() => Ok(pass.groups.null_array()),
-            (Err(fault), _) if fault.may_have_run() => {
-                self.survive_failover(&pass.routes, group, fault).await
+        let &Self { session, command, request, .. } = self;
+        if let Some(last @ (Event::Served(..) | Event::Failed(_) | Event::Gone)) = place.leave().await {
+            return self.reply_to(last);
+        }
+        match stop {
+            Stop::Unblocked(how) => return interrupted_reply(how, Ok(session.groups.null_array())),
+            Stop::Forbidden => acl::authorize(session, command, &request)?,
+            Stop::ProxyLeaves => {
+                session.client.unfinished.set(Some(self.with_time_left().into()));
+                session.client.blocked_since_ns.set(Some(self.since_ns));
             }
-            (outcome, _) => outcome,
+        }
+        Ok(session.groups.null_array())
+    }
+
+    async fn stop(&self, place: &Place) -> Stop {
+        let &Self { session, command, request, .. } = self;
+        let timed_out = async {
+            until(self.deadline).await;
+            place.checked().await;
+        };
+        tokio::select! {
+            biased;
+            how = session.client.interrupted() => Stop::Unblocked(how),
+            // A change to the users comes with new routes.
+            () = session.groups.gate.routes_until(|_| !acl::passes(session, command, &request)) => Stop::Forbidden,
+            () = timed_out => Stop::Unblocked(Unblock::Timeout),
+            () = session.client.proxy_leaves() => Stop::ProxyLeaves,
+        }
+    }
+
+    fn reply_to(&self, last: Event) -> Outcome {
+        let session = self.session;
+        match last {
+            Event::Served(reply, group) => {
+                session.client.writes.note(group);
+                let is_resp3 = session.protocol() == Protocol::Resp3;
+                Ok(if is_resp3 { reply } else { build(|out| without_blocking::to_resp2(&reply, out)) })
+            }
+            Event::Failed(fault) => Err(fault),
+            _ => {
+                session.client.mark_gone();
+                Ok(session.groups.null_array())
+            }
         }
     }
 
@@ -173,36 +192,6 @@ impl Wait<'_> {
             Some(left_ms) => format!("{}.{:03}5", left_ms / 1000, left_ms % 1000),
         };
         rewrite(self.request, [(self.position, left.as_bytes())])
-    }
-
-    /// A client whose primary was replaced goes on waiting on the new one.
-    async fn survive_failover(&self, before: &Routes, group: u16, fault: Fault) -> Outcome {
-        // The answer comes when the group has a working primary, old or new.
-        let answered = self.session.groups.call(group, &request!("PING"), Effect::Read).await.is_ok();
-        if answered && before.primary(group) != self.session.routes().primary(group) {
-            Ok(self.session.groups.null_array())
-        } else {
-            Err(fault)
-        }
-    }
-
-    /// Gives null, once there is a reason to look again, if nothing was found.
-    async fn look_and_wait(&self, pass: &Pass<'_>, waiter: &KeyWaiter) -> Outcome {
-        let session = self.session;
-        waiter.arm(&pass.routes).await?;
-        let reply = cross_group::run(pass, self.command, self.request, Attempt::Later).await?;
-        if reply::is_null(&reply) {
-            pass.in_flight.leave();
-            tokio::select! {
-                () = waiter.changed() => {}
-                _ = session.client.interrupted() => {}
-                () = session.client.proxy_leaves() => {}
-                () = session.groups.gate.routes_changed(&pass.routes) => {}
-                () = until(self.deadline) => {}
-                () = sleep(LOOK_INTERVAL) => {}
-            }
-        }
-        Ok(reply)
     }
 }
 

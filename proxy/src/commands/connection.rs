@@ -131,7 +131,7 @@ async fn reset(session: &mut Session) -> Outcome {
     session.client.set_muted(false);
     session.set_spec(Spec::INITIAL);
     set_readonly(session, false);
-    session.log_out();
+    let _ = session.log_out();
     let profile = &mut *session.client.profile.borrow_mut();
     (profile.name, profile.subscriptions, profile.monitoring, profile.no_evict) = Default::default();
     Ok(b"+RESET\r\n".to_vec())

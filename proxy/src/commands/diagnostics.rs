@@ -1,14 +1,18 @@
 //! SLOWLOG, LATENCY, MEMORY and the snapshot commands, with every group's answer made one.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use slotway_link::Info;
 use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::number::parse_i64;
 use slotway_protocol::{Request, Value, reply};
+use slotway_topology::INTERNAL_PREFIX;
 
 use crate::base::fault::{self, Fault, Outcome, Reply, integer, integers, ok, request};
+use crate::metrics::slow_log::SlowEntry;
+use crate::peers::Question;
 use crate::routing::stamp;
 use crate::session::Session;
 
@@ -21,12 +25,26 @@ pub(super) async fn run(session: &Session, command: &Command, request: Request<'
     }
     let mut replies = session.groups.ask_all(request.bytes()).await?;
     match command.id {
-        CommandId::SlowlogLen => integer(integers(&replies)?.into_iter().sum::<i64>()),
+        CommandId::SlowlogLen => {
+            integer(integers(&replies)?.into_iter().sum::<i64>() + slow_entries(session).await.len() as i64)
+        }
+        CommandId::SlowlogReset => {
+            session.process().metrics.slow_log.reset();
+            session.listeners.peers.ask::<()>(Question::ResetSlowLog).await;
+            ok()
+        }
+        CommandId::ConfigResetstat => {
+            session.clients().ask_all(|clients| clients.thread.tally.reset_errors()).await;
+            ok()
+        }
+        CommandId::LatencyHistogram => histograms(session, &replies),
         CommandId::Lastsave => integer(integers(&replies)?.into_iter().min().unwrap_or(0)),
         CommandId::LatencyReset => integer(integers(&replies)?.into_iter().max().unwrap_or(0)),
         CommandId::SlowlogGet => {
-            let mut entries = all_entries(&replies)?;
-            entries.retain(|entry| !is_about_stamp(entry));
+            let encode = |entry: SlowEntry| session.encode(&entry.into_value());
+            let own = slow_entries(session).await.into_iter().map(encode).collect::<Result<Vec<_>, _>>()?;
+            let from_servers = all_entries(&replies)?.into_iter().filter(|entry| !is_internal(entry));
+            let mut entries = Vec::from_iter(own.iter().map(Vec::as_slice).chain(from_servers));
             entries.sort_by_key(|entry| Reverse(integer_field(entry, 1)));
             let count = request.get(2).and_then(parse_i64).unwrap_or(DEFAULT_SLOWLOG_ENTRIES);
             entries.truncate(usize::try_from(count).unwrap_or(usize::MAX));
@@ -54,6 +72,37 @@ pub(super) async fn run(session: &Session, command: &Command, request: Request<'
         // The rest have the same reply everywhere.
         _ => Ok(replies.swap_remove(0)),
     }
+}
+
+/// Those of all the proxies that answer.
+async fn slow_entries(session: &Session) -> Vec<SlowEntry> {
+    let others = session.listeners.peers.ask::<Vec<SlowEntry>>(Question::ReadSlowLog).await;
+    others.into_iter().flatten().flatten().chain(session.process().metrics.slow_log.entries()).collect()
+}
+
+/// A server lists only the buckets that have calls of their own, each with the total up to it.
+fn histograms(session: &Session, replies: &[Reply]) -> Outcome {
+    let mut commands: BTreeMap<String, (i64, BTreeMap<i64, i64>)> = BTreeMap::new();
+    for reply in replies {
+        for (name, stats) in fault::decode(reply)?.pairs() {
+            let (calls, buckets) = commands.entry(name.as_str().unwrap_or_default().into()).or_default();
+            *calls += stats.field("calls").and_then(Value::as_integer).unwrap_or(0);
+            let mut below = 0;
+            for (bound, total) in stats.field("histogram_usec").into_iter().flat_map(Value::pairs) {
+                let (bound, total) =
+                    bound.as_integer().zip(total.as_integer()).ok_or_else(Fault::unexpected_reply)?;
+                *buckets.entry(bound).or_default() += total - std::mem::replace(&mut below, total);
+            }
+        }
+    }
+    let show = |(calls, buckets): &(i64, BTreeMap<i64, i64>)| {
+        let totals = buckets.iter().scan(0, |total, (&bound, count)| {
+            *total += count;
+            Some((Value::Integer(bound), Value::Integer(*total)))
+        });
+        fault::map([("calls", Value::Integer(*calls)), ("histogram_usec", Value::Map(totals.collect()))])
+    };
+    session.encode(&fault::map(commands.iter().map(|(name, stats)| (name.as_str(), show(stats)))))
 }
 
 fn all_entries(replies: &[Reply]) -> Result<Vec<&[u8]>, Fault> {
@@ -126,8 +175,10 @@ async fn save(session: &Session) -> Outcome {
 }
 
 /// The fourth field of a slow log's entry is the request.
-fn is_about_stamp(entry: &[u8]) -> bool {
+fn is_internal(entry: &[u8]) -> bool {
     let request = reply::elements(entry).and_then(|mut fields| reply::elements(fields.nth(3)?));
     let mut args = request.unwrap_or_default().filter_map(reply::string);
-    stamp::is_subject_of(args.next().unwrap_or_default(), args.next().unwrap_or_default(), entry)
+    let (command, subject) = (args.next().unwrap_or_default(), args.next().unwrap_or_default());
+    stamp::is_subject_of(command, subject, entry)
+        || (command == b"PUBLISH" && subject.starts_with(INTERNAL_PREFIX))
 }

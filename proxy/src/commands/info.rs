@@ -8,12 +8,12 @@ use futures_util::future::join_all;
 use slotway_protocol::{Request, reply};
 use slotway_topology::DATABASE_COUNT;
 
-use super::cluster::{Share, long_id};
 use super::info_merge::{Fields, merge, section};
-use super::{key_count, stamp};
+use super::{key_count, pubsub_counts, stamp};
 use crate::base::fault::{Outcome, request};
 use crate::base::memory;
 use crate::client::{Client, Clients};
+use crate::routing::nodes::long_id;
 use crate::session::Session;
 
 /// Each section, and whether plain INFO has it.
@@ -50,7 +50,7 @@ pub(super) async fn info(session: &Session, request: Request<'_>) -> Outcome {
 
     let routes = session.snapshot();
     let all = routes.all_groups().unwrap_or_default();
-    let (reports, share) = (fetch(session, &all, &wanted).await, Share::of(session, &routes));
+    let (reports, share) = (fetch(session, &all, &wanted).await, session.share(&routes));
     let mut text = String::new();
     for name in wanted {
         let counted = reports.iter().filter(|(group, _)| name != "Keyspace" || share.has_group(*group));
@@ -63,6 +63,7 @@ pub(super) async fn info(session: &Session, request: Request<'_>) -> Outcome {
             }
             "Clients" => clients(session).await,
             "Stats" => stats(session, merged).await,
+            "Errorstats" => errors(session).await,
             "Replication" => replication(session, &merged),
             "Persistence" if merged.is_empty() => fields!["loading": 0],
             "Cluster" => fields!["cluster_enabled": u8::from(session.is_cluster_client())],
@@ -87,7 +88,7 @@ pub(super) async fn info(session: &Session, request: Request<'_>) -> Outcome {
 async fn fetch(session: &Session, groups: &[u16], wanted: &[&str]) -> Vec<(u16, String)> {
     // Redis 6.2 takes one name at most.
     let sections = match wanted {
-        [] | ["Server" | "Clients" | "Cluster"] => return Vec::new(),
+        [] | ["Server" | "Clients" | "Cluster" | "Errorstats"] => return Vec::new(),
         ["Slotway"] => "replication",
         [only] => only,
         _ if wanted.contains(&"Commandstats") => "all",
@@ -97,10 +98,11 @@ async fn fetch(session: &Session, groups: &[u16], wanted: &[&str]) -> Vec<(u16, 
     let text = |answer: Option<Vec<u8>>| Some(String::from_utf8_lossy(reply::string(&answer?)?).into_owned());
     let mut reports: Vec<_> =
         groups.iter().zip(answers).filter_map(|(&group, answer)| Some((group, text(answer)?))).collect();
-    join_all(
-        reports.iter_mut().map(|(group, report)| stamp::hide_in_report(&session.groups, *group, report)),
-    )
-    .await;
+    let hide_internals = async |(group, report): &mut (u16, String)| {
+        stamp::hide_in_report(&session.groups, *group, report).await;
+        pubsub_counts::hide_in_report(&session.groups, *group, report).await;
+    };
+    join_all(reports.iter_mut().map(hide_internals)).await;
     reports
 }
 
@@ -163,15 +165,22 @@ async fn clients(session: &Session) -> Fields {
 
 /// The servers' connections and commands are largely Slotway's own, so those counts are the proxy's.
 async fn stats(session: &Session, mut merged: Fields) -> Fields {
-    let process = session.process();
+    let (process, traffic) = (session.process(), Clients::traffic(session.clients()).await);
     let mut own = fields![
         "total_connections_received": process.metrics.accepted_clients.get(),
-        "total_commands_processed": Clients::traffic(session.clients()).await.total().requests,
+        "total_commands_processed": traffic.total().requests,
+        "total_error_replies": traffic.errors.values().sum::<u64>(),
         "rejected_connections": process.metrics.rejected_clients.get(),
     ];
     merged.retain(|(name, _)| own.iter().all(|(replaced, _)| replaced != name));
     own.extend(merged);
     own
+}
+
+/// What this proxy's clients got. The servers count errors that the proxy has dealt with, and none of its refusals.
+async fn errors(session: &Session) -> Fields {
+    let errors = Clients::traffic(session.clients()).await.errors;
+    errors.into_iter().map(|(code, count)| (format!("errorstat_{code}"), format!("count={count}"))).collect()
 }
 
 fn replication(session: &Session, merged: &Fields) -> Fields {

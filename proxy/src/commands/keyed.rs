@@ -1,25 +1,37 @@
 //! Runs a command with keys once, without blocking.
 
+use slotway_coordination::proxy::Routes;
 use slotway_protocol::Request;
-use slotway_protocol::command::{Command, Route};
+use slotway_protocol::command::{Command, Flags};
 
 use super::collection_scan::{self, is_collection_scan};
-use super::scripts;
 use crate::acl;
 use crate::base::buffer::LARGE_BYTES;
 use crate::base::effect::Effect;
 use crate::base::fault::Outcome;
-use crate::cross_group::{self, Attempt};
-use crate::routing::placement::{Placement, may_block};
-use crate::session::{Pass, Session};
+use crate::cross_group;
+use crate::routing::placement::{self, Placement, may_block};
+use crate::session::{Needs, Pass, Session};
 
 pub(super) async fn run(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
     acl::check_sort(session, command, &request)?;
-    if session.caches.scripts.is_new(command, &request) {
-        session.groups.place(&session.routes(), command, &request)?;
-        scripts::share(session, request.arg(1)).await;
+    let groups = &session.groups;
+    let needs_lock =
+        |routes: &Routes| groups.work.is_none() && cross_group::needs_lock(groups, routes, command, request);
+    if !needs_lock(&session.routes()) {
+        // Its keys may come to lie on several groups while it waits at the gate.
+        let run = async |pass: &Pass<'_>| match needs_lock(&pass.routes) {
+            true => Ok(None),
+            false => send(pass, command, request).await.map(Some),
+        };
+        if let Some(reply) = groups.run_on_keys(command, request, run).await? {
+            return Ok(reply);
+        }
     }
-    session.groups.run_on_keys(command, request, async |pass| send(pass, command, request).await).await
+    let slots = |routes: &Routes| placement::slots(routes, session.database(), command, &request).collect();
+    let growth = placement::sorts_by_any_keys(&session.routes(), session.database(), command, &request);
+    let needs = Needs { effect: Effect::of(command), memory: command.flags.contains(Flags::DENYOOM), growth };
+    Box::pin(groups.run_locked(needs, slots, async |pass| send(pass, command, request).await)).await
 }
 
 async fn send(pass: &Pass<'_>, command: &Command, request: Request<'_>) -> Outcome {
@@ -28,9 +40,6 @@ async fn send(pass: &Pass<'_>, command: &Command, request: Request<'_>) -> Outco
         Placement::Group(group) if may_block(command, &request) => {
             pass.call_unblocked(group, command, request).await
         }
-        Placement::Group(group) if command.route == Route::Script => {
-            pass.in_one_step().call_script(&pass.groups.connections.to(group), bytes, effect).await
-        }
         Placement::Group(group) if is_collection_scan(command) => {
             collection_scan::run(pass, group, request).await
         }
@@ -38,9 +47,7 @@ async fn send(pass: &Pass<'_>, command: &Command, request: Request<'_>) -> Outco
             pass.call_large(group, bytes).await
         }
         Placement::Group(group) => pass.in_one_step().call(group, bytes, effect).await,
-        Placement::CrossGroup => cross_group::run(pass, command, request, Attempt::First).await,
-        Placement::Keyless => {
-            scripts::run_keyless(pass.in_one_step(), pass.routes.owner(0)?, bytes, effect).await
-        }
+        Placement::CrossGroup => cross_group::run(pass, command, request).await,
+        Placement::Keyless => unreachable!("a script is run by `execute::script`"),
     }
 }

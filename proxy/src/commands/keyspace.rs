@@ -5,11 +5,12 @@ use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::{Request, encode, reply};
 use slotway_topology::INTERNAL_PREFIX;
 
-use super::cluster::Share;
 use super::{key_count, stamp};
 use crate::base::arguments::{self, unsigned};
 use crate::base::effect::Effect;
 use crate::base::fault::{self, Fault, Outcome, build, bulk, integer, request};
+use crate::listeners::key_waits;
+use crate::routing::nodes::Share;
 use crate::session::{Groups, Pass, Session};
 
 const DEFAULT_SCAN_COUNT: usize = 10;
@@ -81,7 +82,7 @@ struct View<'a> {
 async fn read(session: &Session, command: impl AsyncFn(View<'_>) -> Outcome) -> Outcome {
     let run = async |pass: &Pass<'_>| {
         let (routes, database) = (&*pass.routes, session.database());
-        let (share, groups) = (Share::of(session, routes), routes.groups_of_database(database)?);
+        let (share, groups) = (session.share(routes), routes.groups_of_database(database)?);
         command(View { cluster: pass.groups, routes, database, share, groups }).await
     };
     session.groups.run(Effect::Read, |_| Slots::All, run).await
@@ -233,7 +234,12 @@ pub(super) async fn swap(session: &Session, command: &Command, request: Request<
             )));
         }
     }
-    stamp::key::keep_through(&session.groups, command, request).await
+    let outcome = stamp::key::keep_through(&session.groups, command, request).await;
+    // Servers do not report what a swap has changed, and blocked clients would learn of it only at the next sweep.
+    let mut groups = session.routes().all_groups().unwrap_or_default();
+    groups.retain(|&group| !session.routes().is_failing_over(group));
+    session.groups.ask_responsive(&groups, &key_waits::look_again_request()).await;
+    outcome
 }
 
 #[cfg(test)]

@@ -2,7 +2,9 @@
 
 pub mod pubsub;
 pub mod refusals;
+pub mod script_texts;
 pub mod scripts;
+pub mod tracking;
 pub mod transaction;
 pub mod unknown;
 
@@ -10,6 +12,7 @@ mod acl;
 mod acl_log;
 mod blocked;
 mod blocking;
+mod blocking_streams;
 mod client_list;
 mod client_options;
 mod cluster;
@@ -21,18 +24,16 @@ mod info_merge;
 mod key_count;
 mod keyed;
 mod keyspace;
+mod pubsub_counts;
 mod settings;
 mod stamp;
-mod tracking;
 mod wait;
 
 use slotway_protocol::Request;
 use slotway_protocol::command::{Command, CommandId, Route};
-use slotway_protocol::slot::key_slot;
 
 pub use self::client_options::is_reply_on;
 pub use self::collection_scan::is_collection_scan;
-use crate::base::effect::Effect;
 use crate::base::fault::{Outcome, bulk, ok};
 use crate::routing::placement::{self, may_block};
 use crate::session::Session;
@@ -48,7 +49,7 @@ pub fn answer_at_once(session: &mut Session, command: &Command, request: &Reques
     })
 }
 
-/// Runs any command but EXEC, which runs others in its turn.
+/// Runs any command but EXEC and scripts, which run others in their turn.
 pub async fn execute(session: &mut Session, command: &'static Command, request: Request<'_>) -> Outcome {
     if let Some(outcome) = answer_at_once(session, command, &request) {
         return outcome;
@@ -58,11 +59,7 @@ pub async fn execute(session: &mut Session, command: &'static Command, request: 
             blocking::run(session, command, request).await
         }
         route if placement::has_keys(route) => keyed::run(session, command, request).await,
-        Route::Publish => {
-            let slot = key_slot(request.arg(1));
-            let pass = session.groups.enter(Effect::Write, |_| [slot].into_iter().collect()).await?;
-            pass.in_one_step().call(pass.routes.owner(slot)?, request.bytes(), Effect::Write).await
-        }
+        Route::Publish => pubsub::publish(session, command, request).await,
         Route::Subscribe => pubsub::change(session, command, request).await,
         Route::Transaction => match command.id {
             CommandId::Discard => transaction::discard(session).await,
@@ -77,6 +74,9 @@ pub async fn execute(session: &mut Session, command: &'static Command, request: 
             CommandId::ConfigGet => settings::get(session, request).await,
             CommandId::FunctionList => stamp::library::list(&session.groups, request).await,
             CommandId::FunctionDump => stamp::library::dump(&session.groups, request).await,
+            id if command.name.starts_with("pubsub|") && id != CommandId::PubsubHelp => {
+                pubsub_counts::run(session, command, request).await
+            }
             _ => session.groups.ask_any(request.bytes()).await,
         },
         Route::Proxy => in_proxy(session, command, request).await,
@@ -98,10 +98,16 @@ async fn on_all_groups(session: &mut Session, command: &Command, request: Reques
         Id::ScriptFlush => scripts::flush(session, request).await,
         Id::ScriptKill | Id::FunctionKill => scripts::kill(session, request).await,
         Id::FunctionStats => stamp::library::stats(session, request).await,
-        Id::FunctionLoad => stamp::library::load(&session.groups, request).await,
-        Id::FunctionDelete => stamp::library::delete(&session.groups, request).await,
-        Id::FunctionFlush => stamp::library::flush(&session.groups, request).await,
-        Id::FunctionRestore => stamp::library::restore(&session.groups, request).await,
+        Id::FunctionLoad | Id::FunctionDelete | Id::FunctionFlush | Id::FunctionRestore => {
+            let outcome = match command.id {
+                Id::FunctionLoad => stamp::library::load(&session.groups, request).await,
+                Id::FunctionDelete => stamp::library::delete(&session.groups, request).await,
+                Id::FunctionFlush => stamp::library::flush(&session.groups, request).await,
+                _ => stamp::library::restore(&session.groups, request).await,
+            };
+            script_texts::announce_functions(session).await;
+            outcome
+        }
         Id::Flushall | Id::Flushdb => stamp::key::keep_through(&session.groups, command, request).await,
         _ => diagnostics::run(session, command, request).await,
     }

@@ -1,20 +1,18 @@
-//! SUBSCRIBE, MONITOR and their kin.
+//! PUBLISH, SUBSCRIBE, MONITOR and their kin.
 
-use std::time::Duration;
-
-use futures_util::future::join_all;
+use slotway_link::units::Size;
 use slotway_protocol::command::{Command, CommandId, Flags, Route};
 use slotway_protocol::slot::key_slot;
 use slotway_protocol::{Request, encode};
 
 use crate::base::effect::Effect;
-use crate::base::fault::{Fault, Outcome, ok, request};
-use crate::listeners::{Monitor, NameKind, Subscriptions};
-use crate::session::{OPTIONAL_WAIT, Session};
+use crate::base::fault::{Fault, Outcome, ok};
+use crate::listeners::add_receivers;
+use crate::peers::NameKind;
+use crate::session::Session;
 
-/// How long a group may be silent before a plain channel is confirmed without it. Only a script can publish to the
-/// channel there, and the group joins when it can.
-const OTHER_GROUPS_WAIT: Duration = Duration::from_millis(250);
+/// By default a server disconnects a subscriber for which 32 MB wait, and here that stands for a thread's subscribers.
+const MAX_MESSAGE_BYTES: usize = 31 << 20;
 
 /// Refuses what a RESP2 subscriber may not send.
 pub fn check_for_subscriber(command: &Command) -> Result<(), Fault> {
@@ -37,6 +35,33 @@ pub fn check_for_monitor(command: &Command) -> Result<(), Fault> {
     Ok(())
 }
 
+/// How many receivers of a PUBLISH or SPUBLISH its server does not know of.
+pub fn extra_receivers(session: &Session, command: &Command, request: &Request<'_>) -> u64 {
+    let kind = if command.id == CommandId::Spublish { NameKind::ShardChannel } else { NameKind::Channel };
+    session.listeners.peers.extra_subscribers.of_message(kind, request.arg(1))
+}
+
+/// Refuses a message that no subscriber could take, and that would cost others their messages.
+pub fn check_message(session: &Session, request: &Request<'_>) -> Result<(), Fault> {
+    let limit = Size(MAX_MESSAGE_BYTES.max(session.config().subscriber_buffer_limit.0 - (1 << 20)));
+    if request.bytes().len() > limit.0 {
+        return Err(Fault::new(format!(
+            "ERR a message may have at most {limit}: see subscriber_buffer_limit"
+        )));
+    }
+    Ok(())
+}
+
+pub(super) async fn publish(session: &Session, command: &Command, request: Request<'_>) -> Outcome {
+    let slot = key_slot(request.arg(1));
+    session.routes().owner(slot)?;
+    session.listeners.peers.extra_subscribers.until_current().await;
+    let pass = session.groups.enter(Effect::Write, |_| [slot].into_iter().collect()).await?;
+    let extra = extra_receivers(session, command, &request);
+    let count = pass.in_one_step().call(pass.routes.owner(slot)?, request.bytes(), Effect::Write).await?;
+    Ok(add_receivers(&count, extra))
+}
+
 /// Subscribes or unsubscribes, and gives Redis's confirmations.
 pub(super) async fn change(session: &mut Session, command: &Command, request: Request<'_>) -> Outcome {
     let (kind, adding) = match command.id {
@@ -47,86 +72,57 @@ pub(super) async fn change(session: &mut Session, command: &Command, request: Re
         CommandId::Ssubscribe => (NameKind::ShardChannel, true),
         _ => (NameKind::ShardChannel, false),
     };
+    let [channels, patterns, shard_channels] = session.client.profile.borrow().subscriptions;
+    let mut count = if kind == NameKind::ShardChannel { shard_channels } else { channels + patterns } as i64;
     let mut names: Vec<_> = request.args().skip(1).map(Vec::from).collect();
-    if adding {
-        prepare(session, &names)?;
+    let changed = if adding {
+        subscribe(session, kind, &names).await?
     } else {
         // What was published before this goes before its confirmation.
         session.client.release_pushes();
-    }
-    let subscriptions = session.subscriptions.as_ref();
-    if let Some(subscriptions) = subscriptions.filter(|_| names.is_empty()) {
-        names = subscriptions.names(kind);
-    }
+        if names.is_empty() {
+            names = session.subscriptions().names(kind);
+        }
+        session.subscriptions().unsubscribe(kind, &names).await
+    };
     let (protocol, mut out) = (session.protocol(), Vec::new());
-    for name in names.iter().map(Some).chain(names.is_empty().then_some(None)) {
-        subscriptions.zip(name).inspect(|(subscriptions, name)| subscriptions.change(kind, name, adding));
+    for (name, has_changed) in
+        names.iter().map(Some).zip(changed).chain(names.is_empty().then_some((None, false)))
+    {
+        count += i64::from(has_changed) * if adding { 1 } else { -1 };
         encode::push(&mut out, protocol, 3);
         encode::bulk(&mut out, command.name);
         match name {
             Some(name) => encode::bulk(&mut out, name),
             None => encode::null(&mut out, protocol),
         }
-        let [channels, patterns, shard_channels] = session.client.profile.borrow().subscriptions;
-        encode::integer(
-            &mut out,
-            if kind == NameKind::ShardChannel { shard_channels } else { channels + patterns } as i64,
-        );
-    }
-    if let Some(subscriptions) = subscriptions {
-        let is_everywhere = kind == NameKind::Pattern || names.iter().any(|name| name.starts_with(b"__key"));
-        let owners = names.iter().filter(|_| adding && !is_everywhere);
-        let owners: Vec<_> = owners.filter_map(|name| session.routes().owner(key_slot(name)).ok()).collect();
-        let patience = if is_everywhere { OPTIONAL_WAIT } else { OTHER_GROUPS_WAIT };
-        tell_every_group(session, subscriptions, request.bytes(), &owners, patience).await;
-        subscriptions.confirm();
+        encode::integer(&mut out, count);
     }
     Ok(out)
 }
 
-fn prepare(session: &mut Session, names: &[Vec<u8>]) -> Result<(), Fault> {
+async fn subscribe(session: &mut Session, kind: NameKind, names: &[Vec<u8>]) -> Result<Vec<bool>, Fault> {
     session.routes().all_groups()?;
     let limit = session.config().subscriber_buffer_limit;
-    let new = || Subscriptions::new(&session.client, &session.groups.backends);
-    if session.subscriptions.get_or_insert_with(new).bytes_with(names) > limit.0 {
+    if session.subscriptions().bytes_with(names) > limit.0 {
         return Err(Fault::new(format!(
             "ERR this client's subscriptions would exceed subscriber_buffer_limit ({limit})"
         )));
     }
-    Ok(())
+    let outcome = session.subscriptions().subscribe(kind, names).await;
+    // Another group may have sent a message meanwhile, which the client would take for a reply.
+    if !session.subscriptions().is_active() && session.tracking.is_none() {
+        session.client.take_deferred();
+    }
+    outcome
 }
 
-/// Ends every subscription. Closing the connections would do that too, but a PUBLISH could still count them.
+/// Ends every subscription, and waits until no PUBLISH counts them.
 pub(super) async fn end(session: &mut Session) {
     let Some(subscriptions) = session.subscriptions.take() else { return };
-    let mut requests = Vec::new();
     for kind in NameKind::ALL {
-        let names = subscriptions.names(kind);
-        names.iter().for_each(|name| subscriptions.change(kind, name, false));
-        requests.extend(if names.is_empty() { Vec::new() } else { request!(kind.commands()[1]) });
+        subscriptions.unsubscribe(kind, &subscriptions.names(kind)).await;
     }
-    subscriptions.confirm();
-    if !requests.is_empty() {
-        tell_every_group(session, &subscriptions, &requests, &[], OTHER_GROUPS_WAIT).await;
-    }
-}
-
-/// Waits for the `needed` groups, and for each other one unless it has been silent for `patience`.
-async fn tell_every_group(
-    session: &Session,
-    subscriptions: &Subscriptions,
-    requests: &[u8],
-    needed: &[u16],
-    patience: Duration,
-) {
-    // The server's confirmations are pushes, which answer nothing. The reply to a PING follows them.
-    let pieces = [requests, &request!("PING")];
-    let calls = subscriptions.connections.started().into_iter().map(|connection| {
-        let patience = if needed.contains(&connection.group) { Duration::MAX } else { patience };
-        let answer = connection.call_several(&pieces, 0, Effect::Read);
-        session.process().health.unless_silent(connection.group, patience, answer)
-    });
-    join_all(calls).await;
 }
 
 pub(super) async fn monitor(session: &mut Session) -> Outcome {
@@ -137,9 +133,8 @@ pub(super) async fn monitor(session: &mut Session) -> Outcome {
         return Ok(Vec::new());
     }
     session.routes().all_groups()?;
-    let monitor = Monitor::start(&session.client, &session.groups.backends);
-    monitor.connections.set_up(OPTIONAL_WAIT).await;
-    session.monitor = Some(monitor);
+    session.monitor =
+        Some(session.listeners.monitors.start(&session.client, &session.groups.backends).await?);
     session.client.profile.borrow_mut().monitoring = true;
     ok()
 }

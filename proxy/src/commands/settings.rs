@@ -19,7 +19,7 @@ pub(super) async fn get(session: &Session, request: Request<'_>) -> Outcome {
             "bind" => session.client.local.ip().to_string(),
             "databases" => DATABASE_COUNT.to_string(),
             "maxclients" => session.config().max_clients.to_string(),
-            "timeout" => "0".into(),
+            settings::TIMEOUT => session.routes().setting(settings::TIMEOUT).unwrap_or(0).to_string(),
             "cluster-enabled" => if session.is_cluster_client() { "yes" } else { "no" }.into(),
             name if SECRET_WORDS.iter().any(|word| name.contains(word))
                 && settings::canonical_name(name).is_none() =>

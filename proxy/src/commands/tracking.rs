@@ -5,8 +5,8 @@ use slotway_protocol::{Request, Value};
 
 use crate::base::arguments;
 use crate::base::fault::{self, Fault, Outcome, integer, ok};
-use crate::listeners::{Redirect, Tracking, TrackingOptions};
-use crate::session::{OPTIONAL_WAIT, Session};
+use crate::listeners::{Tracking, TrackingOptions, client_exists};
+use crate::session::Session;
 
 const CACHING_YES: &[u8] = b"*3\r\n$6\r\nCLIENT\r\n$7\r\nCACHING\r\n$3\r\nYES\r\n";
 const CACHING_NO: &[u8] = b"*3\r\n$6\r\nCLIENT\r\n$7\r\nCACHING\r\n$2\r\nNO\r\n";
@@ -19,12 +19,15 @@ async fn parse(session: &Session, request: Request<'_>) -> Result<TrackingOption
                 return Err(Fault::new("ERR A client can only redirect to a single other client"));
             }
             (b"redirect", Some(id)) => {
-                options.redirect =
-                    Some(Redirect::find(&session.client.clients, arguments::integer(id)? as u64).await?);
+                let id = arguments::integer(id)? as u64;
+                if !client_exists(&session.client.clients, &session.listeners.peers, id).await? {
+                    return Err(Fault::new("ERR The client ID you want redirect to does not exist"));
+                }
+                options.redirect = Some(id);
                 at += 1;
             }
             (b"prefix", Some(prefix)) => {
-                options.prefixes.push(prefix.to_vec());
+                options.prefixes.push(prefix.into());
                 at += 1;
             }
             (b"bcast", _) => options.broadcast = true,
@@ -53,23 +56,35 @@ pub(super) async fn run(session: &mut Session, command: &Command, request: Reque
     let earlier = session.tracking.as_ref().map(|tracking| &tracking.options);
     options.check_modes(earlier)?;
     options.add_prefixes(earlier.map_or(&[], |earlier| &earlier.prefixes))?;
-    if earlier != Some(&options) {
-        start(session, options).await;
+    let earlier = earlier.cloned();
+    set_options(session, options);
+    let outcome = session.tracking.as_ref().expect("it was just set").until_live().await;
+    match earlier {
+        _ if outcome.is_ok() => {}
+        Some(earlier) => set_options(session, earlier),
+        None => stop(session),
     }
-    ok()
+    outcome.and(ok())
 }
 
-async fn start(session: &mut Session, options: TrackingOptions) {
-    let (broadcast, redirect) = (options.broadcast, options.redirect.map_or(0, |redirect| redirect.client));
-    // Broadcasts depend on no earlier read, so the old connections can serve until the new ones do, with no flush.
-    let mut earlier = session.tracking.take();
-    session.tracking = Some(Box::new(Tracking::new(options, earlier.as_deref_mut().filter(|_| !broadcast))));
+fn set_options(session: &mut Session, options: TrackingOptions) {
+    let mut profile = session.client.profile.borrow_mut();
+    (profile.tracking_redirect, profile.tracking_broadcast) =
+        (options.redirect.or(Some(0)), options.broadcast);
+    profile.redirect_broken = false;
+    drop(profile);
+    session.tracking.get_or_insert_default().options = options;
     session.choose_connections();
-    session.client.profile.borrow_mut().tracking_redirect = Some(redirect);
-    session.client.profile.borrow_mut().tracking_broadcast = broadcast;
-    if session.groups.are_private {
-        session.groups.connections.set_up(OPTIONAL_WAIT).await;
-    }
+}
+
+/// Goes on tracking for a client of the proxy that this one takes over from. What it has cached is not known here.
+pub async fn resume(session: &mut Session, options: TrackingOptions, has_sent_caching: bool) {
+    session.groups.caching =
+        has_sent_caching.then_some(if options.opt_in { CACHING_YES } else { CACHING_NO });
+    set_options(session, options);
+    // A group that cannot be heard yet has the client flush again when it can.
+    let _ = session.tracking.as_ref().expect("it was just set").until_live().await;
+    session.groups.tracking.iter().for_each(|member| member.flush());
 }
 
 pub(super) fn stop(session: &mut Session) {
@@ -120,7 +135,11 @@ fn describe(session: &Session, redirect: i64) -> Outcome {
         (
             "prefixes",
             Value::Array(
-                options.into_iter().flat_map(|options| &options.prefixes).map(Value::bulk).collect(),
+                options
+                    .into_iter()
+                    .flat_map(|options| &options.prefixes)
+                    .map(|it| Value::bulk(&it.0))
+                    .collect(),
             ),
         ),
     ]))

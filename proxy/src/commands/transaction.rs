@@ -3,14 +3,13 @@
 //! The proxy queues a transaction itself, and sends it whole once EXEC arrives. Nothing can come between
 //! its commands, so it may use a shared connection; only WATCH needs one to itself.
 
-use slotway_coordination::proxy::Slots;
 use slotway_protocol::Request;
 use slotway_protocol::command::{Command, CommandId, Flags, Route};
 
 use super::unknown;
 use crate::acl;
 use crate::base::arguments;
-use crate::base::config::CrossSlot;
+use crate::base::config::CrossSlotMode;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Outcome, ok};
 use crate::routing::placement::{self, Located, Placement, cross_slot_fault, one_slot};
@@ -38,19 +37,20 @@ pub async fn watch(session: &mut Session, request: Request<'_>) -> Outcome {
         return Err(Fault::new("ERR WATCH inside MULTI is not allowed"));
     }
     let (groups, database) = (&session.groups, session.database());
-    let pass =
-        groups.enter(Effect::Read, |routes| Slots::Only(vec![routes.slot(database, request.arg(1))])).await?;
+    stamp::check(database, request.args().skip(1))?;
+    let routes = groups.gate.snapshot();
     let earlier = session.watch.as_ref().map(|watch| Located { key: &watch.anchor.0, slot: watch.anchor.1 });
-    let keys = request.args().skip(1).map(|key| Located { key, slot: pass.routes.slot(database, key) });
-    let first = one_slot(earlier.into_iter().chain(keys))?.expect("WATCH has a key");
-    let (anchor, group) = ((first.key.to_vec(), first.slot), pass.routes.owner(first.slot)?);
-    match &session.watch {
-        Some(watch) => watch.add(request, database).await?,
-        None => {
-            let is_tracking = session.tracking.is_some();
-            session.watch =
-                Some(Watch::start(pass.in_one_step(), group, anchor, is_tracking, request).await?);
-        }
+    let keys = request.args().skip(1).map(|key| Located { key, slot: routes.slot(database, key) });
+    let mut keys = earlier.into_iter().chain(keys);
+    let first =
+        if groups.is_atomic(&routes) { keys.next() } else { one_slot(keys)? }.expect("WATCH has a key");
+    let anchor = (first.key.to_vec(), first.slot);
+    if let Some(watch) = &mut session.watch {
+        watch.add(groups, request).await?;
+    } else {
+        let mut watch = Watch::new(groups, anchor, session.tracking.is_some());
+        watch.add(groups, request).await?;
+        session.watch = Some(watch);
     }
     session.client.profile.borrow_mut().watched_keys += request.len() - 1;
     ok()
@@ -81,20 +81,23 @@ pub fn queue(session: &mut Session, command: &'static Command, request: &Request
     if command.flags.contains(Flags::NO_MULTI) || command.id == CommandId::ClientReply {
         return Err(Fault::new("ERR Command not allowed inside a transaction"));
     }
-    let (gate, cross_slot) = (session.groups.gate.clone(), session.config().cross_slot);
+    let gate = session.groups.gate.clone();
     let (routes, database) = (gate.routes(), open(session).database);
+    let cross_slot = session.groups.cross_slot(&routes);
     stamp::check_request(database, command, request)?;
     let placement = placement::has_keys(command.route)
         .then(|| placement::place(&routes, || cross_slot, database, command, request))
         .transpose()?;
-    if session.watch.is_some() && (placement == Some(Placement::Keyless) || runs_on_every_group(command)) {
+    let is_confined = session.watch.is_some() && cross_slot != CrossSlotMode::Atomic;
+    if is_confined && (placement == Some(Placement::Keyless) || runs_on_every_group(command)) {
         return Err(Fault::new(format!(
             "CROSSSLOT '{}' is not confined to the slot of the watched keys. Send it outside the transaction",
             command.name
         )));
     }
     if placement.is_some() {
-        note_keys(session, placement::locate(&routes, database, command, request), Effect::of(command))?;
+        let keys = placement::locate(&routes, database, command, request);
+        note_keys(session, cross_slot, keys, Effect::of(command))?;
     }
     if command.id == CommandId::Select {
         open(session).database = arguments::database(request.arg(1)).unwrap_or(database);
@@ -108,7 +111,8 @@ pub async fn queue_unknown(session: &mut Session, request: Request<'_>) -> Outco
     acl::authorize_unknown(session, &call, &request)?;
     let (routes, database) = (session.snapshot(), open(session).database);
     let located = call.locate(&routes, database, &request)?;
-    note_keys(session, std::iter::once(located), call.description.effect)?;
+    let cross_slot = session.groups.cross_slot(&routes);
+    note_keys(session, cross_slot, std::iter::once(located), call.description.effect)?;
     push(session, QueuedCommand::Unknown(call), &request)
 }
 
@@ -119,11 +123,12 @@ fn open(session: &mut Session) -> &mut Transaction {
 /// Refuses keys that would take the transaction out of its slot, where it has to stay in one.
 fn note_keys<'a>(
     session: &mut Session,
+    cross_slot: CrossSlotMode,
     keys: impl Iterator<Item = Located<'a>>,
     effect: Effect,
 ) -> Result<(), Fault> {
     let watching = session.watch.is_some();
-    if !watching && session.config().cross_slot == CrossSlot::Spread {
+    if cross_slot == CrossSlotMode::Atomic || (!watching && cross_slot == CrossSlotMode::Spread) {
         return Ok(());
     }
     let transaction = open(session);

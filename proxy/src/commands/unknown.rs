@@ -6,6 +6,7 @@ use slotway_protocol::{Request, encode, reply};
 
 use super::blocked::{Blocked, interrupted_reply};
 use crate::acl;
+use crate::backend::Purpose;
 use crate::base::fault::{self, Fault, Outcome, build, request};
 use crate::routing::{Catalog, Description, UnknownCall};
 use crate::session::Session;
@@ -36,7 +37,7 @@ pub async fn require(session: &Session, command: &Command, request: Request<'_>)
 }
 
 /// Finds the keys of a request whose command is not in our table.
-pub(super) async fn describe(session: &Session, request: Request<'_>) -> Result<UnknownCall, Fault> {
+pub async fn describe(session: &Session, request: Request<'_>) -> Result<UnknownCall, Fault> {
     let description = find_or_refuse(session, request.arg(0), request).await?;
     // Modules often declare no arity, but one that has a key needs at least that.
     let lacks_key = description.keys.is_some_and(|(first, _, _)| first >= request.len());
@@ -67,20 +68,22 @@ pub async fn execute(session: &Session, request: Request<'_>) -> Outcome {
     acl::authorize_unknown(session, &call, &request)?;
     let (client, effect) = (&session.client, call.description.effect);
     let slot = |routes: &Routes| call.locate(routes, session.database(), &request).map(|key| key.slot);
-    let pass = session.groups.enter(effect, |routes| slot(routes).into_iter().collect()).await?;
-    let group = pass.routes.owner(slot(&pass.routes)?)?;
     if !call.description.blocking {
+        let pass = session.groups.enter(effect, |routes| slot(routes).into_iter().collect()).await?;
+        let group = pass.routes.owner(slot(&pass.routes)?)?;
         return pass.in_one_step().call(group, request.bytes(), effect).await;
     }
+    let (pass, connection) =
+        session.groups.enter_with_connection(effect, Purpose::BlockingModule, slot).await?;
     // Only the server understands its timeout, so when its slot is frozen it ends as if that had passed.
     let stop = async {
         tokio::select! {
             how = client.interrupted() => Some(how),
-            () = pass.in_flight.withdrawn(|| false) => None,
+            () = pass.in_flight.withdrawn() => None,
         }
     };
     pass.in_flight.block();
-    let blocked = Blocked::start(&session.groups, group, &[request.bytes()], effect);
+    let blocked = Blocked::start(&session.groups, connection, &[request.bytes()], effect);
     match client.while_blocked(blocked.finish(&session.groups, None, stop)).await {
         (Ok(reply), Some(Some(how))) if reply::is_null(&reply) => interrupted_reply(how, Ok(reply)),
         (outcome, _) => outcome,

@@ -3,6 +3,7 @@
 mod follower;
 mod health;
 mod memory;
+mod questions;
 mod replicas;
 mod sync;
 

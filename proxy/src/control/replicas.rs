@@ -14,7 +14,7 @@ use slotway_link::{Connection, Credentials, Dialer, Info};
 use slotway_topology::Group;
 
 use super::follower::Follower;
-use crate::process::{FreshReplicas, Process};
+use crate::process::{FreshReplica, FreshReplicas, Process};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// Bounds a round, so that one silent server does not make the other groups' replicas go stale.
@@ -44,8 +44,14 @@ pub(super) async fn watch(process: &Process, follower: &Follower) {
         let wanted = |group: &&Group| !group.replicas.is_empty() && (requested || group.replica_reads);
         let rounds = routes.topology.groups.iter().filter(wanted).map(|group| {
             let (mut watch, credentials) = (watches.remove(&group.id).unwrap_or_default(), &credentials);
+            let is_near = |address: &str| process.identity.is_near(&routes.policy, address) == Some(true);
             async move {
-                ((group.id, watch.round(group, &process.tls.backend, credentials).await), (group.id, watch))
+                let fresh = watch.round(group, &process.tls.backend, credentials).await.into_iter();
+                let fresh =
+                    fresh.map(|(address, until)| FreshReplica { is_near: is_near(&address), address, until });
+                // A primary in this zone is better than a replica in another.
+                let useful = fresh.filter(|replica| replica.is_near || !is_near(&group.primary));
+                ((group.id, useful.collect()), (group.id, watch))
             }
         });
         let fresh: FreshReplicas;
@@ -115,7 +121,7 @@ async fn probe(
         Some(connection) => connection,
         None => dialer.connect(&address.parse().ok()?, Some(credentials), PROBE_TIMEOUT).await.ok()?,
     };
-    let info = Info::new(connection.call(&["INFO", "replication"]).await.ok()?.as_bytes()?);
+    let info = Info::fetch_replication(&mut connection).await.ok()?;
     let field = |name| info.field(name);
     let plays_its_part =
         if is_primary { field("role") == Some("master") } else { field("master_link_status") == Some("up") };

@@ -10,6 +10,7 @@ use slotway_topology::Topology;
 use slotway_topology::api::{self, Load, SyncAnswer, SyncCall, SyncRequest};
 
 use super::follower::Follower;
+use super::questions;
 use crate::base::memory;
 use crate::client::Clients;
 use crate::dashboard::RETRY;
@@ -62,11 +63,27 @@ async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<Load>
         load: None,
         is_leaving: false,
     };
-    let mut call = SyncCall { request, serving_by: None, knows_group_users: true, progress: None };
+    let mut call = SyncCall {
+        request,
+        serving_by: None,
+        knows_group_users: true,
+        progress: None,
+        topology_digest: None,
+        doubted_groups: Some(Default::default()),
+        questions_taken: Some(Vec::new()),
+        membership: None,
+        zone: identity.zone.clone(),
+        policy_epoch: Some(0),
+    };
     let (mut backoff, mut last_complaint) = (RETRY, None);
     let (mut is_leaving, mut acknowledgements) =
         (process.is_leaving.subscribe(), shared.acknowledgements.subscribe());
+    let mut report = shared.locks.report.subscribe();
     loop {
+        // One that serves by a released dashboard's topology is like a released proxy, until it has heard of members.
+        let routes = follower.routes();
+        let knows_locks = routes.members.is_some() || routes.topology.epoch == 0;
+        call.membership = Some(report.borrow_and_update().clone()).filter(|_| knows_locks);
         let progress = acknowledgements.borrow_and_update().progress().clone();
         // A released dashboard reads only this, and so waits for whole epochs in order.
         call.request.applied_epoch = progress.applied_epoch();
@@ -77,11 +94,12 @@ async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<Load>
             response = dashboard.sync(&identity.id, &call) => response,
             _ = acknowledgements.changed() => continue,
             _ = is_leaving.changed() => continue,
+            _ = report.changed(), if call.request.known_epoch > 0 => continue,
         };
         process.metrics.dashboard_up.set(i64::from(response.is_ok()));
         let has_answered = matches!(response, Ok(_) | Err(http::Error::Api { .. }));
         let outcome = match response {
-            Ok(answer) => accept(shared, follower, answer).await,
+            Ok(answer) => accept(shared, follower, answer, &mut call).await,
             Err(error) => Err(error.to_string()),
         };
         dashboard.set_in_touch(outcome.is_ok());
@@ -110,18 +128,41 @@ async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<Load>
     }
 }
 
-/// Nothing is taken from a dashboard that cannot be followed, since it does not look after these servers.
-async fn accept(shared: &Shared, follower: &Follower, answer: SyncAnswer) -> Result<(), String> {
-    let topology = answer.response.topology;
+/// Nothing is taken from a dashboard that cannot be followed, since it does not look after these servers. What is
+/// taken is noted in `call`.
+async fn accept(
+    shared: &Shared,
+    follower: &Follower,
+    answer: SyncAnswer,
+    call: &mut SyncCall,
+) -> Result<(), String> {
+    // After a failure the next call has no digest, and so gets the whole topology.
+    let mut digest = call.topology_digest.take();
+    let topology = match answer.change {
+        Some(change) => {
+            digest = Some(change.digest.clone());
+            Some(change.apply(&follower.routes().topology).map_err(|error| error.to_string())?)
+        }
+        None => answer.response.topology.inspect(|_| digest = None),
+    };
+    // A change of leader can bring or end the members, with no new epoch.
+    let known = follower.routes();
+    let has_news = known.members != answer.members || answer.policy.is_some();
+    let topology = topology.or_else(|| has_news.then(|| known.topology.clone()));
     topology.iter().try_for_each(|topology| follower.routes().check_successor(topology))?;
     // Before the topology, so that no server that it names is dialled without the group's user.
     shared.process.health.has_group_users.store(answer.has_group_users, Ordering::Relaxed);
     if let Some(topology) = topology {
         let epoch = topology.epoch;
         shared.dashboard.follow_script_generation(topology.script_generation);
-        follower.apply(topology, &answer.failover_freezes).await;
+        follower.apply(topology, &answer.failover_freezes, answer.members, answer.policy).await;
         shared.process.metrics.epoch.set(epoch as i64);
     }
+    call.topology_digest = digest.or_else(|| Some(follower.routes().topology.digest()));
+    call.policy_epoch = Some(follower.routes().policy.epoch);
+    call.doubted_groups = Some(answer.doubted_groups.clone().unwrap_or_default());
+    shared.dashboard.set_doubted_groups(answer.doubted_groups);
+    questions::take(shared, answer.questions, call.questions_taken.get_or_insert_default());
     Ok(())
 }
 

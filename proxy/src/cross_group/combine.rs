@@ -1,13 +1,13 @@
-//! Commands that compute from several keys, such as SUNIONSTORE, PFCOUNT and COPY.
+//! Commands that compute from several keys, and store the result, such as SUNIONSTORE and COPY.
 //!
 //! The proxy computes nothing. One group is given copies of the keys it lacks and runs the real command, in
 //! a transaction that also deletes the copies, so options, errors and reply types are Redis's own.
 
-use slotway_protocol::command::{Command, CommandId, Flags, KeyFlags};
-use slotway_protocol::{Request, reply};
+use slotway_protocol::Request;
+use slotway_protocol::command::{Command, CommandId, KeyFlags};
 
-use super::payload::{Payload, Reading, check_restored, check_sizes, estimate_sizes};
-use super::{call_by_group, scratch_key};
+use super::calls::{call_by_group, scratch_key};
+use super::payload::{Payload, Reading, check_restored, check_sizes};
 use crate::base::arguments::rewrite;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Outcome, checked, request};
@@ -27,21 +27,18 @@ pub(super) async fn run(pass: &Pass<'_>, command: &Command, request: Request<'_>
     let located = locate(&pass.routes, pass.groups.spec.database, command, &request);
     for ((position, flags), located) in command.keys(&request).with_flags().zip(located) {
         let key = Key { position, name: located.key, group: pass.routes.owner(located.slot)? };
-        if command.flags.contains(Flags::WRITE) && !flags.contains(KeyFlags::RO) {
+        if !flags.contains(KeyFlags::RO) {
             destination = Some(key);
         } else {
             sources.push(key);
         }
     }
-    match destination {
-        // These pick from one key, which may be far larger than what they pick.
-        Some(destination)
-            if matches!(command.id, Sort | Zrangestore | Geosearchstore | Georadius | Georadiusbymember) =>
-        {
-            ship_result(pass, request, sources[0], destination).await
-        }
-        _ => gather_sources(pass, command, request, &sources, destination).await,
+    let destination = destination.expect("it has keys on several groups, so one of them is written");
+    // These pick from one key, which may be far larger than what they pick.
+    if matches!(command.id, Sort | Zrangestore | Geosearchstore | Georadius | Georadiusbymember) {
+        return ship_result(pass, request, sources[0], destination).await;
     }
+    gather_sources(pass, command, request, &sources, destination.group).await
 }
 
 /// Runs the command where its source is, and carries the result to the destination.
@@ -61,50 +58,41 @@ async fn ship_result(
         pass.call_atomically(&pass.groups.connections.to(source.group), &steps, Effect::SlowRead).await?;
     let reply = checked(std::mem::take(&mut replies[0]))?;
     let store = match Payload::lasting(&replies[1])? {
-        Some(result) => result.restore(destination.name),
+        Some(mut result) => {
+            result.make_readable(pass, destination.group).await?;
+            result.restore(destination.name)
+        }
         None => request!("DEL", destination.name),
     };
-    check_restored(&pass.call(destination.group, &store, Effect::Write).await?)?;
+    check_restored(&pass.finish_on(destination.group, vec![store], Effect::Write).await?[0])?;
     Ok(reply)
 }
 
-/// Runs the command where its destination is or, if it has none, where its largest source is.
+/// Runs the command where its destination is.
 async fn gather_sources(
     pass: &Pass<'_>,
     command: &Command,
     request: Request<'_>,
     sources: &[Key<'_>],
-    destination: Option<Key<'_>>,
+    home: u16,
 ) -> Outcome {
-    let home = match destination {
-        Some(destination) => destination.group,
-        None => {
-            let sizes =
-                estimate_sizes(pass, &Vec::from_iter(sources.iter().map(|key| (key.group, key.name))))
-                    .await?;
-            sources.iter().zip(sizes).max_by_key(|(_, size)| *size).expect("the command has keys").0.group
-        }
-    };
     let elsewhere = sources.iter().filter(|key| key.group != home);
     let remote: Vec<_> = elsewhere.enumerate().map(|(number, key)| (*key, scratch_key(number))).collect();
     check_sizes(pass, &Vec::from_iter(remote.iter().map(|(key, _)| (key.group, key.name)))).await?;
 
-    let payloads = fetch(pass, command, &remote).await?;
+    let mut payloads = fetch(pass, command, &remote).await?;
+    for payload in payloads.iter_mut().flatten() {
+        payload.make_readable(pass, home).await?;
+    }
     let copies = || {
         remote.iter().zip(&payloads).filter_map(|((_, scratch), payload)| Some((scratch, payload.as_ref()?)))
     };
-    if destination.is_some() {
-        for (_, payload) in copies() {
-            ensure_readable(pass, home, payload).await?;
-        }
-    }
     let mut steps: Vec<_> = copies().map(|(scratch, payload)| payload.restore(scratch)).collect();
     let restores = steps.len();
     steps.push(rewrite(request, remote.iter().map(|(key, scratch)| (key.position, scratch.as_slice()))));
     steps.extend(copies().map(|(scratch, _)| request!("UNLINK", scratch)));
 
-    let mut replies =
-        pass.call_atomically(&pass.groups.connections.to(home), &steps, Effect::of(command)).await?;
+    let mut replies = pass.finish_on(home, steps, Effect::of(command)).await?;
     replies[..restores].iter().try_for_each(|reply| check_restored(reply))?;
     Ok(replies.swap_remove(restores))
 }
@@ -128,21 +116,4 @@ async fn fetch(
         .into_iter()
         .map(|dump| Payload::lasting(&dump?))
         .collect()
-}
-
-/// A transaction goes on after a failed RESTORE, and would store a result computed without that key. So
-/// each format is first tried by itself, once for each group.
-async fn ensure_readable(pass: &Pass<'_>, group: u16, payload: &Payload) -> Result<(), Fault> {
-    let (known, format) = (&pass.groups.backends.known_formats, (group, payload.format()));
-    if !known.borrow().contains(&format) {
-        let scratch = scratch_key(0);
-        let trial = [payload.restore(&scratch), request!("UNLINK", scratch)];
-        let replies =
-            pass.call_atomically(&pass.groups.connections.to(group), &trial, Effect::SlowRead).await?;
-        check_restored(&replies[0])?;
-        if reply::integer(&replies[1]) == Some(1) {
-            known.borrow_mut().insert(format);
-        }
-    }
-    Ok(())
 }

@@ -2,21 +2,15 @@
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
-use slotway_protocol::command::{Command, Find, Group};
+use slotway_protocol::command::{Command, Find};
 use slotway_protocol::{OwnedRequest, Request, reply};
 
-use super::Attempt;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Outcome, checked, request};
 use crate::session::Pass;
 
 /// Looks at all the keys at once, then pops from one key at a time, so nothing is taken that is not returned.
-pub(super) async fn run<'a>(
-    pass: &Pass<'_>,
-    command: &Command,
-    request: Request<'a>,
-    attempt: Attempt,
-) -> Outcome {
+pub(super) async fn run<'a>(pass: &Pass<'_>, command: &Command, request: Request<'a>) -> Outcome {
     let positions: Vec<usize> = command.keys(&request).collect();
     let keys = positions.iter().map(|&at| Ok((request.arg(at), pass.owner_of(request.arg(at))?)));
     let keys = keys.collect::<Result<Vec<_>, Fault>>()?;
@@ -29,13 +23,10 @@ pub(super) async fn run<'a>(
         pass.call_unblocked(group, command, for_one_key(command, request, &positions, key).view()).await
     };
 
-    let wanted: &[u8] = if command.group == Group::List { b"list" } else { b"zset" };
     while let Some((key, group, found)) = looks.next().await {
         let found = checked(found?)?;
-        // A client that is already waiting passes over a key of another type; a new one is told.
-        if reply::string(&found)
-            .is_some_and(|found| found == wanted || (found != b"none" && attempt == Attempt::First))
-        {
+        // For a key of another type, the pop gives the error.
+        if reply::string(&found) != Some(b"none") {
             let popped = pop(key, group).await?;
             if !reply::is_null(&popped) {
                 return Ok(popped);
@@ -43,7 +34,7 @@ pub(super) async fn run<'a>(
         }
     }
     // Even with nothing to pop, a server has to see the other arguments in order to refuse bad ones.
-    if attempt == Attempt::First { pop(keys[0].0, keys[0].1).await } else { Ok(pass.groups.null_array()) }
+    pop(keys[0].0, keys[0].1).await
 }
 
 /// `request` with `key` in place of all its keys.

@@ -12,8 +12,8 @@ use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::{Request, reply};
 use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
 
+use super::calls::{explain_malformed, scratch_key};
 use super::payload::{Reading, check_restored, check_sizes};
-use super::{explain_malformed, scratch_key};
 use crate::backend::{Connection, Spec};
 use crate::base::arguments::choice;
 use crate::base::effect::Effect;
@@ -112,12 +112,14 @@ impl<'a> Transfer<'a> {
     /// Carries a whole key, which arrives by way of the command `rename`. `None` if there is no such key.
     async fn key(&'a self, rename: &str) -> Result<Option<Reply>, Fault> {
         let Self { pass, source, destination } = self;
-        let is_taken = reply::integer(&checked(self.ask(destination, "EXISTS").await?)?) == Some(1);
-        let (group, is_refused) = (source.connection.group, is_taken && rename == "RENAMENX");
+        let group = source.connection.group;
+        let sized = [(group, source.key)];
+        let (is_taken, exists) = tokio::join!(self.ask(destination, "EXISTS"), check_sizes(pass, &sized));
+        let is_refused = reply::integer(&checked(is_taken?)?) == Some(1) && rename == "RENAMENX";
         if is_refused && reply::integer(&checked(self.ask(source, "EXISTS").await?)?) == Some(1) {
             return integer(0).map(Some);
         }
-        if is_refused || !check_sizes(pass, &[(group, source.key)]).await? {
+        if is_refused || !exists? {
             return Ok(None);
         }
 
@@ -126,11 +128,14 @@ impl<'a> Transfer<'a> {
         let replies = claim
             .take([&[request!("RENAME", source.key, claim.staging)], &reading.requests[..]].concat())
             .await?;
-        let payload = match reading.payload(&replies[1..]) {
+        let mut payload = match reading.payload(&replies[1..]) {
             Ok(Some(payload)) => payload,
             Ok(None) => return claim.release(Ok(None)).await,
             Err(fault) => return claim.give_back(Err(fault)).await,
         };
+        if let Err(fault) = payload.make_readable(pass, destination.connection.group).await {
+            return claim.give_back(Err(fault)).await;
+        }
         // Arriving under a scratch name first gives the destination Redis's own event and NX check.
         let scratch = scratch_key(0);
         let steps = [

@@ -10,15 +10,20 @@ use slotway_protocol::slot::key_slot;
 use slotway_protocol::{OwnedRequest, Request, RequestLimits, RequestScanner};
 use slotway_topology::stamp::DATABASE as STAMP_DATABASE;
 
-use super::exec;
+use super::admission::{self, Verdict};
+use super::cached::{self, Start};
+use super::{exec, script};
 use crate::backend::{Connection, ReplyTarget};
 use crate::base::buffer::LARGE_BYTES;
 use crate::base::effect::Effect;
 use crate::base::fault::{Fault, flatten};
-use crate::commands::transaction;
+use crate::commands::{pubsub, transaction};
+use crate::listeners::counting;
+use crate::listeners::hot_cache::is_cacheable;
 use crate::process::{FreshReplicas, batching};
 use crate::routing::placement::{self, Located, Placement, one_slot};
 use crate::routing::stamp;
+use crate::routing::venues::Venue;
 use crate::session::{Session, Unanswered};
 use crate::{acl, commands};
 
@@ -38,6 +43,8 @@ pub enum Stop {
     /// The next request is of this length and [large](LARGE_BYTES), so it has to take the slow path. It has not been
     /// consumed.
     Large(usize),
+    /// The next request may not start before then. It has not been consumed.
+    Held(Instant),
     /// The input is not RESP.
     Invalid(Fault),
 }
@@ -47,6 +54,7 @@ struct Batch<'a> {
     routes: &'a Routes,
     /// Set if this client's reads may go to replicas.
     replicas: Option<(Guard<std::sync::Arc<FreshReplicas>>, Instant)>,
+    uses_cache: bool,
 }
 
 /// Starts as many of the requests in `input` as it can, and returns how many bytes they took.
@@ -56,22 +64,25 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
     let may_use_replicas =
         (session.readonly || routes.replica_reads) && session.tracking.is_none() && session.watch.is_none();
     let replicas = may_use_replicas.then(|| (thread.process.health.fresh_replicas.load(), Instant::now()));
-    let batch = Batch { routes: &routes, replicas };
+    let batch = Batch { routes: &routes, replicas, uses_cache: cached::applies(session, &routes) };
     let limits = RequestLimits { unauthenticated: !session.authenticated, ..RequestLimits::REDIS };
     let pause_bytes = OUTPUT_PAUSE_BYTES.min(client.limit_bytes.get() / 4);
+    let is_open = gate.is_open();
     let restricted = session.is_restricted();
     // SELECT takes the slow path, so the database is the same for the whole batch.
     let is_near_stamp = session.database() == STAMP_DATABASE;
     // The one test that a client pays for if its user may do everything.
     let is_checked = restricted || is_near_stamp || client.login.account().is_limited;
+    let tenant = client.tenant();
+    let is_judged = tenant.as_ref().is_some_and(|it| it.limits_requests()) || client.clients.overload.is_on();
+    let judged_at = is_judged.then(Instant::now);
     client.active_at.set(thread.now_seconds());
     thread.tally.tick();
-    batching::note_batch(&client.seen);
     if client.replies.borrow().pending() == 0 {
         session.unanswered = Unanswered::Reads;
     }
 
-    let mut used = 0;
+    let (mut used, mut requests) = (0, 0);
     let stop = loop {
         if used == input.len() || client.is_closed() {
             break Stop::Starved;
@@ -96,6 +107,25 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
             continue;
         }
         let resolved = command::resolve(&request);
+        if let Some(now) = judged_at {
+            match admission::judge(&client, tenant.as_deref(), (resolved.ok(), request.consumed()), now) {
+                Verdict::Start => {}
+                Verdict::Shed if session.transaction.is_none() && !restricted => {
+                    requests += 1;
+                    client.replies.borrow_mut().start = thread.tally.begin(resolved.ok().map(|it| it.id));
+                    client.answer(admission::OVERLOADED);
+                    session.finish_command(resolved.ok());
+                    continue;
+                }
+                Verdict::Shed => session.refusal = Some(Box::new(Fault::from_reply(admission::OVERLOADED))),
+                Verdict::Refuse(fault) => session.refusal = Some(Box::new(fault)),
+                Verdict::WaitUntil(until) => {
+                    used -= request.consumed();
+                    break Stop::Held(until);
+                }
+            }
+        }
+        requests += 1;
         client.replies.borrow_mut().start = thread.tally.begin(resolved.ok().map(|command| command.id));
         if let Ok(command) = resolved {
             client.last_command.set(Some(command));
@@ -108,11 +138,12 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
             break Stop::Large(request.consumed());
         }
         let may_start = || {
-            let is_unusual = restricted || (is_near_stamp && stamp::may_name(&request));
+            let is_unusual =
+                restricted || session.refusal.is_some() || (is_near_stamp && stamp::may_name(&request));
             !is_unusual && resolved.map_or(true, |command| acl::passes(session, command, &request))
         };
-        let started = (!is_checked || may_start())
-            && (routes.is_open() || passes_gate(session, &routes, resolved.ok(), &request))
+        let started = (!(is_checked || is_judged) || may_start())
+            && (is_open || passes_gate(session, &routes, resolved.ok(), &request))
             && match resolved {
                 Ok(command) => start(session, &batch, command, &request),
                 Err(Rejection::UnknownCommand) => start_unknown(session, &batch, &request).is_some(),
@@ -122,6 +153,9 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
             break Stop::SlowPath(request.to_owned());
         }
     };
+    batching::note_read(&client.seen, requests);
+    let large_bytes = if let Stop::Large(bytes) = stop { bytes } else { 0 };
+    tenant.inspect(|tenant| tenant.count_received(requests, used + large_bytes));
     (used, stop)
 }
 
@@ -135,7 +169,7 @@ fn start(session: &mut Session, batch: &Batch<'_>, command: &'static Command, re
     } else if placement::has_keys(command.route) {
         start_keyed(session, batch, command, request, effect)
     } else if command.route == Route::Publish {
-        start_publish(session, batch, request)
+        start_publish(session, batch, command, request)
     } else {
         commands::answer_at_once(session, command, request)
             .map(|outcome| session.client.answer(&flatten(outcome)))
@@ -150,7 +184,12 @@ fn start(session: &mut Session, batch: &Batch<'_>, command: &'static Command, re
 #[cold]
 fn sample_keys(session: &Session, command: &Command, request: &Request<'_>) {
     let keys = command.keys(request).map(|position| request.arg(position));
-    session.client.thread.hot_keys.record(session.database(), command.keys(request).count(), keys);
+    let (thread, database, routes) = (&session.client.thread, session.database(), session.routes());
+    thread.hot_keys.record(database, command.keys(request).count(), keys, |key, weight| {
+        if !(is_cacheable(command) && session.listeners.hot_cache.holds(database, key)) {
+            thread.slot_load.add(routes.slot(database, key), weight);
+        }
+    });
 }
 
 /// Asks the gate, while some slots are barred. The slow path waits there for a request that it does not admit.
@@ -182,6 +221,9 @@ fn start_keyed(
         return start_script(session, batch, command, request, effect);
     }
     match session.groups.place(batch.routes, command, request) {
+        Ok(Placement::Group(group)) if batch.uses_cache && is_cacheable(command) => {
+            start_cached(session, batch, command, request, group)
+        }
         Ok(Placement::Group(group)) => {
             let connection = choose_connection(session, batch, command, group);
             forward(session, &connection, request.bytes(), 0, effect)
@@ -190,6 +232,32 @@ fn start_keyed(
             start_split(session, batch, command, request, effect)
         }
         _ => false,
+    }
+}
+
+fn start_cached(
+    session: &mut Session,
+    batch: &Batch<'_>,
+    command: &Command,
+    request: &Request<'_>,
+    group: u16,
+) -> bool {
+    let (read, effect) = (cached::read_of(session, command, request, group), Effect::of(command));
+    match cached::start(session, &read) {
+        Start::Answered => true,
+        Start::SlowPath => false,
+        Start::Forward(None) => {
+            let connection = choose_connection(session, batch, command, group);
+            forward(session, &connection, request.bytes(), 0, effect)
+        }
+        // A replica's reply could be older than the watch.
+        Start::Forward(Some(watch)) => {
+            let connection = session.groups.connections.to(group);
+            let Some(target) = reserve(session, &connection, effect) else { return false };
+            let target = session.listeners.hot_cache.keeping(target, watch, &read);
+            session.groups.send(&connection, request.bytes(), 0, effect, target);
+            true
+        }
     }
 }
 
@@ -203,19 +271,24 @@ fn start_script(
     if session.caches.scripts.is_new(command, request) {
         return false;
     }
-    let Ok(Placement::Group(group)) = session.groups.place(batch.routes, command, request) else {
+    let Ok(placement @ Placement::Group(group)) = session.groups.place(batch.routes, command, request) else {
         return false;
     };
+    let guarded = match session.venue((batch.routes, session.database()), command, request, placement) {
+        Venue::Server => None,
+        Venue::Guarded(_, bytes, guard) => Some((bytes, guard)),
+        Venue::Proxy => return false,
+    };
     let connection = session.groups.connections.to(group);
-    // A client's own connection has no echo after a script, so nothing may follow a confined one until it is answered.
-    if connection.is_observed() && session.client.login.account().is_limited {
-        return false;
-    }
-    reserve(session, &connection, effect)
-        .map(|target| {
-            session.groups.send_script(&connection, request.bytes(), effect, target, ReplyTarget::Nobody)
-        })
-        .is_some()
+    let Some(target) = reserve(session, &connection, effect) else { return false };
+    let (bytes, target) = match &guarded {
+        None => (request.bytes(), target),
+        Some((bytes, guard)) => {
+            (&bytes[..], script::guarded_target(target, &session.client, guard.clone(), request))
+        }
+    };
+    session.groups.send_script(&connection, bytes, effect, target, ReplyTarget::Nobody);
+    true
 }
 
 /// Sends a request whose reply goes straight to the client, unless it has to wait.
@@ -235,9 +308,12 @@ fn forward(
 /// Takes the next place in the client's order of replies, unless the request has to wait.
 #[inline(always)]
 fn reserve(session: &mut Session, connection: &Connection, effect: Effect) -> Option<ReplyTarget> {
-    if !connection.has_room() || (effect.writes() && !note_write(session, connection.group)) {
+    if !connection.has_room()
+        || (effect.writes() && (session.groups.sends_aside(effect) || !note_write(session, connection.group)))
+    {
         return None;
     }
+    session.note_use(connection.group);
     let ticket = session.client.replies.borrow_mut().reserve();
     Some(ReplyTarget::Recipient(session.client.clone(), ticket))
 }
@@ -288,12 +364,10 @@ fn replica_connection(
     let candidates = fresh.get(&group)?;
     // A client stays with one replica while it can, so that its reads do not go back in time.
     let preferred = (session.client.id / session.clients().all().len() as u64) as usize;
-    let connection = (0..candidates.len())
-        .map(|offset| &candidates[(preferred + offset) % candidates.len()])
-        .filter(|(address, until)| {
-            now < until && settings.replicas.iter().any(|listed| **listed == **address)
-        })
-        .map(|(address, _)| session.groups.connections.to_replica(group, address))
+    let in_turn = (0..candidates.len()).map(|offset| &candidates[(preferred + offset) % candidates.len()]);
+    let connection = (in_turn.clone().filter(|it| it.is_near).chain(in_turn.filter(|it| !it.is_near)))
+        .filter(|it| *now < it.until && settings.replicas.iter().any(|listed| **listed == *it.address))
+        .map(|it| session.groups.connections.to_replica(group, &it.address))
         .find(|connection| !connection.is_down())?;
     session.unanswered = Unanswered::ReplicaReads;
     Some(connection)
@@ -306,6 +380,10 @@ fn start_split(
     request: &Request<'_>,
     effect: Effect,
 ) -> bool {
+    let is_atomic = session.groups.is_atomic(batch.routes);
+    if is_atomic && effect.writes() {
+        return false;
+    }
     let caches = session.caches.clone();
     let mut splitter = caches.splitter.borrow_mut();
     let Ok(merge) = splitter.split(batch.routes, session.database(), command, request) else {
@@ -320,7 +398,12 @@ fn start_split(
     // Every place is reserved before any part is sent, since a connection that is down answers at once.
     let first = session.client.replies.borrow_mut().reserve_merged(merge);
     for (index, (group, bytes)) in splitter.parts().enumerate() {
-        let connection = choose_connection(session, batch, command, group);
+        session.note_use(group);
+        // Each group's replicas lag by their own amount, so together they can show half of a transaction.
+        let connection = match is_atomic {
+            true => session.groups.connections.to(group),
+            false => choose_connection(session, batch, command, group),
+        };
         session.groups.send(
             &connection,
             bytes,
@@ -334,17 +417,22 @@ fn start_split(
 }
 
 /// A message often announces a write, so it must not overtake the client's writes on other groups.
-fn start_publish(session: &mut Session, batch: &Batch<'_>, request: &Request<'_>) -> bool {
+fn start_publish(session: &mut Session, batch: &Batch<'_>, command: &Command, request: &Request<'_>) -> bool {
     let Ok(group) = batch.routes.owner(key_slot(request.arg(1))) else { return false };
     let unanswered = session.unanswered;
     if unanswered != Unanswered::Reads && unanswered != Unanswered::WritesOn(group) {
         return false;
     }
+    if !session.listeners.peers.extra_subscribers.are_current() {
+        return false;
+    }
     let connection = session.groups.connections.to(group);
-    let started = forward(session, &connection, request.bytes(), 0, Effect::Write);
+    let Some(target) = reserve(session, &connection, Effect::Write) else { return false };
+    let target = counting(target, pubsub::extra_receivers(session, command, request));
+    session.groups.send(&connection, request.bytes(), 0, Effect::Write, target);
     // Order is kept for each channel, so messages need not wait for each other.
     session.unanswered = unanswered;
-    started
+    true
 }
 
 fn start_in_transaction(

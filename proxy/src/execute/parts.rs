@@ -1,214 +1,168 @@
-//! Cuts a transaction into one part for each group.
+//! Cuts a transaction into calls, each for one group.
 
+use std::rc::Rc;
+
+use slotway_coordination::commit::Call;
+use slotway_coordination::proxy::Routes;
 use slotway_protocol::command::{Command, Route};
 use slotway_protocol::slot::key_slot;
-use slotway_topology::access::Role;
 
-use crate::base::effect::Effect;
-use crate::base::fault::{EXEC, Fault, MULTI, request};
-use crate::client::Confinement;
+use crate::base::fault::Fault;
+use crate::commands::pubsub::extra_receivers;
 use crate::commands::transaction::runs_on_every_group;
 use crate::routing::Merge;
 use crate::routing::placement::{self, Placement};
+use crate::routing::venues::{Guard, Venue};
 use crate::session::{Queued, QueuedCommand, Session};
-use slotway_coordination::proxy::Routes;
 
 /// A stretch of a transaction that ends with it, or before a command that has to run by itself.
 pub struct Segment {
-    pub parts: Vec<Part>,
+    /// Each with its group.
+    pub calls: Vec<(u16, Call)>,
     /// One for each command of the stretch.
     pub answers: Vec<Answer>,
 }
 
-/// What one group runs between MULTI and EXEC.
-pub struct Part {
-    pub group: u16,
-    pub bytes: Vec<u8>,
-    /// How many replies come before EXEC's.
-    pub skipped: u32,
-    pub effect: Effect,
-    /// The position in the segment of this part's last command.
-    pub last: usize,
-    database: u8,
-}
-
-/// A part, and a position in the reply to its EXEC.
-pub type Place = (usize, usize);
-
-/// Where the reply to a queued command comes from.
+/// Where the reply to a queued command comes from. The numbers are positions among the calls.
 pub enum Answer {
-    Part(Place),
-    Merged(Merge, Vec<Place>),
-    /// It touches no key, and runs once the parts have.
+    Call(usize),
+    /// Of as many calls as it has parts, from this one on.
+    Merged(Merge, usize),
+    Guarded(usize, Rc<Guard>),
+    /// A count of a message's receivers, of whom the server does not know this many.
+    Receivers(usize, u64),
+    /// It touches no key, and runs once the calls have.
     Afterwards,
 }
 
-enum Step {
+/// Where a queued command runs.
+pub enum Way {
     Group(u16),
+    /// A script, for which the group gets this request.
+    Guarded(u16, Vec<u8>, Rc<Guard>),
     Split(&'static Command),
-    Publish(u16),
+    Publish(u16, &'static Command),
     Afterwards,
+    /// It takes several steps, or concerns every group.
+    ByItself,
 }
 
-/// `None` for a command that has to run by itself.
-fn step(
-    session: &Session,
-    routes: &Routes,
-    queued: &Queued,
-    watched: Option<u16>,
-) -> Result<Option<Step>, Fault> {
+/// `watched` is the group that has all watched keys, if the transaction is to run there.
+pub fn way(session: &Session, routes: &Routes, queued: &Queued, watched: Option<u16>) -> Result<Way, Fault> {
     let request = queued.request.view();
     let command = match &queued.command {
         QueuedCommand::Known(command) => *command,
         QueuedCommand::Unknown(call) => {
-            return Ok(Some(Step::Group(
-                routes.owner(call.locate(routes, queued.database, &request)?.slot)?,
-            )));
+            return Ok(Way::Group(routes.owner(call.locate(routes, queued.database, &request)?.slot)?));
         }
-        QueuedCommand::Forbidden(_) => return Ok(Some(Step::Afterwards)),
+        QueuedCommand::Forbidden(_) => return Ok(Way::Afterwards),
     };
     if command.route == Route::Publish {
-        return Ok(Some(Step::Publish(routes.owner(key_slot(request.arg(1)))?)));
+        return Ok(Way::Publish(routes.owner(key_slot(request.arg(1)))?, command));
     }
     if !placement::has_keys(command.route) {
-        return Ok((!runs_on_every_group(command)).then_some(Step::Afterwards));
+        return Ok(if runs_on_every_group(command) { Way::ByItself } else { Way::Afterwards });
     }
     // A command too malformed to have keys goes with the watched ones. In a part of its own, it would make
     // EXEC report a conflict however often the client tried.
-    if let Some(group) = watched.filter(|_| command.keys(&request).next().is_none()) {
-        return Ok(Some(Step::Group(group)));
+    if let Some(group) =
+        watched.filter(|_| command.keys(&request).next().is_none() && command.route != Route::Script)
+    {
+        return Ok(Way::Group(group));
     }
-    Ok(match placement::place(routes, || session.config().cross_slot, queued.database, command, &request)? {
-        Placement::Group(group) => Some(Step::Group(group)),
-        Placement::CrossGroup if command.route == Route::Split => Some(Step::Split(command)),
-        Placement::CrossGroup | Placement::Keyless => None,
+    let placement =
+        placement::place(routes, || session.groups.cross_slot(routes), queued.database, command, &request)?;
+    if command.route == Route::Script {
+        match session.venue((routes, queued.database), command, &request, placement) {
+            Venue::Server => {}
+            Venue::Guarded(group, request, guard) => return Ok(Way::Guarded(group, request, guard)),
+            Venue::Proxy => return Ok(Way::ByItself),
+        }
+    }
+    Ok(match placement {
+        Placement::Group(group) => Way::Group(group),
+        Placement::CrossGroup if command.route == Route::Split => Way::Split(command),
+        Placement::CrossGroup | Placement::Keyless => Way::ByItself,
     })
 }
 
+/// Whether no one group can run all the commands that use keys, and watch the `watched` keys.
+pub fn crosses_groups(
+    session: &Session,
+    routes: &Routes,
+    queued: &[Queued],
+    watched: Option<u16>,
+) -> Result<bool, Fault> {
+    let mut only = watched;
+    for queued in queued {
+        match way(session, routes, queued, watched)? {
+            Way::Group(group) | Way::Guarded(group, ..) if *only.get_or_insert(group) == group => {}
+            Way::Publish(..) | Way::Afterwards => {}
+            _ => return Ok(true),
+        }
+    }
+    Ok(false)
+}
+
 impl Segment {
-    /// Plans the longest stretch at the start of `queued`, for connections that are in `database`. A group in
-    /// `watched` gets the first part even if that is empty.
+    /// Plans the longest stretch at the start of `queued`.
     pub(super) fn plan(
         session: &Session,
         routes: &Routes,
         queued: &[Queued],
-        database: u8,
         watched: Option<u16>,
     ) -> Result<Self, Fault> {
-        let steps = queued
-            .iter()
-            .map_while(|queued| step(session, routes, queued, watched).transpose())
-            .collect::<Result<Vec<_>, _>>()?;
-        let mut segment = Self { parts: Vec::new(), answers: Vec::with_capacity(steps.len()) };
-        if let Some(group) = watched {
-            segment.part_of(group, database);
-        }
+        let ways = queued.iter().map(|queued| way(session, routes, queued, watched));
+        let ways = ways.take_while(|way| !matches!(way, Ok(Way::ByItself))).collect::<Result<Vec<_>, _>>()?;
+        let mut segment =
+            Self { calls: Vec::with_capacity(ways.len()), answers: Vec::with_capacity(ways.len()) };
 
         // A message must follow every write, and travel by its channel's group to keep its channel's order.
         // It can be inside a part only if that is the only part.
-        let mut groups = watched.map(Some).into_iter().chain(steps.iter().filter_map(|step| match step {
-            Step::Group(group) | Step::Publish(group) => Some(Some(*group)),
-            Step::Split(_) => Some(None),
-            Step::Afterwards => None,
+        let mut groups = watched.map(Some).into_iter().chain(ways.iter().filter_map(|way| match way {
+            Way::Group(group) | Way::Guarded(group, ..) | Way::Publish(group, _) => Some(Some(*group)),
+            Way::Split(_) | Way::ByItself => Some(None),
+            Way::Afterwards => None,
         }));
         let one_group = groups.next().flatten().is_some_and(|first| groups.all(|group| group == Some(first)));
 
-        for (step, queued) in steps.into_iter().zip(queued) {
-            let request = queued.request.view();
-            let answer = match step {
-                Step::Group(group) => {
-                    let is_script =
-                        matches!(queued.command, QueuedCommand::Known(it) if it.route == Route::Script);
-                    let confinement =
-                        || session.client.login.confinement(&session.process().identity, Role::Data);
-                    Answer::Part(match is_script.then(confinement).flatten() {
-                        Some(confinement) => segment.add_confined(group, database, queued, &confinement),
-                        None => segment.add(group, database, queued, request.bytes()),
-                    })
+        for (way, queued) in ways.into_iter().zip(queued) {
+            let (request, position) = (queued.request.view(), segment.calls.len());
+            let mut add = |group, bytes: &[u8]| {
+                segment.calls.push((group, Call { database: queued.database, request: bytes.to_vec() }));
+            };
+            let answer = match way {
+                Way::Group(group) => {
+                    add(group, request.bytes());
+                    Answer::Call(position)
                 }
-                Step::Publish(group) if one_group => {
-                    Answer::Part(segment.add(group, database, queued, request.bytes()))
+                Way::Guarded(group, request, guard) => {
+                    add(group, &request);
+                    Answer::Guarded(position, guard)
                 }
-                Step::Publish(_) | Step::Afterwards => Answer::Afterwards,
-                Step::Split(command) => {
+                Way::Publish(group, command) if one_group && session.groups.work.is_none() => {
+                    add(group, request.bytes());
+                    Answer::Receivers(position, extra_receivers(session, command, &request))
+                }
+                Way::Split(command) => {
                     let mut splitter = session.caches.splitter.borrow_mut();
                     let merge = splitter.split(routes, queued.database, command, &request)?;
-                    let places = splitter
-                        .parts()
-                        .map(|(group, bytes)| segment.add(group, database, queued, bytes))
-                        .collect();
+                    splitter.parts().for_each(|(group, bytes)| add(group, bytes));
                     splitter.clear();
-                    Answer::Merged(merge, places)
+                    Answer::Merged(merge, position)
                 }
+                Way::Publish(..) | Way::Afterwards | Way::ByItself => Answer::Afterwards,
             };
             segment.answers.push(answer);
-        }
-        for part in &mut segment.parts {
-            part.select(database);
-            part.bytes.extend_from_slice(EXEC);
         }
         Ok(segment)
     }
 
-    /// Whether the reply to the only part's EXEC is, as it stands, the reply to all `count` commands.
-    pub fn is_verbatim(&self, count: usize) -> bool {
-        let all_in_part = self.answers.len() == count
-            && self.answers.iter().all(|answer| matches!(answer, Answer::Part(_)));
-        all_in_part && matches!(&self.parts[..], [part] if part.skipped as usize == count + 1)
-    }
-
-    fn part_of(&mut self, group: u16, database: u8) -> usize {
-        self.parts.iter().position(|part| part.group == group).unwrap_or_else(|| {
-            self.parts.push(Part {
-                group,
-                bytes: MULTI.to_vec(),
-                skipped: 1,
-                effect: Effect::Read,
-                last: 0,
-                database,
-            });
-            self.parts.len() - 1
-        })
-    }
-
-    fn add(&mut self, group: u16, database: u8, queued: &Queued, request: &[u8]) -> Place {
-        let index = self.part_of(group, database);
-        let part = &mut self.parts[index];
-        part.select(queued.database);
-        (part.effect, part.last) = (part.effect.and(queued.effect()), self.answers.len());
-        (index, part.append(request))
-    }
-
-    /// Adds a script between the requests that put it under its user's rules.
-    fn add_confined(
-        &mut self,
-        group: u16,
-        database: u8,
-        queued: &Queued,
-        confinement: &Confinement,
-    ) -> Place {
-        let [powerless, confined] = &confinement.enter;
-        let (index, _) = self.add(group, database, queued, powerless);
-        let part = &mut self.parts[index];
-        part.append(confined);
-        let position = part.append(queued.request.view().bytes());
-        part.append(&confinement.leave);
-        (index, position)
-    }
-}
-
-impl Part {
-    /// Inside a transaction a SELECT cannot be refused by itself, so it is safe on a shared connection.
-    fn select(&mut self, database: u8) {
-        if std::mem::replace(&mut self.database, database) != database {
-            self.append(&request!("SELECT", database.to_string()));
-        }
-    }
-
-    /// Returns the request's position in the reply to EXEC.
-    fn append(&mut self, request: &[u8]) -> usize {
-        self.bytes.extend_from_slice(request);
-        self.skipped += 1;
-        self.skipped as usize - 2
+    /// The groups that it has calls for, by the position of their last one.
+    pub fn groups(&self) -> Vec<u16> {
+        let mut seen = hashbrown::HashSet::new();
+        let mut groups = Vec::from_iter(self.calls.iter().rev().map(|it| it.0).filter(|&it| seen.insert(it)));
+        groups.reverse();
+        groups
     }
 }

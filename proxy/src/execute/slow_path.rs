@@ -1,26 +1,53 @@
 //! The slow path: runs any one request from start to finish, while its client has nothing else in flight.
 
+use std::time::Instant;
+
 use slotway_protocol::Request;
 use slotway_protocol::command::{self, Command, CommandId, Flags, Rejection, Route};
 
 use super::exec::exec;
+use super::{cached, reports, script};
 use crate::acl;
 use crate::base::fault::{Fault, Outcome};
-use crate::commands::{self, pubsub, refusals, transaction, unknown};
+use crate::commands::{pubsub, refusals, transaction, unknown};
+use crate::routing::placement::may_block;
 use crate::routing::stamp;
 use crate::session::Session;
 
 /// Checks a request against the session's state as Redis does, then queues or executes it.
 pub async fn run(session: &mut Session, request: Request<'_>) -> Outcome {
     let resolved = command::resolve(&request);
-    if !session.authenticated {
-        // The default user may have lost its password since the client came.
-        session.log_out();
+    let mut refusal = session.refusal.take().map(|fault| *fault);
+    // The default user may have lost its password since the client came, or have room for another connection.
+    if !session.authenticated
+        && let Err(fault) = session.log_out()
+        && !resolved.is_ok_and(|command| command.flags.contains(Flags::NO_AUTH))
+    {
+        refusal = Some(fault);
     }
-    let outcome = match check(session, resolved, request).await {
-        Ok(Some(command)) if command.id == CommandId::Exec => exec(session).await,
+    let checked = match refusal {
+        Some(fault) => Err(fault),
+        None => check(session, resolved, request).await,
+    };
+    if let (Ok(Some(command)), None) = (&checked, &session.transaction)
+        && let Some(reply) = cached::after_sync(session, command, request).await
+    {
+        return Ok(reply);
+    }
+    session.synced_groups.clear();
+    let outcome = match checked {
+        Ok(Some(command)) if command.id == CommandId::Exec => exec(session, request).await,
         Ok(Some(command)) if session.transaction.is_none() || !transaction::is_queued(command) => {
-            commands::execute(session, command, request).await
+            let began = Instant::now();
+            let outcome = script::run_any(session, command, request).await;
+            // A blocking command's time is mostly its wait for an element.
+            let began = if may_block(command, &request) { Instant::now() } else { began };
+            reports::note_locks(session, request, began, command.keys(&request).map(|at| request.arg(at)));
+            // A blocked client is sent messages at once, so an invalidation may have overtaken the reply.
+            if let Some(member) = session.groups.tracking.as_ref().filter(|_| may_block(command, &request)) {
+                member.note_untracked(request.bytes(), session.groups.caching.is_some());
+            }
+            outcome
         }
         Ok(None) if session.transaction.is_none() => unknown::execute(session, request).await,
         Ok(Some(command)) => {
@@ -40,8 +67,8 @@ pub async fn run(session: &mut Session, request: Request<'_>) -> Outcome {
         }
     };
     session.finish_command(resolved.ok());
-    if let Some(reason) = outcome.as_ref().err().and_then(Fault::refusal_reason) {
-        session.process().metrics.refused_commands.with_label_values(&[reason]).inc();
+    if let Err(fault) = &outcome {
+        reports::note_refusal(session, resolved.ok(), request, fault);
     }
     outcome
 }
@@ -80,6 +107,9 @@ async fn check(
     }
     if session.monitor.is_some() {
         pubsub::check_for_monitor(command)?;
+    }
+    if command.route == Route::Publish {
+        pubsub::check_message(session, &request)?;
     }
     if command.route == Route::Refused {
         return Err(refusals::refuse(session, command));

@@ -1,7 +1,7 @@
-//! MONITOR: every group's commands, from all proxies, in one stream.
+//! MONITOR: every group's commands, from all proxies, in one stream. A thread's monitors share their connections.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
 use hashbrown::{HashMap, HashSet};
@@ -11,7 +11,10 @@ use slotway_topology::INTERNAL_PREFIX;
 use slotway_topology::duplicate_count::JOB_MARK;
 
 use crate::backend::{Backends, Connection, ConnectionSet, Observer, Spec};
-use crate::client::Client;
+use crate::base::fault::Fault;
+use crate::base::version::Version;
+use crate::client::{Client, Port};
+use crate::routing::nodes::Share;
 use crate::routing::stamp;
 
 /// Proxies answer these themselves, so a server that logs one is being looked after rather than used.
@@ -21,14 +24,24 @@ const HOUSEKEEPING: [&str; 10] =
 /// After this, the address of a job's connection may belong to another.
 const MARK_LIFETIME: Duration = Duration::from_secs(10);
 
+/// Dropping it ends the client's MONITOR.
 pub struct Monitor {
+    client: u64,
     lines: Rc<Lines>,
-    pub connections: Rc<ConnectionSet>,
+    _connections: Rc<ConnectionSet>,
 }
 
+#[derive(Default)]
+pub struct Monitors {
+    lines: Rc<Lines>,
+    connections: RefCell<Weak<ConnectionSet>>,
+}
+
+#[derive(Default)]
 struct Lines {
-    client: Rc<Client>,
-    ended: Cell<bool>,
+    clients: RefCell<HashMap<u64, Rc<Client>>>,
+    /// The groups whose lines the cluster port's clients get.
+    share: Cell<Share>,
     jobs: RefCell<JobLines>,
 }
 
@@ -61,23 +74,31 @@ impl JobLines {
     }
 }
 
-impl Monitor {
-    pub fn start(client: &Rc<Client>, backends: &Backends) -> Self {
-        let lines =
-            Rc::new(Lines { client: client.clone(), ended: Cell::new(false), jobs: RefCell::default() });
+impl Monitors {
+    pub async fn start(&self, client: &Rc<Client>, backends: &Backends) -> Result<Monitor, Fault> {
         let spec = Spec { protocol: Spec::LISTENING.protocol, ..Spec::CONTROL };
-        Self { connections: backends.observed(spec, lines.clone(), true), lines }
+        let open = self.connections.borrow().upgrade();
+        let connections = open.unwrap_or_else(|| backends.observed(spec, self.lines.clone(), true));
+        self.connections.replace(Rc::downgrade(&connections));
+        // This also lets the lines of earlier commands go by.
+        connections.set_up().await?;
+        self.lines.clients.borrow_mut().insert(client.id, client.clone());
+        Ok(Monitor { client: client.id, lines: self.lines.clone(), _connections: connections })
+    }
+
+    pub fn set_share(&self, share: Share) {
+        self.lines.share.set(share);
     }
 }
 
 impl Drop for Monitor {
     fn drop(&mut self) {
-        self.lines.ended.set(true);
+        self.lines.clients.borrow_mut().remove(&self.client);
     }
 }
 
 impl Observer for Lines {
-    fn setup(&self, _side_id: Option<i64>) -> Option<OwnedRequest> {
+    fn setup(&self, _version: Version, _side_id: Option<i64>) -> Option<OwnedRequest> {
         Some(OwnedRequest::from_args(&["MONITOR"]))
     }
 
@@ -100,9 +121,13 @@ impl Observer for Lines {
             return true;
         }
         let about_internals =
-            (is("memory") || is("hgetall") || is("publish")) && memmem::find(line, INTERNAL_PREFIX).is_some();
-        if !self.ended.get() && (from_script || !(about_internals || HOUSEKEEPING.into_iter().any(is))) {
-            self.client.push(line);
+            ["memory", "hgetall", "publish", "pubsub", "subscribe", "unsubscribe"].into_iter().any(is)
+                && memmem::find(line, INTERNAL_PREFIX).is_some();
+        // A connection that is being closed may have a successor already.
+        if connection.is_owned() && (from_script || !(about_internals || HOUSEKEEPING.into_iter().any(is))) {
+            let is_for_nodes = self.share.get().has_group(connection.group);
+            let clients = self.clients.borrow();
+            clients.values().filter(|it| is_for_nodes || it.port == Port::Plain).for_each(|it| it.push(line));
         }
         true
     }

@@ -43,14 +43,22 @@ impl HotKeys {
         self.countdown.replace(self.countdown.get().saturating_sub(1)) == 0
     }
 
-    /// Counts the keys of a request that was due. Of very many, every so many stand for the rest.
+    /// Counts the keys of a request that was due. Of very many, every so many stand for the rest. Each that is
+    /// counted is also shown to `visit`, with the number of requests that it stands for.
     #[cold]
-    pub fn record<'a>(&self, database: u8, count: usize, keys: impl Iterator<Item = &'a [u8]>) {
+    pub fn record<'a>(
+        &self,
+        database: u8,
+        count: usize,
+        keys: impl Iterator<Item = &'a [u8]>,
+        visit: impl Fn(&[u8], u64),
+    ) {
         let samples = &mut *self.samples.borrow_mut();
         let stride = count.div_ceil(MAX_HOT_KEYS).max(1);
         let weight = (u64::from(samples.passed_over) + 1) * stride as u64;
         for key in keys.skip(fastrand::usize(..stride)).step_by(stride) {
             samples.count(database, key, weight);
+            visit(key, weight);
         }
         samples.taken_this_second += count.div_ceil(stride).max(1) as u32;
         // Random gaps, or a workload that repeats itself would always show the same key.
@@ -131,7 +139,12 @@ mod tests {
             for number in 0..200_000_u32 {
                 if hot_keys.is_due() {
                     let cold = number.to_be_bytes();
-                    hot_keys.record(3, 1, [if number % 10 == 0 { &b"hot"[..] } else { &cold }].into_iter());
+                    hot_keys.record(
+                        3,
+                        1,
+                        [if number % 10 == 0 { &b"hot"[..] } else { &cold }].into_iter(),
+                        |_, _| (),
+                    );
                     samples += 1;
                 }
             }

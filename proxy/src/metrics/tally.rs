@@ -4,15 +4,21 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 use slotway_protocol::command::CommandId;
 use slotway_topology::api::LATENCY_BOUNDS_US;
 
+use super::answers::Answers;
+
 pub const BUCKETS: usize = LATENCY_BOUNDS_US.len() + 1;
 /// The commands of the table, and then one row for all others.
 const ROWS: usize = CommandId::COUNT + 1;
 const ROW_BITS: u32 = 16;
+/// A script can make up any code for its errors. Further ones, and longer ones, count as `ERR`.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_ERROR_CODE_BYTES: usize = 32;
 
 /// Which command a request was and when it was read, in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +72,8 @@ pub struct Traffic {
     pub commands: BTreeMap<usize, Series>,
     /// By group id.
     pub groups: BTreeMap<usize, Series>,
+    /// The errors that clients got, by code, since [`Tally::reset_errors`].
+    pub errors: BTreeMap<String, u64>,
 }
 
 impl Traffic {
@@ -73,6 +81,7 @@ impl Traffic {
         for (own, more) in [(&mut self.commands, other.commands), (&mut self.groups, other.groups)] {
             more.into_iter().for_each(|(row, series)| own.entry(row).or_default().add(&series));
         }
+        other.errors.into_iter().for_each(|(code, count)| *self.errors.entry(code).or_default() += count);
         self
     }
 
@@ -85,22 +94,27 @@ impl Traffic {
 }
 
 pub struct Tally {
+    pub answers: Arc<Answers>,
     started: Instant,
     now_us: Cell<u64>,
     /// The last duration that was looked up, and its bucket. A pipeline's requests all take the same time.
     last_bucket: Cell<(u64, usize)>,
     commands: RefCell<Box<[Series; ROWS]>>,
     groups: RefCell<Vec<Series>>,
+    errors: RefCell<BTreeMap<String, u64>>,
 }
 
 impl Default for Tally {
     fn default() -> Self {
+        let started = Instant::now();
         Self {
-            started: Instant::now(),
+            answers: Arc::new(Answers::new(started)),
+            started,
             now_us: Cell::new(0),
             last_bucket: Cell::new((0, 0)),
             commands: RefCell::new(vec![Series::default(); ROWS].try_into().expect("it has ROWS rows")),
             groups: RefCell::default(),
+            errors: RefCell::default(),
         }
     }
 }
@@ -128,14 +142,38 @@ impl Tally {
         RequestStart(self.now_us.get() << ROW_BITS | row as u64)
     }
 
-    /// Counts a reply that is ready.
+    /// Counts a reply that is ready, for its command and in the series of its `user`.
     #[inline]
-    pub fn finish(&self, stamp: RequestStart, failed: bool) {
+    pub fn finish(&self, stamp: RequestStart, error: Option<&[u8]>, user: Option<&RefCell<Series>>) {
         if let Some(series) = self.commands.borrow_mut().get_mut(stamp.row()) {
             let elapsed_us = self.now_us.get().saturating_sub(stamp.0 >> ROW_BITS);
-            series.observe(self.bucket(elapsed_us), elapsed_us, 1);
-            series.errors += u64::from(failed);
+            let bucket = self.bucket(elapsed_us);
+            series.observe(bucket, elapsed_us, 1);
+            user.inspect(|user| user.borrow_mut().observe(bucket, elapsed_us, 1));
+            if let Some(error) = error {
+                series.errors += 1;
+                user.inspect(|user| user.borrow_mut().errors += 1);
+                self.count_error(error);
+            }
         }
+    }
+
+    #[cold]
+    fn count_error(&self, reply: &[u8]) {
+        let mut errors = self.errors.borrow_mut();
+        let word =
+            reply[1..].split(u8::is_ascii_whitespace).next().and_then(|word| str::from_utf8(word).ok());
+        let is_code = |word: &&str| {
+            (1..=MAX_ERROR_CODE_BYTES).contains(&word.len())
+                && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+                && (errors.len() < MAX_ERROR_CODES || errors.contains_key(*word))
+        };
+        let code = word.filter(is_code).unwrap_or("ERR");
+        *errors.entry(code.to_owned()).or_default() += 1;
+    }
+
+    pub fn reset_errors(&self) {
+        self.errors.take();
     }
 
     /// Counts the replies to requests that were sent to `group` together.
@@ -145,6 +183,12 @@ impl Tally {
             series.requests += count;
             series.observe(self.bucket(elapsed_us), elapsed_us, count);
         });
+    }
+
+    /// Notes whether a group's primary has just answered, and when the oldest request that it owes was sent.
+    #[inline]
+    pub fn note_primary(&self, group: u16, has_answered: bool, waiting_since_us: Option<u64>) {
+        self.answers.note(group, has_answered.then(|| self.now_us.get()), waiting_since_us);
     }
 
     #[cold]
@@ -173,7 +217,11 @@ impl Tally {
         let used = |all: &[Series]| {
             all.iter().cloned().enumerate().filter(|(_, series)| series.requests > 0).collect()
         };
-        Traffic { commands: used(&**self.commands.borrow()), groups: used(&self.groups.borrow()) }
+        Traffic {
+            commands: used(&**self.commands.borrow()),
+            groups: used(&self.groups.borrow()),
+            errors: self.errors.borrow().clone(),
+        }
     }
 }
 
@@ -188,8 +236,8 @@ mod tests {
             tally.now_us.set(5);
             let stamp = tally.begin(Some(CommandId::Get));
             tally.now_us.set(5 + elapsed_us);
-            tally.finish(stamp, failed);
-            tally.finish(RequestStart::NONE, true);
+            tally.finish(stamp, failed.then_some(b"-ERR no\r\n"), None);
+            tally.finish(RequestStart::NONE, Some(b"-ERR no\r\n"), None);
         }
         let total = tally.traffic().total();
         assert_eq!((total.requests, total.errors, total.total_us), (4, 1, 201 + (1 << 40)));

@@ -1,74 +1,129 @@
 //! Lets a busy thread look at its sockets less often, so that each look finds more.
 //!
-//! Most of an unpipelined request's cost is waking this thread and the server's. A short pause lets several
-//! clients' requests share those wake-ups and a write. A thread that is often idle, that has few clients, or that
-//! has no time to spare never pauses.
+//! Most of an unpipelined request's cost is waking this thread and the server's. A short pause lets several clients'
+//! requests share those wake-ups and a write. Clients that go as fast as they can are then answered sooner, while clients
+//! that keep their own pace only wait. Both look the same from here, so the thread tries: it has spells with and
+//! without pauses, and lengthens those that serve more requests.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
-/// The load is judged anew this often.
-const WINDOW: Duration = Duration::from_millis(5);
-/// Turns grow by a step after a window in which the thread ran for more than this share, and shrink otherwise.
-const BUSY_SHARE: f32 = 0.6;
-const STEP: Duration = Duration::from_micros(50);
-const MAX_TURN: Duration = Duration::from_micros(400);
+/// A spell is a number of these.
+const WINDOW: Duration = Duration::from_millis(15);
+/// Work that comes after so long a sleep is judged afresh.
+const FORGET_AFTER: Duration = Duration::from_millis(60);
+/// Pauses are tried after a window in which the thread ran for more than this share.
+const BUSY_SHARE: f32 = 0.55;
+/// They pay if they multiply the rate of requests by this.
+const GAIN: f32 = 1.06;
+/// A pipeline is sent for throughput, so its pauses need only do no harm.
+const PIPELINE_GAIN: f32 = 0.9;
+/// The bounds on [`Pacer::merit`].
+const MERITS: (i32, i32) = (-7, 5);
+const MERIT_STEP: i32 = 2;
 /// A turn lasts no more than this part of the time between a typical client's requests.
-const TURNS_PER_CYCLE: u32 = 8;
+const TURNS_PER_CYCLE: u32 = 7;
+const MAX_TURN: Duration = Duration::from_micros(800);
 /// The kernel may let a sleep run over by this much.
 const TIMER_SLACK: Duration = Duration::from_micros(50);
 
-thread_local!(static PACER: Pacer = Pacer::new(Instant::now(), cpu_time()));
+thread_local!(static PACER: RefCell<Pacer> = RefCell::new(Pacer::new(Instant::now(), cpu_time())));
 
 /// The last window in which a client's requests were read.
 #[derive(Default)]
 pub struct Seen(Cell<u32>);
 
 struct Pacer {
-    woken_at: Cell<Instant>,
-    window: Cell<u32>,
-    /// The time, and the thread's CPU time, when this window began.
-    window_began: Cell<(Instant, Duration)>,
-    /// How many times requests were read in this window, and from how many clients.
-    batches: Cell<u32>,
-    clients: Cell<u32>,
-    /// How long a turn should last, from one look at the sockets to the next.
-    turn: Cell<Duration>,
+    woken_at: Instant,
+    window: Window,
+    spell: Spell,
+    /// Above 0, pauses have paid and their spells last two to this power of windows. Below, the spells between them do.
+    merit: i32,
+}
+
+struct Window {
+    number: u32,
+    began: Instant,
+    cpu_time: Duration,
+    /// How many times requests were read, and from how many clients.
+    reads: u32,
+    clients: u32,
+}
+
+struct Spell {
+    began: Instant,
+    windows_left: u32,
+    requests: u64,
+    pauses: Option<Pauses>,
+}
+
+#[derive(Clone, Copy)]
+struct Pauses {
+    /// The time from one look at the sockets to the next.
+    turn: Duration,
+    /// The requests a second above which they pay.
+    rate_to_beat: f32,
+}
+
+impl Spell {
+    fn new(began: Instant, doublings: i32, pauses: Option<Pauses>) -> Self {
+        Self { began, windows_left: 1 << doublings.max(0), requests: 0, pauses }
+    }
 }
 
 impl Pacer {
     fn new(now: Instant, cpu_time: Duration) -> Self {
-        let (batches, clients, turn) = Default::default();
-        let (woken_at, window_began) = (Cell::new(now), Cell::new((now, cpu_time)));
-        Self { woken_at, window: Cell::new(1), window_began, batches, clients, turn }
+        let window = Window { number: 1, began: now, cpu_time, reads: 0, clients: 0 };
+        Self { woken_at: now, window, spell: Spell::new(now, 0, None), merit: 0 }
     }
 
     #[inline]
-    fn note_batch(&self, client: &Seen) {
-        let is_first = client.0.replace(self.window.get()) != self.window.get();
-        self.clients.update(|clients| clients + u32::from(is_first));
-        self.batches.update(|batches| batches.saturating_add(1));
+    fn note_read(&mut self, client: &Seen, requests: usize) {
+        self.window.clients += u32::from(client.0.replace(self.window.number) != self.window.number);
+        self.window.reads = self.window.reads.saturating_add(1);
+        self.spell.requests += requests as u64;
     }
 
     /// How long to pause before the next look at the sockets.
-    fn pause(&self, now: Instant, cpu_time: impl FnOnce() -> Duration) -> Duration {
-        let (began, cpu_before) = self.window_began.get();
-        let window = now - began;
-        if window >= WINDOW {
-            let cpu_now = cpu_time();
-            let is_busy = cpu_now.saturating_sub(cpu_before).div_duration_f32(window) > BUSY_SHARE;
-            let cycle = window * self.clients.take() / self.batches.take().max(1);
-            // After a long sleep, every window that it covered counts as an idle one.
-            let idle_windows = window.div_duration_f32(WINDOW) as u32;
-            let turn = self.turn.get();
-            let wanted = if is_busy { turn + STEP } else { turn.saturating_sub(STEP * idle_windows) };
-            self.turn.set(wanted.min(cycle / TURNS_PER_CYCLE).min(MAX_TURN));
-            self.window.update(|window| window.wrapping_add(1));
-            self.window_began.set((now, cpu_now));
+    fn pause(&mut self, now: Instant, cpu_time: impl FnOnce() -> Duration) -> Duration {
+        if now - self.window.began >= WINDOW {
+            self.end_window(now, cpu_time());
         }
-        self.turn.get().saturating_sub(now - self.woken_at.get() + TIMER_SLACK)
+        let turn = self.spell.pauses.map_or(Duration::ZERO, |pauses| pauses.turn);
+        turn.saturating_sub(now - self.woken_at + TIMER_SLACK)
+    }
+
+    fn end_window(&mut self, now: Instant, cpu_time: Duration) {
+        let next =
+            Window { number: self.window.number.wrapping_add(1), began: now, cpu_time, reads: 0, clients: 0 };
+        let ended = std::mem::replace(&mut self.window, next);
+        let length = now - ended.began;
+        self.spell.windows_left -= 1;
+        if length >= FORGET_AFTER || ended.reads == 0 {
+            (self.spell, self.merit) = (Spell::new(now, 0, None), 0);
+        }
+        let is_busy = cpu_time.saturating_sub(ended.cpu_time).div_duration_f32(length) > BUSY_SHARE;
+        if self.spell.windows_left > 0 {
+            return;
+        }
+        let rate = self.spell.requests as f32 / (now - self.spell.began).as_secs_f32();
+        self.spell = match self.spell.pauses {
+            Some(pauses) => {
+                let merit = self.merit + if rate > pauses.rate_to_beat { MERIT_STEP } else { -MERIT_STEP };
+                self.merit = merit.clamp(MERITS.0, MERITS.1);
+                Spell::new(now, -self.merit, None)
+            }
+            None if is_busy => {
+                let reads_a_second = ended.reads as f32 / length.as_secs_f32();
+                let gain = if rate >= 2.0 * reads_a_second { PIPELINE_GAIN } else { GAIN };
+                let cycle = length * ended.clients / ended.reads;
+                let turn = (cycle / TURNS_PER_CYCLE).min(MAX_TURN);
+                Spell::new(now, self.merit, Some(Pauses { turn, rate_to_beat: rate * gain }))
+            }
+            None => Spell::new(now, 0, None),
+        };
     }
 }
 
@@ -76,15 +131,15 @@ fn cpu_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
-/// Notes that a client's requests were read.
+/// Notes that so many of a client's requests were read at once.
 #[inline]
-pub fn note_batch(client: &Seen) {
-    PACER.with(|pacer| pacer.note_batch(client));
+pub fn note_read(client: &Seen, requests: usize) {
+    PACER.with_borrow_mut(|pacer| pacer.note_read(client, requests));
 }
 
 /// For the runtime to call when it has nothing left to do.
 pub fn before_waiting() {
-    let pause = PACER.with(|pacer| pacer.pause(Instant::now(), cpu_time));
+    let pause = PACER.with_borrow_mut(|pacer| pacer.pause(Instant::now(), cpu_time));
     if !pause.is_zero() {
         std::thread::sleep(pause);
     }
@@ -92,57 +147,64 @@ pub fn before_waiting() {
 
 /// For the runtime to call when it has looked at the sockets.
 pub fn after_waiting() {
-    PACER.with(|pacer| pacer.woken_at.set(Instant::now()));
+    PACER.with_borrow_mut(|pacer| pacer.woken_at = Instant::now());
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// What happens in one window.
     #[derive(Clone, Copy)]
     struct Load {
-        length: Duration,
         clients: usize,
-        batches_each: usize,
+        /// The reads in a window without pauses, and in one with.
+        reads: [usize; 2],
+        depth: usize,
         busy_share: f32,
     }
 
-    const BUSY: Load = Load { length: WINDOW, clients: 100, batches_each: 1, busy_share: 0.75 };
-    const QUIET: Load = Load { busy_share: 0.25, ..BUSY };
+    const EAGER: Load = Load { clients: 50, reads: [600, 750], depth: 1, busy_share: 0.75 };
+    const STEADY: Load = Load { reads: [600, 600], ..EAGER };
 
-    /// The pause after these windows, in a turn that has already taken `taken_us`.
-    fn pause_us(windows: &[Load], taken_us: u64) -> u128 {
-        let (mut now, mut cpu_time, mut pause) = (Instant::now(), Duration::ZERO, Duration::ZERO);
-        let (pacer, clients) = (Pacer::new(now, cpu_time), [(); 100].map(|()| Seen::default()));
-        for load in windows {
-            let readers = clients[..load.clients].iter().cycle().take(load.clients * load.batches_each);
-            readers.for_each(|client| pacer.note_batch(client));
-            (now, cpu_time) = (now + load.length, cpu_time + load.length.mul_f32(load.busy_share));
-            pacer.woken_at.set(now - Duration::from_micros(taken_us));
-            pause = pacer.pause(now, || cpu_time);
-        }
-        pause.as_micros()
+    /// The pause in each of 1,000 windows of each load, in turns that take no time otherwise.
+    fn pauses(loads: &[Load]) -> Vec<Duration> {
+        let (mut now, mut cpu_time) = (Instant::now(), Duration::ZERO);
+        let (mut pacer, clients) = (Pacer::new(now, cpu_time), [(); 500].map(|()| Seen::default()));
+        let window = |load: &Load| {
+            let reads = load.reads[usize::from(pacer.spell.pauses.is_some())];
+            clients[..load.clients].iter().cycle().take(reads).for_each(|it| pacer.note_read(it, load.depth));
+            (now, cpu_time) = (now + WINDOW, cpu_time + WINDOW.mul_f32(load.busy_share));
+            pacer.woken_at = now;
+            pacer.pause(now, || cpu_time)
+        };
+        loads.iter().flat_map(|load| [load; 1000]).map(window).collect()
+    }
+
+    /// Of the last load's windows.
+    fn percent_paused(loads: &[Load]) -> usize {
+        pauses(loads).iter().rev().take(1000).filter(|pause| !pause.is_zero()).count() / 10
     }
 
     #[test]
-    fn a_busy_threads_turns_grow_to_a_bound() {
-        assert_eq!(pause_us(&[BUSY; 4], 100), 4 * 50 - 100 - 50);
-        assert_eq!(pause_us(&[BUSY; 20], 0), 400 - 50);
-        assert_eq!(pause_us(&[Load { batches_each: 5, ..BUSY }; 20], 0), 1000 / 8 - 50);
+    fn it_pauses_for_those_who_gain_by_it() {
+        assert!(percent_paused(&[EAGER]) >= 95);
+        assert!(percent_paused(&[Load { depth: 16, ..STEADY }]) >= 95);
+        assert!(percent_paused(&[STEADY, EAGER]) >= 75);
     }
 
     #[test]
-    fn turns_shrink_with_the_load() {
-        assert_eq!(pause_us(&[BUSY, BUSY, BUSY, BUSY, QUIET], 0), 3 * 50 - 50);
-        let long_sleep = Load { length: Duration::from_secs(1), busy_share: 0.0, ..BUSY };
-        assert_eq!(pause_us(&[BUSY, BUSY, BUSY, BUSY, long_sleep], 0), 0);
+    fn others_meet_only_its_trials() {
+        assert!(percent_paused(&[STEADY]) <= 1);
+        assert!(percent_paused(&[EAGER, STEADY]) <= 7);
+        assert!(percent_paused(&[Load { depth: 16, reads: [600, 500], ..EAGER }]) <= 1);
     }
 
     #[test]
-    fn nobody_else_is_made_to_wait() {
-        assert_eq!(pause_us(&[QUIET; 20], 0), 0, "a thread that is often idle");
-        assert_eq!(pause_us(&[Load { clients: 4, batches_each: 25, ..BUSY }; 20], 0), 0, "few clients");
-        assert_eq!(pause_us(&[BUSY; 20], 400), 0, "a thread with no time to spare");
+    fn pauses_are_bounded() {
+        let longest = |load| pauses(&[load]).into_iter().max().unwrap();
+        assert_eq!(longest(EAGER), WINDOW * 50 / 600 / TURNS_PER_CYCLE - TIMER_SLACK);
+        assert_eq!(longest(Load { clients: 500, ..EAGER }), MAX_TURN - TIMER_SLACK);
+        assert_eq!(longest(Load { clients: 4, ..EAGER }), Duration::ZERO);
+        assert_eq!(longest(Load { busy_share: 0.4, ..EAGER }), Duration::ZERO);
     }
 }

@@ -1,6 +1,7 @@
 //! What every part of a proxy may know of its process and its thread. Nothing here leads to a client or a server.
 
 pub mod batching;
+pub mod budgets;
 
 mod health;
 mod mailboxes;
@@ -13,13 +14,15 @@ use std::time::{Instant, SystemTime};
 use arc_swap::ArcSwap;
 use slotway_link::{Address, Credentials, Tls};
 use slotway_topology::access::{Role, user_name};
+use slotway_topology::policy::Policy;
 use tokio::sync::{Notify, watch};
 
-pub use self::health::{FreshReplicas, Health};
+pub use self::health::{FreshReplica, FreshReplicas, Health};
 pub use self::mailboxes::{Job, Mailboxes};
 pub use self::thread::Thread;
 use crate::base::config::Config;
 use crate::metrics::Metrics;
+use crate::scripting::{KnownScripts, Runners};
 
 /// Who this process is. It has no `Debug`, so that the secret cannot reach a log.
 pub struct Identity {
@@ -27,6 +30,7 @@ pub struct Identity {
     pub id: String,
     /// The password of this proxy's users on the data servers.
     pub secret: String,
+    pub zone: Option<String>,
     /// The addresses that others should use.
     pub address: Address,
     pub cluster_address: Option<Address>,
@@ -34,6 +38,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// Whether the server at `address` is in this proxy's zone, if both zones are known.
+    pub fn is_near(&self, policy: &Policy, address: &str) -> Option<bool> {
+        Some(self.zone.as_deref()? == policy.zone(address)?)
+    }
+
     /// How the proxy logs in to ask a server about itself.
     pub fn probe_credentials(&self) -> Credentials {
         Credentials { user: Some(user_name(&self.id, Role::Data)), password: self.secret.clone() }
@@ -48,6 +57,9 @@ pub struct Process {
     pub started: Instant,
     pub metrics: Metrics,
     pub health: Health,
+    pub budgets: budgets::Budgets,
+    pub scripts: KnownScripts,
+    pub script_runners: Runners,
     /// Whether the proxy is stopping, and wants no new clients.
     pub is_leaving: watch::Sender<bool>,
     /// Notified when the buffers have come near their limit.
@@ -64,11 +76,14 @@ impl Process {
             started: Instant::now(),
             metrics: Metrics::new(),
             health: Health::default(),
+            budgets: Default::default(),
+            scripts: KnownScripts::default(),
+            script_runners: Runners::default(),
             is_leaving: watch::Sender::new(false),
             memory_is_short: Notify::new(),
-            // Client ids come from here. A random start keeps one proxy's id from naming another's client, and
-            // stays within what JavaScript counts exactly.
-            serial: AtomicU64::new(fastrand::u64(1..1 << 16) << 36),
+            // Client ids come from here. Each process starts at a random point, too far from any other's for them to
+            // meet, and within what JavaScript counts exactly.
+            serial: AtomicU64::new(fastrand::u64(1 << 36..1 << 52)),
         }
     }
 

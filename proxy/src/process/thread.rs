@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Process;
 use crate::base::buffer::Buffer;
 use crate::base::config::Config;
-use crate::metrics::{HotKeys, Tally};
+use crate::metrics::{HotKeys, SlotLoad, Tally};
 
 pub struct Thread {
     pub process: Arc<Process>,
@@ -15,6 +15,7 @@ pub struct Thread {
     pub index: usize,
     pub tally: Tally,
     pub hot_keys: HotKeys,
+    pub slot_load: SlotLoad,
     /// Where reads land when their connection has nothing left over.
     pub scratch: RefCell<Buffer>,
     config: RefCell<Rc<Config>>,
@@ -23,9 +24,10 @@ pub struct Thread {
 
 impl Thread {
     pub fn new(process: Arc<Process>, index: usize) -> Self {
-        let (tally, hot_keys, scratch, seconds) = Default::default();
+        let (tally, hot_keys, slot_load, scratch, seconds): (Tally, _, _, _, _) = Default::default();
+        process.health.add_thread(&tally.answers);
         let config = RefCell::new(Rc::new(Config::clone(&process.config())));
-        Self { process, index, tally, hot_keys, scratch, config, seconds }
+        Self { process, index, tally, hot_keys, slot_load, scratch, config, seconds }
     }
 
     #[inline]
@@ -48,5 +50,6 @@ impl Thread {
     pub fn count_second(&self) {
         self.seconds.update(|seconds| seconds + 1);
         self.hot_keys.advance();
+        self.slot_load.advance();
     }
 }

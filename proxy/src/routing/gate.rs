@@ -11,10 +11,12 @@ use slotway_coordination::proxy::{self as decisions, Action, Barrier, GuardId, R
 use slotway_topology::api::ProxyProgress;
 use tokio::sync::Notify;
 
+use super::lock_gate::{LockGate, LockWait};
 use crate::base::fault::Fault;
 use crate::process::{Thread, now_unix_ms};
 
 pub struct Gate {
+    pub locks: LockGate,
     thread: Rc<Thread>,
     decisions: RefCell<decisions::Gate>,
     /// The same routes, so that they can be borrowed while a command enters or leaves.
@@ -32,7 +34,7 @@ pub struct InFlight {
 impl Gate {
     pub fn new(thread: Rc<Thread>) -> Self {
         let (decisions, routes, routes_changed, progressed) = Default::default();
-        Self { thread, decisions, routes, routes_changed, progressed }
+        Self { locks: LockGate::new(thread.clone()), thread, decisions, routes, routes_changed, progressed }
     }
 
     /// The routes for a stretch of work that does not await.
@@ -58,10 +60,15 @@ impl Gate {
         self.routes_until(|current| !std::ptr::eq(current, routes)).await;
     }
 
-    /// Whether a request may be sent now. Its backend connection then counts it as in flight. While the routes
-    /// [are open](Routes::is_open) the answer is always yes.
+    /// Whether every request may be sent now.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.routes().is_open() && self.locks.is_open()
+    }
+
+    /// Whether a request may be sent now. Its backend connection then counts it as in flight.
     pub fn admits(&self, slots: &Slots, writes: bool) -> bool {
-        self.decisions.borrow().admit(slots, writes, now_unix_ms()).is_ok()
+        self.locks.admits(slots) && self.decisions.borrow().admit(slots, writes, now_unix_ms()).is_ok()
     }
 
     /// Waits until a command may use the `slots`. It must not enter again before it has left.
@@ -70,14 +77,53 @@ impl Gate {
         writes: bool,
         slots: impl Fn(&Routes) -> Slots,
     ) -> Result<InFlight, Fault> {
-        let mut waiting_since = None;
+        let (mut waiting_since, mut lock_wait) = (None, LockWait::new(&self.locks));
         loop {
-            let entered = self.decisions.borrow_mut().enter(slots(&self.routes()), writes, now_unix_ms());
+            let slots = slots(&self.routes());
+            if let Some(obstacle) = lock_wait.obstacle(&slots) {
+                lock_wait.wait(obstacle, slots, &self.snapshot()).await?;
+                continue;
+            }
+            lock_wait.leave_place();
+            let entered = self.decisions.borrow_mut().enter(slots, writes, now_unix_ms());
             match entered {
                 Ok(id) => return Ok(InFlight { gate: self.clone(), id }),
                 Err(barrier) => self.wait(barrier, &mut waiting_since).await?,
             }
         }
+    }
+
+    /// Waits until nothing but a lock could keep a command from its `slots`.
+    pub async fn until_unbarred(&self, writes: bool, slots: impl Fn(&Routes) -> Slots) -> Result<(), Fault> {
+        let mut waiting_since = None;
+        loop {
+            let routes = self.snapshot();
+            let barrier = (!routes.is_open()).then(|| routes.barrier(&slots(&routes), writes, now_unix_ms()));
+            let Some(barrier) = barrier.flatten() else { return Ok(()) };
+            self.wait(barrier, &mut waiting_since).await?;
+        }
+    }
+
+    /// Admits a command that has a lock on its `slots`, unless something else bars them.
+    pub fn enter_locked(self: &Rc<Self>, slots: Slots, writes: bool) -> Option<InFlight> {
+        let mut decisions = self.decisions.borrow_mut();
+        let id = decisions.enter(slots, writes, now_unix_ms()).ok()?;
+        decisions.note_lock(id);
+        Some(InFlight { gate: self.clone(), id })
+    }
+
+    /// Admits the work of finishing a transaction. That holds up no freeze, since its records keep its slots from moving.
+    pub fn enter_to_finish(self: &Rc<Self>) -> InFlight {
+        InFlight { gate: self.clone(), id: self.decisions.borrow_mut().enter_without_slots() }
+    }
+
+    /// The locks for which this thread has only its connections left to drain, each once and with its serial.
+    pub fn take_due_locks(&self) -> Vec<(u64, Arc<Slots>)> {
+        let mut decisions = self.decisions.borrow_mut();
+        if decisions.withdraw_blocked(|slots| self.locks.is_locked(slots)) {
+            self.routes_changed.notify_waiters();
+        }
+        self.locks.take_due(decisions.slots_in_use())
     }
 
     /// Waits until `barrier` may be gone, or fails if that has taken too long.
@@ -115,6 +161,11 @@ impl Gate {
 }
 
 impl InFlight {
+    /// Shows `look` the slots that the command entered with.
+    pub fn with_slots<T>(&self, look: impl FnOnce(&Slots) -> T) -> T {
+        look(self.gate.decisions.borrow().slots(self.id))
+    }
+
     /// Waits until the command may send its next request to `group`, which it must do before it awaits again.
     pub async fn step(&self, group: u16, writes: bool) -> Result<(), Fault> {
         let mut waiting_since = None;
@@ -143,10 +194,9 @@ impl InFlight {
         self.gate.decisions.borrow_mut().block(self.id);
     }
 
-    /// Waits until the blocked command has to be taken back, for the gate's reasons or because the routes that came
-    /// with a change to the users make it `forbidden`.
-    pub async fn withdrawn(&self, forbidden: impl Fn() -> bool) {
-        self.gate.routes_until(|_| self.gate.decisions.borrow().must_withdraw(self.id) || forbidden()).await;
+    /// Waits until the blocked command has to be taken back.
+    pub async fn withdrawn(&self) {
+        self.gate.routes_until(|_| self.gate.decisions.borrow().must_withdraw(self.id)).await;
     }
 
     /// Leaves before it is dropped. No step may follow.
@@ -154,6 +204,7 @@ impl InFlight {
         if self.gate.decisions.borrow_mut().leave(self.id) {
             self.gate.progressed.notify_one();
         }
+        self.gate.locks.note_progress();
     }
 }
 

@@ -9,7 +9,7 @@ use slotway_topology::Scope;
 
 use super::stamp;
 use crate::base::arguments;
-use crate::base::config::CrossSlot;
+use crate::base::config::CrossSlotMode;
 use crate::base::fault::Fault;
 use slotway_coordination::proxy::Routes;
 
@@ -70,7 +70,7 @@ fn find_timeout(command: &Command, request: &Request<'_>) -> Option<usize> {
 #[inline(always)]
 pub fn place(
     routes: &Routes,
-    cross_slot: impl FnOnce() -> CrossSlot,
+    cross_slot: impl FnOnce() -> CrossSlotMode,
     database: u8,
     command: &Command,
     request: &Request<'_>,
@@ -78,18 +78,21 @@ pub fn place(
     // MOVE names one key but puts it in another database, where a rule may give it another slot.
     if command.route == Route::Key && command.id != CommandId::Move {
         let position = if command.key_specs[0].begin == Begin::Index(1) { 1 } else { 2 };
-        return Ok(Placement::Group(routes.owner_of_key(database, request.arg(position))?));
+        let key = request.arg(position);
+        stamp::check_records(key)?;
+        return Ok(Placement::Group(routes.owner_of_key(database, key)?));
     }
     place_several(routes, cross_slot(), database, command, request)
 }
 
 fn place_several(
     routes: &Routes,
-    cross_slot: CrossSlot,
+    cross_slot: CrossSlotMode,
     database: u8,
     command: &Command,
     request: &Request<'_>,
 ) -> Result<Placement, Fault> {
+    command.keys(request).try_for_each(|position| stamp::check_records(request.arg(position)))?;
     let mut keys = locate(routes, database, command, request);
     let Some(first) = keys.next() else {
         return match routes.topology.colocation.database_slot(database) {
@@ -99,7 +102,10 @@ fn place_several(
         };
     };
     match command.id {
-        CommandId::Sort | CommandId::SortRo => check_sort_patterns(routes, database, request, first)?,
+        CommandId::Sort | CommandId::SortRo => match check_sort_patterns(routes, database, request, first) {
+            Err(_) if cross_slot == CrossSlotMode::Atomic => return Ok(Placement::CrossGroup),
+            checked => checked?,
+        },
         CommandId::Move | CommandId::Copy => {
             let key = request.arg(if command.id == CommandId::Move { 1 } else { 2 });
             destination_database(command, request)
@@ -113,8 +119,9 @@ fn place_several(
     if malformed {
         return Ok(Placement::Group(group));
     }
-    let one_slot = matches!(command.route, Route::OneSlot | Route::Script)
-        || (cross_slot == CrossSlot::Refuse && command.flags.contains(Flags::WRITE));
+    let one_slot = (matches!(command.route, Route::OneSlot | Route::Script)
+        && cross_slot != CrossSlotMode::Atomic)
+        || (cross_slot == CrossSlotMode::Refuse && command.flags.contains(Flags::WRITE));
     for other in keys.filter(|other| other.slot != first.slot) {
         if one_slot {
             return Err(cross_slot_fault(first.key, other.key));
@@ -189,6 +196,13 @@ pub fn cross_slot_fault(first: &[u8], second: &[u8]) -> Fault {
         excerpt(first),
         excerpt(second),
     ))
+}
+
+/// Whether a request is a SORT whose patterns may name keys of any slot.
+pub fn sorts_by_any_keys(routes: &Routes, database: u8, command: &Command, request: &Request<'_>) -> bool {
+    let source = || Located { key: request.arg(1), slot: routes.slot(database, request.arg(1)) };
+    matches!(command.id, CommandId::Sort | CommandId::SortRo)
+        && check_sort_patterns(routes, database, request, source()).is_err()
 }
 
 /// SORT reads a key for each element, so the fixed start of a pattern must settle that key's slot.

@@ -1,9 +1,12 @@
-//! Recognises requests that concern a group's [stamp](slotway_topology::stamp), which clients must not see.
+//! Recognises requests that concern a group's [stamp](slotway_topology::stamp) or its records of transactions, which
+//! clients must not see.
 
 use memchr::memmem;
+use slotway_coordination::commit::RECORDS_KEY;
 use slotway_protocol::Request;
 use slotway_protocol::command::Command;
 use slotway_topology::stamp::{DATABASE, KEY, LIBRARY};
+use slotway_topology::transit::JOURNAL_KEY;
 
 use crate::base::fault::Fault;
 
@@ -12,13 +15,24 @@ pub fn may_name(request: &Request<'_>) -> bool {
     request.args().any(|argument| argument == KEY)
 }
 
-/// Refuses `keys` of `database` if the stamp is among them.
+/// Refuses `keys` of `database` if one is Slotway's own.
 #[inline]
 pub fn check<'a>(database: u8, keys: impl IntoIterator<Item = &'a [u8]>) -> Result<(), Fault> {
-    if database == DATABASE && keys.into_iter().any(|key| key == KEY) {
-        return Err(Fault::quoting("ERR the key '", KEY, "' is Slotway's own. Use another name"));
-    }
-    Ok(())
+    keys.into_iter().try_for_each(|key| match database == DATABASE && key == KEY {
+        true => Err(refusal(key)),
+        false => check_records(key),
+    })
+}
+
+/// Refuses the keys that hold unfinished transactions and moves, in every database.
+#[inline(always)]
+pub fn check_records(key: &[u8]) -> Result<(), Fault> {
+    if key.starts_with(JOURNAL_KEY) || key.starts_with(RECORDS_KEY) { Err(refusal(key)) } else { Ok(()) }
+}
+
+#[cold]
+fn refusal(key: &[u8]) -> Fault {
+    Fault::quoting("ERR the key '", key, "' is Slotway's own. Use another name")
 }
 
 /// [`check`] for the keys of a request.

@@ -39,6 +39,9 @@ async fn ready(State(proxy): State<Arc<Proxy>>) -> (StatusCode, String) {
     // Through the workers, so that a proxy with a thread that is stuck does not look ready.
     let routable = proxy.follower.workers.ask_all(|worker| worker.gate.routes().owner(0)).await;
     match routable.into_iter().find_map(Result::err) {
+        None if proxy.is_joining() => {
+            (StatusCode::SERVICE_UNAVAILABLE, "this proxy has yet to learn which slots are locked\n".into())
+        }
         None => (StatusCode::OK, "ready\n".into()),
         Some(cause) => (StatusCode::SERVICE_UNAVAILABLE, format!("{cause}\n")),
     }
@@ -46,6 +49,7 @@ async fn ready(State(proxy): State<Arc<Proxy>>) -> (StatusCode, String) {
 
 async fn metrics(State(proxy): State<Arc<Proxy>>) -> impl IntoResponse {
     let traffic = Clients::traffic(&proxy.shared.clients).await;
-    let text = proxy.shared.process.metrics.render(&traffic, &proxy.follower.routes());
+    let users = Clients::usage(&proxy.shared.clients).await;
+    let text = proxy.shared.process.metrics.render(&traffic, &users, &proxy.follower.routes());
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text)
 }

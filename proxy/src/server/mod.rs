@@ -64,13 +64,15 @@ async fn serve(mut configs: watch::Receiver<Config>, release_free_pages: fn()) -
     let identity = Identity {
         id: random_hex::<8>()?,
         secret: random_hex::<32>()?,
+        zone: config.zone.clone(),
         address: announced(&config, &plain),
         cluster_address: cluster.as_ref().map(|listener| announced(&config, listener)),
         admin_address: admin.as_ref().map(|listener| announced(&config, listener)),
     };
     let proxy = Proxy::start(Process::new(config, tls, identity), release_free_pages)?;
     let (id, threads) = (&proxy.shared.process.identity.id, proxy.follower.workers.all().len());
-    tracing::info!(address = %plain.local_address(), id, threads, "proxy listening");
+    let total_buffer_limit = proxy.shared.process.config().total_buffer_limit;
+    tracing::info!(address = %plain.local_address(), id, threads, %total_buffer_limit, "proxy listening");
     tokio::spawn(follow_configs(proxy.clone(), configs));
     let following = tokio::spawn({
         let proxy = proxy.clone();
@@ -80,7 +82,7 @@ async fn serve(mut configs: watch::Receiver<Config>, release_free_pages: fn()) -
     let (mut acceptors, mut admin_port) = (JoinSet::new(), JoinSet::new());
     let until_replaced = async {
         if let Some(predecessor) = &mut predecessor {
-            predecessor.outlast(&proxy.follower).await;
+            predecessor.outlast(&proxy).await;
         }
         admin.map(|listener| admin_port.spawn(admin::serve(proxy.clone(), listener)));
         cluster.map(|listener| acceptors.spawn(accept(proxy.clone(), listener, Port::Cluster)));
@@ -106,8 +108,12 @@ async fn serve(mut configs: watch::Receiver<Config>, release_free_pages: fn()) -
     acceptors.shutdown().await;
     restart::release_clients(&proxy, successor).await;
     // Withdrawing removes this proxy's users from the servers, so it comes last.
+    let has_finished = proxy.finish_transactions().await;
     following.abort();
-    proxy.shared.dashboard.withdraw(id).await;
+    // Otherwise it leaves as if it had crashed, and the others finish its transactions once it is fenced.
+    if has_finished {
+        proxy.shared.dashboard.withdraw(id).await;
+    }
     tracing::info!("proxy stopped");
     Ok(())
 }
@@ -151,11 +157,15 @@ fn random_hex<const BYTES: usize>() -> io::Result<String> {
 }
 
 async fn accept(proxy: Arc<Proxy>, listener: Listener, port: Port) {
-    let _ = tokio::time::timeout(FIRST_TOPOLOGY_WAIT, proxy.follower.first_topology()).await;
+    let _ = tokio::time::timeout(FIRST_TOPOLOGY_WAIT, proxy.until_joined()).await;
     for mailbox in proxy.follower.workers.all().iter().cycle() {
         // Room comes first, so that a client that was accepted is not lost when this task is stopped.
         let Ok(room) = mailbox.reserve().await else { return };
         let (stream, peer) = listener.accept_detached().await;
-        worker::assign(&proxy.shared.process, room, Arrival::New(stream, peer, port));
+        let (process, groups) = (&proxy.shared.process, proxy.follower.routes().topology.groups.len());
+        match worker::refusal(process, groups * proxy.follower.workers.all().len()) {
+            None => worker::assign(process, room, Arrival::New(stream, peer, port)),
+            Some(refusal) => worker::turn_away(process, stream, refusal),
+        }
     }
 }

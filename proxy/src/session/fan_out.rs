@@ -17,7 +17,7 @@ use crate::base::version::Version;
 
 /// How long a question waits for one group when another could answer it, or none need to. Time for which the group
 /// has already been silent counts too.
-pub const OPTIONAL_WAIT: Duration = Duration::from_secs(1);
+const OPTIONAL_WAIT: Duration = Duration::from_secs(1);
 const MAX_GROUPS_TRIED: usize = 3;
 
 /// The effect of a request that changes nothing.

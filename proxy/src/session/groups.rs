@@ -8,12 +8,16 @@ use std::rc::Rc;
 use slotway_coordination::proxy::Routes;
 use slotway_protocol::command::Command;
 use slotway_protocol::{Request, encode};
+use slotway_topology::Durability;
 use slotway_topology::access::Role;
 
-use crate::backend::{Backends, Borrowed, Connection, ConnectionSet, ReplyTarget, Spec};
+use crate::backend::{Backends, Connection, ConnectionSet, ReplyTarget, Spec};
+use crate::base::config::CrossSlotMode;
 use crate::base::effect::Effect;
-use crate::base::fault::{self, ABORTED, EXEC, Fault, MULTI, Outcome, Reply, build};
+use crate::base::fault::{self, EXEC, Fault, MULTI, Outcome, Reply, build};
 use crate::client::Client;
+use crate::listeners::Member;
+use crate::locks::{Keeper, Work};
 use crate::routing::Gate;
 use crate::routing::placement::{self, Placement};
 
@@ -22,18 +26,34 @@ pub struct Groups {
     pub client: Rc<Client>,
     pub gate: Rc<Gate>,
     pub backends: Rc<Backends>,
+    pub keeper: Rc<Keeper>,
+    /// Set for the commands that run under a lock. They are steps of this transaction.
+    pub work: Option<Rc<Work>>,
     pub spec: Spec,
-    /// The shared connections for `spec`, or the client's own while it is tracking.
+    /// The shared connections for `spec`, which are others while the client is tracking.
     pub connections: Rc<ConnectionSet>,
-    pub are_private: bool,
+    pub tracking: Option<Rc<Member>>,
     /// The CLIENT CACHING request that goes before each part of the next command.
     pub caching: Option<&'static [u8]>,
 }
 
 impl Groups {
-    pub fn new(client: Rc<Client>, gate: Rc<Gate>, backends: Rc<Backends>) -> Self {
+    pub fn new(client: Rc<Client>, gate: Rc<Gate>, backends: Rc<Backends>, keeper: Rc<Keeper>) -> Self {
         let (spec, connections) = (Spec::INITIAL, backends.shared(Spec::INITIAL));
-        Self { client, gate, backends, spec, connections, are_private: false, caching: None }
+        Self { client, gate, backends, keeper, work: None, spec, connections, tracking: None, caching: None }
+    }
+
+    #[inline]
+    pub fn cross_slot(&self, routes: &Routes) -> CrossSlotMode {
+        match self.work {
+            Some(_) => CrossSlotMode::Atomic,
+            None => self.client.thread.config().cross_slot_mode(routes.is_atomic()),
+        }
+    }
+
+    #[inline]
+    pub fn is_atomic(&self, routes: &Routes) -> bool {
+        self.cross_slot(routes) == CrossSlotMode::Atomic
     }
 
     #[inline(always)]
@@ -43,13 +63,7 @@ impl Groups {
         command: &Command,
         request: &Request<'_>,
     ) -> Result<Placement, Fault> {
-        placement::place(
-            routes,
-            || self.client.thread.config().cross_slot,
-            self.spec.database,
-            command,
-            request,
-        )
+        placement::place(routes, || self.cross_slot(routes), self.spec.database, command, request)
     }
 
     /// Sends a request on this client's behalf.
@@ -65,11 +79,48 @@ impl Groups {
         if effect.writes() {
             self.client.writes.note(connection.group);
         }
-        // Only the client's own connections track, and only they have an observer.
-        match self.caching.filter(|_| connection.is_observed()) {
+        match &self.tracking {
             None => connection.send(&[bytes], skipped, effect, target),
-            Some(caching) => connection.send(&[caching, bytes], skipped + 1, effect, target),
+            Some(member) => self.send_tracked(member, connection, bytes, skipped, effect, target),
         }
+    }
+
+    #[inline(never)]
+    fn send_tracked(
+        &self,
+        member: &Member,
+        connection: &Connection,
+        bytes: &[u8],
+        skipped: u32,
+        effect: Effect,
+        target: ReplyTarget,
+    ) {
+        let caching = self.caching_on(connection);
+        let skipped = skipped + u32::from(caching.is_some());
+        let aside = self.aside_from(connection, effect);
+        aside.as_deref().unwrap_or(connection).send(
+            &[caching.unwrap_or_default(), bytes],
+            skipped,
+            effect,
+            target,
+        );
+        member.note_sent(connection, bytes, effect, self.caching.is_some());
+    }
+
+    /// Whether the request [cannot go](Member::sends_aside) where the client's others do, and so must not be pipelined.
+    #[inline]
+    pub fn sends_aside(&self, effect: Effect) -> bool {
+        effect == Effect::Script && self.tracking.as_ref().is_some_and(|member| member.sends_aside(effect))
+    }
+
+    fn aside_from(&self, connection: &Connection, effect: Effect) -> Option<Rc<Connection>> {
+        (self.sends_aside(effect) && connection.is_observed())
+            .then(|| self.backends.shared(self.spec).to(connection.group))
+    }
+
+    fn caching_on(&self, connection: &Connection) -> Option<&'static [u8]> {
+        self.caching
+            .filter(|_| self.tracking.as_ref().is_some_and(|member| member.needs_caching_on(connection)))
     }
 
     /// [`Self::send`] for a script, which its server is made to run under the rules of the client's user. If it
@@ -89,13 +140,17 @@ impl Groups {
         if effect.writes() {
             self.client.writes.note(connection.group);
         }
-        let ([powerless, confined], caching) =
-            (&confinement.enter, self.caching.filter(|_| connection.is_observed()));
+        let ([powerless, confined], caching) = (&confinement.enter, self.caching_on(connection));
         let pieces = [powerless, confined, caching.unwrap_or_default(), bytes];
-        connection.send_confined(&pieces, 2 + u32::from(caching.is_some()), effect, target);
+        let aside = self.aside_from(connection, effect);
+        let used = aside.as_deref().unwrap_or(connection);
+        used.send_confined(&pieces, 2 + u32::from(caching.is_some()), effect, target);
         // A connection that sends the script on another socket sends this too, since it is a read and is younger.
         // It has an echo because a failed AUTH may get no reply, and must not take the next request's.
-        connection.send(&[&confinement.leave], 0, Effect::ReadScript, left);
+        used.send(&[&confinement.leave], 0, Effect::ReadScript, left);
+        self.tracking
+            .iter()
+            .for_each(|member| member.note_sent(connection, bytes, effect, self.caching.is_some()));
     }
 
     /// Sends a script now; the future only waits for the reply, and until the connection is its own user again.
@@ -122,8 +177,25 @@ impl Groups {
         effect: Effect,
     ) -> impl Future<Output = Outcome> + use<> {
         let (target, reply) = ReplyTarget::call();
-        self.send(connection, bytes, skipped, effect, target);
-        reply
+        let confirms = !effect.writes() && self.confirms_reads_on(connection.group);
+        self.send(
+            connection,
+            bytes,
+            skipped,
+            if confirms { effect.and(Effect::Write) } else { effect },
+            target,
+        );
+        async move { reply.await.map_err(|fault| if confirms { fault.without_effect() } else { fault }) }
+    }
+
+    /// A transaction must not write what it has read from a primary that has been replaced, or what a failover may still
+    /// undo. So where replicas confirm writes, they confirm its reads too. A planned failover loses nothing.
+    pub fn confirms_reads_on(&self, group: u16) -> bool {
+        self.work.as_ref().is_some_and(|work| work.may_write.get()) && {
+            let routes = self.gate.routes();
+            routes.group(group).is_some_and(|it| it.durability != Durability::Async)
+                && !routes.is_failing_over(group)
+        }
     }
 
     /// See [`Self::call_on`].
@@ -142,17 +214,7 @@ impl Groups {
         let reply = self.call_on(connection, &bytes, count as u32 + 1, effect);
         async move {
             let reply = reply.await?;
-            // The client sent no EXEC, so it is given the cause alone.
-            if let Some(cause) = reply.strip_prefix(b"-").and_then(|it| it.strip_prefix(ABORTED.as_bytes())) {
-                let has_code = cause
-                    .split(|&byte| byte == b' ')
-                    .next()
-                    .is_some_and(|word| word.iter().all(u8::is_ascii_uppercase));
-                return Err(Fault::new(
-                    [if has_code { "" } else { "ERR " }.as_bytes(), cause.trim_ascii_end()].concat(),
-                ));
-            }
-            let replies = fault::elements(&reply)?;
+            let replies = fault::elements(&reply).map_err(Fault::without_abort)?;
             if replies.len() == count {
                 Ok(replies.into_iter().map(Vec::from).collect())
             } else {
@@ -175,15 +237,6 @@ impl Groups {
     /// The shared connections that log in with `role`, in this client's database and protocol.
     pub fn connections_as(&self, role: Role) -> Rc<ConnectionSet> {
         self.backends.shared(Spec { role, no_touch: false, ..self.spec })
-    }
-
-    /// A connection that no other client uses. A tracking client keeps to its own, where its reads are noted.
-    pub fn borrow(&self, group: u16) -> Borrowed {
-        if self.are_private {
-            Borrowed::own(self.connections.to(group))
-        } else {
-            self.backends.borrow(self.spec, group)
-        }
     }
 
     pub fn null(&self) -> Reply {

@@ -2,7 +2,11 @@
 
 mod fan_out;
 mod groups;
+mod locked;
+mod part;
+mod part_script;
 mod pass;
+mod steps;
 mod transaction;
 mod watch;
 
@@ -12,29 +16,43 @@ use std::sync::Arc;
 
 use slotway_coordination::proxy::Routes;
 use slotway_protocol::command::Command;
-use slotway_protocol::{Protocol, Value, encode};
+use slotway_protocol::{Protocol, Request, Value, encode};
 
-pub use self::fan_out::{OPTIONAL_WAIT, end_change};
+pub use self::fan_out::end_change;
 pub use self::groups::Groups;
+pub use self::locked::Needs;
+pub use self::part::Part;
 pub use self::pass::Pass;
+pub use self::steps::{MAX_RECORDED_BYTES, PLANNED, RECORDS, Steps, interrupted, too_large};
 pub use self::transaction::{Queued, QueuedCommand, Transaction};
 pub use self::watch::Watch;
 use crate::backend::Spec;
 use crate::base::config::Config;
-use crate::base::fault::{Outcome, build};
+use crate::base::fault::{Fault, Outcome, build};
 use crate::client::{Client, Clients, Port, UNAUTHENTICATED_LIMIT_BYTES};
 use crate::dashboard::Dashboard;
-use crate::listeners::{KeyWaits, Monitor, Subscriptions, Tracking};
+use crate::listeners::key_waits::KeyWaits;
+use crate::listeners::{Listeners, Monitor, Subscriptions, Tracking};
 use crate::process::{Mailboxes, Process};
+use crate::routing::nodes::Share;
+use crate::routing::placement::Placement;
+use crate::routing::venues::{Venue, Venues};
 use crate::routing::{Catalog, SeenScripts, Splitter};
 
 /// What a thread's sessions keep in common, to save asking the servers or allocating.
-#[derive(Default)]
 pub struct Caches {
     pub catalog: Catalog,
     pub scripts: SeenScripts,
+    pub venues: Venues,
     pub key_waits: KeyWaits,
     pub splitter: RefCell<Splitter>,
+}
+
+impl Caches {
+    pub fn new(key_waits: KeyWaits) -> Self {
+        let (catalog, scripts, venues, splitter) = Default::default();
+        Self { catalog, scripts, venues, key_waits, splitter }
+    }
 }
 
 /// Where a client's unanswered requests went, as far as ordering needs to know.
@@ -51,6 +69,7 @@ pub struct Session {
     pub client: Rc<Client>,
     pub groups: Groups,
     pub caches: Rc<Caches>,
+    pub listeners: Rc<Listeners>,
     pub dashboard: Arc<Dashboard>,
     pub authenticated: bool,
     pub readonly: bool,
@@ -58,42 +77,83 @@ pub struct Session {
     pub quitting: bool,
     /// While EXEC runs commands one by one, none of them may block.
     pub in_exec: bool,
+    pub is_for_script: bool,
     pub transaction: Option<Transaction>,
     pub watch: Option<Box<Watch>>,
     pub tracking: Option<Box<Tracking>>,
-    pub subscriptions: Option<Subscriptions>,
+    pub subscriptions: Option<Box<Subscriptions>>,
     pub monitor: Option<Monitor>,
     pub unanswered: Unanswered,
+    /// The groups from which the client has heard nothing since the hot-key cache last synced for it.
+    pub synced_groups: Vec<u16>,
+    /// Hits in that cache, which earn its pipeline a wait for a sync.
+    pub unspent_hits: u8,
+    /// The error with which the slow path is to answer the next request.
+    pub refusal: Option<Box<Fault>>,
 }
 
 impl Session {
-    pub fn new(groups: Groups, caches: Rc<Caches>, dashboard: Arc<Dashboard>) -> Self {
-        let mut session = Self {
+    pub fn new(
+        groups: Groups,
+        caches: Rc<Caches>,
+        listeners: Rc<Listeners>,
+        dashboard: Arc<Dashboard>,
+    ) -> Self {
+        let mut session = Self::logged_in(groups, caches, listeners, dashboard);
+        let _ = session.log_out();
+        session
+    }
+
+    fn logged_in(
+        groups: Groups,
+        caches: Rc<Caches>,
+        listeners: Rc<Listeners>,
+        dashboard: Arc<Dashboard>,
+    ) -> Self {
+        Self {
             client: groups.client.clone(),
             groups,
             caches,
+            listeners,
             dashboard,
-            authenticated: false,
+            authenticated: true,
             readonly: false,
             skip_next_reply: false,
             quitting: false,
             in_exec: false,
+            is_for_script: false,
             transaction: None,
             watch: None,
             tracking: None,
             subscriptions: None,
             monitor: None,
             unanswered: Unanswered::default(),
-        };
-        session.log_out();
+            synced_groups: Vec::new(),
+            unspent_hits: 0,
+            refusal: None,
+        }
+    }
+
+    /// A session for the commands that a script calls on this client's behalf. They track nothing.
+    pub fn for_script(&self, groups: Groups) -> Self {
+        let connections = groups.backends.shared(groups.spec);
+        let groups = Groups { connections, tracking: None, caching: None, ..groups };
+        let mut session =
+            Self::logged_in(groups, self.caches.clone(), self.listeners.clone(), self.dashboard.clone());
+        (session.in_exec, session.is_for_script) = (true, true);
         session
     }
 
-    /// Puts the client in the state in which a new one starts, as far as users go.
-    pub fn log_out(&mut self) {
+    /// Puts the client in the state in which a new one starts, as far as users go. It fails if only the default user's limit
+    /// on connections keeps the client from being logged in.
+    pub fn log_out(&mut self) -> Result<(), Fault> {
         let account = self.client.clients.accounts().default_user().clone();
-        self.set_authenticated(account.user.is_enabled && self.client.clients.need_no_password());
+        let is_open = account.user.is_enabled && self.client.clients.need_no_password();
+        self.client.leave_seat();
+        let seated = if is_open { self.client.take_seat(&account, false) } else { Ok(()) };
+        self.set_authenticated(is_open && seated.is_ok());
         self.client.login.set(account);
+        seated
     }
 
     pub fn set_authenticated(&mut self, authenticated: bool) {
@@ -115,11 +175,19 @@ impl Session {
     }
 
     pub fn choose_connections(&mut self) {
-        let Groups { backends, spec, connections, are_private, .. } = &mut self.groups;
-        let own =
-            self.tracking.as_mut().and_then(|tracking| tracking.reconnect(&self.client, backends, *spec));
-        *are_private = own.is_some();
-        *connections = own.unwrap_or_else(|| backends.shared(*spec));
+        let Groups { backends, spec, connections, tracking: member, .. } = &mut self.groups;
+        self.tracking
+            .iter_mut()
+            .for_each(|tracking| tracking.join(&self.client, &self.listeners.feeds, *spec));
+        *member = self.tracking.as_ref().and_then(|tracking| tracking.member());
+        let tracked = self.tracking.as_ref().and_then(|tracking| tracking.connections());
+        *connections = tracked.unwrap_or_else(|| backends.shared(*spec));
+    }
+
+    /// The client's subscriptions, of which there may be none.
+    pub fn subscriptions(&mut self) -> &Subscriptions {
+        self.subscriptions
+            .get_or_insert_with(|| Box::new(Subscriptions::new(&self.client, &self.listeners.channels)))
     }
 
     pub fn process(&self) -> &Process {
@@ -154,8 +222,28 @@ impl Session {
         self.groups.spec.protocol
     }
 
+    /// Where a script runs. A transaction that has a lock has no use for a guard.
+    #[inline]
+    pub fn venue(
+        &self,
+        place: (&Routes, u8),
+        command: &Command,
+        request: &Request<'_>,
+        placement: Placement,
+    ) -> Venue {
+        match self.caches.venues.choose(&self.client.thread, place, command, request, placement) {
+            Venue::Guarded(..) if self.groups.work.is_some() => Venue::Proxy,
+            venue => venue,
+        }
+    }
+
     pub fn is_cluster_client(&self) -> bool {
         self.client.port == Port::Cluster
+    }
+
+    /// The part of the keyspace that the client is told of.
+    pub fn share(&self, routes: &Routes) -> Share {
+        if self.is_cluster_client() { Share::of_node(self.process(), routes) } else { Share::WHOLE }
     }
 
     /// What HELLO and INFO say this server is.
@@ -166,12 +254,20 @@ impl Session {
     /// In RESP2 a subscriber may send only a few commands, since replies and messages look alike.
     pub fn is_resp2_subscriber(&self) -> bool {
         self.protocol() == Protocol::Resp2
-            && self.subscriptions.as_ref().is_some_and(Subscriptions::is_active)
+            && self.subscriptions.as_ref().is_some_and(|subscriptions| subscriptions.is_active())
     }
 
     /// Whether the client is in a state that the fast path knows nothing of.
     pub fn is_restricted(&self) -> bool {
         !self.authenticated || self.skip_next_reply || self.monitor.is_some() || self.is_resp2_subscriber()
+    }
+
+    /// Notes that a request goes to `group`, whose reply may be newer than the hot-key cache.
+    #[inline]
+    pub fn note_use(&mut self, group: u16) {
+        if !self.synced_groups.is_empty() {
+            self.synced_groups.retain(|synced| *synced != group);
+        }
     }
 
     /// Ends what lasts for one command or one transaction.

@@ -37,6 +37,16 @@ pub enum QueuedCommand {
 }
 
 impl Queued {
+    /// Its keys, if the command is in our table.
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        let request = self.request.view();
+        let positions = match self.command {
+            QueuedCommand::Known(command) => command.keys(&request).collect(),
+            _ => Vec::new(),
+        };
+        positions.into_iter().map(move |at| request.arg(at))
+    }
+
     pub fn effect(&self) -> Effect {
         match &self.command {
             QueuedCommand::Known(command) => Effect::of(command),

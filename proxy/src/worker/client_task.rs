@@ -1,16 +1,18 @@
 //! The task that serves one client.
 
+use std::cell::RefCell;
 use std::future::poll_fn;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Once;
 use std::task::{Context, Poll};
 
 use slotway_link::{Stream, units};
 use slotway_protocol::{OwnedRequest, Request, RequestScanner};
-use tokio::sync::mpsc;
+use tokio::sync::oneshot;
+use tokio::time::{Sleep, sleep_until};
 
-use super::Successor;
-use super::snapshot::{HandedOverClient, SessionSnapshot};
+use super::snapshot::{Departure, HandedOverClient, SessionSnapshot, Successor};
 use super::socket::{Input, MAX_READS, Socket};
 use crate::base::buffer::continue_later;
 use crate::base::fault::{Fault, flatten};
@@ -24,9 +26,11 @@ pub(super) struct ClientTask {
     socket: Socket,
     scanner: RequestScanner,
     session: Session,
-    successor: Rc<Successor>,
+    successor: Rc<RefCell<Option<Successor>>>,
     /// Whether the buffered input is known to hold no whole request.
     starved: bool,
+    /// Ends the wait of a request that is held.
+    hold: Option<Pin<Box<Sleep>>>,
 }
 
 /// What a connection does next.
@@ -39,16 +43,32 @@ enum Step {
 }
 
 impl ClientTask {
-    pub(super) fn new(stream: Stream, session: Session, successor: Rc<Successor>) -> Box<Self> {
+    pub(super) fn new(
+        stream: Stream,
+        session: Session,
+        successor: Rc<RefCell<Option<Successor>>>,
+    ) -> Box<Self> {
         let socket = Socket::new(stream, session.client.clone());
-        Box::new(Self { socket, scanner: RequestScanner::default(), session, successor, starved: true })
+        Box::new(Self {
+            socket,
+            scanner: RequestScanner::default(),
+            session,
+            successor,
+            starved: true,
+            hold: None,
+        })
     }
 
     /// See [`SessionSnapshot::resume`].
-    pub(super) fn resume(&mut self, snapshot: SessionSnapshot, input: &[u8]) -> bool {
+    pub(super) async fn resume(
+        &mut self,
+        snapshot: SessionSnapshot,
+        input: &[u8],
+        last_messages: Option<oneshot::Receiver<Vec<u8>>>,
+    ) -> bool {
         self.socket.unread(input);
         self.starved = false;
-        snapshot.resume(&mut self.session)
+        snapshot.resume(&mut self.session, last_messages).await
     }
 
     pub(super) async fn serve(mut self: Box<Self>) {
@@ -69,6 +89,9 @@ impl ClientTask {
         if self.session.client.shrink_requested.take() {
             self.socket.shrink();
             self.scanner.shrink();
+        }
+        if let Some(request) = self.session.client.repeated.take() {
+            return Poll::Ready(Step::SlowPath(*request));
         }
         let outcome = self.poll_rounds(context);
         self.socket.set_held_elsewhere(self.scanner.allocated_bytes());
@@ -97,7 +120,7 @@ impl ClientTask {
             if self.session.client.clients.are_leaving() && self.may_depart(&stop) {
                 return Poll::Ready(Step::Depart);
             }
-            let Self { socket, scanner, session: Session { client, .. }, .. } = self;
+            let Self { socket, scanner, hold, session: Session { client, .. }, .. } = self;
             client.wake_at_pending.set(0);
             match stop {
                 Stop::SlowPath(request) if is_http(&request.view()) => return Poll::Ready(self.drop_http()),
@@ -113,8 +136,25 @@ impl ClientTask {
                         "ERR the request is larger than client_buffer_limit ({limit})"
                     )));
                 }
+                Stop::Starved
+                    if scanner.needed_bytes() > 0
+                        && let Some(fault) =
+                            client.tenant().and_then(|it| it.refuse_size(scanner.needed_bytes())) =>
+                {
+                    self.refuse(fault)
+                }
+                Stop::Held(until) => {
+                    socket.flush(context, true);
+                    let timer = hold.get_or_insert_with(|| Box::pin(sleep_until(until.into())));
+                    timer.as_mut().reset(until.into());
+                    if timer.as_mut().poll(context).is_pending() {
+                        socket.read_ahead(context);
+                        return Poll::Pending;
+                    }
+                }
                 Stop::Starved if input == Input::Arrived => {}
                 Stop::Starved => {
+                    client.wait.set(None);
                     let finished = input == Input::Ended && socket.owes_nothing();
                     return if finished { Poll::Ready(Step::End) } else { Poll::Pending };
                 }
@@ -155,11 +195,11 @@ impl ClientTask {
     }
 
     /// Where this client goes when the proxy stops, unless it has to be closed.
-    fn successor(&self) -> Option<mpsc::Sender<HandedOverClient>> {
+    fn successor(&self) -> Option<Successor> {
         self.successor
             .borrow()
             .clone()
-            .filter(|_| self.socket.is_portable() && SessionSnapshot::tells_all(&self.session))
+            .filter(|it| self.socket.is_portable() && SessionSnapshot::tells_all(&self.session, it))
     }
 
     #[cold]
@@ -174,27 +214,47 @@ impl ClientTask {
     /// Starts no more requests. Once the others are answered, the client is handed over or closed.
     async fn depart(mut self: Box<Self>, client: &Client) {
         client.wake_at_pending.set(0);
+        let is_subscriber = client.profile.borrow().is_subscriber();
+        if is_subscriber && self.successor().is_some() {
+            self.session.subscriptions().prepare_to_leave().await;
+        }
         in_turns(client, |context| {
             self.socket.flush(context, true);
             self.socket.read_ahead(context);
             self.socket.account();
-            if client.is_closed() || self.socket.owes_nothing() { Poll::Ready(()) } else { Poll::Pending }
+            // A subscriber may never be without output, so that goes with it.
+            let may_move =
+                is_subscriber && client.replies.borrow().pending() == 0 && self.successor().is_some();
+            if client.is_closed() || may_move || self.socket.owes_nothing() {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
         })
         .await;
         match self.successor() {
             _ if client.is_closed() => {}
             None => self.socket.close_gently().await,
-            Some(successor) => {
-                if let Ok((stream, input)) = self.socket.into_parts() {
-                    let _ = successor
-                        .send(HandedOverClient {
-                            stream,
-                            snapshot: SessionSnapshot::of(&self.session),
-                            input,
-                        })
-                        .await;
-                }
-            }
+            Some(successor) => self.hand_over(client, successor).await,
+        }
+    }
+
+    async fn hand_over(self: Box<Self>, client: &Client, Successor { departures, .. }: Successor) {
+        let Self { socket, mut session, .. } = *self;
+        let (Ok((stream, input)), snapshot) = (socket.into_parts(), SessionSnapshot::of(&session)) else {
+            return;
+        };
+        let is_subscriber = snapshot.is_subscriber();
+        if !is_subscriber {
+            // What is redirected to it is then looked for on the other proxy.
+            client.close();
+        }
+        let departure = Departure::Client(Box::new(HandedOverClient { stream, snapshot, input }));
+        if departures.send(departure).await.is_ok() && is_subscriber {
+            session.subscriptions().until_marked().await;
+            let bytes = (!client.is_closed()).then(|| client.replies.borrow_mut().output.take_all());
+            client.close();
+            let _ = departures.send(Departure::LastMessages { client: client.id, bytes }).await;
         }
     }
 
@@ -210,7 +270,7 @@ impl ClientTask {
         let Self { socket, session, .. } = self;
         socket.set_held_elsewhere(request.allocated_bytes());
         let mut tend = |context: &mut Context<'_>| {
-            socket.flush(context, client.is_blocked());
+            socket.flush(context, client.is_waiting());
             socket.read_ahead(context);
             socket.account();
         };
@@ -224,6 +284,12 @@ impl ClientTask {
         .await;
         if client.is_closed() {
             return Step::End;
+        }
+
+        if let Some(earlier) = client.repeated.take() {
+            socket.unread(request.view().bytes());
+            self.starved = false;
+            return Step::SlowPath(*earlier);
         }
 
         client.defer_pushes();
@@ -245,6 +311,7 @@ impl ClientTask {
             .await
         };
         client.thread.tally.tick();
+        client.active_at.set(client.thread.now_seconds());
         if let Some(rest) = client.unfinished.take().filter(|_| self.successor().is_some()) {
             self.socket.unread(&rest);
             self.session.skip_next_reply = skipped;

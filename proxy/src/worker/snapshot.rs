@@ -4,11 +4,32 @@ use serde::{Deserialize, Serialize};
 use slotway_link::DetachedStream;
 use slotway_protocol::Protocol;
 use slotway_topology::Blob;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::acl;
 use crate::backend::Spec;
 use crate::client::{Port, Writes};
+use crate::commands::tracking;
+use crate::listeners::TrackingOptions;
+use crate::peers::NameKind;
 use crate::session::Session;
+
+/// The way to the proxy that takes over.
+#[derive(Clone)]
+pub struct Successor {
+    pub departures: mpsc::Sender<Departure>,
+    /// Whether it can go on with subscribers and tracking clients, which a released one cannot.
+    pub takes_listeners: bool,
+}
+
+pub enum Departure {
+    Client(Box<HandedOverClient>),
+    /// Follows a subscriber: all that this proxy had left to write to it. `None` if that passed a limit.
+    LastMessages {
+        client: u64,
+        bytes: Option<Vec<u8>>,
+    },
+}
 
 /// A client on its way to the proxy that takes over.
 pub struct HandedOverClient {
@@ -21,7 +42,7 @@ pub struct HandedOverClient {
 /// A newer release must be able to read it, so fields are only ever added, each with a default.
 #[derive(Serialize, Deserialize)]
 pub struct SessionSnapshot {
-    pub(super) id: u64,
+    pub id: u64,
     pub(super) port: Port,
     /// The topology under which the client's earlier requests ran.
     pub(super) epoch: u64,
@@ -38,13 +59,30 @@ pub struct SessionSnapshot {
     library_name: String,
     library_version: String,
     writes: Writes,
+    /// Keeps a blocked command's place in its queues.
+    #[serde(default)]
+    blocked_since_ns: Option<u64>,
+    #[serde(default)]
+    subscriptions: Vec<(NameKind, Blob)>,
+    #[serde(default)]
+    tracking: Option<TrackingOptions>,
+    /// Whether its last command was CLIENT CACHING.
+    #[serde(default)]
+    has_sent_caching: bool,
 }
 
 impl SessionSnapshot {
-    /// Whether a snapshot tells all. A client that is sent messages would miss some without knowing.
-    pub(super) fn tells_all(session: &Session) -> bool {
-        let is_listening = session.client.profile.borrow().is_subscriber() || session.monitor.is_some();
-        session.is_at_rest() && !is_listening && session.tracking.is_none() && !session.quitting
+    /// Whether a snapshot tells `successor` all. A client that is sent messages would otherwise miss some without knowing.
+    pub(super) fn tells_all(session: &Session, successor: &Successor) -> bool {
+        let is_listening = session.client.profile.borrow().is_subscriber() || session.tracking.is_some();
+        session.is_at_rest()
+            && (successor.takes_listeners || !is_listening)
+            && session.monitor.is_none()
+            && !session.quitting
+    }
+
+    pub fn is_subscriber(&self) -> bool {
+        !self.subscriptions.is_empty()
     }
 
     pub(super) fn of(session: &Session) -> Self {
@@ -66,22 +104,51 @@ impl SessionSnapshot {
             library_name: profile.library_name.clone(),
             library_version: profile.library_version.clone(),
             writes: client.writes.clone(),
+            blocked_since_ns: client.blocked_since_ns.get(),
+            subscriptions: session.subscriptions.as_ref().map(|it| it.all_names()).unwrap_or_default(),
+            tracking: session.tracking.as_ref().map(|tracking| tracking.options.clone()),
+            has_sent_caching: session.groups.caching.is_some(),
         }
     }
 
-    /// Goes on where the other proxy left off. Returns false if the client's user no longer exists.
-    pub(super) fn resume(self, session: &mut Session) -> bool {
+    /// Goes on where the other proxy left off. Returns false if the client has to be closed, since its user no
+    /// longer allows what it does, or its `last_messages` from there are lost.
+    pub(super) async fn resume(
+        self,
+        session: &mut Session,
+        last_messages: Option<oneshot::Receiver<Vec<u8>>>,
+    ) -> bool {
         let Self { database, no_touch, readonly, .. } = self;
         let protocol = if self.is_resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
         session.set_spec(Spec { database, protocol, no_touch, ..session.groups.spec });
         (session.readonly, session.skip_next_reply) = (readonly, self.skip_next_reply);
         session.client.set_muted(self.muted);
         session.client.writes.replace(self.writes);
-        let mut profile = session.client.profile.borrow_mut();
-        (profile.no_evict, profile.readonly, profile.name) = (self.no_evict, readonly, self.name);
-        (profile.library_name, profile.library_version) = (self.library_name, self.library_version);
-        drop(profile);
+        session.client.blocked_since_ns.set(self.blocked_since_ns);
+        {
+            let profile = &mut *session.client.profile.borrow_mut();
+            (profile.no_evict, profile.readonly, profile.name) = (self.no_evict, readonly, self.name);
+            (profile.library_name, profile.library_version) = (self.library_name, self.library_version);
+        }
+        session.client.leave_seat();
         session.set_authenticated(false);
-        self.user.is_none_or(|(name, id)| acl::resume(session, &name.0, id))
+        if !self.user.is_none_or(|(name, id)| acl::resume(session, &name.0, id)) {
+            return false;
+        }
+        let client = session.client.clone();
+        client.defer_pushes();
+        if let Some(last_messages) = last_messages {
+            let subscriptions = session.subscriptions();
+            let is_allowed = subscriptions.arrive(&self.subscriptions).await;
+            subscriptions.until_marked().await;
+            let (Ok(last_messages), true) = (last_messages.await, is_allowed) else { return false };
+            subscriptions.end_handover();
+            client.replies.borrow_mut().output.push(&last_messages);
+        }
+        if let Some(options) = self.tracking {
+            tracking::resume(session, options, self.has_sent_caching).await;
+        }
+        client.release_pushes();
+        true
     }
 }

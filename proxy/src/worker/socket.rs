@@ -1,6 +1,7 @@
 //! A client's socket, and the bytes read from it that are not yet requests in flight.
 
 use std::io;
+use std::os::fd::{AsFd, AsRawFd};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
@@ -47,6 +48,7 @@ pub enum Input {
 
 impl Socket {
     pub fn new(stream: Stream, client: Rc<Client>) -> Self {
+        client.socket.set(stream.as_fd().as_raw_fd());
         let (input, backlog, elsewhere) = Default::default();
         let (ended, write_blocked, write_failed) = Default::default();
         Self {
@@ -116,7 +118,7 @@ impl Socket {
     /// may have hung up. In every other case the wait ends without the client, and leaving its bytes in
     /// the socket is what slows it down.
     pub fn read_ahead(&mut self, context: &mut Context<'_>) {
-        if self.ended || self.client.is_closed() || !(self.write_blocked || self.client.is_blocked()) {
+        if self.ended || self.client.is_closed() || !(self.write_blocked || self.client.is_waiting()) {
             return;
         }
         for _ in 0..MAX_READS {
@@ -164,6 +166,7 @@ impl Socket {
             match Pin::new(&mut self.stream).poll_write(context, &front[..front.len().min(allowed_bytes)]) {
                 Poll::Ready(Ok(count)) => {
                     allowed_bytes -= count;
+                    self.client.tenant().inspect(|tenant| tenant.count_sent(count));
                     replies.output.consume(count);
                 }
                 Poll::Ready(Err(_)) => self.write_failed = true,
@@ -212,11 +215,7 @@ impl Socket {
 
     /// The socket, and what was read from it and not started.
     pub fn into_parts(mut self) -> io::Result<(DetachedStream, Vec<u8>)> {
-        let mut input = self.input.as_slice().to_vec();
-        while !self.backlog.is_empty() {
-            input.extend_from_slice(self.backlog.front());
-            self.backlog.consume(self.backlog.front().len());
-        }
+        let input = [self.input.as_slice(), &self.backlog.take_all()].concat();
         Ok((self.stream.detach()?, input))
     }
 
@@ -246,6 +245,8 @@ impl Socket {
         self.client.input_bytes.set(bytes);
         if bytes + queued_bytes >= SMALL_CLIENT_BYTES {
             self.client.enforce_limits();
+        } else {
+            self.client.charge_tenant();
         }
     }
 

@@ -18,7 +18,8 @@ async function work(job) {
   return children.reduce((sum, value) => sum + value, job.data.number);
 }
 
-const queue = new Queue("sums", options);
+const [sums, partsName] = ["sums", "parts"].map((name) => `${name}-${process.pid}`);
+const queue = new Queue(sums, options);
 const jobs = [
   await queue.add("plain", { number: 1 }),
   await queue.add("delayed", { number: 2 }, { delay: 50 }),
@@ -26,11 +27,11 @@ const jobs = [
   await queue.add("flaky", { number: 4 }, { attempts: 2 }),
 ];
 const flows = new FlowProducer(options);
-const children = [10, 20].map((number) => ({ name: "child", queueName: "parts", data: { number } }));
-jobs.push((await flows.add({ name: "parent", queueName: "sums", data: { number: 5 }, children })).job);
+const children = [10, 20].map((number) => ({ name: "child", queueName: partsName, data: { number } }));
+jobs.push((await flows.add({ name: "parent", queueName: sums, data: { number: 5 }, children })).job);
 
-const events = new QueueEvents("sums", { ...options, lastEventId: "0" });
-const workers = ["sums", "parts"].map((name) => new Worker(name, work, options));
+const events = new QueueEvents(sums, { ...options, lastEventId: "0" });
+const workers = [sums, partsName].map((name) => new Worker(name, work, options));
 const parts = [...workers, events, flows, queue];
 for (const part of parts) {
   part.on("error", (error) => assert.fail(error));

@@ -1,6 +1,7 @@
 """An ordinary Celery application. As a program, it submits tasks and checks what comes of them."""
 
 import os
+import sys
 
 import redis
 from celery import Celery, Task, chord
@@ -47,4 +48,5 @@ def submit_for_tomorrow() -> None:
 
 if __name__ == "__main__":
     run_tasks()
-    submit_for_tomorrow()
+    if "--and-tomorrow" in sys.argv:
+        submit_for_tomorrow()

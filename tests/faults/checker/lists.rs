@@ -9,12 +9,10 @@ fn elements<'a>(history: &'a History, key: &str) -> impl Iterator<Item = &'a str
     history.lists.get(key).into_iter().flatten().map(String::as_str)
 }
 
-/// Checks that each token that was `found` was written, and gives its first position. Tokens that may have been
-/// copied on their way `may_repeat`.
+/// Checks that each token that was `found` was written, and gives its first position.
 fn account<'a>(
     operations: &[&Operation],
     found: impl Iterator<Item = &'a str>,
-    may_repeat: bool,
     verdict: &mut Verdict,
 ) -> HashMap<&'a str, usize> {
     let writes: HashMap<_, _> = operations.iter().filter_map(|&it| Some((it.token()?, it))).collect();
@@ -32,9 +30,7 @@ fn account<'a>(
                 evidence: format!("{token} was never sent to {}", operations[0].key),
             }),
             Some(write) if write.is_refused() => verdict.note(Kind::RanThoughRefused, write, position),
-            Some(write) if positions.contains_key(token) && !may_repeat => {
-                verdict.note(Kind::Repeated, write, position)
-            }
+            Some(write) if positions.contains_key(token) => verdict.note(Kind::Repeated, write, position),
             Some(_) => {}
         }
         positions.entry(token).or_insert(position);
@@ -49,7 +45,7 @@ fn missing<'a>(operations: &[&'a Operation], positions: &HashMap<&str, usize>) -
 
 pub fn check_log(history: &History, operations: &[&Operation], verdict: &mut Verdict) {
     let before = verdict.anomalies.len();
-    let positions = account(operations, elements(history, &operations[0].key), false, verdict);
+    let positions = account(operations, elements(history, &operations[0].key), verdict);
     missing(operations, &positions).into_iter().for_each(|it| verdict.note(Kind::Lost, it, "not in the log"));
 
     let acknowledged = operations.iter().filter(|it| it.is_acknowledged());
@@ -87,18 +83,13 @@ pub fn check_queue(history: &History, operations: &[&Operation], verdict: &mut V
             _ => {}
         }
     }
-    // LMOVE between groups may leave a second copy after a crash, but never none.
     let destination =
         history.conveyors.iter().find(|[source, _]| source == key).map(|[_, destination]| destination);
     let moved = destination.into_iter().flat_map(|destination| elements(history, destination));
     let found = taken.iter().map(|(token, _)| *token).chain(elements(history, key)).chain(moved);
-    let positions = account(operations, found, destination.is_some(), verdict);
+    let positions = account(operations, found, verdict);
 
-    // A blocked pop waits on at a new primary, without learning what the old one may have given it.
-    let blocks = |pop: &Operation| pop.action == Action::Pop { blocks: true };
-    let is_in_doubt = |pop: &&&Operation| {
-        pop.outcome == Outcome::Unknown || (blocks(pop) && history.upheavals_of(pop).next().is_some())
-    };
+    let is_in_doubt = |pop: &&&Operation| pop.outcome == Outcome::Unknown;
     let mut doubts = Vec::from_iter(pops.iter().filter(is_in_doubt).map(|pop| pop.time.end));
     doubts.sort();
     // Each pop in doubt explains one element, pushed before the pop was given up.
@@ -111,7 +102,7 @@ pub fn check_queue(history: &History, operations: &[&Operation], verdict: &mut V
     }
 
     // What was popped for a blocked client that has left goes back to the front, behind later pops.
-    if pops.iter().any(|pop| blocks(pop)) {
+    if pops.iter().filter(is_in_doubt).any(|pop| pop.action == Action::Pop { blocks: true }) {
         return;
     }
     let pushes: HashMap<_, _> = operations.iter().filter_map(|&it| Some((it.token()?, it))).collect();

@@ -6,6 +6,7 @@
 
 mod lists;
 mod tests;
+mod transactions;
 mod values;
 
 use std::collections::BTreeMap;
@@ -28,6 +29,13 @@ pub enum Kind {
     RanThoughRefused,
     /// Only part of a transaction took effect.
     Torn,
+    /// No order of the transactions explains what they read and left.
+    Cycle,
+}
+
+impl Kind {
+    /// What shows when one group loses writes, which may be its parts of transactions.
+    pub const OF_LOSS: [Self; 4] = [Self::Lost, Self::Stale, Self::Torn, Self::Cycle];
 }
 
 #[derive(Debug)]
@@ -76,6 +84,7 @@ pub fn check(history: &History) -> Verdict {
         check(history, operations, &mut verdict);
     }
     lists::check_twins(history, &mut verdict);
+    transactions::check(history, &mut verdict);
     verdict
 }
 

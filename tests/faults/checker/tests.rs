@@ -1,8 +1,8 @@
 //! Small histories, good and bad.
 
-use super::Kind::{self, Lost, Misdelivered, RanThoughRefused, Reordered, Repeated, Stale, Torn};
+use super::Kind::{self, Cycle, Lost, Misdelivered, RanThoughRefused, Reordered, Repeated, Stale, Torn};
 use super::check;
-use crate::history::{Action, History, Operation, Outcome, Time, Upheaval};
+use crate::history::{Access, Action, History, Operation, Outcome, Time, Transaction, Upheaval};
 
 /// Operations on the key `k`, separated by commas: `action [token] outcome`, one after another. One that starts
 /// with `&` is in the same pipeline as the one before. `?` is unknown, `!` refused and `-` null. `end` marks the
@@ -126,7 +126,7 @@ fn transactions_and_moves() {
     let twins = |other| History { twins: pair(), ..with(other, history("append a 1, append b ?", "a b")) };
     assert_eq!([kinds(&twins("a b")), kinds(&twins("a"))], [vec![], vec![Torn]]);
     let moved = |other| History { conveyors: pair(), ..with(other, history("push a 1, push b 2", "b")) };
-    assert_eq!([kinds(&moved("a b")), kinds(&moved("b"))], [vec![], vec![Lost]]);
+    assert_eq!(["a", "a b", ""].map(|other| kinds(&moved(other))), [vec![], vec![Repeated], vec![Lost]]);
 }
 
 #[test]
@@ -143,4 +143,49 @@ fn only_an_unplanned_failover_of_its_key_at_its_time_excuses_a_stale_read() {
     assert_eq!(during("set a OK, get -", "k", 9, false), [Stale]);
     assert_eq!(during("set a OK, get -", "other", 0, false), [Stale]);
     assert_eq!(during("set a OK, end, get -", "k", 0, false), [Lost]);
+}
+
+/// Transactions on the lists `x` and `y`, separated by commas. `x+a` appends and `x=ab` reads. They overlap, except that
+/// those after a `then` begin later.
+fn transactions(text: &str, [x, y]: [&str; 2]) -> History {
+    let (letters, mut start) = (|text: &str| Vec::from_iter(text.chars().map(String::from)), Time::ZERO);
+    let transaction = |text: &str| {
+        start += Time::from_secs(if text.starts_with("then") { 2 } else { 0 });
+        let access = |word: &str| match word.split_once('+') {
+            Some((key, token)) => Some((key.into(), Access::Append(token.into()))),
+            None => word.split_once('=').map(|(key, seen)| (key.into(), Access::Read(letters(seen)))),
+        };
+        let outcome = match text.chars().last() {
+            Some('?') => Outcome::Unknown,
+            Some('!') => Outcome::Refused(String::new()),
+            _ => Outcome::Null,
+        };
+        let accesses = text.split(' ').filter_map(access).collect();
+        Transaction { accesses, time: start..start + Time::from_secs(1), outcome }
+    };
+    let lists = [("x".into(), letters(x)), ("y".into(), letters(y))].into();
+    History { transactions: text.split(", ").map(transaction).collect(), lists, ..History::default() }
+}
+
+#[test]
+fn transactions_have_one_order() {
+    let cases: [(_, _, &[Kind]); 14] = [
+        ("x+a y+b, x=a y=b, x= y=, x+c x=ac y+d", ["ac", "bd"], &[]),
+        ("x+a y+b ?, x+c y+d !, then x= y=, then x=a", ["a", "b"], &[]),
+        ("x+a y+b ?", ["", ""], &[]),
+        ("x+a y+b, x+c y+d", ["ac", "db"], &[Cycle]),
+        ("x+a y+b, x=a y=", ["a", "b"], &[Cycle]),
+        ("x= y+a, y= x+b", ["b", "a"], &[Cycle]),
+        ("x= x+a, x= x+b", ["ab", ""], &[Cycle]),
+        ("x+a, then y+b, then x=", ["a", "b"], &[Cycle]),
+        ("x+a y+b ?", ["a", ""], &[Torn]),
+        ("x+a y+b", ["", ""], &[Lost]),
+        ("x+a y+b !", ["a", "b"], &[RanThoughRefused]),
+        ("x+a y+b", ["aa", "b"], &[Repeated]),
+        ("x+a x=", ["a", ""], &[Stale]),
+        ("x+a ?, x=a y+b", ["", "b"], &[Stale]),
+    ];
+    for (text, lists, expected) in cases {
+        assert_eq!(kinds(&transactions(text, lists)), expected, "{text}");
+    }
 }

@@ -17,6 +17,11 @@ impl Etcd {
         Self::launch(count, &[], Vec::new())
     }
 
+    /// Starts one member with further flags.
+    pub fn with_flags(flags: &[&str]) -> Self {
+        Self::launch(1, flags, Vec::new())
+    }
+
     /// Starts one member that speaks only TLS, and only to clients with a certificate from `authority`.
     pub fn with_tls(authority: &Authority) -> Self {
         let (own, ca) = (authority.issue("etcd", &["127.0.0.1"]), authority.ca_file());

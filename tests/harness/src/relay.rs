@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use crate::Port;
 
@@ -29,6 +30,8 @@ struct State {
     swallows_replies: bool,
     /// Picks connections to swallow by how they began.
     selector: Option<Box<Selector>>,
+    /// For the connections whose first bytes have this text.
+    delay: Option<(String, Duration)>,
     /// Sent in the place of whatever the target sends.
     garbage: Option<Vec<u8>>,
     is_refusing: bool,
@@ -66,6 +69,11 @@ impl Relay {
     /// and some of those who call it.
     pub fn swallow_from(&self, is_chosen: impl Fn(&str) -> bool + Send + 'static) {
         self.shared.state().selector = Some(Box::new(is_chosen));
+    }
+
+    /// Delays each piece of traffic on the connections whose first bytes have `text`: a caller that is further away.
+    pub fn delay_from(&self, text: &str, delay: Duration) {
+        self.shared.state().delay = Some((text.to_owned(), delay));
     }
 
     /// Discards what the target sends: requests run, but their outcome is never learnt.
@@ -176,7 +184,9 @@ impl Shared {
                 || state.selector.as_ref().is_some_and(|is_chosen| is_chosen(opening));
             state.swallowed_bytes += if is_swallowed { length } else { 0 };
             let garbage = state.garbage.clone().filter(|_| is_reply);
+            let delay = state.delay.as_ref().filter(|(text, _)| opening.contains(text)).map(|&(_, it)| it);
             drop(state);
+            delay.into_iter().for_each(thread::sleep);
             match (length, is_swallowed) {
                 (0, true) => return,
                 (_, true) => drop(to.write_all(&garbage.unwrap_or_default())),

@@ -162,6 +162,22 @@ impl Server {
         Client::connect(&self.address())
     }
 
+    /// DBSIZE, without the record that a transaction across groups leaves for a moment after its reply.
+    #[track_caller]
+    pub fn key_count(&self) -> i64 {
+        const RECORD: &str = "EXISTS __slotway__:transactions";
+        // A full server refuses MULTI's commands, so the record is looked for on both sides of the count.
+        loop {
+            let replies = self.client().pipeline([RECORD, "DBSIZE", RECORD]);
+            let count = |at: usize| {
+                replies[at].as_integer().unwrap_or_else(|| panic!("cannot count keys: {replies:?}"))
+            };
+            if count(0) == count(2) {
+                return count(1) - count(0);
+            }
+        }
+    }
+
     /// `127.0.0.1:PORT`.
     pub fn address(&self) -> String {
         self.port.to_string()

@@ -39,7 +39,7 @@ pub enum Mark {
     Fill,
     /// `@7.2`, `@8.2`: needs that version's behaviour.
     Since(Version),
-    /// `@slot`: all its keys share a slot.
+    /// `@slot`: all its keys share a slot if `cross_slot` is `spread`, and otherwise now and then.
     Slot,
     /// `@alone`: never part of another episode, such as a transaction.
     Alone,
@@ -51,7 +51,7 @@ pub enum Mark {
     Unspread,
     /// `@server`: only for a lone server.
     Server,
-    /// `@refused`: a cluster with spread keys answers CROSSSLOT.
+    /// `@refused`: its keys are on several groups, and it gets CROSSSLOT if `cross_slot` is `spread`.
     Refused,
 }
 

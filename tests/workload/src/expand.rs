@@ -35,7 +35,8 @@ const WRAPPERS: [&str; 3] = [
 /// The steps of `template`. If there is a `pin`, all its keys start with that.
 pub fn expand(generator: &mut Generator, template: &Template, pin: Option<String>) -> Vec<Step> {
     let (rng, layout) = (&mut generator.rng, generator.options.layout);
-    let pin = pin.or_else(|| layout.pin(rng).filter(|_| template.is(Mark::Slot)));
+    let is_pinned = template.is(Mark::Slot) && (generator.options.needs_one_slot || rng.u8(..4) == 0);
+    let pin = pin.or_else(|| layout.pin(rng).filter(|_| is_pinned));
     let mut expansion = Expansion {
         prefix: pin.clone().unwrap_or_else(|| layout.prefix(rng)),
         shared_count: rng.usize(1..=3),

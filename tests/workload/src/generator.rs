@@ -45,6 +45,8 @@ pub struct Options {
     pub protocol: Protocol,
     pub layout: Layout,
     pub is_cluster: bool,
+    /// Whether its `cross_slot` is `spread`, so that some commands need their keys in one slot.
+    pub needs_one_slot: bool,
 }
 
 /// An endless source of episodes. The same seed, family and options give the same ones.
@@ -141,7 +143,10 @@ impl Generator {
     }
 
     fn expand(&mut self, template: &Template) -> Episode {
-        Episode { steps: expand(self, template, None), is_refused: template.is(Mark::Refused) }
+        Episode {
+            steps: expand(self, template, None),
+            is_refused: template.is(Mark::Refused) && self.options.needs_one_slot,
+        }
     }
 
     pub(crate) fn nested_template(&mut self, is_scripted: bool) -> &'static Template {

@@ -9,7 +9,7 @@ use slotway_workload::{Connection, Generator, Options, Version, differences, fam
 /// Commands that end a connection or a wait, never stop answering, save files, or describe one process.
 const LEFT_OUT: &str = "quit monitor save bgsave bgrewriteaof info command command|count slowlog|len acl|help \
     acl|log \
-    latency|doctor latency|help memory|doctor memory|malloc-stats memory|stats module|help";
+    latency|doctor latency|help latency|histogram memory|doctor memory|malloc-stats memory|stats module|help";
 
 /// These fail unless a script is running, or eviction goes by frequency.
 const ALWAYS_FAIL: &str = "script|kill function|kill object|freq";

@@ -12,6 +12,9 @@ pub const JOBS_ROUTE: &str = "/api/v1/jobs";
 /// `GET` takes [`JobQuery`] and `PATCH` takes [`JobChange`]. Both answer the [`Job`].
 pub const JOB_ROUTE: &str = "/api/v1/jobs/{id}";
 
+/// `POST` takes [`ExportRequest`], and answers [`JobStart`].
+pub const EXPORTS_ROUTE: &str = "/api/v1/exports";
+
 /// [`JOB_ROUTE`] for one job.
 pub fn job_path(id: u64) -> String {
     JOB_ROUTE.replace("{id}", &id.to_string())
@@ -29,6 +32,20 @@ pub struct JobRequest {
     /// The moves that a dry run showed. They are carried out in place of a fresh plan, if they still can be.
     #[serde(default)]
     pub agreed_moves: Option<Vec<Move>>,
+    #[serde(default)]
+    pub rate_limit: RateLimit,
+}
+
+/// Asks for a job that copies the cluster to one Redis, and follows changes until it is told to finish.
+///
+/// It has no `Debug`, since the URL may hold a password.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ExportRequest {
+    /// `redis[s]://[[user]:password@]host[:port]`, of a server without keys.
+    pub url: String,
+    #[serde(default)]
+    pub dry_run: bool,
     #[serde(default)]
     pub rate_limit: RateLimit,
 }
@@ -119,12 +136,24 @@ pub struct Plan {
 pub struct Transfer {
     /// A group, or the address of a server that is imported.
     pub from: String,
+    /// A group, or the address of an export's target.
     pub to: String,
     /// The slots that change owner. There are none if keys change slot, or are imported.
     pub slots: SlotSet,
     pub keys: u64,
     /// The memory that the keys take on the source.
     pub bytes: u64,
+}
+
+/// Goes with a [`JobRequest`].
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct StartQuery {
+    /// The slot of the rule that is added. Rules with the same slot keep all their keys together.
+    pub slot: Option<u16>,
+    /// Lets the targets of a move of slots evict keys, their own or those that arrive, if their policy is to.
+    pub accept_eviction: bool,
 }
 
 /// Asks for a job.
@@ -155,7 +184,7 @@ pub enum JobAction {
     Resume,
     /// Throws away what has not been cut over.
     Cancel,
-    /// Ends an import, once both sides are found to be the same.
+    /// Ends an import or an export, once both sides are found to be the same.
     Finish,
 }
 
@@ -183,7 +212,7 @@ pub enum JobState {
     Paused,
     /// It cannot go on until the cause in [`Job::note`] is removed and it is resumed.
     Stopped,
-    /// An import that is comparing both sides.
+    /// An import or an export that is comparing both sides.
     Finishing,
     Cancelling,
     Done,

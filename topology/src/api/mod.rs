@@ -1,6 +1,9 @@
 //! The routes of the dashboard's HTTP API and the JSON bodies they take and give.
 
 mod admin;
+mod backups;
+mod balance;
+mod clients;
 mod credentials;
 mod events;
 mod failover;
@@ -8,6 +11,7 @@ mod insight;
 mod jobs;
 mod load;
 mod losses;
+mod policy;
 mod problems;
 mod proxy;
 mod recovery;
@@ -17,6 +21,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use admin::*;
+pub use backups::*;
+pub use balance::*;
+pub use clients::*;
 pub use credentials::*;
 pub use events::*;
 pub use failover::*;
@@ -24,6 +31,7 @@ pub use insight::*;
 pub use jobs::*;
 pub use load::*;
 pub use losses::*;
+pub use policy::*;
 pub use problems::*;
 pub use proxy::*;
 pub use recovery::*;

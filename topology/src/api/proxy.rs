@@ -1,20 +1,25 @@
 //! The part of the API that proxies call.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Blob, Topology};
+use crate::policy::Policy;
+use crate::{Blob, Topology, TopologyChange};
 
 /// `DELETE` withdraws a proxy that is exiting, and answers [`super::Changed`].
 pub const PROXY_ROUTE: &str = "/api/v1/proxies/{id}";
 /// `POST` takes [`SyncCall`] and answers [`SyncAnswer`].
 pub const SYNC_ROUTE: &str = "/api/v1/proxies/{id}/sync";
+/// `GET` answers [`super::Changed`], which tells whether the topology is worth fetching again.
+pub const EPOCH_ROUTE: &str = "/api/v1/epoch";
 /// `PUT` takes [`SettingsRequest`] and answers [`super::Changed`] once every reachable server has them.
 pub const SETTINGS_ROUTE: &str = "/api/v1/settings";
 /// `POST` takes [`ScriptsRequest`]; `DELETE` flushes every script. Both answer [`super::Changed`].
 pub const SCRIPTS_ROUTE: &str = "/api/v1/scripts";
+/// `POST` takes [`ScriptQuestion`] and answers [`ScriptAnswer`].
+pub const FIND_SCRIPT_ROUTE: &str = "/api/v1/scripts/find";
 /// `PUT` takes [`PauseRequest`]; `DELETE` ends the pause. Both answer [`super::Changed`] once the live
 /// proxies have acknowledged, so a proxy must keep syncing while it waits for the answer.
 pub const PAUSE_ROUTE: &str = "/api/v1/pause";
@@ -83,6 +88,50 @@ pub struct SyncCall {
     /// [`SyncRequest::applied_epoch`] covers, and no more.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<ProxyProgress>,
+    /// The [digest](Topology::digest) of the topology that the proxy has, if it can take a [`SyncAnswer::change`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topology_digest: Option<String>,
+    /// What the proxy knows of [`SyncAnswer::doubted_groups`], if it wants those.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub doubted_groups: Option<BTreeSet<u16>>,
+    /// The ids of the [`SyncAnswer::questions`] that the proxy last received, if it answers any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub questions_taken: Option<Vec<String>>,
+    /// Set by a proxy that serves no client unless it is among the [`Members`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub membership: Option<MemberReport>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+    /// The epoch of the [`Policy`] that the proxy has, if it follows one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub policy_epoch: Option<u64>,
+}
+
+/// What a proxy says of its part in locking slots.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct MemberReport {
+    /// Whether it can hear the other proxies, as it must to become a member.
+    pub is_listening: bool,
+    /// The members that have stopped answering it, each by the epoch at which it joined.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub silent: Vec<u64>,
+    /// In the same way, those that have kept a lock for long.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stuck: Vec<u64>,
+}
+
+/// The proxies that must all agree before one of them locks slots for a transaction.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Members {
+    /// The epoch at which each joined, by id. No two have the same.
+    pub joined: BTreeMap<String, u64>,
+    /// The groups to which a former member may still be able to write.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub unfenced_groups: BTreeSet<u16>,
+    /// False while a proxy is live that knows no locks.
+    pub is_atomic: bool,
 }
 
 /// How far a proxy has followed the topology. Slow work delays only the freezes and the groups that it uses.
@@ -136,6 +185,22 @@ pub struct SyncAnswer {
     /// one, so a command of several steps may wait between two of them, and need not end first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub failover_freezes: Vec<u64>,
+    /// Stands in for the topology, if the dashboard knows the one that the proxy has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub change: Option<TopologyChange>,
+    /// The ids of the groups whose primaries are slow to answer the leader. Where idle proxies are so many that they
+    /// probe seldom, a new one ends their wait.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub doubted_groups: Option<BTreeSet<u16>>,
+    /// Every question to this proxy whose answer is still awaited.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub questions: Vec<super::ClientsQuestion>,
+    /// As of the topology's epoch, which rises when they change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub members: Option<Members>,
+    /// Unless the proxy has it already.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub policy: Option<Policy>,
 }
 
 /// A CONFIG SET.
@@ -159,6 +224,19 @@ pub struct Script {
     pub body: Blob,
     /// Whether it came from SCRIPT LOAD. The others are forgotten first when there are too many.
     pub pinned: bool,
+}
+
+/// Asks for a remembered script.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ScriptQuestion {
+    /// In lower-case hexadecimal.
+    pub sha1: String,
+}
+
+/// The answer to [`ScriptQuestion`].
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ScriptAnswer {
+    pub body: Option<Blob>,
 }
 
 /// A CLIENT PAUSE. As in Redis, it never shortens or loosens a pause that is in force.

@@ -40,6 +40,8 @@ async fn steer(failover: &Failover, id: u16, drained: &watch::Sender<Drained>) {
         let drain = if freeze == state.failover_freeze(id) { drain } else { DrainStatus::Pending };
         let mut decision = step(failover, &state, &mut machine, group, &record, drain);
         record_events(failover, std::mem::take(&mut decision.findings));
+        let rest =
+            failover.servers.allow_rest(id, decision.is_calm.then(|| failover.config.down_after(group)));
         if (&decision.group, &decision.record) != (group, &record) {
             let outcome = store(failover, group, &record, decision).await;
             if let (Err(error), false) = (&outcome, failing) {
@@ -55,8 +57,8 @@ async fn steer(failover: &Failover, id: u16, drained: &watch::Sender<Drained>) {
             probed_at = Instant::now();
             failover.servers.probe_now(group);
         }
-        let _ =
-            timeout(if decision.hurry { HURRIED_INTERVAL } else { STEP_INTERVAL }, signal.notified()).await;
+        let max_wait = if decision.hurry { HURRIED_INTERVAL } else { STEP_INTERVAL + rest };
+        let _ = timeout(max_wait, signal.notified()).await;
     }
 }
 
@@ -79,6 +81,7 @@ fn step(
         probe_results: &probe_results,
         quarantined: &quarantined,
         tally: reports::tally(&failover.proxies, state, group),
+        zone_rank: &|address| state.zone_rank(&group.primary, address),
         down_after: failover.config.down_after(group),
         resume_empty: failover.config.limits().resume_empty,
         drain,

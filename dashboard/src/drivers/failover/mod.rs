@@ -7,12 +7,14 @@ mod group_task;
 mod reports;
 mod spares;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use slotway_coordination::state::State;
-use slotway_link::Prober;
+use slotway_link::{Pace, Prober};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub(crate) use reports::{health, observe, receive};
@@ -70,8 +72,10 @@ async fn publish_until_stored(failover: &Failover) {
 
 /// Keeps a failover machine running for each group, and the leader's own probes on the primaries.
 async fn supervise(failover: &Arc<Failover>) {
-    let mut prober = Prober::new(failover.servers.dialer.clone(), failover.config.now().credentials());
+    let credentials = failover.config.now().credentials();
+    let mut prober = Prober::new(failover.servers.dialer.clone(), credentials).with_pace(Pace::Steady);
     let (mut states, mut suspects) = (failover.cluster.subscribe(), prober.suspects());
+    let mut sharing = pin!(share_doubts(failover, prober.doubted()));
     let (mut machines, mut running) = (JoinSet::new(), HashSet::new());
     loop {
         let state = states.borrow_and_update().clone();
@@ -84,10 +88,20 @@ async fn supervise(failover: &Arc<Failover>) {
         tokio::select! {
             _ = states.changed() => {}
             _ = suspects.changed() => {}
+            () = &mut sharing => unreachable!("the prober lives on"),
             Some(group) = next_removed(&mut machines) => {
                 running.remove(&group);
             }
         }
+    }
+}
+
+/// Tells the proxies' syncs which groups' primaries are among the `doubted`.
+async fn share_doubts(failover: &Failover, mut doubted: watch::Receiver<BTreeSet<String>>) {
+    while doubted.changed().await.is_ok() {
+        let (state, addresses) = (failover.cluster.state(), doubted.borrow_and_update().clone());
+        let groups = state.topology.groups.iter().filter(|group| addresses.contains(&group.primary));
+        failover.proxies.doubted_groups.send_replace(groups.map(|group| group.id).collect());
     }
 }
 

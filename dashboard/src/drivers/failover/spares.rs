@@ -72,7 +72,7 @@ fn next_step(servers: &Servers, state: &State) -> Option<Step> {
         state.topology.groups.iter().filter_map(|group| strength(servers, state, group)).collect();
     let barrier = servers.config.limits().migration_barrier.into();
     let Some((&id, record)) = state.records.iter().find(|(_, record)| record.leaving.is_some()) else {
-        let (address, donor) = spare_to_move(&groups, barrier)?;
+        let (address, donor) = spare_to_move(&groups, barrier, &state.policy)?;
         return Some(Step::Mark(donor.id, Some(address.clone())));
     };
     let can_give = |donor: &&Strength| {

@@ -78,6 +78,9 @@ while at <= last do
       reply = may_lose_one() and try('UNLINK', key) or { err = 'CONFLICT ' .. key }
     end
     at = at + 2
+  elseif operation == 'e' then -- Skip the next command unless a stream has this entry.
+    local has_entry = #try('XRANGE', key, ARGV[at + 2], ARGV[at + 2]) > 0
+    at = at + 3 + (has_entry and 0 or tonumber(ARGV[at + 3]) + 1)
   else -- Run a command of so many arguments.
     local count = tonumber(operation)
     reply = try(unpack(ARGV, at + 1, at + count))

@@ -10,7 +10,7 @@ use super::part::{Attempt, unless_primaries_change};
 use super::selection::Databases;
 use super::sweep::{forget_names, misplaced, purge, require_new_owners_intact};
 use super::writer::Policy;
-use super::{import, strays};
+use super::{export, import, strays};
 
 /// Cleans every group that takes part, and notes in the job what has had to stay.
 pub(super) async fn run(attempt: &Attempt<'_>) -> Outcome<()> {
@@ -23,6 +23,7 @@ pub(super) async fn run(attempt: &Attempt<'_>) -> Outcome<()> {
             };
             attempt.unless_primaries_change(cleaning).await
         }
+        Work::Export(destination) => export::clean(attempt, destination).await,
         work if work.has_cut_over() && part.stored().1.strays == Strays::Unknown => Ok(None),
         _ => clean_groups(attempt).await,
     };
@@ -68,6 +69,7 @@ async fn clean_group(attempt: &Attempt<'_>, group: &Group) -> Outcome<Examples> 
     match attempt.part.work {
         Work::Import(_) => return import::clean(attempt, &mut target).await,
         Work::Strays { .. } => target.claim(Databases::ALL).await?,
+        Work::Export(_) => unreachable!("it writes to no group"),
         Work::Slots(_) | Work::Rules { .. } => purge(attempt, group, &mut target, Databases::ALL).await?,
     }
     if is_tracking {

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
+use slotway_coordination::commit::{RECORDS_DATABASE, RECORDS_KEY, Record};
 use slotway_coordination::drain::PROXY_PATIENCE;
 use slotway_coordination::events::Kind;
 use slotway_coordination::job::{Step, Work};
@@ -69,6 +70,15 @@ impl Pass<'_> {
                 }
             },
             Action::Sync(slots) => {
+                let pairs = self.sources.iter().zip(&mut self.mirrors);
+                let found =
+                    pairs.map(|(source, mirror)| has_transaction(part.servers, source, mirror, slots));
+                if try_join_all(found).await?.contains(&true) {
+                    let cause = "a transaction on the slots is half done, and waits for a proxy to finish it";
+                    tracing::info!(job = part.job, cause, "cut-over is put off");
+                    part.meter.set_trouble(Some(cause.into()));
+                    return Ok(Event::Busy);
+                }
                 part.meter.set_trouble(None);
                 let pairs = self.sources.iter().zip(&mut self.mirrors);
                 try_join_all(
@@ -135,6 +145,29 @@ pub(super) async fn stamp_hand_overs(servers: &Servers, job: u64) {
     let state = servers.cluster.state();
     let groups = Vec::from_iter(migration::groups_handed_over(&state, job));
     join_all(groups.into_iter().map(|group| servers.await_stamp(group, STAMP_TIMEOUT))).await;
+}
+
+/// Whether a transaction across groups has a record on slots that are about to leave. The record would stay behind.
+async fn has_transaction(
+    servers: &Servers,
+    source: &Source,
+    mirror: &mut Mirror<'_>,
+    batch: &SlotSet,
+) -> Outcome<bool> {
+    let Place::Group(group) = &source.place else { return Ok(false) };
+    mirror.source.wire.select(RECORDS_DATABASE).await?;
+    if mirror.source.sizes(&[RECORDS_KEY]).await?[0].is_none() {
+        return Ok(false);
+    }
+    let read = async { servers.connect(&group.primary).await?.call(&[b"HVALS", RECORDS_KEY]).await };
+    let records = read.await.map_err(from_server(&group.primary))?;
+    for record in records.as_array().unwrap_or_default().iter().filter_map(|it| it.as_bytes()) {
+        let record = Record::decode(record).map_err(|error| JobError::Stop(error.to_string()))?;
+        if record.slots.overlap(batch) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Gives back what proxies took from keys that are about to leave. Afterwards it would go back to a server

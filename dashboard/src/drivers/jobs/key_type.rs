@@ -36,6 +36,18 @@ impl KeyType {
         })
     }
 
+    /// The command that counts such a key's bytes or elements.
+    pub(super) fn length_command(self) -> &'static [u8] {
+        match self {
+            Self::String => b"STRLEN",
+            Self::List => b"LLEN",
+            Self::Set => b"SCARD",
+            Self::SortedSet => b"ZCARD",
+            Self::Hash => b"HLEN",
+            Self::Stream => b"XLEN",
+        }
+    }
+
     /// Adds `items` to the key `name`. They are as a piece has them: a member comes before its value or score.
     pub(super) fn write(self, batch: &mut Batch, name: &[u8], items: &[&[u8]]) {
         match self {

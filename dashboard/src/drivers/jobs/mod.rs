@@ -1,25 +1,28 @@
-//! Jobs that move keys: between groups, to other slots, or in from another Redis.
+//! Jobs that move keys: between groups, to other slots, in from another Redis or out to one.
 //!
 //! A source owns its keys until one commit says otherwise, so until then a copy can be thrown away. `runner` runs
 //! whatever is stored, and `steps` takes each `part` of a job through its attempts. An attempt's `pass` keeps a
 //! mirror of each `source` (`copy`, `feed`, `target`) until `cut_over` or `import` ends it. `clean` then removes the
-//! spare copies (`sweep`), and `strays` keeps it from taking other keys for such.
+//! spare copies (`sweep`), and `strays` keeps it from taking other keys for such. An `export` keeps mirrors of
+//! all groups on one server outside.
 //!
 //! Work is interrupted by dropping it, which is no different from a crash.
 
 mod clean;
+mod compare;
 mod copy;
 mod cut_over;
 mod digest;
-mod error;
+pub(super) mod error;
 mod examples;
+pub(crate) mod export;
 mod feed;
 pub(crate) mod import;
 mod key_type;
 mod meter;
-pub(crate) mod origin;
 mod part;
 mod pass;
+mod rights;
 mod runner;
 pub(crate) mod selection;
 pub(crate) mod source;
@@ -28,10 +31,10 @@ mod strays;
 pub(crate) mod survey;
 mod sweep;
 mod target;
-mod target_checks;
+pub(super) mod target_checks;
 mod throttle;
 mod walk;
-mod wire;
+pub(super) mod wire;
 mod writer;
 
 use std::sync::Arc;

@@ -92,7 +92,11 @@ pub(super) struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
+    /// An export has one target, whatever the `id`.
     pub(super) async fn target(&self, id: u16) -> Outcome<Target<'_>> {
+        if let Work::Export(destination) = self.part.work {
+            return Target::outside(self.part.servers, destination, &self.writer).await;
+        }
         let group =
             self.groups.iter().find(|group| group.id == id).expect("keys go only to groups that take part");
         Target::connect(self.part.servers, group, &self.writer).await

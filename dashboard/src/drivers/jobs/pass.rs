@@ -2,6 +2,7 @@
 
 use futures_util::future::try_join_all;
 use slotway_coordination::job::Step;
+use slotway_topology::api::JobState;
 use slotway_topology::{Group, SlotSet};
 
 use super::copy::{Mirror, Mode, Round};
@@ -120,6 +121,19 @@ pub(super) async fn deliver(attempt: &Attempt<'_>, note: Option<String>) -> Outc
     Ok(delivered.await.map(drop)?)
 }
 
+/// Turns down the order to finish.
+pub(super) async fn keep_following(attempt: &Attempt<'_>, objection: String) -> Outcome<()> {
+    let part = attempt.part;
+    let refused = part.jobs.cluster.commit(|state| {
+        let job = state.job_mut(part.job)?;
+        if job.state == JobState::Finishing {
+            (job.state, job.note) = (JobState::Running, Some(format!("not finished, since {objection}")));
+        }
+        part.record(state, Step::Follow).map(drop)
+    });
+    Ok(refused.await.map(drop)?)
+}
+
 /// Deletes the imported keys that the source has lost while it was not followed.
 async fn prune_import(attempt: &Attempt<'_>, mirror: &mut Mirror<'_>, databases: Databases) -> Outcome<()> {
     let imported_key = &attempt.writer.names_key;
@@ -133,6 +147,7 @@ async fn prune_import(attempt: &Attempt<'_>, mirror: &mut Mirror<'_>, databases:
                 if names.is_empty() {
                     continue;
                 }
+                mirror.used_databases = mirror.used_databases.with(Databases::only(database));
                 mirror.source.wire.select(database).await?;
                 let mut batch = Batch::default();
                 let found = mirror.source.exist(&names).await?;

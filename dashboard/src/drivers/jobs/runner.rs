@@ -6,10 +6,11 @@ use std::sync::Arc;
 use futures_util::future::{TryFutureExt, try_join_all};
 use slotway_coordination::drain::PROXY_PATIENCE;
 use slotway_coordination::events::Kind;
-use slotway_coordination::job::JobRecord;
+use slotway_coordination::job::{JobRecord, Work};
 use slotway_coordination::migration::{self, Aim};
 use slotway_coordination::presence::{Need, Presence};
 use slotway_coordination::state::State;
+use slotway_topology::Group;
 use slotway_topology::api::Subject;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -41,7 +42,8 @@ async fn drive_all(jobs: &Arc<Jobs>) {
     let mut states = jobs.cluster.subscribe();
     let (mut started, mut tasks) = (HashSet::new(), JoinSet::new());
     loop {
-        let unfinished: HashSet<_> = states.borrow_and_update().unfinished_jobs().map(|job| job.id).collect();
+        let state = states.borrow_and_update().clone();
+        let unfinished: HashSet<_> = state.unfinished_jobs().chain(&state.export).map(|job| job.id).collect();
         for &id in unfinished.difference(&started) {
             tasks.spawn(drive(jobs.clone(), id));
         }
@@ -132,7 +134,9 @@ async fn close(jobs: &Jobs, job: &JobRecord, aim: Aim) -> Outcome<()> {
     let delisted = jobs.cluster.update(|state| state.topology.counted_jobs.retain(|id| *id != job.id));
     let state = delisted.await?;
     await_proxies(jobs).await;
-    for group in state.topology.groups.iter().filter(|group| job.involves(&group.name)) {
+    let has_written =
+        |group: &&Group| job.involves(&group.name) && !matches!(job.work, Some(Work::Export(_)));
+    for group in state.topology.groups.iter().filter(has_written) {
         let erase = past_jobs::erase(&jobs.servers, group, Some(job.id)).map_err(from_primary(group));
         let erased = part::unless_primaries_change(&jobs.cluster, std::slice::from_ref(group), erase).await;
         erased.or_else(|error| if aim == (Aim::Cancel { is_forced: true }) { Ok(()) } else { Err(error) })?;

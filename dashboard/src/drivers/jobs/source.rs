@@ -53,6 +53,13 @@ impl Source {
         Ok(topology.groups.iter().filter_map(source).collect())
     }
 
+    /// The keys that a group owns, which stay where they are.
+    pub(crate) fn own_keys(topology: &Topology, group: &Group) -> Self {
+        let owned = SlotSet::of(&group.slots);
+        let selection = Selection::new(&topology.colocation, |slot| owned.contains(slot).then_some(group.id));
+        Self { place: Place::Group(group.clone()), selection }
+    }
+
     pub(super) fn endpoint<'a>(&'a self, servers: &'a Servers) -> Endpoint<'a> {
         match &self.place {
             Place::Group(group) => Endpoint::Primary(servers, group),

@@ -16,11 +16,7 @@ use super::part::{Attempt, Part};
 use super::pass::{self, Pass};
 use super::source::{Place, Source};
 use super::writer::Policy;
-use super::{Jobs, clean, cut_over, import, strays};
-
-/// What the names of changed keys may take in memory, shared among a part's sources.
-const BACKLOG_BYTES: usize = 32 << 20;
-const MIN_BACKLOG_BYTES: usize = 4 << 20;
+use super::{Jobs, clean, cut_over, export, import, strays};
 
 pub(super) fn backoff() -> Backoff {
     Backoff::new(Duration::from_millis(50), Duration::from_secs(2))
@@ -111,6 +107,9 @@ async fn move_slots(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -> Ou
         strays::discard(attempt).await?;
         return pass::deliver(attempt, None).await;
     }
+    if let Work::Export(destination) = part.work {
+        return export::follow(attempt, destination).await;
+    }
     let mut sources =
         Source::all(part.servers, part.work, Some(part.source), &attempt.state.topology).await?;
     sources.iter_mut().for_each(|source| source.selection.exclude(&SlotSet::all().without(&slots)));
@@ -122,9 +121,8 @@ async fn move_slots(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -> Ou
                 selection.clone().at_home(&attempt.state.topology.colocation, SlotSet::of(&group.slots));
         }
     }
-    let backlog_bytes = (BACKLOG_BYTES / sources.len().max(1)).max(MIN_BACKLOG_BYTES);
     let mirrors = sources.iter().map(|source| {
-        Mirror::open(attempt, source.endpoint(part.servers), source.selection.clone(), backlog_bytes)
+        Mirror::open(attempt, source.endpoint(part.servers), source.selection.clone(), sources.len())
     });
     let mut pass = Pass { attempt, sources: &sources, mirrors: try_join_all(mirrors).await?, is_first };
     part.meter.watch(pass.mirrors.iter().map(|mirror| mirror.backlog.clone()).collect());
@@ -144,6 +142,7 @@ async fn move_slots(attempt: &Attempt<'_>, slots: SlotSet, is_first: bool) -> Ou
             }
             pass::deliver(attempt, None).await
         }
+        Work::Export(_) => unreachable!("it has no pass"),
     }
 }
 

@@ -24,8 +24,8 @@ pub(crate) struct Survey {
     /// Keys and bytes, by slot.
     pub slots: BTreeMap<u16, (f64, f64)>,
     pub is_estimate: bool,
-    /// The payload of some key.
-    specimen: Option<Vec<u8>>,
+    /// The name and the payload of some key.
+    specimen: Option<(Vec<u8>, Vec<u8>)>,
 }
 
 impl Survey {
@@ -61,8 +61,9 @@ impl Survey {
                         && reader.sizes(&names[at..=at]).await?[0] <= Some(LARGE_KEY_BYTES)
                     {
                         let dumped = reader.dump(&names[at..=at]).await?.remove(0);
-                        survey.specimen =
-                            dumped.and_then(|dumped| Some(reply::string(&dumped.payload)?.to_vec()));
+                        survey.specimen = dumped.and_then(|dumped| {
+                            Some((names[at].to_vec(), reply::string(&dumped.payload)?.to_vec()))
+                        });
                     }
                 }
             }
@@ -100,32 +101,40 @@ impl Survey {
 pub(crate) async fn require_fit_targets(
     servers: &Servers,
     topology: &Topology,
-    sources: &[Source],
-    surveys: &[Survey],
+    (sources, surveys): (&[Source], &[Survey]),
+    accepts_eviction: bool,
 ) -> Outcome<()> {
     let is_target = |group: &&Group| sources.iter().any(|source| source.selection.feeds(group.id));
     for group in topology.groups.iter().filter(is_target) {
-        let mut target = Wire::for_writing(servers, group).await?;
-        let surveyed = sources
+        let incoming = sources
             .iter()
             .zip(surveys)
             .map(|(source, survey)| (source, survey, survey.transfer(source, group)));
-        let incoming: Vec<_> = surveyed.filter(|(_, _, transfer)| transfer.keys > 0).collect();
-        if !incoming.is_empty() {
-            let memory = target.info("memory").await?;
-            target_checks::require_room(
-                &target.name,
-                &memory,
-                incoming.iter().map(|(_, _, transfer)| transfer.bytes).sum(),
-            )?;
+        let mut target = Wire::for_writing(servers, group).await?;
+        require_fit(servers, &mut target, incoming.collect(), accepts_eviction).await?;
+    }
+    Ok(())
+}
+
+/// The same for one target.
+pub(super) async fn require_fit(
+    servers: &Servers,
+    target: &mut Wire,
+    mut incoming: Vec<(&Source, &Survey, Transfer)>,
+    accepts_eviction: bool,
+) -> Outcome<()> {
+    incoming.retain(|(_, _, transfer)| transfer.keys > 0);
+    let memory = target.info("memory").await?;
+    let needs_room = !(accepts_eviction && target_checks::evicts(&memory));
+    if needs_room && !incoming.is_empty() {
+        let bytes = incoming.iter().map(|(_, _, transfer)| transfer.bytes).sum();
+        target_checks::require_room(&target.name, &memory, bytes)?;
+    }
+    for (source, survey, _) in incoming {
+        if let Some(key) = &survey.specimen {
+            target_checks::require_readable(target, key).await?;
         }
-        for (source, survey, _) in incoming {
-            if let Some(payload) = &survey.specimen {
-                target_checks::require_readable(&mut target, payload).await?;
-            }
-            target_checks::require_same_time(&mut source.endpoint(servers).connect().await?, &mut target)
-                .await?;
-        }
+        target_checks::require_same_time(&mut source.endpoint(servers).connect().await?, target).await?;
     }
     Ok(())
 }

@@ -117,6 +117,6 @@ pub(super) fn misplaced(attempt: &Attempt<'_>, group: &Group) -> Selection {
             selection
         }
         Work::Rules { scope, .. } => selection.in_scope(Some(scope)),
-        Work::Import(_) | Work::Strays { .. } => selection,
+        Work::Import(_) | Work::Strays { .. } | Work::Export(_) => selection,
     }
 }

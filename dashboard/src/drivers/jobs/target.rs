@@ -4,20 +4,20 @@
 //! duplicate-key counts. That shuts out a batch that arrives late, from a broken connection or a deposed dashboard.
 //! It also shows when a database was flushed, swapped or lost in a restart, since the token is gone then too.
 
-use std::time::Duration;
+use std::borrow::Cow;
 
+use slotway_coordination::job::Origin;
 use slotway_link::Info;
 use slotway_protocol::{encode, reply};
+use slotway_rdb::Version;
 use slotway_topology::Group;
-use slotway_topology::api::ServerState;
 use slotway_topology::duplicate_count::DUPLICATE_COUNT_KEY;
-use tokio::time::Instant;
 
 use super::error::{JobError, Outcome};
 use super::selection::Databases;
 use super::target_checks;
 use super::wire::{Page, Scan, Wire};
-use super::writer::Writer;
+use super::writer::{CHANNEL, UNSEEN, Writer};
 use crate::drivers::servers::Servers;
 
 const BATCH_SCRIPT: &str = include_str!("batch.lua");
@@ -26,8 +26,6 @@ const CLAIM_SCRIPT: &str = "redis.call('DEL', KEYS[2]) return redis.call('HSET',
 const ABSENT_KEY: &[u8] = b"__slotway__:absent";
 /// Lua passes at most 8000 arguments. This is even, so that pairs stay together.
 const MAX_ITEMS_PER_COMMAND: usize = 2000;
-const REPLICA_POLL_MS: &[u8] = b"100";
-const REPLICA_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Operations that a target applies together.
 #[derive(Default)]
@@ -36,14 +34,14 @@ pub(crate) struct Batch {
     arguments: usize,
     /// The memory that the batch is expected to take on the target.
     pub added_bytes: u64,
+    /// The source's name of a hash whose fields it gives expiry times.
+    pub key_with_expiring_fields: Option<Vec<u8>>,
 }
 
 impl Batch {
-    /// `dumped` is the reply to DUMP as it arrived. A deadline of 0 is none.
-    pub(crate) fn restore(&mut self, key: &[u8], deadline_unix_ms: u64, dumped: &[u8]) {
-        self.extend(&[b"r", key, itoa::Buffer::new().format(deadline_unix_ms).as_bytes()]);
-        self.encoded.extend_from_slice(dumped);
-        self.arguments += 1;
+    /// A deadline of 0 is none.
+    pub(crate) fn restore(&mut self, key: &[u8], deadline_unix_ms: u64, payload: &[u8]) {
+        self.extend(&[b"r", key, itoa::Buffer::new().format(deadline_unix_ms).as_bytes(), payload]);
     }
 
     pub(crate) fn delete(&mut self, key: &[u8]) {
@@ -63,6 +61,11 @@ impl Batch {
     /// Gives the staging key its real name.
     pub(crate) fn promote(&mut self, key: &[u8]) {
         self.extend(&[b"p", key]);
+    }
+
+    /// The next operation, which must be a command, is left out unless the stream has this entry.
+    pub(crate) fn if_stream_has(&mut self, key: &[u8], id: &[u8]) {
+        self.extend(&[b"e", key, id]);
     }
 
     pub(crate) fn command(&mut self, args: &[&[u8]]) {
@@ -85,12 +88,14 @@ impl Batch {
     }
 }
 
-/// A connection to a group's primary, with at most one batch on its way.
+/// A connection to a group's primary or to an export's target, with at most one batch on its way.
 pub(crate) struct Target<'a> {
     servers: &'a Servers,
-    group: &'a Group,
+    /// `None` outside the cluster.
+    group: Option<&'a Group>,
     writer: &'a Writer,
     wire: Wire,
+    pub version: Version,
     /// The database of the batch that is on its way.
     pending: Option<u8>,
     /// As of the latest batch.
@@ -105,19 +110,55 @@ pub(crate) struct Target<'a> {
 
 impl<'a> Target<'a> {
     pub(crate) async fn connect(servers: &'a Servers, group: &'a Group, writer: &'a Writer) -> Outcome<Self> {
-        let mut wire = Wire::for_writing(servers, group).await?;
-        let memory = wire.info("memory").await?;
+        Self::over(Wire::for_writing(servers, group).await?, servers, Some(group), writer).await
+    }
+
+    /// Fails if the server has a database with keys that `writer`'s job has never claimed.
+    pub(crate) async fn outside(
+        servers: &'a Servers,
+        destination: &Origin,
+        writer: &'a Writer,
+    ) -> Outcome<Self> {
+        let mut wire = Wire::for_writing_outside(servers, destination).await?;
+        for database in wire.databases_in_use().await?.iter() {
+            wire.select(database).await?;
+            if wire.call(&[b"HEXISTS", DUPLICATE_COUNT_KEY, writer.field.as_bytes()]).await?.as_integer()
+                != Some(1)
+            {
+                return Err(JobError::Stop(format!(
+                    "{} has keys in database {database} that are not this export's: it may be another server now",
+                    wire.name
+                )));
+            }
+        }
+        Self::over(wire, servers, None, writer).await
+    }
+
+    async fn over(
+        mut wire: Wire,
+        servers: &'a Servers,
+        group: Option<&'a Group>,
+        writer: &'a Writer,
+    ) -> Outcome<Self> {
+        let (memory, version) =
+            (wire.info("memory").await?, target_checks::payload_version(&mut wire).await?);
         Ok(Self {
             servers,
             group,
             writer,
             wire,
+            version,
             pending: None,
             memory,
             evicted_keys: None,
             lost: Databases::default(),
             tag: String::new(),
         })
+    }
+
+    /// The payload in the reply `dumped`, in a form that this server can read.
+    pub(crate) fn readable<'b>(&self, key: &[u8], dumped: &'b [u8]) -> Outcome<Cow<'b, [u8]>> {
+        target_checks::readable(&self.wire.name, self.version, key, reply::string(dumped).unwrap_or_default())
     }
 
     /// Makes this attempt the only one whose writes count in `databases`, and drops any half-made large key.
@@ -201,15 +242,22 @@ impl<'a> Target<'a> {
         if batch.arguments == 0 {
             return Ok(());
         }
+        if let Some(key) =
+            batch.key_with_expiring_fields.as_ref().filter(|_| !self.version.has_expiring_fields())
+        {
+            let cause = format!("\"{}\" has hash fields that expire", key.escape_ascii());
+            return Err(target_checks::cannot_take(&self.wire.name, cause));
+        }
         self.reader(database).await?;
-        if batch.added_bytes > 0 {
+        if batch.added_bytes > 0 && !(self.writer.accepts_eviction && target_checks::evicts(&self.memory)) {
             target_checks::require_room(&self.wire.name, &self.memory, batch.added_bytes)?;
             if self.evicted_keys.is_none() {
                 self.evicted_keys = self.wire.info("stats").await?.number("evicted_keys");
             }
         }
         let (writer, token) = (self.writer, self.writer.token_for(database));
-        let (allowance, number) = (writer.allowance(self.group).to_string(), database.to_string());
+        let allowance = self.group.map_or(0, |group| writer.allowance(group)).to_string();
+        let number = database.to_string();
         let mut head = vec![
             b"EVAL",
             BATCH_SCRIPT.as_bytes(),
@@ -223,6 +271,9 @@ impl<'a> Target<'a> {
             [&writer.field, &token, &writer.field_prefix, policy, &self.tag, &allowance, &number]
                 .map(str::as_bytes),
         );
+        if writer.policy.is_unseen() && self.servers.cluster.state().export.is_some() {
+            head.extend([&b"3"[..], b"PUBLISH", CHANNEL, UNSEEN]);
+        }
         let output = self.wire.output();
         encode::array(output, head.len() + batch.arguments);
         head.iter().for_each(|arg| encode::bulk(output, arg));
@@ -251,7 +302,10 @@ impl<'a> Target<'a> {
 
     /// Waits for the replicas, and makes sure that everything sent is still there or adds to [`Self::lost`].
     pub(crate) async fn secure(&mut self, databases: Databases) -> Outcome<()> {
-        self.replicate().await?;
+        self.settle().await?;
+        if let Some(group) = self.group {
+            target_checks::await_replicas(self.servers, group, &mut self.wire).await?;
+        }
         self.reader(0).await?;
         for database in databases.iter() {
             self.wire.push(&[b"SELECT", database.to_string().as_bytes()]);
@@ -268,36 +322,11 @@ impl<'a> Target<'a> {
         self.require_no_eviction(&stats)
     }
 
-    /// Waits until everything sent has reached the replicas that are in sync, and as many as durability needs.
-    async fn replicate(&mut self) -> Outcome<()> {
-        self.settle().await?;
-        let deadline = Instant::now() + REPLICA_TIMEOUT;
-        while let wanted @ 1.. = self.replicas_wanted() {
-            let reached = self.wire.call(&[b"WAIT", wanted.to_string().as_bytes(), REPLICA_POLL_MS]).await?;
-            if reached.as_integer().is_some_and(|reached| reached >= wanted as i64) {
-                break;
-            }
-            if Instant::now() > deadline {
-                return Err(JobError::Retry(format!("the replicas of {} do not keep up", self.wire.name)));
-            }
-        }
-        Ok(())
-    }
-
-    fn replicas_wanted(&self) -> usize {
-        let (servers, limits) = (self.servers, self.servers.config.limits());
-        let state = self.servers.cluster.state();
-        let group = state.topology.group(&self.group.name).unwrap_or(self.group);
-        let is_in_sync = |address: &&String| {
-            servers.observation(address).status(address, group, limits.down_after).state == ServerState::Up
-        };
-        group.replicas.iter().filter(is_in_sync).count().max(group.required_copies().into())
-    }
-
     fn require_no_eviction(&self, stats: &Info) -> Outcome<()> {
         if self.evicted_keys.is_some_and(|before| stats.number("evicted_keys") > Some(before)) {
             return Err(JobError::Stop(format!(
-                "{} evicts keys, so copies could vanish: raise its maxmemory, or move less to it",
+                "{} evicts keys, so copies could vanish: raise its maxmemory, or move less to it. A cache can \
+                 be moved with --accept-eviction",
                 self.wire.name
             )));
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use slotway_coordination::job::Origin;
-use slotway_link::{CallError, Info, Stream};
+use slotway_link::{CallError, Info, Stream, origin};
 use slotway_protocol::{ReplyScanner, Value, encode, reply};
 use slotway_topology::Group;
 use slotway_topology::duplicate_count::JOB_MARK;
@@ -16,9 +16,11 @@ use super::error::{JobError, Outcome, from_server};
 use super::selection::Databases;
 use crate::drivers::permit::{self, Guarded, Receipt};
 use crate::drivers::servers::Servers;
+use crate::drivers::servers::functions::{Libraries, libraries_in};
 
 /// Limits dialling, each write and each silence. A failover ends an attempt sooner than this.
 const IO_TIMEOUT: Duration = Duration::from_secs(30);
+const TLS_SETTINGS: &str = "the dashboard's import_ca_file and import_cert_file";
 const READ_BYTES: usize = 128 * 1024;
 /// Twice the longest string that Redis holds.
 const MAX_REPLY_BYTES: usize = 1 << 30;
@@ -46,8 +48,9 @@ impl Endpoint<'_> {
             }
             Self::Outside(servers, origin) => {
                 let (name, files) = (origin.address.clone(), servers.config.now().import_tls());
-                let connection =
-                    super::origin::connect(origin, files, IO_TIMEOUT).await.map_err(from_server(&name))?;
+                let connection = origin::connect(origin, (files, TLS_SETTINGS), IO_TIMEOUT)
+                    .await
+                    .map_err(from_server(&name))?;
                 Ok(Wire::new(name, connection.into_parts()))
             }
         }
@@ -81,6 +84,27 @@ impl Wire {
         Self::to_primary(group, dialled.await)
     }
 
+    /// The same for an export's target. The caller makes sure that it overwrites only its own keys there.
+    pub(crate) async fn for_writing_outside(servers: &Servers, destination: &Origin) -> Outcome<Self> {
+        let mut wire = Endpoint::Outside(servers, destination).connect().await?;
+        wire.require_outsider(servers).await?;
+        Ok(Self { receipt: Some(Receipt::for_outsider()), ..wire })
+    }
+
+    /// Fails if this is a connection to one of the cluster's own servers or proxies.
+    pub(crate) async fn require_outsider(&mut self, servers: &Servers) -> Outcome<()> {
+        let (info, topology) = (self.info("server").await?, &servers.cluster.state().topology);
+        let is_same = |address: &String| {
+            let member = servers.observation(address).info.unwrap_or_default();
+            info.field("run_id").is_some_and(|run_id| member.field("run_id") == Some(run_id))
+        };
+        if topology.servers().any(is_same) || topology.proxies.iter().any(|proxy| proxy.address == self.name)
+        {
+            return Err(JobError::Stop(format!("{} is part of this cluster", self.name)));
+        }
+        Ok(())
+    }
+
     fn to_primary(group: &Group, dialled: Result<(Guarded, Option<Receipt>), CallError>) -> Outcome<Self> {
         let name = format!("{} ({})", group.name, group.primary);
         let (connection, receipt) = dialled.map_err(from_server(&name))?;
@@ -95,6 +119,11 @@ impl Wire {
     pub(crate) fn push(&mut self, args: &[&[u8]]) {
         let is_allowed = self.receipt.is_some() || !permit::is_destructive(args);
         assert!(is_allowed, "a command that changes data takes a permit");
+        encode::command(&mut self.output, args);
+    }
+
+    /// Pushes a command that is sent only to learn whether it is allowed. The caller makes sure that it has no effect.
+    pub(super) fn push_probe(&mut self, args: &[&[u8]]) {
         encode::command(&mut self.output, args);
     }
 
@@ -170,6 +199,11 @@ impl Wire {
     /// Reads part of a key. `None` means that it is no longer what it was, which its feed will tell.
     pub(crate) async fn read_key(&mut self, args: &[&[u8]]) -> Outcome<Option<Bytes>> {
         self.push(args);
+        self.key_reply().await
+    }
+
+    /// The reply to a command that was pushed, as [`Self::read_key`] gives it.
+    pub(crate) async fn key_reply(&mut self) -> Outcome<Option<Bytes>> {
         let reply = self.any_reply().await?;
         let signs: [&[u8]; 3] = [b"-WRONGTYPE", b"-NOGROUP", b"-ERR no such key"];
         if signs.iter().any(|sign| reply.starts_with(sign)) { Ok(None) } else { self.check(reply).map(Some) }
@@ -177,7 +211,13 @@ impl Wire {
 
     /// [`Self::read_key`], decoded. A key that is no longer what it was gives null.
     pub(crate) async fn read_value(&mut self, args: &[&[u8]]) -> Outcome<Value> {
-        let reply = self.read_key(args).await?;
+        self.push(args);
+        self.value_reply().await
+    }
+
+    /// The reply to a command that was pushed, as [`Self::read_value`] gives it.
+    pub(crate) async fn value_reply(&mut self) -> Outcome<Value> {
+        let reply = self.key_reply().await?;
         reply.map_or(Ok(Value::Null), |reply| Value::decode(&reply).map_err(|error| self.broken(error)))
     }
 
@@ -186,6 +226,14 @@ impl Wire {
         let info = self.info("keyspace").await?;
         let numbers = info.databases().filter_map(|(number, _)| u8::try_from(number).ok());
         Ok(numbers.map(Databases::only).fold(Databases::default(), Databases::with))
+    }
+
+    /// The users' function libraries. A server that is too old for them has none.
+    pub(crate) async fn libraries(&mut self) -> Outcome<Libraries> {
+        match self.call(&[b"FUNCTION", b"LIST", b"WITHCODE"]).await {
+            Err(JobError::Stop(cause)) if cause.contains("ERR unknown command") => Ok(Libraries::new()),
+            listed => Ok(libraries_in(&listed?)),
+        }
     }
 
     pub(crate) async fn select(&mut self, database: u8) -> Outcome<()> {

@@ -4,6 +4,11 @@ use slotway_coordination::consent::Consent;
 use slotway_coordination::job::{JobRecord, Strays, Work};
 use slotway_topology::{Group, INTERNAL_PREFIX, duplicate_count};
 
+/// What is published here reaches those who follow the server's changes.
+pub(super) const CHANNEL: &[u8] = b"__slotway__:feed";
+/// This message says that the rest of its transaction changes nothing that a client can see.
+pub(super) const UNSEEN: &[u8] = b"unseen";
+
 /// How `batch.lua` tells the job's copies from other keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Policy {
@@ -13,6 +18,8 @@ pub(super) enum Policy {
     Track,
     /// As `Track`, but the copies are the users' keys at once, and others may be overwritten by consent.
     Import,
+    /// As `Import`, on a server outside the cluster, where nothing else may be overwritten.
+    Export,
     /// Each name is written at most once, and only if it is free. A hash keeps a digest of what was written.
     Deliver,
 }
@@ -22,9 +29,14 @@ impl Policy {
         match self {
             Self::Overwrite => "overwrite",
             Self::Track => "track",
-            Self::Import => "import",
+            Self::Import | Self::Export => "import",
             Self::Deliver => "deliver",
         }
+    }
+
+    /// Whether all that it writes and deletes is on a group that does not own it.
+    pub(super) fn is_unseen(self) -> bool {
+        matches!(self, Self::Overwrite | Self::Track)
     }
 }
 
@@ -41,6 +53,7 @@ pub(crate) struct Writer {
     /// Whether the operator has asked for keys to be overwritten or discarded.
     destroys: bool,
     consent: Option<Consent>,
+    pub(super) accepts_eviction: bool,
 }
 
 impl Writer {
@@ -48,6 +61,7 @@ impl Writer {
         let (id, key) = (job.id, |name: String| [INTERNAL_PREFIX, name.as_bytes()].concat());
         let (policy, destroys) = match work {
             Work::Import(import) => (Policy::Import, import.replace),
+            Work::Export(_) => (Policy::Export, false),
             Work::Strays { discard } => (Policy::Deliver, *discard),
             _ if job.parts[part].strays == Strays::Absent => (Policy::Overwrite, false),
             _ => (Policy::Track, false),
@@ -64,6 +78,7 @@ impl Writer {
             policy,
             destroys,
             consent: job.consent.clone(),
+            accepts_eviction: job.accepts_eviction,
         }
     }
 
@@ -90,6 +105,9 @@ impl Writer {
                 "the key {key:?} exists already on {server}, and overwriting it would lose more than the plan \
                  stated: rename or delete it, and resume"
             ),
+            (Policy::Export, _) => {
+                format!("something else has made the key {key:?} on {server}: delete it there, and resume")
+            }
             (Policy::Deliver, _) => format!(
                 "deleting the key {key:?} from {server} would lose more than the plan stated: cancel the job, \
                  and run `slotway fix --discard` for a new plan"

@@ -143,6 +143,11 @@ impl Guarded {
         self.connection.set_timeout(timeout);
     }
 
+    /// [`Connection::closed`].
+    pub(crate) async fn closed(&mut self) {
+        self.connection.closed().await;
+    }
+
     pub(crate) fn is_usable(&self) -> bool {
         self.connection.is_usable()
     }

@@ -25,6 +25,13 @@ pub(crate) struct Permit<'a>(&'a mut Guarded);
 /// What is left of a [`Permit`] when its connection is taken apart. It is kept with the parts.
 pub(crate) struct Receipt(());
 
+impl Receipt {
+    /// For a server that is known not to be the cluster's, and so has no stamp to go by.
+    pub(crate) fn for_outsider() -> Self {
+        Self(())
+    }
+}
+
 /// Why a server may not be used, in the form of a failed dial: no command that matters was sent.
 pub(crate) fn refusal(cause: impl ToString) -> CallError {
     DialError::Failed(std::io::Error::other(cause.to_string())).into()

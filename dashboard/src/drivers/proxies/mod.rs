@@ -7,9 +7,13 @@ pub(crate) mod traffic;
 
 mod calls;
 mod freezes;
+mod members;
+mod questions;
 mod silence;
 mod sync;
+mod updates;
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -19,7 +23,7 @@ use slotway_coordination::state::State;
 use slotway_topology::Proxy;
 use slotway_topology::api::Subject;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 pub(crate) use freezes::Drained;
 pub(crate) use sync::{sync, withdraw};
@@ -30,8 +34,11 @@ use crate::state::cluster::Cluster;
 use crate::state::events::Events;
 use crate::util::lock;
 use calls::LatestCalls;
+use questions::Questions;
+use updates::Updates;
 
-const DEAD_PROXY_SEARCH_INTERVAL: Duration = Duration::from_millis(250);
+/// How long a client's command waits for a proxy before the servers are asked about it.
+const FIRST_DEAD_PROXY_SEARCH: Duration = Duration::from_millis(250);
 
 /// What this term has heard from the proxies.
 pub(crate) struct Proxies {
@@ -40,6 +47,10 @@ pub(crate) struct Proxies {
     pub config: LiveConfig,
     pub servers: Arc<Servers>,
     pub calls: LatestCalls,
+    pub updates: Updates,
+    pub questions: Questions,
+    /// The ids of the groups whose primaries are slow to answer the leader's probes.
+    pub doubted_groups: watch::Sender<BTreeSet<u16>>,
     /// The load that they have reported.
     pub traffic: Mutex<traffic::History>,
     /// Every sweep touches it too, which is how a wait notices that a proxy has left.
@@ -51,8 +62,20 @@ impl Proxies {
     pub(crate) fn new(servers: Arc<Servers>, events: Arc<Events>) -> Self {
         let (cluster, config) = (servers.cluster.clone(), servers.config.clone());
         let observers = Mutex::new(Observers::new(&cluster.state(), Instant::now()));
-        let (calls, traffic, presence) = Default::default();
-        Self { cluster, events, config, servers, calls, traffic, presence, observers }
+        let (calls, updates, questions, doubted_groups, traffic, presence) = Default::default();
+        Self {
+            cluster,
+            events,
+            config,
+            servers,
+            calls,
+            updates,
+            questions,
+            doubted_groups,
+            traffic,
+            presence,
+            observers,
+        }
     }
 
     /// No proxy's call is taken while this is held.
@@ -99,21 +122,14 @@ impl Proxies {
     /// loop there is always one. It has no connection to any server, so it serves nobody by the old rules either.
     pub(crate) async fn announce_to_running(&self, epoch: u64) {
         let (need, before) = (Need::epoch(epoch), self.cluster.state());
-        let only_dead_are_behind = async {
-            loop {
-                sleep(DEAD_PROXY_SEARCH_INTERVAL).await;
-                let state = self.cluster.state();
-                let groups = Vec::from_iter(&state.topology.groups);
-                let Some(connected) = self.servers.proxies_connected_to(&groups).await else { continue };
-                let is_awaited = |id| connected.contains(id) && before.registrations.contains_key(id);
-                if !self.presence().behind(&state, &need).any(|proxy| is_awaited(&proxy.id)) {
-                    return;
-                }
-            }
+        let groups = BTreeSet::from_iter(before.topology.groups.iter().map(|group| group.id));
+        let awaited = |state: &State, presence: &Presence| {
+            let behind = presence.behind(state, &need).map(|proxy| proxy.id.clone());
+            behind.filter(|id| before.registrations.contains_key(id)).collect()
         };
         tokio::select! {
             () = self.announce(need.clone()) => {}
-            () = only_dead_are_behind => {}
+            () = self.search_for_dead(&groups, FIRST_DEAD_PROXY_SEARCH, awaited) => {}
         }
     }
 

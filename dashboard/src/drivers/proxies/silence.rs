@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use slotway_coordination::events::Kind;
-use slotway_coordination::presence::Timeouts;
+use slotway_coordination::presence::{Presence, Timeouts};
 use slotway_coordination::state::State;
 use tokio::time::sleep;
 
@@ -14,7 +14,7 @@ use crate::error::ApiResult;
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 /// How often the servers are asked whether a silent proxy is still connected.
 const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
-/// How long a freeze waits for a proxy before the servers are asked about it. The delay doubles with each try.
+/// How long a freeze waits for a proxy before the servers are asked about it.
 const FIRST_LATE_SEARCH: Duration = Duration::from_millis(20);
 
 impl Proxies {
@@ -26,7 +26,12 @@ impl Proxies {
                 self.look_for_silent().await;
             }
         };
-        tokio::join!(self.count_silence(), searching, self.keep_looking_for_late());
+        tokio::join!(
+            self.count_silence(),
+            searching,
+            self.keep_looking_for_late(),
+            self.confirm_exclusions()
+        );
     }
 
     /// Finds out which of the silent proxies have vanished, rather than been cut off from the dashboard.
@@ -47,11 +52,9 @@ impl Proxies {
         loop {
             let state = states.borrow_and_update().clone();
             let looking = async {
-                let mut delay = FIRST_LATE_SEARCH;
-                while !state.claims.is_empty() {
-                    sleep(delay).await;
-                    self.look_for_late(&state).await;
-                    delay = (2 * delay).min(SEARCH_INTERVAL);
+                if !state.claims.is_empty() {
+                    let frozen = state.claims.values().flat_map(|claim| &claim.groups).copied().collect();
+                    self.search_for_dead(&frozen, FIRST_LATE_SEARCH, |_, _| Vec::new()).await;
                 }
                 std::future::pending().await
             };
@@ -65,13 +68,31 @@ impl Proxies {
         }
     }
 
-    async fn look_for_late(&self, frozen: &State) {
-        let state = self.cluster.state();
-        let Some(search) = self.presence().search_late(&state) else { return };
-        let ids = BTreeSet::from_iter(frozen.claims.values().flat_map(|claim| &claim.groups));
-        let groups = Vec::from_iter(ids.into_iter().filter_map(|id| state.group_by_id(*id)));
-        if let Some(connected) = self.servers.proxies_connected_to(&groups).await {
-            self.presence.send_modify(|presence| presence.found_late(search, &connected));
+    /// Asks the servers of `groups` which proxies are connected, after `delay` and then ever less often. No freeze waits
+    /// for a late proxy that is not. It returns once there are `awaited` proxies and none of them is connected.
+    pub(super) async fn search_for_dead(
+        &self,
+        groups: &BTreeSet<u16>,
+        mut delay: Duration,
+        awaited: impl Fn(&State, &Presence) -> Vec<String>,
+    ) {
+        loop {
+            sleep(delay).await;
+            delay = (2 * delay).min(SEARCH_INTERVAL);
+            let state = self.cluster.state();
+            let late = self.presence().search_late(&state);
+            let awaited = awaited(&state, &self.presence());
+            if late.is_none() && awaited.is_empty() {
+                continue;
+            }
+            let groups = Vec::from_iter(groups.iter().filter_map(|&id| state.group_by_id(id)));
+            let Some(connected) = self.servers.proxies_connected_to(&groups).await else { continue };
+            if let Some(late) = late {
+                self.presence.send_modify(|presence| presence.found_late(late, &connected));
+            }
+            if !awaited.is_empty() && !awaited.iter().any(|id| connected.contains(id)) {
+                return;
+            }
         }
     }
 

@@ -1,14 +1,18 @@
 //! A proxy's calls: the long poll for the next topology, and its goodbye.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use slotway_coordination::events::Kind;
+use slotway_coordination::pace;
 use slotway_coordination::state::{Owner, Registration, State};
 use slotway_link::Address;
 use slotway_topology::api::{ProxyProgress, SYNC_HOLD_MS, SyncAnswer, SyncCall, SyncRequest, SyncResponse};
+use slotway_topology::policy::check_zone;
 use slotway_topology::{Proxy, access};
-use tokio::time::timeout;
+use tokio::time::sleep;
 
 use super::{Proxies, sentinel_proxy};
 use crate::error::{ApiError, ApiResult};
@@ -21,17 +25,42 @@ pub(crate) async fn sync(
     proxies: &Proxies,
     proxy_id: &str,
     peer: IpAddr,
-    SyncCall { request, serving_by, knows_group_users, progress }: SyncCall,
+    call: SyncCall,
 ) -> ApiResult<SyncAnswer> {
+    let SyncCall {
+        request,
+        serving_by,
+        knows_group_users,
+        progress,
+        topology_digest,
+        doubted_groups,
+        questions_taken,
+        membership,
+        zone,
+        policy_epoch,
+    } = call;
     let (cluster, known_epoch) = (&proxies.cluster, request.known_epoch);
-    let answer = |state: &State, is_news: bool| SyncAnswer {
-        response: SyncResponse { topology: is_news.then(|| state.topology.clone()) },
-        has_group_users: knows_group_users,
-        failover_freezes: state.freezes_of(Owner::Failover),
+    let answer = |state: &Arc<State>, is_news: bool| {
+        let update = is_news.then(|| proxies.updates.update(state, topology_digest.as_deref()));
+        let (topology, change) = update.unwrap_or_default();
+        SyncAnswer {
+            response: SyncResponse { topology },
+            has_group_users: knows_group_users,
+            failover_freezes: state.freezes_of(Owner::Failover),
+            change,
+            doubted_groups: doubted_groups.is_some().then(|| proxies.doubted_groups.borrow().clone()),
+            questions: questions_taken.as_ref().map(|_| proxies.questions.open(proxy_id)).unwrap_or_default(),
+            members: questions_taken.is_some().then(|| state.members()),
+            policy: policy_epoch.filter(|known| *known != state.policy.epoch).map(|_| state.policy.clone()),
+        }
     };
-    let registration = registration(proxy_id, peer, &request)?;
+    zone.as_deref().map(check_zone).transpose().map_err(ApiError::Invalid)?;
+    let registration = Registration { zone, ..registration(proxy_id, peer, &request, membership.is_some())? };
+    let membership = membership.unwrap_or_default();
     let state = cluster.state();
     state.require_same_secret(&registration)?;
+    // Under a new leader, the proxy has a topology that this term has not sent.
+    proxies.updates.remember(&state);
     let own_cluster = serving_by.as_ref().map(|topology| topology.cluster_id == state.topology.cluster_id);
     proxies.calls.hear(&registration, known_epoch, serving_by);
     let is_ours = is_of_this_cluster(proxies, &state, &registration.proxy, known_epoch, own_cluster).await;
@@ -51,7 +80,12 @@ pub(crate) async fn sync(
         if request.is_leaving {
             sentinel_proxy::avoid(proxies, &registration.proxy.address).await?;
         }
-        cluster.commit(|state| Ok(state.register(&registration, known_epoch)?)).await?;
+        let register = |state: &mut State| {
+            state.register(&registration, known_epoch)?;
+            state.join(proxy_id, membership.is_listening);
+            Ok(())
+        };
+        cluster.commit(register).await?;
         if !request.is_leaving {
             proxies.record_presence(Kind::ProxyLive, &registration.proxy, "is live");
         }
@@ -60,6 +94,7 @@ pub(crate) async fn sync(
         lock(&proxies.traffic).receive(proxy_id, load, Instant::now());
     }
     proxies.readmit(&registration.proxy).await?;
+    proxies.review_members(proxy_id, &membership).await?;
     if known.is_none() || known_epoch == 0 {
         proxies.servers.settle().await;
         // The time that this took is not the proxy's silence.
@@ -67,13 +102,25 @@ pub(crate) async fn sync(
         return Ok(answer(&cluster.state(), true));
     }
     let mut states = cluster.subscribe();
-    let news = states.wait_for(|state| state.topology.epoch != known_epoch);
-    let _ = timeout(Duration::from_millis(SYNC_HOLD_MS), news).await;
+    let known_doubts =
+        doubted_groups.as_ref().filter(|_| pace::relies_on_leader(state.topology.proxies.len()));
+    tokio::select! {
+        _ = states.wait_for(|state| state.topology.epoch != known_epoch) => {}
+        () = proxies.next_doubt(known_doubts) => {}
+        () = proxies.questions.next(proxy_id, questions_taken.as_deref()) => {}
+        () = sleep(Duration::from_millis(SYNC_HOLD_MS)) => {}
+    }
     let state = cluster.state();
     Ok(answer(&state, state.topology.epoch != known_epoch))
 }
 
 impl Proxies {
+    /// Waits until a group is doubted that is not among the `known`. Without those it never returns.
+    async fn next_doubt(&self, known: Option<&BTreeSet<u16>>) {
+        let Some(known) = known else { return std::future::pending().await };
+        let _ = self.doubted_groups.subscribe().wait_for(|doubted| !doubted.is_subset(known)).await;
+    }
+
     fn hear(&self, proxy_id: &str, progress: Option<ProxyProgress>) {
         self.presence.send_modify(|presence| presence.hear(proxy_id, progress));
         self.observers().hear(proxy_id, Instant::now());
@@ -111,7 +158,12 @@ async fn is_of_this_cluster(
     is_ours
 }
 
-fn registration(proxy_id: &str, peer: IpAddr, request: &SyncRequest) -> ApiResult<Registration> {
+fn registration(
+    proxy_id: &str,
+    peer: IpAddr,
+    request: &SyncRequest,
+    knows_locks: bool,
+) -> ApiResult<Registration> {
     if !access::is_proxy_id(proxy_id) {
         return Err(ApiError::Invalid("a proxy's id is 1 to 64 letters and digits".into()));
     }
@@ -133,6 +185,8 @@ fn registration(proxy_id: &str, peer: IpAddr, request: &SyncRequest) -> ApiResul
         admin_address: request.admin_address.as_ref().map(reachable).transpose()?,
         version: request.version.clone(),
         secret_sha256: sha256_hex(request.secret.as_bytes()),
+        knows_locks,
+        zone: None,
     })
 }
 

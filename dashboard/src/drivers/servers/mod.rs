@@ -18,6 +18,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use slotway_coordination::failover::{ProbeResult, ProbeResults, without_twins};
+use slotway_coordination::pace::{CLOSE_INTERVAL, steady_interval};
 use slotway_link::{Address, CallError, Dialer};
 use slotway_protocol::Value;
 use slotway_topology::{Group, access};
@@ -49,6 +50,8 @@ const FIRST_PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 const STAMP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Limits a question that is asked while clients wait.
 const PROMPT_ANSWER: Duration = Duration::from_millis(200);
+/// About how many passes the monitors of idle servers make on each tick. So those of a small cluster never rest.
+const IDLE_PASSES_PER_TICK: usize = 20;
 /// Followed by the cluster's id, this names the dashboard's connections in CLIENT LIST.
 pub(crate) const CONNECTION_NAME_PREFIX: &str = "slotway-dashboard-";
 
@@ -62,6 +65,8 @@ pub(crate) struct Servers {
     pub dialer: Dialer,
     /// By group id.
     news_signals: Mutex<HashMap<u16, Arc<Notify>>>,
+    /// The groups whose monitors may rest, by id, each with the time between two passes.
+    rests: Mutex<HashMap<u16, Duration>>,
     monitors: Mutex<HashMap<String, MonitorHandle>>,
     /// The primaries that are being prepared for groups which are not stored yet, each with its group's id.
     joining: Mutex<HashMap<String, u16>>,
@@ -93,7 +98,7 @@ impl Servers {
         scripts: Scripts,
         dialer: Dialer,
     ) -> Self {
-        let (news_signals, monitors, joining, round, repairs, transits_returned) = Default::default();
+        let (news_signals, rests, monitors, joining, round, repairs, transits_returned) = Default::default();
         Self {
             cluster,
             events,
@@ -101,6 +106,7 @@ impl Servers {
             scripts,
             dialer,
             news_signals,
+            rests,
             monitors,
             joining,
             round,
@@ -216,6 +222,22 @@ impl Servers {
     /// Notified when there is news of the group, such as the end of a pass by one of its monitors.
     pub(crate) fn news_signal(&self, group: u16) -> Arc<Notify> {
         lock(&self.news_signals).entry(group).or_default().clone()
+    }
+
+    /// Lets the monitors of a calm group rest while their servers are idle, or with `None` stops that. Returns the time
+    /// between two of their passes then, which is zero if they do not rest.
+    pub(crate) fn allow_rest(&self, group: u16, down_after: Option<Duration>) -> Duration {
+        let share = CLOSE_INTERVAL * (self.monitors().len() / IDLE_PASSES_PER_TICK) as u32;
+        let rest = down_after.map(|it| steady_interval(it).min(share)).filter(|rest| *rest > CLOSE_INTERVAL);
+        match rest {
+            Some(rest) => lock(&self.rests).insert(group, rest),
+            None => lock(&self.rests).remove(&group),
+        };
+        rest.unwrap_or_default()
+    }
+
+    fn rest(&self, group: u16) -> Option<Duration> {
+        lock(&self.rests).get(&group).copied()
     }
 
     /// Asks the monitors of one group for a pass at once.

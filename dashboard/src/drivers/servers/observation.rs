@@ -50,6 +50,16 @@ pub(crate) struct Findings {
     pub role_change: Option<(Instant, String)>,
 }
 
+impl Findings {
+    /// Whether nothing is wrong now.
+    pub(super) fn are_none(&self) -> bool {
+        self.faults.is_empty()
+            && self.refusal.is_none()
+            && self.unstamped.is_none()
+            && self.open_fence.is_none()
+    }
+}
+
 /// A server that is neither used nor changed.
 #[derive(Clone, Debug)]
 pub(crate) struct Quarantined {
@@ -91,7 +101,7 @@ pub(crate) struct Observation {
     /// As of the latest pass.
     pub findings: Findings,
     /// The proxies that had users on the server when the latest pass ended, if that is known.
-    pub admitted: Option<Vec<String>>,
+    pub admitted: Option<Arc<[String]>>,
     /// Data in transit that transfer recovery cannot give back.
     pub stuck_transits: Vec<String>,
 }
@@ -137,7 +147,9 @@ impl Observation {
             group: group.name.clone(),
             primary,
             state,
-            version: info.and_then(|info| info.field("redis_version")).map(str::to_owned),
+            version: info
+                .and_then(|info| info.field("valkey_version").or(info.field("redis_version")))
+                .map(str::to_owned),
             keys: self
                 .answer()
                 .map(|seen| seen.keys)

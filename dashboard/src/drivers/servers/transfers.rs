@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use slotway_link::{CallError, Info};
+use slotway_link::{Beat, CallError, Info};
 use slotway_protocol::Value;
 
 use slotway_topology::transit::{JOURNAL_KEY, Kind, Transit};
@@ -28,9 +28,14 @@ type Ages = HashMap<(u32, Vec<u8>), Duration>;
 /// Sweeps the server's journals for as long as it is a primary. Cancelling it at any point is safe.
 pub(super) async fn run(servers: &Servers, address: &str, publisher: &watch::Sender<Observation>) {
     let mut connection = None;
-    let mut ages = Ages::new();
+    let (mut ages, beat) = (Ages::new(), Beat::new(address));
     loop {
-        tokio::time::sleep(SWEEP_INTERVAL).await;
+        // The next beat may be only a moment away, which would age an entry too quickly.
+        if ages.is_empty() {
+            beat.wait(SWEEP_INTERVAL).await
+        } else {
+            tokio::time::sleep(SWEEP_INTERVAL).await
+        }
         let seen = publisher.borrow().clone();
         let state = servers.cluster.state();
         let group = state.topology.groups.iter().find(|group| group.primary == address);
@@ -124,9 +129,12 @@ pub(crate) async fn give_back_now(
 
 /// Selects the database and reads its journal.
 async fn journal(connection: &mut Guarded, database: u32) -> Result<Value, CallError> {
-    connection.call(&["SELECT", &database.to_string()]).await?;
+    let number = database.to_string();
     // The journal is nearly always absent, and this way of asking does not count as a keyspace miss.
-    if connection.call(&[b"MEMORY", &b"USAGE"[..], JOURNAL_KEY]).await?.is_null() {
+    let questions: [&[&[u8]]; 2] = [&[b"SELECT", number.as_bytes()], &[b"MEMORY", b"USAGE", JOURNAL_KEY]];
+    let mut replies = connection.pipeline(&questions).await?;
+    CallError::check(replies.remove(0))?;
+    if CallError::check(replies.remove(0))?.is_null() {
         return Ok(Value::Null);
     }
     connection.call(&[b"SMEMBERS", JOURNAL_KEY]).await

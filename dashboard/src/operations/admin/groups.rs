@@ -9,7 +9,7 @@ use slotway_coordination::events::Kind;
 use slotway_coordination::failover::{ProbeResult, Record};
 use slotway_coordination::presence::Need;
 use slotway_link::units;
-use slotway_topology::api::{AddGroupRequest, CreateRequest, GroupOptions, NewGroups, Subject};
+use slotway_topology::api::{AddGroupRequest, CreateQuery, CreateRequest, GroupOptions, NewGroups, Subject};
 use slotway_topology::{GROUP_ID_LIMIT, Group, SlotRange, Topology};
 
 use super::Admin;
@@ -24,8 +24,12 @@ use crate::error::{ApiError, ApiResult};
 
 const STAMP_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Makes groups `g1`, `g2`, … with even, contiguous ranges of slots.
-pub(crate) async fn create(admin: &Admin, request: CreateRequest) -> ApiResult<NewGroups> {
+/// Makes groups with even, contiguous ranges of slots.
+pub(crate) async fn create(
+    admin: &Admin,
+    query: CreateQuery,
+    request: CreateRequest,
+) -> ApiResult<NewGroups> {
     let servers = normalized(&request.servers)?;
     let group_size = request.replicas.saturating_add(1);
     let count = servers.len() / group_size;
@@ -45,6 +49,13 @@ pub(crate) async fn create(admin: &Admin, request: CreateRequest) -> ApiResult<N
     if count > usize::from(GROUP_ID_LIMIT) {
         return Err(ApiError::Invalid(format!("a cluster has at most {GROUP_ID_LIMIT} groups")));
     }
+    let names = match query.names {
+        Some(names) => Vec::from_iter(names.split(',').map(String::from)),
+        None => Vec::from_iter((1..=count).map(|number| format!("g{number}"))),
+    };
+    if names.len() != count {
+        return Err(ApiError::Invalid(format!("there are {count} groups, and {} names", names.len())));
+    }
     let plan = |topology: &Topology| {
         if !topology.groups.is_empty() {
             return Err(ApiError::Conflict("the cluster already exists: use `slotway group add`".into()));
@@ -52,9 +63,11 @@ pub(crate) async fn create(admin: &Admin, request: CreateRequest) -> ApiResult<N
         let groups = SlotRange::split_evenly(count).into_iter().enumerate().map(|(position, range)| Group {
             replicas: servers[position..].iter().step_by(count).skip(1).cloned().collect(),
             slots: vec![range],
-            ..Group::new(position as u16, format!("g{}", position + 1), servers[position].clone())
+            ..Group::new(position as u16, names[position].clone(), servers[position].clone())
         });
-        Ok(groups.collect())
+        let mut groups = Vec::from_iter(groups);
+        admin.cluster.state().policy.spread_replicas(&mut groups);
+        Ok(groups)
     };
     add_groups(admin, plan, request.adopt, request.dry_run, request.detach).await
 }

@@ -9,6 +9,7 @@ pub(crate) mod fix;
 pub(crate) mod groups;
 pub(crate) mod lookup;
 pub(crate) mod maintenance;
+pub(crate) mod policy;
 pub(crate) mod recovery;
 pub(crate) mod replicas;
 pub(crate) mod roles;

@@ -105,7 +105,9 @@ fn begin(
             group.primary
         ));
     }
-    let (to, seen) = successor(&group, &record, &probe_results, wanted).map_err(ApiError::Conflict)?;
+    let zone_rank = |address: &str| state.zone_rank(&group.primary, address);
+    let (to, seen) =
+        successor(&group, &record, &probe_results, wanted, zone_rank).map_err(ApiError::Conflict)?;
     (record.phase, record.rollback_cause) = (Phase::CatchingUp { to: to.clone() }, None);
     state.records.insert(group.id, record);
     Ok((answer(to, seen.keys), Vec::new()))

@@ -2,7 +2,7 @@
 
 use slotway_link::CallError;
 use slotway_topology::api::SettingsRequest;
-use slotway_topology::settings::canonical_name;
+use slotway_topology::settings::{TIMEOUT, canonical_name};
 
 use crate::drivers::permit::Guarded;
 use crate::drivers::servers::Servers;
@@ -11,8 +11,12 @@ use crate::error::{ApiError, ApiResult};
 const MAX_VALUE_BYTES: usize = 1024;
 
 /// Tries the settings on one server, stores them, and waits for the monitors to apply them to the rest.
-pub(crate) async fn set(servers: &Servers, request: SettingsRequest) -> ApiResult<u64> {
-    let canonical = canonical_values(&request)?;
+pub(crate) async fn set(servers: &Servers, mut request: SettingsRequest) -> ApiResult<u64> {
+    let mut canonical = canonical_values(&request)?;
+    for (_, value) in canonical.iter_mut().filter(|(name, _)| name == TIMEOUT) {
+        *value = checked_timeout(value)?.to_string();
+    }
+    request.values.retain(|(name, _)| canonical_name(name) != Some(TIMEOUT));
     let address = trial_server(servers).await?;
     let unreachable = ApiError::from_server(&address);
     let mut connection = servers.connect(&address).await.map_err(&unreachable)?;
@@ -49,6 +53,17 @@ fn canonical_values(request: &SettingsRequest) -> ApiResult<Vec<(String, String)
     request.values.iter().map(canonical).collect::<Result<_, _>>().map_err(ApiError::Invalid)
 }
 
+fn checked_timeout(value: &str) -> ApiResult<i64> {
+    let cause = match slotway_protocol::number::parse_i64(value.as_bytes()) {
+        Some(seconds @ 0..=0x7fff_ffff) => return Ok(seconds),
+        Some(_) => "argument must be between 0 and 2147483647 inclusive",
+        None => "argument couldn't be parsed into an integer",
+    };
+    Err(ApiError::ServerRefused(format!(
+        "ERR CONFIG SET failed (possibly related to argument 'timeout') - {cause}"
+    )))
+}
+
 /// The oldest server that answers, since what it accepts the newer ones accept too.
 async fn trial_server(servers: &Servers) -> ApiResult<String> {
     let state = servers.cluster.state();
@@ -75,6 +90,9 @@ async fn current_values(
 }
 
 async fn config_set(connection: &mut Guarded, values: &[(String, String)]) -> Result<(), CallError> {
+    if values.is_empty() {
+        return Ok(());
+    }
     let mut command = vec!["CONFIG", "SET"];
     command.extend(values.iter().flat_map(|(name, value)| [name.as_str(), value]));
     connection.call(&command).await.map(drop)

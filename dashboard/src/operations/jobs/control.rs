@@ -13,7 +13,9 @@ use crate::error::{ApiError, ApiResult};
 const MAX_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) fn list(jobs: &Jobs) -> Vec<Job> {
-    jobs.cluster.state().jobs.iter().map(|job| describe(jobs, job)).collect()
+    let mut all = Vec::from_iter(jobs.cluster.state().all_jobs().map(|job| describe(jobs, job)));
+    all.sort_by_key(|job| job.id);
+    all
 }
 
 pub(crate) async fn show(jobs: &Jobs, id: &str, query: JobQuery) -> ApiResult<Job> {

@@ -7,25 +7,26 @@ use slotway_coordination::events::Kind;
 use slotway_coordination::job::{ALL_GROUPS, Import, JobRecord, PartRecord, Work};
 use slotway_coordination::presence::Need;
 use slotway_coordination::state::State;
+use slotway_link::origin;
 use slotway_protocol::slot::SLOT_COUNT;
 use slotway_topology::api::{
-    Agreed, JobRequest, JobStart, Loss, Measure, Plan, Progress, Subject, Task, Transfer, WithLosses,
+    Agreed, JobRequest, JobStart, Loss, Measure, Plan, Progress, StartQuery, Subject, Task, Transfer,
+    WithLosses,
 };
 use slotway_topology::plan::{self, Move, NoPlan};
 use slotway_topology::{Colocation, Group, Rule, Scope, SlotSet, Topology};
 
+use super::balance::threshold;
 use super::control;
 use super::goal::{self, DRAIN_TITLE};
-use crate::drivers::jobs::selection::Selection;
-use crate::drivers::jobs::source::{Place, Source};
+use crate::drivers::jobs::source::Source;
 use crate::drivers::jobs::survey::{self, Survey};
-use crate::drivers::jobs::{Jobs, import, origin};
+use crate::drivers::jobs::{Jobs, import};
 use crate::drivers::servers::Servers;
 use crate::error::{ApiError, ApiResult};
 use crate::operations::admin::Admin;
 use crate::operations::admin::lookup::{find, in_the_way};
 
-const DEFAULT_THRESHOLD_PERCENT: f64 = 2.0;
 const MAX_UNFINISHED_JOBS: usize = 8;
 
 /// A job before it is stored.
@@ -50,20 +51,28 @@ struct Estimate {
 pub(crate) async fn start(
     admin: &Admin,
     jobs: &Jobs,
+    query: StartQuery,
     body: Agreed<JobRequest>,
 ) -> ApiResult<WithLosses<JobStart>> {
     let Agreed { request, agreed_losses } = body;
     admin.cluster.freshness.require_current().await?;
     let state = admin.cluster.state();
     let topology = &state.topology;
-    let Draft { title, work, rule, full_surveys } = draft(&admin.servers, &state, &request).await?;
+    let Draft { title, work, rule, full_surveys } =
+        draft(&admin.servers, &state, &request, query.slot).await?;
     let require_possible = |state: &State| {
         work.as_ref().map_or(Ok(()), |work| require_free(state, work))?;
         goal::require_reachable(state, &request.task, work.as_ref().map_or(&[], Work::moves))
     };
     require_possible(&state)?;
+    let accepts_eviction = query.accept_eviction;
+    if accepts_eviction && work.as_ref().is_some_and(|work| work.moves().is_empty()) {
+        return Err(ApiError::Invalid("`accept_eviction` goes only with a move of slots".into()));
+    }
     let Estimate { plan, losses, libraries } = match &work {
-        Some(work) => examine(&admin.servers, topology, work, full_surveys, request.dry_run).await?,
+        Some(work) => {
+            examine(&admin.servers, topology, work, full_surveys, request.dry_run, accepts_eviction).await?
+        }
         None => Estimate::default(),
     };
     let plan = Plan { rule, ..plan };
@@ -95,7 +104,8 @@ pub(crate) async fn start(
             Some(work) => {
                 let job = add_job(state, &title, work, &plan);
                 (job.rate_limit, job.consent) = (request.rate_limit, Some(consent));
-                (job.replaceable_libraries, id) = (libraries, Some(job.id));
+                (job.replaceable_libraries, job.accepts_eviction) = (libraries, accepts_eviction);
+                id = Some(job.id);
             }
             None => {}
         }
@@ -110,7 +120,15 @@ pub(crate) async fn start(
     answer(plan, Some(control::describe(jobs, state.job(id)?)))
 }
 
-async fn draft(servers: &Servers, state: &State, request: &JobRequest) -> ApiResult<Draft> {
+async fn draft(
+    servers: &Servers,
+    state: &State,
+    request: &JobRequest,
+    slot: Option<u16>,
+) -> ApiResult<Draft> {
+    if slot.is_some() && !matches!(request.task, Task::AddRule { .. }) {
+        return Err(ApiError::Invalid("`slot` goes only with add_rule".into()));
+    }
     let topology = &state.topology;
     let groups = &topology.groups;
     if groups.is_empty() && !matches!(request.task, Task::AddRule { .. } | Task::RemoveRule { .. }) {
@@ -125,27 +143,28 @@ async fn draft(servers: &Servers, state: &State, request: &JobRequest) -> ApiRes
         Task::MoveCount { count, from, to } => {
             from.iter().chain([to]).try_for_each(|name| find(topology, name).map(drop))?;
             let gives = |group: &&Group| group.name != *to && (from.is_empty() || from.contains(&group.name));
-            let donors: Vec<_> = groups.iter().filter(gives).cloned().collect();
+            let unpinned = |group: &Group| Group {
+                slots: SlotSet::of(&group.slots).without(&state.pins).ranges(),
+                ..group.clone()
+            };
+            let donors: Vec<_> = groups.iter().filter(gives).map(unpinned).collect();
             (format!("move {count} slots to {to}"), plan::move_count(&donors, *count, to))
         }
         Task::Drain { group } => {
             (format!("{DRAIN_TITLE}{}", find(topology, group)?.name), plan::drain(groups, group))
         }
         Task::Rebalance { by, threshold_percent } => {
-            let threshold = threshold_percent.unwrap_or(DEFAULT_THRESHOLD_PERCENT);
-            if !(0.0..=100.0).contains(&threshold) {
-                return Err(ApiError::Invalid("the threshold is a percentage from 0 to 100".into()));
-            }
+            let threshold = threshold(threshold_percent.unwrap_or(plan::DEFAULT_THRESHOLD_PERCENT))?;
             require_no_job(state, "the groups' shares are changing")?;
             let by_memory = *by == Measure::Memory;
             if by_memory && request.agreed_moves.is_none() {
                 full_surveys = survey_all(servers, topology).await?;
             }
             let bytes = by_memory.then(|| slot_bytes(&full_surveys));
-            ("rebalance".to_owned(), plan::rebalance(groups, bytes.as_deref(), threshold / 100.0))
+            ("rebalance".to_owned(), plan::rebalance_around(groups, bytes.as_deref(), threshold, &state.pins))
         }
-        Task::AddRule { scope } => return change_rules(topology, scope, true),
-        Task::RemoveRule { scope } => return change_rules(topology, scope, false),
+        Task::AddRule { scope } => return change_rules(topology, scope, true, slot),
+        Task::RemoveRule { scope } => return change_rules(topology, scope, false, None),
         Task::Import { url, replace, once } => {
             let origin = origin::parse(url).map_err(ApiError::Invalid)?;
             return simple(
@@ -163,13 +182,26 @@ async fn draft(servers: &Servers, state: &State, request: &JobRequest) -> ApiRes
 }
 
 /// Adding a rule that exists is no work, and no error.
-fn change_rules(topology: &Topology, scope: &Scope, is_addition: bool) -> ApiResult<Draft> {
+fn change_rules(
+    topology: &Topology,
+    scope: &Scope,
+    is_addition: bool,
+    slot: Option<u16>,
+) -> ApiResult<Draft> {
     let mut rules = topology.colocation.rules();
     let title = format!("colocate {} {scope}", if is_addition { "add" } else { "remove" });
     let rule = match (rules.iter().position(|rule| rule.scope == *scope), is_addition) {
+        (Some(at), true) if slot.is_some_and(|slot| slot != rules[at].slot) => {
+            let taken = rules[at].slot;
+            return Err(ApiError::Conflict(format!(
+                "another rule keeps {scope} in slot {taken}: remove it first"
+            )));
+        }
         (Some(at), true) => rules[at].clone(),
         (Some(at), false) => rules.remove(at),
-        (None, true) => rules.push_mut(Rule { slot: scope.default_slot(), scope: scope.clone() }).clone(),
+        (None, true) => {
+            rules.push_mut(Rule { slot: slot.unwrap_or(scope.default_slot()), scope: scope.clone() }).clone()
+        }
         (None, false) => return Err(ApiError::NotFound(format!("there is no rule for {scope}"))),
     };
     let rules = Colocation::try_from(rules).map_err(ApiError::Invalid)?;
@@ -179,12 +211,7 @@ fn change_rules(topology: &Topology, scope: &Scope, is_addition: bool) -> ApiRes
 
 /// Measures every key, since a few large ones can outweigh all the others and a sample would miss them.
 async fn survey_all(servers: &Servers, topology: &Topology) -> ApiResult<Vec<(String, Survey)>> {
-    let source = |group: &Group| {
-        let owned = SlotSet::of(&group.slots);
-        let selection = Selection::new(&topology.colocation, |slot| owned.contains(slot).then_some(group.id));
-        Source { place: Place::Group(group.clone()), selection }
-    };
-    let sources: Vec<_> = topology.groups.iter().map(source).collect();
+    let sources: Vec<_> = topology.groups.iter().map(|group| Source::own_keys(topology, group)).collect();
     Ok(sources.iter().map(Source::name).zip(Survey::of_all(servers, &sources, true).await?).collect())
 }
 
@@ -202,7 +229,11 @@ async fn examine(
     work: &Work,
     mut full_surveys: Vec<(String, Survey)>,
     is_dry_run: bool,
+    accepts_eviction: bool,
 ) -> ApiResult<Estimate> {
+    if let Work::Import(import) = work {
+        import::require_rights(servers, topology, import).await?;
+    }
     let sources = Source::all(servers, work, None, topology).await?;
     let (mut losses, libraries) = match work {
         Work::Import(import) => import::examine(servers, topology, import, &sources, is_dry_run).await?,
@@ -214,7 +245,7 @@ async fn examine(
         false => full_surveys.into_iter().map(|(_, survey)| survey).collect(),
     };
     if *work != (Work::Strays { discard: true }) {
-        survey::require_fit_targets(servers, topology, &sources, &surveys).await?;
+        survey::require_fit_targets(servers, topology, (&sources, &surveys), accepts_eviction).await?;
     }
     let mut transfers = Vec::new();
     for (source, survey) in sources.iter().zip(&surveys) {
@@ -254,6 +285,13 @@ fn require_free(state: &State, work: &Work) -> ApiResult<()> {
         }
         slots = slots.with(moving);
     }
+    if let pinned = slots.within(&state.pins)
+        && !pinned.is_empty()
+    {
+        return Err(ApiError::Conflict(format!(
+            "the slots {pinned} are pinned: run `slotway pin remove --slots {pinned}` first"
+        )));
+    }
     match state.unfinished_jobs().find(|job| !job.reserved_slots().within(&slots).is_empty()) {
         Some(job) => {
             Err(in_the_way(job, &format!("it has the slots {}", job.reserved_slots().within(&slots))))
@@ -285,7 +323,9 @@ fn add_job<'s>(state: &'s mut State, title: &str, work: Work, plan: &Plan) -> &'
         Work::Import(import) => {
             vec![part(&import.origin.address, &plan.transfers, SlotSet::all())]
         }
-        Work::Rules { .. } | Work::Strays { .. } => vec![part(ALL_GROUPS, &plan.transfers, SlotSet::all())],
+        Work::Rules { .. } | Work::Strays { .. } | Work::Export(_) => {
+            vec![part(ALL_GROUPS, &plan.transfers, SlotSet::all())]
+        }
     };
     state.topology.is_moving_keys = true;
     state.last_job_id += 1;

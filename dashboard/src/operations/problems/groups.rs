@@ -50,6 +50,15 @@ pub(super) fn find(proxies: &Proxies, state: &State, group: &Group) -> Vec<Probl
         let next_step = format!("Add a replica on another host with `slotway replica add {name} ADDR`");
         problems.push(Kind::SharedHost.problem(Warning, cause, next_step));
     }
+    if let Some(replica) = group.replicas.iter().find(|it| state.policy.share_zone(it, &group.primary)) {
+        let zone = state.policy.zone(replica).unwrap_or_default();
+        let cause = format!(
+            "{replica} is in zone {zone} with the primary of group {name}, and would be lost with it"
+        );
+        let next_step =
+            format!("Put a replica in another zone in its place, with `slotway replica add {name} ADDR`");
+        problems.push(Kind::SharedZone.problem(Warning, cause, next_step));
+    }
     problems
 }
 

@@ -13,6 +13,7 @@ use slotway_coordination::kinds;
 use slotway_coordination::state::State;
 use slotway_topology::Group;
 use slotway_topology::api::{JobState, Problem, Severity, Subject};
+use tokio::sync::watch;
 
 use crate::drivers::proxies::Proxies;
 use crate::state::{events, freshness};
@@ -24,12 +25,14 @@ const PASSING_AFTER_MS: u64 = 2000;
 
 kinds! {
     Store = "store",
+    Compaction = "compaction",
     Coverage = "coverage",
     Group = "group",
     Writes = "writes_refused",
     LessData = "less_data",
     Maintenance = "maintenance",
     SharedHost = "shared_host",
+    SharedZone = "shared_zone",
     Server = "server",
     Quarantine = "quarantine",
     Fence = "fence",
@@ -37,6 +40,7 @@ kinds! {
     RoleChanged = "role_changed",
     Proxy = "proxy",
     ProxyVanished = "proxy_vanished",
+    NotAtomic = "not_atomic",
     Transit = "transit",
     Job = "job",
     StrayKeys = "stray_keys",
@@ -66,6 +70,7 @@ type Identity = (String, Option<String>, Option<String>);
 /// What a term remembers of its problems.
 pub(crate) struct Problems {
     proxies: Arc<Proxies>,
+    compaction_refusal: watch::Receiver<Option<String>>,
     memory: Mutex<Memory>,
 }
 
@@ -78,8 +83,8 @@ struct Memory {
 }
 
 impl Problems {
-    pub(crate) fn new(proxies: Arc<Proxies>) -> Self {
-        Self { proxies, memory: Mutex::default() }
+    pub(crate) fn new(proxies: Arc<Proxies>, compaction_refusal: watch::Receiver<Option<String>>) -> Self {
+        Self { proxies, compaction_refusal, memory: Mutex::default() }
     }
 
     /// They stay on the list until the next `check`, or the next job.
@@ -91,6 +96,7 @@ impl Problems {
     pub(crate) fn list(&self) -> Vec<Problem> {
         let state = self.proxies.cluster.state();
         let mut problems = find(&self.proxies, &state);
+        problems.extend(self.compaction_refusal.borrow().as_deref().map(compaction));
         let mut memory = lock(&self.memory);
         if memory.strays.1 == state.last_job_id {
             problems.extend(memory.strays.0.iter().cloned());
@@ -171,7 +177,7 @@ fn find(proxies: &Proxies, state: &State) -> Vec<Problem> {
         }
     }
     problems.extend(proxies::find(proxies, state));
-    for job in state.unfinished_jobs().filter(|job| job.state == JobState::Stopped) {
+    for job in state.all_jobs().filter(|job| job.state == JobState::Stopped) {
         let (id, note) = (job.id, job.note.as_deref().unwrap_or_default());
         let next_step =
             format!("Remove the cause and run `slotway jobs resume {id}`, or `slotway jobs cancel {id}`");
@@ -188,6 +194,14 @@ fn find(proxies: &Proxies, state: &State) -> Vec<Problem> {
         ));
     }
     problems
+}
+
+fn compaction(refusal: &str) -> Problem {
+    let cause =
+        format!("etcd does not let the dashboard compact its history, and so will fill its quota: {refusal}");
+    let next_step = "Start etcd with --auto-compaction-retention 1h and set the dashboards' etcd_history to 0s, or give \
+                     their etcd user the role root";
+    Kind::Compaction.problem(Severity::Error, cause, next_step)
 }
 
 fn coverage(state: &State) -> Option<Problem> {

@@ -1,6 +1,7 @@
 //! What can be wrong with the proxies, and what they show to be wrong with the store.
 
 use slotway_coordination::state::State;
+use slotway_topology::Proxy;
 use slotway_topology::api::Problem;
 use slotway_topology::api::Severity::{Critical, Error, Warning};
 
@@ -24,6 +25,13 @@ pub(super) fn find(proxies: &Proxies, state: &State) -> Vec<Problem> {
             address,
             Kind::Proxy.problem(Error, cause, "See its log, and restart it if that lasts"),
         ));
+    }
+    let has_new_proxy = topology.proxies.iter().any(|proxy| state.membership.joined.contains_key(&proxy.id));
+    for Proxy { address, .. } in state.proxies_without_locks().filter(|_| has_new_proxy) {
+        let cause = format!(
+            "the proxy at {address} is of an older release, so commands across groups are not atomic on any proxy"
+        );
+        problems.push(at(address, Kind::NotAtomic.problem(Warning, cause, "Upgrade it")));
     }
     for (id, registration) in &state.registrations {
         let address = &registration.proxy.address;

@@ -164,6 +164,11 @@ fn interpret(status: StatusCode, body: &[u8]) -> Result<Value, Failure> {
     // A streaming method nests its error, and may send it after a status of success.
     let cause = match answer["message"].as_str().or(answer["error"]["message"].as_str()) {
         Some(message) => message.to_owned(),
+        None if status == StatusCode::NOT_FOUND => {
+            "there is no v3 JSON gateway at that address (status 404). An etcd 3.4 that is started from a file needs \
+             `enable-grpc-gateway: true` in it"
+                .into()
+        }
         None => {
             let text: String = String::from_utf8_lossy(body).chars().take(MAX_QUOTED_CHARACTERS).collect();
             format!("status {status}, {:?}", text.trim())

@@ -14,6 +14,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
+use tokio::sync::watch;
 
 pub use gateway::EtcdAccess;
 pub(crate) use gateway::Gateway;
@@ -30,6 +31,7 @@ const PART_BYTES: usize = 512 * 1024;
 const PARTS_MARK: &str = "slotway-parts 1 ";
 /// Even if every value is as long as it can be, the answer stays below what the HTTP client reads.
 const KEYS_PER_READ: usize = 64;
+const REFUSAL_RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct EtcdStore {
     etcd: Gateway,
@@ -194,16 +196,25 @@ impl Store for EtcdStore {
 }
 
 /// Has etcd forget values that were replaced more than `kept` ago, which it never does unasked: without
-/// this it fills its quota and refuses every write. It never returns.
-pub(crate) async fn compact(etcd: &Gateway, kept: Duration) {
+/// this it fills its quota and refuses every write. It keeps etcd's latest `refusal`, and never returns.
+pub(crate) async fn compact(etcd: &Gateway, kept: Duration, refusal: &watch::Sender<Option<String>>) {
+    // The first revision has no history, so this only tries the right.
+    let mut revision = 1;
     loop {
+        let outcome = match etcd.call("kv/compaction", json!({"revision": revision.to_string()})).await {
+            Ok(IgnoredAny) => None,
+            Err(StoreError::Refused { cause, .. }) => {
+                Some(cause).filter(|it| !it.contains("has been compacted"))
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot compact etcd's history");
+                refusal.borrow().clone()
+            }
+        };
+        let pause = if outcome.is_some() { kept.min(REFUSAL_RETRY_INTERVAL) } else { kept };
+        refusal.send_replace(outcome);
         let noted = etcd.call::<Range>("kv/range", one(&etcd.key(RECORDS))).await;
-        tokio::time::sleep(kept).await;
-        let Ok(Range { header, .. }) = noted else { continue };
-        match etcd.call("kv/compaction", json!({"revision": header.revision.to_string()})).await {
-            Ok(IgnoredAny) => {}
-            Err(StoreError::Refused { cause, .. }) if cause.contains("has been compacted") => {}
-            Err(error) => tracing::warn!(%error, "cannot compact etcd's history"),
-        }
+        revision = noted.ok().filter(|_| pause == kept).map_or(revision, |range| range.header.revision);
+        tokio::time::sleep(pause).await;
     }
 }

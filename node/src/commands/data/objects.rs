@@ -82,6 +82,9 @@ fn restore(context: &mut Context, request: Request, reply: &mut Reply) -> Outcom
     let value = rdb::restore(payload, &context.limits()).map_err(|error| match error {
         PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
         PayloadError::Content => Error::fixed("ERR Bad data format"),
+        PayloadError::Unrepresentable(what) => {
+            Error::new(format!("ERR the payload has {what}, which slotway node cannot hold"))
+        }
     })?;
     reply.ok();
     let origin_ms = if options.is_absolute { 0 } else { context.now_ms() };

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use slotway_compute::double::parse_weight;
+
 use super::common;
 use crate::commands::prelude::*;
 use crate::value::{Blob, End, List, Value};
@@ -88,7 +90,7 @@ impl<'a> Query<'a> {
             let weight =
                 self.by.map_or_else(|| Some(element.clone()), |pattern| look_up(context, pattern, &element));
             let score =
-                weight.as_ref().filter(|_| !self.alphabetic).map_or(Some(0.0), |text| parse_score(text));
+                weight.as_ref().filter(|_| !self.alphabetic).map_or(Some(0.0), |text| parse_weight(text));
             // Equal scores are ordered by their elements, so that the result never depends on chance.
             (score, if self.alphabetic { weight } else { Some(element.clone()) }, element)
         };
@@ -101,14 +103,6 @@ impl<'a> Query<'a> {
             if self.descending { order.reverse() } else { order }
         });
         Ok(weighed.drain(self.window(weighed.len())).map(|(.., element)| element).collect())
-    }
-}
-
-/// Reads a weight, which unlike a range's bound must not overflow or vanish.
-fn parse_score(text: &[u8]) -> Option<f64> {
-    match common::up_to_nul(text) {
-        b"" => Some(0.0),
-        text => parse::double(text.trim_ascii_start()).ok(),
     }
 }
 

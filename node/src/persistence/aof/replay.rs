@@ -151,7 +151,10 @@ impl Server {
         self.process(loader, request, &mut reply);
         self.clients[loader].reply = reply;
         match self.loading.as_mut().and_then(|loading| loading.error.take()) {
-            Some(error) => Err(format!("the command failed: {}", log::printable(error.message()))),
+            Some(error) => Err(format!(
+                "the command failed: {}",
+                log::error_reply(error.message(), self.config.hides_user_data)
+            )),
             None => Ok(self.clients[loader].transaction.is_some()),
         }
     }

@@ -4,13 +4,12 @@
 //! listpack items: flags, the two differences from the base, then either only values (when it has the
 //! block's names) or a count with names and values, and last the number of items so far.
 
+use slotway_rdb::stream::{DELETED_FLAG, SAME_NAMES_FLAG};
+
 use super::StreamId;
 use crate::value::Element;
 use crate::value::element::Item;
 use crate::value::listpack::{self, Encoded, Items};
-
-const DELETED_FLAG: i64 = 1;
-const SAME_NAMES_FLAG: i64 = 2;
 
 /// A block's names and entries. Deleted entries stay until the whole block goes.
 #[derive(Clone)]

@@ -3,6 +3,8 @@
 use std::rc::Rc;
 
 use futures_util::future::{join_all, try_join_all};
+use slotway_coordination::commit::{RECORDS_DATABASE, RECORDS_KEY};
+use slotway_coordination::proxy::Slots;
 use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::{Request, encode, reply};
 use slotway_topology::stamp::{DATABASE, KEY};
@@ -10,9 +12,10 @@ use slotway_topology::stamp::{DATABASE, KEY};
 use crate::backend::{ConnectionSet, Spec};
 use crate::base::arguments;
 use crate::base::effect::Effect;
-use crate::base::fault::{Fault, Outcome, build, checked, request};
+use crate::base::fault::{self, Fault, Outcome, build, checked, request};
 use crate::base::version::Version;
-use crate::session::{Groups, Pass, end_change};
+use crate::locks::journal_key;
+use crate::session::{Groups, Needs, Pass, end_change};
 
 /// Runs the command in ARGV while the stamp is out of its way. A full server refuses any transaction, but lets a
 /// script that has written once go on writing. The last DEL is for a key of that name that SWAPDB brought along.
@@ -37,8 +40,15 @@ pub(super) async fn exists(cluster: &Groups, group: u16) -> Result<bool, Fault> 
     Ok(reply::integer(&checked(answer)?) == Some(1))
 }
 
-/// How many of the keys that `groups` have in `database` are stamps.
+/// How many of the keys that `groups` have in `database` are stamps, or the records of the transaction that asks.
 pub async fn count(cluster: &Groups, groups: &[u16], database: u8) -> Result<i64, Fault> {
+    if let Some(work) = cluster.work.as_ref().filter(|_| database == RECORDS_DATABASE) {
+        let found = cluster
+            .in_first_database()
+            .ask(groups, &request!("EXISTS", RECORDS_KEY, journal_key(&work.id)))
+            .await?;
+        return Ok(fault::integers(&found)?.into_iter().sum());
+    }
     if database != DATABASE {
         return Ok(0);
     }
@@ -48,6 +58,12 @@ pub async fn count(cluster: &Groups, groups: &[u16], database: u8) -> Result<i64
 
 /// Runs FLUSHALL, FLUSHDB or SWAPDB on every group, and leaves each group's key where it is.
 pub async fn keep_through(cluster: &Groups, command: &Command, request: Request<'_>) -> Outcome {
+    let routes = cluster.gate.snapshot();
+    // A server refuses a flush with more arguments.
+    let is_across_groups = cluster.is_atomic(&routes) && routes.topology.groups.len() > 1;
+    if (is_across_groups || cluster.work.is_some()) && request.len() <= 3 {
+        return Box::pin(run_atomically(cluster, request)).await;
+    }
     let is_endangered = match command.id {
         CommandId::Flushdb => cluster.spec.database == DATABASE,
         CommandId::Swapdb => request.args().skip(1).any(|it| arguments::database(it).ok() == Some(DATABASE)),
@@ -71,13 +87,38 @@ pub async fn keep_through(cluster: &Groups, command: &Command, request: Request<
     cluster.change_each(change).await
 }
 
+async fn run_atomically(cluster: &Groups, request: Request<'_>) -> Outcome {
+    let run = async |pass: &Pass<'_>| {
+        let calls =
+            pass.routes.all_groups()?.into_iter().map(|group| pass.on(group, request.bytes().to_vec()));
+        end_change(pass.write(calls.collect()).await?)
+    };
+    // Every slot would be closed while it waited for a group that does not answer.
+    if cluster.work.is_none() {
+        let all = cluster.gate.routes().all_groups()?;
+        try_join_all(all.into_iter().map(|group| check_ready(cluster, group))).await?;
+    }
+    cluster
+        .run_locked(Needs { effect: Effect::Write, memory: false, growth: false }, |_| Slots::All, run)
+        .await
+}
+
 /// Whether a group has the key, or may be given it at any moment.
 async fn needs_script(cluster: &Groups, group: u16) -> Result<bool, Fault> {
-    let is_old = cluster.backends.version(group).is_some_and(|version| version < Version::REDIS_7);
-    if !is_old {
-        return exists(cluster, group).await;
+    if is_old(cluster, group) {
+        check_ready(cluster, group).await.and(Ok(true))
+    } else {
+        exists(cluster, group).await
     }
-    // Redis 6.2 lets a script write even when too few replicas are in touch.
-    let probe = request!("DEL", [KEY, PROBE_SUFFIX].concat());
-    checked(connections(cluster).to(group).call(&probe, Effect::Read).await?).and(Ok(true))
+}
+
+fn is_old(cluster: &Groups, group: u16) -> bool {
+    cluster.backends.version(group).is_some_and(|version| version < Version::REDIS_7)
+}
+
+/// Redis 6.2 lets a script write even when too few replicas are in touch, so there this is a write.
+async fn check_ready(cluster: &Groups, group: u16) -> Result<(), Fault> {
+    let probe =
+        if is_old(cluster, group) { request!("DEL", [KEY, PROBE_SUFFIX].concat()) } else { request!("PING") };
+    checked(connections(cluster).to(group).call(&probe, Effect::Read).await?).map(drop)
 }

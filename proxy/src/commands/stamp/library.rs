@@ -14,7 +14,7 @@ fn name(library: &Value) -> Option<&[u8]> {
     library.field("library_name")?.as_bytes()
 }
 
-fn is_stamp(library: &Value) -> bool {
+pub fn is_stamp(library: &Value) -> bool {
     name(library) == Some(LIBRARY.as_bytes())
 }
 

@@ -8,4 +8,4 @@ pub mod library;
 mod payload;
 mod report;
 
-pub use self::report::hide_in_report;
+pub use self::report::{count, hide_in_report, lower};

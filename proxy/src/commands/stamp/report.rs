@@ -17,10 +17,10 @@ pub async fn hide_in_report(cluster: &Groups, group: u16, report: &mut String) {
     let (has_key, has_library) =
         cluster.if_responsive(group, join(has_key, has_library)).await.unwrap_or_default();
     if has_library {
-        LIBRARY_COUNTS.into_iter().for_each(|label| lower(report, label));
+        LIBRARY_COUNTS.into_iter().for_each(|label| lower(report, label, 1));
     }
     if has_key {
-        lower(report, &key_count);
+        lower(report, &key_count, 1);
         // An empty database has no line.
         if let Some(start) = report.find(&format!("{key_count}0,")) {
             let end = report[start + 1..].find('\n').map_or(report.len(), |length| start + 1 + length);
@@ -30,14 +30,14 @@ pub async fn hide_in_report(cluster: &Groups, group: u16, report: &mut String) {
 }
 
 /// The number that follows `label`, and where it stands.
-fn count(report: &str, label: &str) -> Option<(std::ops::Range<usize>, u64)> {
+pub fn count(report: &str, label: &str) -> Option<(std::ops::Range<usize>, u64)> {
     let start = report.find(label)? + label.len();
     let digits = start..start + report[start..].bytes().take_while(u8::is_ascii_digit).count();
     Some((digits.clone(), report[digits].parse().ok()?))
 }
 
-fn lower(report: &mut String, label: &str) {
+pub fn lower(report: &mut String, label: &str, by: u64) {
     if let Some((digits, count)) = count(report, label) {
-        report.replace_range(digits, &count.saturating_sub(1).to_string());
+        report.replace_range(digits, &count.saturating_sub(by).to_string());
     }
 }

@@ -18,6 +18,7 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
 use super::proxy::Proxy;
+use crate::worker::Successor;
 
 /// Of the messages below. A proxy takes over from any that is not newer.
 const FORMAT_VERSION: u32 = 1;
@@ -35,6 +36,22 @@ struct Greeting {
     version: u32,
 }
 
+/// The new proxy's answer, once it can route. A released one's is empty.
+#[derive(Default, Serialize, Deserialize)]
+struct Ready {
+    takes_listeners: bool,
+}
+
+/// Starts the message that follows a subscriber's. What the old proxy had left to write to it comes next.
+#[derive(Serialize, Deserialize)]
+struct LastMessages {
+    last_messages_of: u64,
+    are_whole: bool,
+}
+
+/// A proxy that has the listening sockets and can route.
+pub struct NewProxy(Handover, Ready);
+
 fn rendezvous_name(address: SocketAddr) -> String {
     format!("slotway-proxy {address}")
 }
@@ -51,12 +68,18 @@ pub async fn leave_discovery(proxy: &Proxy) {
 }
 
 /// Lets each client finish what it has begun, and then gives it to `successor` or closes it.
-pub async fn release_clients(proxy: &Proxy, successor: Option<Handover>) {
+pub async fn release_clients(proxy: &Proxy, successor: Option<NewProxy>) {
     let (process, workers) = (&proxy.shared.process, &proxy.follower.workers);
-    let (clients, inbox) = mpsc::channel(CLIENTS_IN_TRANSIT);
-    let sending = successor.map(|handover| tokio::spawn(successor::send_clients(handover, inbox)));
-    let clients = sending.is_some().then_some(clients);
-    workers.ask_all(move |worker| worker.leave(clients.clone())).await;
+    let (departures, inbox) = mpsc::channel(CLIENTS_IN_TRANSIT);
+    let (sending, successor) = successor
+        .map(|NewProxy(handover, Ready { takes_listeners })| {
+            (
+                tokio::spawn(successor::send_clients(handover, inbox)),
+                Successor { departures, takes_listeners },
+            )
+        })
+        .unzip();
+    workers.ask_all(move |worker| worker.leave(successor.clone())).await;
 
     let all_gone = || until(|| process.metrics.clients.get() == 0);
     if timeout(process.config().shutdown_timeout.0, all_gone()).await.is_err() {

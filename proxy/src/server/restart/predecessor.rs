@@ -1,13 +1,14 @@
 //! The new proxy's side of a takeover.
 
+use std::collections::HashMap;
 use std::io;
 use std::time::Duration;
 
 use slotway_link::{Address, Handover, Listener, Rendezvous, listen};
+use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::{FORMAT_VERSION, Greeting, parse, rendezvous_name};
-use crate::control::Follower;
+use super::{FORMAT_VERSION, Greeting, LastMessages, Ready, json, parse, rendezvous_name};
 use crate::server::proxy::Proxy;
 use crate::worker::{self, Arrival, HandedOverClient, SessionSnapshot};
 
@@ -72,35 +73,50 @@ impl Inheritance {
 
 impl Predecessor {
     /// Waits until this proxy has a topology, or until the other is gone and nobody else would accept.
-    pub async fn outlast(&mut self, follower: &Follower) {
+    pub async fn outlast(&mut self, proxy: &Proxy) {
         tracing::info!("waiting for a topology before taking over");
         tokio::select! {
-            () = follower.first_topology() => {}
+            () = proxy.until_joined() => {}
             _ = self.0.receive() => {}
         }
     }
 
     /// Tells it to leave, and serves the clients that it sends until it has exited.
     pub async fn relieve(mut self, proxy: &Proxy) {
-        if self.0.send(&[], &[]).await.is_err() {
+        if self.0.send(&json(&Ready { takes_listeners: true }), &[]).await.is_err() {
             return;
         }
+        let mut subscribers = HashMap::new();
         for mailbox in proxy.follower.workers.all().iter().cycle() {
             let Ok(room) = mailbox.reserve().await else { return };
-            match self.next_client().await {
-                Ok(Some(client)) => {
-                    worker::assign(&proxy.shared.process, room, Arrival::Moved(Box::new(client)))
-                }
+            match self.next_client(&mut subscribers).await {
+                Ok(Some(arrival)) => worker::assign(&proxy.shared.process, room, arrival),
                 Ok(None) => return tracing::info!("took over"),
                 Err(error) => return tracing::warn!(%error, "took over, but not every client"),
             }
         }
     }
 
-    async fn next_client(&mut self) -> io::Result<Option<HandedOverClient>> {
-        let Some((message, mut sockets)) = self.0.receive().await? else { return Ok(None) };
-        let socket = sockets.pop().ok_or_else(|| io::Error::other("no file descriptor is left"))?;
-        let (snapshot, input) = parse::<SessionSnapshot>(&message)?;
-        Ok(Some(HandedOverClient { stream: socket.into(), snapshot, input: input.into() }))
+    /// Meanwhile it gives the `subscribers` that have come their last messages.
+    async fn next_client(
+        &mut self,
+        subscribers: &mut HashMap<u64, oneshot::Sender<Vec<u8>>>,
+    ) -> io::Result<Option<Arrival>> {
+        while let Some((message, mut sockets)) = self.0.receive().await? {
+            if sockets.is_empty()
+                && let Ok((LastMessages { last_messages_of, are_whole }, bytes)) = parse(&message)
+            {
+                let subscriber = subscribers.remove(&last_messages_of).filter(|_| are_whole);
+                subscriber.map(|subscriber| subscriber.send(bytes.into()));
+                continue;
+            }
+            let socket = sockets.pop().ok_or_else(|| io::Error::other("no file descriptor is left"))?;
+            let (snapshot, input) = parse::<SessionSnapshot>(&message)?;
+            let (sender, last_messages) = snapshot.is_subscriber().then(oneshot::channel).unzip();
+            subscribers.extend(sender.map(|sender| (snapshot.id, sender)));
+            let client = HandedOverClient { stream: socket.into(), snapshot, input: input.into() };
+            return Ok(Some(Arrival::Moved(Box::new(client), last_messages)));
+        }
+        Ok(None)
     }
 }

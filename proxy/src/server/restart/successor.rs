@@ -7,8 +7,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use slotway_link::{Handover, Listener, Rendezvous};
 use tokio::sync::mpsc;
 
-use super::{FORMAT_VERSION, Greeting, json, rendezvous_name};
-use crate::worker::HandedOverClient;
+use super::{FORMAT_VERSION, Greeting, LastMessages, NewProxy, json, parse, rendezvous_name};
+use crate::worker::Departure;
 
 const RETRY_PAUSE: std::time::Duration = std::time::Duration::from_millis(100);
 
@@ -35,38 +35,49 @@ impl Offer {
     }
 
     /// Waits for a proxy that has the sockets and can route. One that fails before that changes nothing.
-    pub async fn taken(&self) -> Handover {
+    pub async fn taken(&self) -> NewProxy {
         let Some(rendezvous) = &self.rendezvous else { return std::future::pending().await };
         loop {
             match self.greet(rendezvous).await {
-                Ok(handover) => return handover,
+                Ok(successor) => return successor,
                 Err(error) => tracing::warn!(%error, "a takeover failed; this proxy serves on"),
             }
             tokio::time::sleep(RETRY_PAUSE).await;
         }
     }
 
-    async fn greet(&self, rendezvous: &Rendezvous) -> io::Result<Handover> {
+    async fn greet(&self, rendezvous: &Rendezvous) -> io::Result<NewProxy> {
         let mut handover = rendezvous.accept().await?;
         let sockets: Vec<_> =
             [rendezvous.as_fd()].into_iter().chain(self.sockets.iter().map(AsFd::as_fd)).collect();
         handover.send(&json(&Greeting { version: FORMAT_VERSION }), &sockets).await?;
-        handover
+        let (ready, _) = handover
             .receive()
             .await?
             .ok_or_else(|| io::Error::other("the new proxy stopped before it was ready"))?;
-        Ok(handover)
+        Ok(NewProxy(handover, parse(&ready).map(|(ready, _)| ready).unwrap_or_default()))
     }
 }
 
 /// Runs until no client is left to send. If the successor dies, the clients that remain are closed.
-pub(super) async fn send_clients(mut handover: Handover, mut inbox: mpsc::Receiver<HandedOverClient>) {
+pub(super) async fn send_clients(mut handover: Handover, mut inbox: mpsc::Receiver<Departure>) {
     let mut clients = 0;
-    while let Some(HandedOverClient { stream, snapshot, input }) = inbox.recv().await {
-        if let Err(error) = handover.send(&[json(&snapshot), input].concat(), &[stream.as_fd()]).await {
+    while let Some(departure) = inbox.recv().await {
+        let sent = match departure {
+            Departure::Client(client) => {
+                clients += 1;
+                handover
+                    .send(&[json(&client.snapshot), client.input].concat(), &[client.stream.as_fd()])
+                    .await
+            }
+            Departure::LastMessages { client, bytes } => {
+                let heading = LastMessages { last_messages_of: client, are_whole: bytes.is_some() };
+                handover.send(&[json(&heading), bytes.unwrap_or_default()].concat(), &[]).await
+            }
+        };
+        if let Err(error) = sent {
             return tracing::warn!(%error, clients, "the new proxy takes no more clients");
         }
-        clients += 1;
     }
     tracing::info!(clients, "handed clients over to the new proxy");
 }

@@ -5,24 +5,26 @@
 
 mod expiries;
 mod large;
+mod list;
 mod names;
 mod pieces;
 mod reader;
 mod recopied_streams;
-
 mod stream;
 mod stride;
+mod strings;
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
 use slotway_coordination::migration::Costs;
-use slotway_topology::SlotSet;
+use slotway_topology::{Blob, SlotSet};
 use tokio::time::Instant;
 
 pub(crate) use names::CopiedNames;
 pub(crate) use pieces::Pieces;
-pub(crate) use reader::{KeyReader, LARGE_KEY_BYTES, STEP_BYTES, STEP_KEYS, by_size};
+pub(crate) use reader::{KeyReader, LARGE_KEY_BYTES, PROBE_KEY, STEP_BYTES, STEP_KEYS, by_size};
 
 use super::error::Outcome;
 use super::feed::{Backlog, Feed, Key, SharedBacklog};
@@ -30,9 +32,16 @@ use super::part::Attempt;
 use super::selection::{Databases, Placement, Selection};
 use super::target::{Batch, Target};
 use super::wire::{Endpoint, Scan};
-use super::writer;
+use super::writer::{self, Policy};
 use expiries::Expiries;
 use recopied_streams::RecopiedStreams;
+
+/// What the names of changed keys may take in memory, shared among a part's sources.
+const BACKLOG_BYTES: usize = 32 << 20;
+const MIN_BACKLOG_BYTES: usize = 4 << 20;
+/// The pause between rounds of following, in which changes to the same key add up to one.
+pub(super) const FOLLOW_INTERVAL: Duration = Duration::from_millis(20);
+pub(super) const FOLLOWING: Mode = Mode::CatchUp { is_narrowest: true };
 
 /// Why keys are being copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,11 +91,16 @@ pub(crate) struct Mirror<'a> {
     pub selection: Selection,
     pub backlog: SharedBacklog,
     pub copied: CopiedNames,
+    /// The databases of which the targets may have copies.
+    pub used_databases: Databases,
     /// `None` if the keys are copied only once.
     feed: Option<Feed>,
     /// `None` if the copies are visible, and so expire like any key.
     expiries: Option<Expiries>,
     recopied: RecopiedStreams,
+    walks: HashMap<Key, large::Walk>,
+    /// How many keys of the latest step were short strings, and how many it had.
+    short_strings: (usize, usize),
     /// The source's clock, as it read at some instant.
     clock: (u64, Instant),
     round: Round,
@@ -94,28 +108,38 @@ pub(crate) struct Mirror<'a> {
 }
 
 impl<'a> Mirror<'a> {
+    /// `sources` is the number of mirrors that the attempt has.
     pub(crate) async fn open(
         attempt: &'a Attempt<'a>,
         endpoint: Endpoint<'_>,
         selection: Selection,
-        backlog_bytes: usize,
+        sources: usize,
     ) -> Outcome<Self> {
         let mut source = KeyReader::connect(endpoint).await?;
-        let backlog = SharedBacklog::new(Backlog::new(selection.clone(), backlog_bytes));
-        backlog.lock().invalidate(Databases::ALL);
+        let is_export = attempt.writer.policy == Policy::Export;
+        let mut backlog = Backlog::new(selection.clone(), (BACKLOG_BYTES / sources).max(MIN_BACKLOG_BYTES));
+        backlog.invalidate(Databases::ALL);
+        backlog.skips_unseen = is_export;
+        let backlog = SharedBacklog::new(backlog);
         let work = attempt.part.work;
         let feed = match work.follows_changes() {
             true => Some(Feed::open(endpoint, &mut source.wire, backlog.clone()).await?),
             false => None,
         };
-        let tag = if let Endpoint::Primary(_, group) = endpoint { writer::tag(group) } else { String::new() };
+        let tag = match endpoint {
+            Endpoint::Primary(_, group) if !is_export => writer::tag(group),
+            _ => String::new(),
+        };
         Ok(Self {
             targets: Targets { attempt, tag, connected: BTreeMap::new() },
             expiries: work.has_cut_over().then(Expiries::default),
             clock: (source.wire.unix_ms().await?, Instant::now()),
             recopied: RecopiedStreams::default(),
+            walks: HashMap::new(),
+            short_strings: (0, 0),
             round: Round::default(),
             copied: CopiedNames::new(0),
+            used_databases: Databases::default(),
             has_cut_over: false,
             attempt,
             source,
@@ -150,7 +174,7 @@ impl<'a> Mirror<'a> {
 
     /// Copies every selected key of `databases`. One that turns invalid meanwhile is left unfinished.
     pub(crate) async fn scan(&mut self, databases: Databases) -> Outcome<()> {
-        for database in self.source.wire.databases_in_use().await?.within(databases).iter() {
+        for database in self.look_at_databases().await?.within(databases).iter() {
             let mut scan = Scan::of_keys(self.selection.pattern());
             self.source.wire.select(database).await?;
             while let Some(page) = scan.next(&mut self.source.wire).await? {
@@ -165,6 +189,13 @@ impl<'a> Mirror<'a> {
             }
         }
         self.settle().await
+    }
+
+    /// Returns those that have keys.
+    async fn look_at_databases(&mut self) -> Outcome<Databases> {
+        let in_use = self.source.wire.databases_in_use().await?;
+        self.used_databases = self.used_databases.with(in_use);
+        Ok(in_use)
     }
 
     /// Does the catching up that cannot wait for the end of a scan.
@@ -185,6 +216,20 @@ impl<'a> Mirror<'a> {
         }
     }
 
+    /// Some key that has been written since the last round. Keys go on expiring after their writers have stopped, so
+    /// only one that is still there counts.
+    pub(crate) async fn written_key(&mut self) -> Outcome<Option<Blob>> {
+        self.sync().await?;
+        let changed = self.backlog.lock().pending();
+        for Key { database, name } in changed {
+            self.source.wire.select(database).await?;
+            if self.source.exist(&[&name]).await?[0] {
+                return Ok(Some(Blob(name)));
+            }
+        }
+        Ok(None)
+    }
+
     /// Closes the feed, and returns whether the list of copied names still has every selected key of the source.
     pub(crate) async fn close(&mut self) -> Outcome<bool> {
         self.sync().await?;
@@ -197,6 +242,10 @@ impl<'a> Mirror<'a> {
         self.round = Round::default();
         let is_final = matches!(mode, Mode::Frozen { .. });
         let mut keys = self.backlog.lock().take(slots);
+        if !keys.is_empty() && self.feed.as_ref().is_some_and(Feed::guesses_databases) {
+            self.look_at_databases().await?;
+            keys.retain(|key| self.used_databases.contains(key.database));
+        }
         keys.extend(self.take_due(slots, is_final));
         if is_final {
             // One that has grown large since is followed in another way.
@@ -213,7 +262,7 @@ impl<'a> Mirror<'a> {
         Ok(std::mem::take(&mut self.round))
     }
 
-    async fn settle(&mut self) -> Outcome<()> {
+    pub(crate) async fn settle(&mut self) -> Outcome<()> {
         for target in self.targets.connected.values_mut() {
             target.settle().await?;
         }
@@ -245,7 +294,7 @@ impl<'a> Mirror<'a> {
     }
 
     /// Copies those of `names` that are selected, and deletes the copies of those that are gone.
-    async fn copy(&mut self, database: u8, names: &[&[u8]], mode: Mode) -> Outcome<()> {
+    pub(crate) async fn copy(&mut self, database: u8, names: &[&[u8]], mode: Mode) -> Outcome<()> {
         let placed = names.iter().filter_map(|&name| Some((name, self.selection.place(database, name)?)));
         let placed: Vec<_> = placed.collect();
         placed.iter().for_each(|(name, _)| self.copied.add(database, name));
@@ -254,6 +303,7 @@ impl<'a> Mirror<'a> {
             let (step_keys, step_bytes) = self.step(mode);
             let step = rest.split_off(..step_keys.min(rest.len())).unwrap_or_default();
             self.source.wire.select(database).await?;
+            let step = self.copy_short_strings(database, step, step_bytes, mode).await?;
             let sizes = self.source.sizes(&step.iter().map(|(name, _)| *name).collect::<Vec<_>>()).await?;
             let sized = step.iter().zip(sizes).map(|(&(name, placement), size)| Measured {
                 name,
@@ -271,7 +321,7 @@ impl<'a> Mirror<'a> {
         Ok(())
     }
 
-    /// Copies keys with DUMP and RESTORE. Their payloads pass through as they are.
+    /// Copies keys with DUMP and RESTORE. Their payloads pass through as they are, if their target can read them.
     async fn copy_whole(&mut self, database: u8, keys: &[Measured<'_>], mode: Mode) -> Outcome<()> {
         let dumps = self.source.dump(&keys.iter().map(|key| key.name).collect::<Vec<_>>()).await?;
         let now_ms = self.now_ms();
@@ -288,8 +338,11 @@ impl<'a> Mirror<'a> {
                 batch.delete(key.name);
             }
             if let Some(dumped) = dumped {
-                batch.restore(key.name, dumped.deadline_unix_ms, &dumped.payload);
+                let payload =
+                    self.targets.get(key.placement.group).await?.readable(key.name, &dumped.payload)?;
+                batch.restore(key.name, dumped.deadline_unix_ms, &payload);
                 batch.added_bytes += key.bytes;
+                self.short_strings.0 += usize::from(strings::is_short(key.bytes, &dumped.payload));
                 self.recopied.note(database, key.name, key.placement.slot, &dumped.payload);
             }
             if mode != Mode::Scan {

@@ -1,18 +1,21 @@
 //! Reading a string or a collection a piece at a time, and the commands that write it back.
 
-use slotway_protocol::reply;
+use bytes::Bytes;
+use slotway_protocol::number::parse_i64;
+use slotway_protocol::{encode, reply};
 
 use super::KeyReader;
 use super::stride::{PIECE_BYTES, Stride};
 use crate::drivers::jobs::error::Outcome;
+use crate::drivers::jobs::feed::BLOCK_BYTES;
 use crate::drivers::jobs::key_type::KeyType;
 use crate::drivers::jobs::target::Batch;
 use crate::drivers::jobs::wire::Page;
 
 /// A walk through one key. If the key changes meanwhile, a set, sorted set or hash still yields every member
-/// that did not; what the other types yield is then worthless.
+/// that did not, and a string every such byte. What the other types yield is then worthless.
 pub(crate) struct Pieces {
-    kind: KeyType,
+    pub(super) kind: KeyType,
     /// A cursor, an index or a stream's id. `None` after the last piece.
     position: Option<Vec<u8>>,
     index: u64,
@@ -24,11 +27,7 @@ impl Pieces {
         let start = if kind == KeyType::Stream { b"-" } else { b"0" };
         let stride = match kind {
             KeyType::String => Stride::new(),
-            KeyType::List => Stride::through(source, name, b"LLEN").await?,
-            KeyType::Set => Stride::through(source, name, b"SCARD").await?,
-            KeyType::SortedSet => Stride::through(source, name, b"ZCARD").await?,
-            KeyType::Hash => Stride::through(source, name, b"HLEN").await?,
-            KeyType::Stream => Stride::through(source, name, b"XLEN").await?,
+            _ => Stride::through(source, name, kind.length_command()).await?,
         };
         Ok(Self { kind, position: Some(start.to_vec()), index: 0, stride })
     }
@@ -47,7 +46,7 @@ impl Pieces {
             KeyType::Stream => &[b"XRANGE", name, &position, b"+", b"COUNT", count.as_bytes()],
         };
         let Some(answer) = source.wire.read_key(command).await? else { return Ok(None) };
-        self.index += items;
+        self.index += reply::string(&answer).map_or(items, |bytes| bytes.len() as u64);
         let onward = Some(self.index.to_string().into_bytes());
         let mut elements = reply::elements(&answer).unwrap_or_default();
         let count = elements.remaining();
@@ -76,6 +75,41 @@ impl Pieces {
         self.stride.adapt(count, answer.len() as u64);
         Ok(Some(Page(answer)))
     }
+
+    /// Lets a walk through a string go on, to what has been appended.
+    pub(super) fn resume(&mut self) {
+        if self.kind == KeyType::String {
+            self.position = Some(self.index.to_string().into_bytes());
+        }
+    }
+
+    /// Makes `blocks` of a string's copy what they now are on the source, as far as the walk has got.
+    pub(super) async fn patch_string(
+        &self,
+        source: &mut KeyReader,
+        batch: &mut Batch,
+        (name, copy_name): (&[u8], &[u8]),
+        blocks: &[&[u8]],
+    ) -> Outcome<()> {
+        let starts = blocks.iter().filter_map(|block| Some(parse_i64(block)? as u64 * BLOCK_BYTES));
+        let ranges = starts.filter(|start| *start < self.index);
+        let ranges = Vec::from_iter(
+            ranges.map(|it| [it, self.index.min(it + BLOCK_BYTES) - 1].map(|at| at.to_string())),
+        );
+        ranges.iter().for_each(|[first, last]| {
+            source.wire.push(&[b"GETRANGE", name, first.as_bytes(), last.as_bytes()])
+        });
+        for [first, _] in &ranges {
+            let answer = source.wire.key_reply().await?.unwrap_or_default();
+            batch.command(&[
+                b"SETRANGE",
+                copy_name,
+                first.as_bytes(),
+                reply::string(&answer).unwrap_or_default(),
+            ]);
+        }
+        Ok(())
+    }
 }
 
 /// Makes `members` of the copy called `copy_name` what they now are on the source.
@@ -92,7 +126,16 @@ pub(super) async fn patch(
         KeyType::Hash => (b"HMGET", b"HDEL"),
         _ => unreachable!("other types are not followed by member"),
     };
-    let Some(answer) = source.wire.read_key(&[&[read, name], members].concat()).await? else { return Ok(()) };
+    let answer = match kind {
+        KeyType::Set if !source.reads_many_members => {
+            Some(read_each(source, b"SISMEMBER", name, members).await?)
+        }
+        KeyType::SortedSet if !source.reads_many_members => {
+            Some(read_each(source, b"ZSCORE", name, members).await?)
+        }
+        _ => source.wire.read_key(&[&[read, name], members].concat()).await?,
+    };
+    let Some(answer) = answer else { return Ok(()) };
     let (mut present, mut absent) = (Vec::new(), Vec::new());
     for (&member, value) in members.iter().zip(reply::elements(&answer).unwrap_or_default()) {
         match reply::string(value) {
@@ -104,6 +147,20 @@ pub(super) async fn patch(
     kind.write(batch, copy_name, &present);
     batch.commands(&[remove, copy_name], &absent);
     copy_field_deadlines(source, batch, kind, (name, copy_name), &present).await
+}
+
+/// An array of the replies to `command` for each member. A key that has changed its type has none of them.
+async fn read_each(source: &mut KeyReader, command: &[u8], name: &[u8], members: &[&[u8]]) -> Outcome<Bytes> {
+    let mut answer = Vec::new();
+    encode::array(&mut answer, members.len());
+    members.iter().for_each(|member| source.wire.push(&[command, name, member]));
+    for _ in members {
+        let one = source.wire.any_reply().await?;
+        let one =
+            if one.starts_with(b"-WRONGTYPE") { Bytes::from(":0\r\n") } else { source.wire.check(one)? };
+        answer.extend_from_slice(&one);
+    }
+    Ok(answer.into())
 }
 
 /// Gives the fields among a hash's `items` their deadlines, on a server that has such.
@@ -123,6 +180,7 @@ pub(super) async fn copy_field_deadlines(
     let answer = source.wire.read_key(&question).await?.unwrap_or_default();
     for (field, deadline) in fields.into_iter().zip(reply::elements(&answer).unwrap_or_default()) {
         if let Some(deadline @ 0..) = reply::integer(deadline) {
+            batch.key_with_expiring_fields.get_or_insert_with(|| name.to_vec());
             batch.command(&[
                 b"HPEXPIREAT",
                 copy_name,

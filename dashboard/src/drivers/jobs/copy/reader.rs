@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 use slotway_protocol::key_size::KeySizes;
-use slotway_protocol::reply;
+use slotway_protocol::{Value, reply};
 
 use crate::drivers::jobs::error::Outcome;
+use crate::drivers::jobs::key_type::KeyType;
 use crate::drivers::jobs::wire::{Endpoint, Wire};
 
 /// A key that takes more memory than this is read in pieces. Its DUMP would take over ten milliseconds.
@@ -14,11 +15,13 @@ pub(crate) const STEP_KEYS: usize = 512;
 /// A step ends with the key that takes it past this.
 pub(crate) const STEP_BYTES: u64 = 1 << 20;
 
-const PROBE_KEY: &[u8] = b"__slotway__:probe";
+/// What an element of a collection is taken to need, on a server that does not say.
+const GUESSED_ELEMENT_BYTES: u64 = 100;
+pub(crate) const PROBE_KEY: &[u8] = b"__slotway__:probe";
 
 /// A key as DUMP gave it.
 pub(crate) struct Dumped {
-    /// The whole reply, ready to be an argument.
+    /// The whole reply.
     pub payload: Bytes,
     /// 0 if there is none.
     pub deadline_unix_ms: u64,
@@ -29,6 +32,10 @@ pub(crate) struct KeyReader {
     /// Redis 6.2 tells only how long a key has left.
     tells_deadlines: bool,
     pub has_field_deadlines: bool,
+    /// MEMORY USAGE came with Redis 4.
+    pub tells_sizes: bool,
+    /// SMISMEMBER and ZMSCORE came with Redis 6.2.
+    pub reads_many_members: bool,
 }
 
 impl KeyReader {
@@ -36,9 +43,14 @@ impl KeyReader {
         let mut wire = endpoint.connect().await?;
         wire.push(&[b"PEXPIRETIME", PROBE_KEY]);
         wire.push(&[b"HPEXPIRETIME", PROBE_KEY, b"FIELDS", b"1", b"field"]);
-        let is_known = |reply: Bytes| !reply.starts_with(b"-ERR unknown command");
-        let tells_deadlines = is_known(wire.any_reply().await?);
-        Ok(Self { has_field_deadlines: is_known(wire.any_reply().await?), tells_deadlines, wire })
+        wire.push(&[b"MEMORY", b"USAGE", PROBE_KEY]);
+        wire.push(&[b"ZMSCORE", PROBE_KEY, b"member"]);
+        let mut known = [false; 4];
+        for is_known in &mut known {
+            *is_known = !wire.any_reply().await?.starts_with(b"-ERR unknown command");
+        }
+        let [tells_deadlines, has_field_deadlines, tells_sizes, reads_many_members] = known;
+        Ok(Self { wire, tells_deadlines, has_field_deadlines, tells_sizes, reads_many_members })
     }
 
     /// The memory that each key takes, or `None` for one that does not exist. Up to [`LARGE_KEY_BYTES`] it is exact.
@@ -52,6 +64,9 @@ impl KeyReader {
     }
 
     async fn measure(&mut self, names: &[&[u8]], limit_bytes: u64) -> Outcome<Vec<Option<u64>>> {
+        if !self.tells_sizes {
+            return self.guess_sizes(names).await;
+        }
         let mut sizes = KeySizes::new(names.len(), limit_bytes);
         while let Some(round) = sizes.next_round() {
             for question in &round {
@@ -63,6 +78,28 @@ impl KeyReader {
             }
         }
         Ok(sizes.finish())
+    }
+
+    /// Goes by the length of a string, and by the number of a collection's elements.
+    async fn guess_sizes(&mut self, names: &[&[u8]]) -> Outcome<Vec<Option<u64>>> {
+        names.iter().for_each(|name| self.wire.push(&[b"TYPE", name]));
+        let mut kinds = Vec::with_capacity(names.len());
+        for _ in names {
+            kinds.push(KeyType::named(&Value::decode(&self.wire.reply().await?).unwrap_or(Value::Null)));
+        }
+        for (name, kind) in names.iter().zip(&kinds) {
+            self.wire.push(&[kind.map_or(b"EXISTS", KeyType::length_command), name]);
+        }
+        let mut sizes = Vec::with_capacity(names.len());
+        for (name, kind) in names.iter().zip(kinds) {
+            // One that has changed its type meanwhile is in the feed.
+            let length = reply::integer(&self.wire.any_reply().await?).map_or(0, i64::unsigned_abs);
+            let bytes = if kind == Some(KeyType::String) { length } else { length * GUESSED_ELEMENT_BYTES };
+            sizes.push(
+                (kind.is_some() || length > 0).then_some(name.len() as u64 + GUESSED_ELEMENT_BYTES + bytes),
+            );
+        }
+        Ok(sizes)
     }
 
     pub(crate) async fn exist(&mut self, names: &[&[u8]]) -> Outcome<Vec<bool>> {
@@ -91,8 +128,12 @@ impl KeyReader {
 
     /// A key's deadline, 0 if it has none, or `None` if it does not exist.
     pub(crate) async fn deadline(&mut self, name: &[u8]) -> Outcome<Option<u64>> {
-        self.ask_deadlines(&[name]);
-        Ok(self.read_deadlines(1).await?[0])
+        Ok(self.deadlines(&[name]).await?[0])
+    }
+
+    pub(crate) async fn deadlines(&mut self, names: &[&[u8]]) -> Outcome<Vec<Option<u64>>> {
+        self.ask_deadlines(names);
+        self.read_deadlines(names.len()).await
     }
 
     fn ask_deadlines(&mut self, names: &[&[u8]]) {

@@ -37,6 +37,9 @@ impl Stride {
 
     /// For a walk through the whole of a key, whose items the command `length` counts.
     pub(super) async fn through(source: &mut KeyReader, name: &[u8], length: &[u8]) -> Outcome<Self> {
+        if !source.tells_sizes {
+            return Ok(Self::new());
+        }
         let entry_bytes = if matches!(length, b"LLEN" | b"XLEN") { 0 } else { TABLE_ENTRY_BYTES };
         source.wire.push(&[b"MEMORY", b"USAGE", name, b"SAMPLES", SAMPLES]);
         source.wire.push(&[length, name]);

@@ -6,11 +6,14 @@ use std::time::{Duration, Instant};
 use slotway_coordination::migration::Costs;
 use slotway_topology::SlotSet;
 
+use super::change::{Change, ListEdit};
 use crate::drivers::jobs::key_type::KeyType;
 use crate::drivers::jobs::selection::{Databases, Placement, Selection};
 
 /// What an entry costs in memory besides its name.
 const ENTRY_BYTES: usize = 64;
+/// The members of a large string are its blocks of this size, each named by its number in decimal.
+pub(crate) const BLOCK_BYTES: u64 = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Key {
@@ -24,23 +27,17 @@ impl Key {
     }
 }
 
-/// How much of a key has to be copied again.
-pub(crate) enum Change<'a> {
-    Whole,
-    Members(KeyType, Vec<&'a [u8]>),
-    Deadline,
-    /// A sorted set has lost members that the command does not name.
-    Trimmed,
-}
-
 /// A key that was copied in pieces. Its copy has no deadline until the cut-over, since a copy that expired
 /// early would be brought back, incomplete, by the next member.
 pub(crate) struct Large {
     placement: Placement,
     kind: KeyType,
     pub may_expire: bool,
-    pub is_trimmed: bool,
+    /// For a sorted set this stays true, since only a source that stands still shows where it ends.
+    pub has_new_ends: bool,
     members: HashSet<Vec<u8>>,
+    /// Of a list, in order, each with its offset in the stream.
+    edits: Vec<(u64, ListEdit)>,
 }
 
 pub(crate) struct Backlog {
@@ -56,6 +53,10 @@ pub(crate) struct Backlog {
     waiting_since: Option<Instant>,
     /// How many keys are being copied, and since when they have waited.
     taken: (usize, Option<Instant>),
+    /// Whether a move's copying and cleaning is left out.
+    pub skips_unseen: bool,
+    /// Where in the stream the command starts whose changes are being noted.
+    pub(super) offset: u64,
 }
 
 impl Backlog {
@@ -70,6 +71,8 @@ impl Backlog {
             has_overflowed: false,
             waiting_since: None,
             taken: (0, None),
+            skips_unseen: false,
+            offset: 0,
         }
     }
 
@@ -83,20 +86,15 @@ impl Backlog {
         // It will be copied whole, and its members would only pile up until then.
         if self.is_spoilt(&key) {
             self.take_members(&key);
+            self.take_edits(&key, u64::MAX);
             return;
         }
-        match (self.large.get_mut(&key), change) {
-            (Some(large), Change::Deadline) => large.may_expire = true,
-            (Some(large), Change::Trimmed) if large.kind == KeyType::SortedSet => large.is_trimmed = true,
-            (Some(large), Change::Members(kind, members)) if large.kind == kind => {
-                for member in members.into_iter().filter(|member| large.members.insert(member.to_vec())) {
-                    self.used_bytes += entry_bytes(member);
-                }
-            }
-            _ if self.changed.entry(placement.slot).or_default().insert(key) => {
+        match self.large.get_mut(&key).and_then(|large| large.note(change, self.offset)) {
+            Some(added_bytes) => self.used_bytes += added_bytes,
+            None if self.changed.entry(placement.slot).or_default().insert(key) => {
                 self.used_bytes += entry_bytes(name)
             }
-            _ => {}
+            None => {}
         }
         self.has_overflowed = self.used_bytes > self.limit_bytes;
     }
@@ -146,6 +144,24 @@ impl Backlog {
         keys
     }
 
+    /// Hands over all that is known of `slots`, for another source's backlog.
+    pub(crate) fn give_up(&mut self, slots: &SlotSet) -> Vec<Key> {
+        let changed = self.changed.extract_if(.., |slot, _| slots.contains(*slot)).flat_map(|(_, keys)| keys);
+        let large = self.large.extract_if(|_, large| slots.contains(large.placement.slot));
+        let keys: Vec<_> = changed.chain(large.map(|(key, _)| key)).collect();
+        if !keys.is_empty() {
+            self.waiting_since = self.waiting_since.filter(|_| !self.changed.is_empty());
+            self.recount();
+        }
+        keys
+    }
+
+    /// The keys that have changed, in whole or in part. They stay noted.
+    pub(crate) fn pending(&self) -> Vec<Key> {
+        let patched = self.large.iter().filter(|(_, large)| large.is_behind()).map(|(key, _)| key);
+        self.changed.values().flatten().chain(patched).cloned().collect()
+    }
+
     /// Says that what was taken has been copied.
     pub(crate) fn settle(&mut self) {
         self.taken = (0, None);
@@ -153,7 +169,7 @@ impl Backlog {
 
     /// How many keys the copy is behind by, and for how long the oldest has waited.
     pub(crate) fn lag(&self) -> (u64, Duration) {
-        let patched = self.large.values().filter(|large| !large.members.is_empty()).count();
+        let patched = self.large.values().filter(|large| large.is_behind()).count();
         let keys = self.changed.values().map(HashSet::len).sum::<usize>() + patched + self.taken.0;
         let since = self.taken.1.or(self.waiting_since).filter(|_| keys > 0);
         (keys as u64, since.map_or(Duration::ZERO, |since| since.elapsed()))
@@ -164,7 +180,7 @@ impl Backlog {
         let mut costs = Costs::default();
         self.changed.iter().for_each(|(slot, keys)| costs.add(*slot, keys.len() as u64));
         for large in self.large.values() {
-            costs.add_members(large.placement.slot, large.members.len(), 0);
+            costs.add_members(large.placement.slot, large.members.len() + large.edits.len(), 0);
             costs.add(large.placement.slot, large.may_expire.into());
         }
         costs
@@ -181,14 +197,15 @@ impl Backlog {
         if self.changed.get_mut(&placement.slot).is_some_and(|keys| keys.remove(key)) {
             self.used_bytes -= entry_bytes(&key.name);
         }
-        let members = HashSet::new();
-        let large = Large { placement, kind, may_expire: false, is_trimmed: false, members };
+        let (may_expire, has_new_ends, members, edits) = Default::default();
+        let large = Large { placement, kind, may_expire, has_new_ends, members, edits };
         self.large.insert(key.clone(), large);
     }
 
     /// Stops following a key by member, so that any change to it is to the whole.
     pub(crate) fn end_large(&mut self, key: &Key) -> Option<Large> {
         self.take_members(key);
+        self.take_edits(key, u64::MAX);
         self.large.remove(key)
     }
 
@@ -205,7 +222,7 @@ impl Backlog {
 
     /// [`Self::end_large`] for a key that is taken to be caught up. Returns whether it needs its deadline.
     pub(crate) fn finish_large(&mut self, key: &Key) -> bool {
-        let is_behind = self.large.get(key).is_some_and(|large| !large.members.is_empty());
+        let is_behind = self.large.get(key).is_some_and(Large::is_behind);
         let may_expire = self.end_large(key).is_some_and(|large| large.may_expire);
         if is_behind {
             self.note(key.database, &key.name, Change::Whole);
@@ -234,23 +251,68 @@ impl Backlog {
     }
 
     /// Hands over a large key's changed members.
-    pub(crate) fn take_members(&mut self, key: &Key) -> Option<(KeyType, Vec<Vec<u8>>)> {
-        let large = self.large.get_mut(key)?;
+    pub(crate) fn take_members(&mut self, key: &Key) -> Vec<Vec<u8>> {
+        let Some(large) = self.large.get_mut(key) else { return Vec::new() };
         let members = Vec::from_iter(std::mem::take(&mut large.members));
         self.used_bytes -= members.iter().map(|member| entry_bytes(member)).sum::<usize>();
-        Some((large.kind, members))
+        members
+    }
+
+    /// Hands over those of a large list's edits that are before `offset` in the stream.
+    pub(crate) fn take_edits(&mut self, key: &Key, offset: u64) -> Vec<ListEdit> {
+        let Some(large) = self.large.get_mut(key) else { return Vec::new() };
+        let count = large.edits.partition_point(|(at, _)| *at < offset);
+        self.used_bytes -= count * ENTRY_BYTES;
+        large.edits.drain(..count).map(|(_, edit)| edit).collect()
     }
 
     fn recount(&mut self) {
         let keys = self.changed.values().flatten().map(|key| &key.name);
         let members = self.large.values().flat_map(|large| &large.members);
-        self.used_bytes = keys.chain(members).map(|name| entry_bytes(name)).sum();
+        let edits: usize = self.large.values().map(|large| large.edits.len()).sum();
+        self.used_bytes =
+            keys.chain(members).map(|name| entry_bytes(name)).sum::<usize>() + edits * ENTRY_BYTES;
     }
 }
 
 impl Large {
     pub(crate) fn changed_members(&self) -> usize {
         self.members.len()
+    }
+
+    /// Whether it has changes that a round of catching up would copy for good.
+    pub(crate) fn is_behind(&self) -> bool {
+        !self.members.is_empty() || !self.edits.is_empty() || (self.has_new_ends && !self.is_trimmed())
+    }
+
+    /// Whether it is a sorted set that has lost members which no command has named.
+    pub(crate) fn is_trimmed(&self) -> bool {
+        self.has_new_ends && self.kind == KeyType::SortedSet
+    }
+
+    /// Returns the memory that this has taken, or `None` if the key must be copied whole.
+    fn note(&mut self, change: Change<'_>, offset: u64) -> Option<usize> {
+        let mut added_bytes = 0;
+        let mut add = |member: &[u8]| {
+            added_bytes += if self.members.insert(member.to_vec()) { entry_bytes(member) } else { 0 };
+        };
+        match (change, self.kind) {
+            (Change::Deadline, _) => self.may_expire = true,
+            (Change::Ends(kind), ours) if kind == ours => self.has_new_ends = true,
+            (Change::Members(kind, members), ours) if kind == ours => members.into_iter().for_each(add),
+            (Change::Bytes(ranges), KeyType::String) => {
+                let blocks =
+                    ranges.iter().flat_map(|it| it.start / BLOCK_BYTES..it.end.div_ceil(BLOCK_BYTES));
+                blocks.for_each(|block| add(itoa::Buffer::new().format(block).as_bytes()));
+                self.has_new_ends = true;
+            }
+            (Change::List(edit), KeyType::List) => {
+                self.edits.push((offset, edit));
+                added_bytes = ENTRY_BYTES;
+            }
+            _ => return None,
+        }
+        Some(added_bytes)
     }
 }
 

@@ -4,31 +4,72 @@ use slotway_protocol::Request;
 use slotway_protocol::command::{self, Command, CommandId, KeyFlags};
 use slotway_protocol::number::parse_i64;
 
-use super::backlog::{Backlog, Change};
+use super::backlog::Backlog;
+use super::change::{self, Change};
 use super::parser::DROPPED;
-use crate::drivers::jobs::key_type::KeyType;
 use crate::drivers::jobs::selection::Databases;
+use crate::drivers::jobs::writer::{CHANNEL, UNSEEN};
 
 /// The stream carries a script rather than its writes, which cannot be known.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct VerbatimScript;
 
-/// Notes a command's changes. `database` is the one that the stream has selected, if it has.
-pub(super) fn note(
+/// What the stream has said so far, as far as its next command depends on it.
+pub(super) struct Context {
+    /// The selected database or, before the first SELECT, each that it may be. With none, those commands are taken to
+    /// be older than the scan, which will see what they did.
+    databases: Databases,
+    is_in_transaction: bool,
+    is_skipping: bool,
+}
+
+impl Context {
+    pub(super) fn new(databases: Databases) -> Self {
+        Self { databases, is_in_transaction: false, is_skipping: false }
+    }
+
+    /// Notes a command's changes.
+    pub(super) fn note(
+        &mut self,
+        backlog: &mut Backlog,
+        request: &Request<'_>,
+    ) -> Result<(), VerbatimScript> {
+        let command = command::resolve(request).ok();
+        match command.map(|command| command.id) {
+            Some(CommandId::Select) => self.databases = Databases::only(number(request, 1)),
+            Some(CommandId::Multi) => self.is_in_transaction = true,
+            Some(CommandId::Exec) => (self.is_in_transaction, self.is_skipping) = (false, false),
+            Some(CommandId::Publish) => {
+                let is_mark = request.arg(1) == CHANNEL && request.arg(2) == UNSEEN;
+                self.is_skipping |= is_mark && self.is_in_transaction && backlog.skips_unseen;
+            }
+            _ if self.is_skipping => {}
+            // In a database that the cluster lacks, only these can change one that it has.
+            Some(CommandId::Flushall | CommandId::Swapdb | CommandId::Move | CommandId::Copy)
+                if self.databases.is_empty() =>
+            {
+                note_in(backlog, u8::MAX, command, request)?
+            }
+            _ => {
+                self.databases.iter().try_for_each(|database| note_in(backlog, database, command, request))?
+            }
+        }
+        Ok(())
+    }
+}
+
+fn number(request: &Request<'_>, at: usize) -> u8 {
+    request.get(at).and_then(parse_i64).map_or(u8::MAX, |it| it.try_into().unwrap_or(u8::MAX))
+}
+
+fn note_in(
     backlog: &mut Backlog,
-    database: &mut Option<u8>,
+    database: u8,
+    command: Option<&Command>,
     request: &Request<'_>,
 ) -> Result<(), VerbatimScript> {
-    let number =
-        |at| request.get(at).and_then(parse_i64).map_or(u8::MAX, |it| it.try_into().unwrap_or(u8::MAX));
-    let command = command::resolve(request).ok();
-    let id = command.map(|command| command.id);
-    if id == Some(CommandId::Select) {
-        *database = Some(number(1));
-    }
-    // What comes before the first SELECT is older than the scan, which will see it.
-    let Some(database) = *database else { return Ok(()) };
-    match id {
+    let number = |at| number(request, at);
+    match command.map(|command| command.id) {
         Some(CommandId::Eval | CommandId::Evalsha) => return Err(VerbatimScript),
         Some(CommandId::Flushall) => backlog.invalidate(Databases::ALL),
         Some(CommandId::Flushdb) => backlog.invalidate(Databases::only(database)),
@@ -55,7 +96,7 @@ fn note_keys(backlog: &mut Backlog, database: u8, command: &Command, request: &R
     for (at, _) in command.keys(request).with_flags().filter(|(_, flags)| !flags.contains(KeyFlags::RO)) {
         let name = request.arg(at);
         if name != DROPPED && backlog.is_large(database, name) {
-            backlog.note(database, name, change(command, request));
+            backlog.note(database, name, change::of(command, request, at));
         } else {
             whole(backlog, database, name);
         }
@@ -70,24 +111,6 @@ fn whole(backlog: &mut Backlog, database: u8, name: &[u8]) {
     }
 }
 
-/// The part of a collection that a command touches, where its arguments tell.
-fn change<'a>(command: &Command, request: &Request<'a>) -> Change<'a> {
-    use CommandId::*;
-    let rest = request.args().skip(2);
-    let (kind, members): (_, Vec<_>) = match command.id {
-        Expire | Expireat | Pexpire | Pexpireat | Persist => return Change::Deadline,
-        Zpopmin | Zpopmax | Zremrangebyscore | Zremrangebyrank | Zremrangebylex => return Change::Trimmed,
-        Hset | Hmset | Hsetnx | Hincrby | Hincrbyfloat => (KeyType::Hash, rest.step_by(2).collect()),
-        _ if command.group == command::Group::Hash => (KeyType::Hash, rest.collect()),
-        Sadd | Srem => (KeyType::Set, rest.collect()),
-        Smove => (KeyType::Set, vec![request.arg(3)]),
-        Zadd | Zincrby => (KeyType::SortedSet, rest.rev().step_by(2).collect()),
-        Zrem | Geoadd => (KeyType::SortedSet, rest.collect()),
-        _ => return Change::Whole,
-    };
-    if members.contains(&DROPPED) { Change::Whole } else { Change::Members(kind, members) }
-}
-
 #[cfg(test)]
 mod tests {
     use slotway_protocol::OwnedRequest;
@@ -95,15 +118,16 @@ mod tests {
 
     use super::*;
     use crate::drivers::jobs::feed::Key;
+    use crate::drivers::jobs::key_type::KeyType;
     use crate::drivers::jobs::selection::Selection;
 
     fn after(prepare: impl FnOnce(&mut Backlog), lines: &[&str]) -> Backlog {
         let mut backlog = Backlog::new(Selection::new(&Colocation::default(), |_| Some(0)), 1 << 20);
         prepare(&mut backlog);
-        let mut database = None;
+        let mut context = Context::new(Databases::default());
         for line in lines {
             let request = OwnedRequest::from_args(&line.split(' ').collect::<Vec<_>>());
-            note(&mut backlog, &mut database, &request.view()).unwrap();
+            context.note(&mut backlog, &request.view()).unwrap();
         }
         backlog
     }
@@ -138,6 +162,14 @@ mod tests {
     }
 
     #[test]
+    fn a_moves_batch_is_skipped_only_on_request_and_only_to_its_end() {
+        let mark = "PUBLISH __slotway__:feed unseen";
+        let stream = ["SELECT 0", mark, "SET a 1", "MULTI", mark, "SELECT 1", "UNLINK b", "EXEC", "SET c 1"];
+        assert_eq!(changed(after(|_| {}, &stream)), ["0:a", "1:b", "1:c"]);
+        assert_eq!(changed(after(|backlog| backlog.skips_unseen = true, &stream)), ["0:a", "1:c"]);
+    }
+
+    #[test]
     fn a_flush_or_a_lost_name_invalidates_only_its_databases() {
         let stream = ["SELECT 1", "FLUSHDB ASYNC", "SWAPDB 4 5", "SELECT 7", "DEL a __slotway__:dropped"];
         assert!(after(|_| {}, &stream).invalid().iter().eq([1, 4, 5, 7]));
@@ -148,7 +180,7 @@ mod tests {
         let key = Key::new(0, b"z");
         let large = |backlog: &mut Backlog| backlog.begin_large(&key, KeyType::SortedSet);
         let mut backlog = after(large, &["SELECT 0", "ZADD z 1 a 2 b", "ZINCRBY z 1 c", "PEXPIREAT z 5"]);
-        let mut members = backlog.take_members(&key).unwrap().1;
+        let mut members = backlog.take_members(&key);
         members.sort();
         assert_eq!(members, [b"a", b"b", b"c"]);
         assert_eq!(changed(backlog), [""; 0]);

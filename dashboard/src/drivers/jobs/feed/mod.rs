@@ -1,6 +1,7 @@
 //! A source's replication stream, read only to learn which keys change.
 
 mod backlog;
+mod change;
 mod effects;
 mod fuzzing;
 mod harm;
@@ -17,12 +18,16 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-pub(crate) use backlog::{Backlog, Change, Key, Large};
+pub(crate) use backlog::{BLOCK_BYTES, Backlog, Key};
+pub(crate) use change::{Change, ListEdit};
 pub use fuzzing::read_change_feed;
 
 use super::error::{JobError, Outcome};
+use super::selection::Databases;
 use super::wire::{Endpoint, Wire};
+use super::writer::CHANNEL;
 use crate::util;
+use effects::Context;
 use parser::Parser;
 
 /// The first attempt may only create the server's replication backlog.
@@ -32,7 +37,6 @@ const JOIN_POLL_INTERVAL: Duration = Duration::from_millis(1);
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 const SYNC_TIMEOUT: Duration = Duration::from_secs(30);
 const READ_BYTES: usize = 64 * 1024;
-const CHANNEL: &[u8] = b"__slotway__:feed";
 
 /// A backlog that one task fills while another empties it.
 #[derive(Clone)]
@@ -54,6 +58,7 @@ pub(crate) struct Feed {
     /// The offset up to which changes are in the backlog, or why the stream has ended.
     position: watch::Receiver<Outcome<u64>>,
     reader: JoinHandle<()>,
+    guesses_databases: bool,
 }
 
 impl Feed {
@@ -66,19 +71,27 @@ impl Feed {
         let mut watched = endpoint.connect().await?;
         harm::require_none(&mut watched).await?;
         let is_cluster = source.info("cluster").await?.field("cluster_enabled") == Some("1");
+        // In cluster mode a PUBLISH is not replicated, and nothing else would make the stream name its database.
+        let guesses = if is_cluster { databases_of(source).await? } else { Databases::default() };
         let (wire, history, offset) = join(endpoint, source).await?;
         let (publisher, position) = watch::channel(Ok(offset));
         let reader =
-            Reader { name: wire.name.clone(), backlog, database: is_cluster.then_some(0), offset, publisher };
+            Reader { name: wire.name.clone(), backlog, context: Context::new(guesses), offset, publisher };
         let (stream, input) = wire.into_parts();
         // Started before the PUBLISH, which waits while the source shuts down.
-        let feed = Self { history, position, reader: tokio::spawn(reader.run(stream, input, watched)) };
+        let reader = tokio::spawn(reader.run(stream, input, watched));
+        let feed = Self { history, position, reader, guesses_databases: guesses.iter().count() > 1 };
         // A resumed stream does not say which database it is in until that changes, so it is made to change.
         for database in [1, 0].into_iter().filter(|_| !is_cluster) {
             source.select(database).await?;
             source.call(&[b"PUBLISH", CHANNEL, b""]).await?;
         }
         Ok(feed)
+    }
+
+    /// Whether changes may be noted for databases in which they were not made.
+    pub(crate) fn guesses_databases(&self) -> bool {
+        self.guesses_databases
     }
 
     /// Fails if the stream has ended.
@@ -88,10 +101,21 @@ impl Feed {
 
     /// Waits until the backlog has every change that the source made before this call.
     pub(crate) async fn sync(&mut self, source: &mut Wire) -> Outcome<()> {
-        let (history, wanted) = place_in_history(&source.info("replication").await?, source)?;
-        if history != self.history {
+        let info = source.info("replication").await?;
+        self.reach(self.offset_in(&info, source)?, source).await
+    }
+
+    /// How far the stream had got when the source gave this reply to INFO.
+    pub(crate) fn offset_in(&self, info: &Info, source: &Wire) -> Outcome<u64> {
+        let (history, offset) = place_in_history(info, source)?;
+        if history.is_some_and(|history| history != self.history) {
             return Err(JobError::Retry(format!("{} has changed its role or its history", source.name)));
         }
+        Ok(offset)
+    }
+
+    /// Waits until the backlog has every change before the offset `wanted`.
+    pub(crate) async fn reach(&mut self, wanted: u64, source: &Wire) -> Outcome<()> {
         let reached = self.position.wait_for(|position| position.as_ref().map_or(true, |at| *at >= wanted));
         match timeout(SYNC_TIMEOUT, reached).await {
             Ok(Ok(position)) => position.clone().map(drop),
@@ -122,6 +146,10 @@ async fn join(endpoint: Endpoint<'_>, source: &mut Wire) -> Outcome<(Wire, Strin
         }
         let info = source.info("replication").await?;
         let (history, offset) = place_in_history(&info, source)?;
+        let history = match history {
+            Some(history) => history,
+            None => source.info("server").await?.field("run_id").unwrap_or("?").to_owned(),
+        };
         let can_resume = has_backlog(&info);
         let next = (offset + 1).to_string();
         let arguments = if can_resume { [history.as_str(), &next] } else { ["?", "-1"] };
@@ -159,21 +187,36 @@ fn has_backlog(info: &Info) -> bool {
     info.field("repl_backlog_active") == Some("1")
 }
 
-fn place_in_history(info: &Info, source: &Wire) -> Outcome<(String, u64)> {
+/// Before Redis 4 a history has no id of its own, and goes by that of the process.
+fn place_in_history(info: &Info, source: &Wire) -> Outcome<(Option<String>, u64)> {
     if info.followed_primary().is_some() {
         return Err(JobError::Retry(format!(
             "{} is a replica, and only a primary can be followed",
             source.name
         )));
     }
-    let place = info.field("master_replid").map(str::to_owned).zip(info.number("master_repl_offset"));
-    place.ok_or_else(|| no_feed(source.malformed("INFO replication")))
+    let offset =
+        info.number("master_repl_offset").ok_or_else(|| no_feed(source.malformed("INFO replication")))?;
+    Ok((info.field("master_replid").map(str::to_owned), offset))
+}
+
+/// The databases that can be selected. In cluster mode only Valkey 9 has more than the first.
+async fn databases_of(source: &mut Wire) -> Outcome<Databases> {
+    let mut found = Databases::only(0);
+    for database in Databases::ALL.iter().skip(1) {
+        match source.select(database).await {
+            Err(JobError::Stop(_)) => break,
+            selected => selected?,
+        }
+        found = found.with(Databases::only(database));
+    }
+    Ok(found)
 }
 
 struct Reader {
     name: String,
     backlog: SharedBacklog,
-    database: Option<u8>,
+    context: Context,
     offset: u64,
     publisher: watch::Sender<Outcome<u64>>,
 }
@@ -204,9 +247,11 @@ impl Reader {
     fn absorb(&mut self, parser: &mut Parser, input: &mut BytesMut) -> Outcome<()> {
         let mut backlog = self.backlog.lock();
         while let Some((command, length)) = parser.next(input).map_err(|_| self.ended("it is malformed"))? {
-            effects::note(&mut backlog, &mut self.database, &command).map_err(|_| {
+            backlog.offset = self.offset;
+            self.context.note(&mut backlog, &command).map_err(|_| {
                 JobError::Stop(format!(
-                    "{} replicates scripts whole: set its lua-replicate-commands to yes",
+                    "{} replicates scripts whole: set its lua-replicate-commands to yes or, before Redis 5, \
+                     run DEBUG LUA-ALWAYS-REPLICATE-COMMANDS 1 there",
                     self.name
                 ))
             })?;

@@ -13,9 +13,24 @@ use crate::drivers::jobs::digest::OwnerReaders;
 use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::examples::Examples;
 use crate::drivers::jobs::feed::{Backlog, Feed, SharedBacklog};
-use crate::drivers::jobs::source::Source;
-use crate::drivers::jobs::wire::{Scan, Wire};
+use crate::drivers::jobs::rights;
+use crate::drivers::jobs::source::{self, Source};
+use crate::drivers::jobs::wire::{Endpoint, Scan};
 use crate::drivers::servers::Servers;
+
+/// Fails, naming every right that is missing, unless the import may read the origin and the rest of its cluster.
+pub(crate) async fn require_rights(servers: &Servers, topology: &Topology, import: &Import) -> Outcome<()> {
+    let check = async |endpoint: Endpoint<'_>| {
+        rights::require_for_import(&mut endpoint.connect().await?, !import.once).await
+    };
+    check(Endpoint::Outside(servers, &import.origin)).await?;
+    for source in source::of_import(servers, &import.origin, topology).await? {
+        if source.name() != import.origin.address {
+            check(source.endpoint(servers)).await?;
+        }
+    }
+    Ok(())
+}
 
 /// Returns what `--replace` would overwrite, and the digests of the libraries among that.
 pub(crate) async fn examine(
@@ -28,7 +43,7 @@ pub(crate) async fn examine(
     let (mut conflicts, mut counts) = (Examples::default(), BTreeMap::<u16, u64>::new());
     for source in sources {
         let mut reader = KeyReader::connect(source.endpoint(servers)).await?;
-        require_outsider(servers, topology, &mut reader.wire).await?;
+        reader.wire.require_outsider(servers).await?;
         if import.origin.database.is_none() {
             require_known_databases(&mut reader.wire).await?;
         }
@@ -60,18 +75,6 @@ pub(crate) async fn examine(
         Some(Loss { server: group.primary.clone(), whose, keys: *counts.get(&group.id)? })
     });
     Ok((overwritten.chain(libraries).collect(), digests))
-}
-
-async fn require_outsider(servers: &Servers, topology: &Topology, wire: &mut Wire) -> Outcome<()> {
-    let info = wire.info("server").await?;
-    let is_same = |address: &String| {
-        let member = servers.observation(address).info.unwrap_or_default();
-        info.field("run_id").is_some_and(|run_id| member.field("run_id") == Some(run_id))
-    };
-    if topology.servers().any(is_same) || topology.proxies.iter().any(|proxy| proxy.address == wire.name) {
-        return Err(JobError::Stop(format!("{} is part of this cluster", wire.name)));
-    }
-    Ok(())
 }
 
 async fn find_conflicts(

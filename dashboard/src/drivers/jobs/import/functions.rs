@@ -9,9 +9,8 @@ use slotway_topology::api::Loss;
 use super::Origin;
 use crate::drivers::jobs::error::{JobError, Outcome};
 use crate::drivers::jobs::part::Attempt;
-use crate::drivers::jobs::wire::{Endpoint, Wire};
+use crate::drivers::jobs::wire::Endpoint;
 use crate::drivers::servers::Servers;
-use crate::drivers::servers::functions::{Libraries, libraries_in};
 use crate::util::sha256_hex;
 
 /// The cluster's libraries that an import would overwrite, and the digests of their code.
@@ -20,10 +19,10 @@ pub(super) async fn in_the_way(
     topology: &Topology,
     origin: &Origin,
 ) -> Outcome<(Vec<Loss>, BTreeSet<String>)> {
-    let wanted = libraries(&mut Endpoint::Outside(servers, origin).connect().await?).await?;
+    let wanted = Endpoint::Outside(servers, origin).connect().await?.libraries().await?;
     let (mut losses, mut digests) = (Vec::new(), BTreeSet::new());
     for group in topology.groups.iter().filter(|_| !wanted.is_empty()) {
-        for (name, code) in libraries(&mut Endpoint::Primary(servers, group).connect().await?).await? {
+        for (name, code) in Endpoint::Primary(servers, group).connect().await?.libraries().await? {
             if wanted.get(&name).is_some_and(|wanted| *wanted != code) {
                 let whose = format!("the function library \"{}\"", name.escape_ascii());
                 losses.push(Loss { server: group.primary.clone(), whose, keys: 0 });
@@ -38,7 +37,7 @@ pub(super) async fn in_the_way(
 /// loaded it or its plan stated the loss.
 pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> {
     let part = attempt.part;
-    let wanted = libraries(&mut Endpoint::Outside(part.servers, &import.origin).connect().await?).await?;
+    let wanted = Endpoint::Outside(part.servers, &import.origin).connect().await?.libraries().await?;
     let noted = part.jobs.cluster.commit(|state| {
         state.job_mut(part.job)?.replaceable_libraries.extend(wanted.values().map(|code| sha256_hex(code)));
         Ok(())
@@ -50,7 +49,7 @@ pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> 
     };
     for group in attempt.groups.iter().filter(|_| !wanted.is_empty()) {
         let mut target = attempt.target(group.id).await?;
-        let present = libraries(target.reader(0).await?).await?;
+        let present = target.reader(0).await?.libraries().await?;
         for (name, code) in wanted.iter().filter(|(name, code)| present.get(*name) != Some(code)) {
             if !present.get(name).is_none_or(is_replaceable) {
                 return Err(JobError::Stop(format!(
@@ -63,11 +62,4 @@ pub(super) async fn copy(attempt: &Attempt<'_>, import: &Import) -> Outcome<()> 
         }
     }
     Ok(())
-}
-
-async fn libraries(wire: &mut Wire) -> Outcome<Libraries> {
-    match wire.call(&[b"FUNCTION", b"LIST", b"WITHCODE"]).await {
-        Err(JobError::Stop(cause)) if cause.contains("ERR unknown command") => Ok(Libraries::new()),
-        listed => Ok(libraries_in(&listed?)),
-    }
 }

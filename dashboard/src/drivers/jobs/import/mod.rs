@@ -9,7 +9,6 @@ mod functions;
 mod identity;
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use slotway_coordination::job::{Import, Origin, Step, Work};
 use slotway_protocol::Value;
@@ -17,9 +16,10 @@ use slotway_topology::api::JobState;
 use slotway_topology::{Blob, SlotSet};
 use tokio::time::sleep;
 
-pub(crate) use examine::examine;
+pub(crate) use examine::{examine, require_rights};
 
-use super::copy::{KeyReader, Mode};
+use super::compare::differences;
+use super::copy::{FOLLOW_INTERVAL, FOLLOWING, KeyReader, Mode};
 use super::digest::OwnerReaders;
 use super::error::Outcome;
 use super::examples::Examples;
@@ -30,10 +30,6 @@ use super::source;
 use super::target::{Batch, Target};
 use super::walk::Walk;
 use super::wire::Scan;
-
-/// The pause between rounds of following, in which changes to the same key add up to one.
-const FOLLOW_INTERVAL: Duration = Duration::from_millis(20);
-const FOLLOWING: Mode = Mode::CatchUp { is_narrowest: true };
 
 pub(super) async fn follow(pass: &mut Pass<'_>, import: &Import) -> Outcome<()> {
     let part = pass.attempt.part;
@@ -55,11 +51,13 @@ pub(super) async fn follow(pass: &mut Pass<'_>, import: &Import) -> Outcome<()> 
         if !pass.invalid().is_empty() {
             continue;
         }
-        if objection.is_none() || import.once {
-            functions::copy(pass.attempt, import).await?;
-            return pass::deliver(pass.attempt, objection).await;
+        match objection {
+            Some(objection) if !import.once => pass::keep_following(pass.attempt, objection).await?,
+            note => {
+                functions::copy(pass.attempt, import).await?;
+                return pass::deliver(pass.attempt, note).await;
+            }
         }
-        keep_following(pass, objection).await?;
     }
 }
 
@@ -74,19 +72,6 @@ async fn finish_copy(pass: &mut Pass<'_>, compares: bool) -> Outcome<Option<Stri
     }
     pass.secure().await?;
     Ok(objection)
-}
-
-async fn keep_following(pass: &Pass<'_>, objection: Option<String>) -> Outcome<()> {
-    let part = pass.attempt.part;
-    let refused = part.jobs.cluster.commit(|state| {
-        let job = state.job_mut(part.job)?;
-        if job.state == JobState::Finishing {
-            (job.state, job.note) =
-                (JobState::Running, objection.map(|it| format!("not finished, since {it}")));
-        }
-        part.record(state, Step::Follow).map(drop)
-    });
-    Ok(refused.await.map(drop)?)
 }
 
 /// Makes the imported keys the users' own if the import has finished. If it is cancelled, deletes those that are
@@ -120,7 +105,7 @@ async fn take_back(attempt: &Attempt<'_>, target: &mut Target<'_>) -> Outcome<Ex
                 continue;
             }
             spare.extend(names.iter().copied());
-            for key in compare::differences(reader, selection, &mut owners, database, names).await? {
+            for key in differences(reader, selection, &mut owners, database, names).await? {
                 spare.remove(key.name.as_slice());
             }
         }

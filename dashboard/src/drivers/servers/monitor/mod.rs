@@ -6,6 +6,7 @@
 mod key_sample;
 mod reconcile;
 mod refusals;
+mod rest;
 mod settings;
 
 use std::collections::HashSet;
@@ -15,16 +16,18 @@ use std::time::Duration;
 
 use slotway_coordination::failover::{Ownership, ProbeResult, Quarantine, Role};
 use slotway_coordination::stamp::Reading;
+use slotway_coordination::state::State;
 use slotway_link::{CallError, Info};
+use slotway_topology::Group;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
 use super::monitor::reconcile::Reconciler;
+use super::monitor::rest::Rest;
 use super::observation::{Findings, Quarantined};
 use super::{Contact, MonitorHandle, Observation, Servers, strings, transfers};
 use crate::drivers::permit;
 
-const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// How often data without a stamp is compared with its group's again.
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a connection to a server in quarantine is kept. A stale name may have led to it, and only a new
@@ -35,6 +38,8 @@ struct Monitor<'a> {
     servers: &'a Servers,
     address: &'a str,
     publisher: &'a watch::Sender<Observation>,
+    /// The id of the group that last listed the address.
+    group_id: Option<u16>,
     reconciler: Option<Reconciler>,
     dialled_at: Instant,
     /// The server's run id, and its id for the latest connection.
@@ -65,6 +70,7 @@ async fn run(servers: &Servers, address: &str, publisher: &watch::Sender<Observa
         servers,
         address,
         publisher,
+        group_id: None,
         reconciler: None,
         dialled_at: Instant::now(),
         last_connection: None,
@@ -74,28 +80,41 @@ async fn run(servers: &Servers, address: &str, publisher: &watch::Sender<Observa
         was_quarantined: false,
         run: RunFacts::default(),
     };
-    let mut rounds = servers.round.subscribe();
+    let (mut rounds, mut rest) = (servers.round.subscribe(), Rest::new(address));
     loop {
         // Read before the state is, so that a pass which claims a round has seen what led to that round.
         let round = *rounds.borrow_and_update();
         // A pass that only looks must not pass for one that has done the round's work.
         let round = if servers.cluster.freshness.is_checking() { 0 } else { round };
+        let state = servers.cluster.state();
+        monitor.group_id = monitor.group(&state).map(|group| group.id);
         let was_connected = monitor.reconciler.is_some();
         let mut outcome = monitor.pass().await;
         if was_connected && matches!(outcome, Err(CallError::Broken(_))) {
             // The server may only have closed this connection, or may already be running again.
             outcome = monitor.pass().await;
         }
+        let is_well = outcome.as_ref().is_ok_and(Findings::are_none);
         monitor.publish(round, outcome);
         monitor.signal_news();
+        rest.note(publisher.borrow().probe_result.clone().filter(|_| is_well));
+        let connection = monitor.reconciler.as_mut().map(|it| &mut it.connection);
         tokio::select! {
-            _ = tokio::time::timeout(PROBE_INTERVAL, rounds.changed()) => {}
+            () = rest.wait(servers, (&state, monitor.group_id), connection) => {}
+            _ = rounds.changed() => {}
             () = probe_now.notified() => {}
         }
     }
 }
 
 impl Monitor<'_> {
+    /// The group that lists the server. Searching them all would make a round of passes grow with their square.
+    fn group<'s>(&self, state: &'s State) -> Option<&'s Group> {
+        let last = self.group_id.and_then(|id| state.group_by_id(id));
+        last.filter(|group| group.servers().any(|server| server == self.address))
+            .or_else(|| state.topology.group_of_server(self.address))
+    }
+
     /// Probes and reconciles once, and returns what is wrong.
     async fn pass(&mut self) -> Result<Findings, CallError> {
         let repairs = self.servers.repairs.load(Ordering::Relaxed);
@@ -110,8 +129,12 @@ impl Monitor<'_> {
         let outcome = match self.probe(&mut reconciler).await {
             Ok((_, seen)) if seen.is_loading || !self.servers.cluster.freshness.is_current() => Ok(()),
             Ok((info, seen)) => {
+                // Read after the probe. So a probe result that was asked for after a commit is followed by no order
+                // that is older than that commit.
+                let state = self.servers.cluster.state();
+                let place = (&state, self.group(&state), self.address);
                 let (servers, generation) = (self.servers, &mut self.script_generation);
-                reconciler.reconcile(servers, self.address, (&info, &seen), generation, &mut findings).await
+                reconciler.reconcile(servers, place, (&info, &seen), generation, &mut findings).await
             }
             Err(error) => Err(error),
         };
@@ -147,7 +170,7 @@ impl Monitor<'_> {
     /// Whether the record has another run for this address, if it has any.
     fn is_new_to_record(&self, run_id: &str) -> Option<bool> {
         let state = self.servers.cluster.state();
-        let group = state.topology.group_of_server(self.address)?;
+        let group = self.group(&state)?;
         let record = state.records.get(&group.id)?;
         let as_primary =
             Some(&record.run_id).filter(|known| group.primary == self.address && !known.is_empty());
@@ -203,10 +226,10 @@ impl Monitor<'_> {
         seen: &mut ProbeResult,
     ) -> Result<Option<Quarantine>, CallError> {
         let state = self.servers.cluster.state();
-        let Some(group) = state.topology.group_of_server(self.address) else { return Ok(None) };
-        if !state.record(group.id).provenance.stamped.contains(self.address) {
+        let Some(group) = self.group(&state) else { return Ok(None) };
+        if !state.records.get(&group.id).is_some_and(|it| it.provenance.stamped.contains(self.address)) {
             let is_foreign =
-                state.ownership(self.address, seen) == Some(Ownership::Quarantined(Quarantine::Foreign));
+                state.ownership_in(group, self.address, seen) == Ownership::Quarantined(Quarantine::Foreign);
             if seen.stamp.stamp().is_some() {
                 seen.is_stamp_saved = self.is_stamp_saved(reconciler, info).await?;
             } else if seen.stamp == Reading::Missing && is_foreign {
@@ -227,7 +250,8 @@ impl Monitor<'_> {
                 seen.resembles_group = self.run.last_sample.is_some_and(|(is_alike, _)| is_alike);
             }
         }
-        Ok(match self.servers.cluster.state().ownership(self.address, seen) {
+        let state = self.servers.cluster.state();
+        Ok(match self.group(&state).map(|group| state.ownership_in(group, self.address, seen)) {
             Some(Ownership::Quarantined(reason)) => Some(reason),
             _ => None,
         })
@@ -253,16 +277,16 @@ impl Monitor<'_> {
 
     fn is_listed_as_replica(&self) -> bool {
         let state = self.servers.cluster.state();
-        state.topology.group_of_server(self.address).is_some_and(|group| group.primary != self.address)
+        self.group(&state).is_some_and(|group| group.primary != self.address)
     }
 
     fn signal_news(&self) {
-        if let Some(group) = self.servers.cluster.state().topology.group_of_server(self.address) {
+        if let Some(group) = self.group(&self.servers.cluster.state()) {
             self.servers.news_signal(group.id).notify_one();
         }
     }
 
-    fn publish(&self, round: u64, outcome: Result<Findings, CallError>) {
+    fn publish(&mut self, round: u64, outcome: Result<Findings, CallError>) {
         let server = self.address;
         self.publisher.send_modify(|seen| {
             let contact = outcome.as_ref().map_or_else(Contact::from, |_| Contact::Answering);
@@ -283,7 +307,7 @@ impl Monitor<'_> {
             for fault in findings.faults.iter().filter(|fault| !seen.findings.faults.contains(fault)) {
                 tracing::warn!(server, ?fault, "server cannot be put right");
             }
-            seen.admitted = self.reconciler.as_ref().and_then(Reconciler::admitted);
+            seen.admitted = self.reconciler.as_mut().and_then(Reconciler::admitted);
             (seen.round, seen.contact, seen.findings) = (round, contact, findings);
         });
     }

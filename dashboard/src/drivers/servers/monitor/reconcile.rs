@@ -1,6 +1,7 @@
 //! Giving one server the role, stamp and users that the stored state calls for.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use slotway_coordination::events::Kind;
 use slotway_coordination::failover::{Access, Orders, Ownership, Phase, ProbeResult, Record, Role, orders};
@@ -15,7 +16,7 @@ use super::settings::{AppliedSettings, note};
 use crate::drivers::permit::{Guarded, Permit};
 use crate::drivers::servers::observation::Findings;
 use crate::drivers::servers::users::saved::UserFile;
-use crate::drivers::servers::users::{self, Users, Wanted};
+use crate::drivers::servers::users::{self, Basis, Users, Wanted};
 use crate::drivers::servers::{Servers, abilities, functions};
 
 /// A connection to one run of a server, and what is known to have been done to that run. A new connection
@@ -25,6 +26,8 @@ pub(super) struct Reconciler {
     /// Whether this run is known to have begun since the dashboard last looked at the address.
     has_restarted: bool,
     users: Option<Users>,
+    /// What the users were last brought fully in line with. They are many, so they are not compared on every pass.
+    users_basis: Option<Basis>,
     /// The outer `None` until it has been looked for.
     user_file: Option<Option<UserFile>>,
     /// Whether the server started from a file that has Slotway's users, turned off.
@@ -58,6 +61,7 @@ impl Reconciler {
             connection,
             has_restarted,
             users: None,
+            users_basis: None,
             user_file: None,
             is_from_file: false,
             has_unsaved_role: true,
@@ -83,12 +87,12 @@ impl Reconciler {
 
     /// Has them listed anew.
     pub(super) fn forget_users(&mut self) {
-        self.users = None;
+        (self.users, self.users_basis) = (None, None);
     }
 
     /// The proxies that have users here, once they have been listed.
-    pub(super) fn admitted(&self) -> Option<Vec<String>> {
-        self.users.as_ref().map(Users::proxies)
+    pub(super) fn admitted(&mut self) -> Option<Arc<[String]>> {
+        self.users.as_mut().map(Users::proxies)
     }
 
     /// The runs of replicas that have users here.
@@ -98,21 +102,17 @@ impl Reconciler {
 
     /// Does whatever is missing, and adds to `findings` what could not be done. Users are removed first, so that
     /// nothing delays a fence, and added last, so that proxies reach a restarted server only once it is ready.
-    ///
-    /// The state is read after the probe. So a probe result that was asked for after a commit is followed by no
-    /// order that is older than that commit.
     pub(super) async fn reconcile(
         &mut self,
         servers: &Servers,
-        address: &str,
+        (state, group, address): (&Arc<State>, Option<&Group>, &str),
         (info, seen): (&Info, &ProbeResult),
         script_generation: &mut u64,
         findings: &mut Findings,
     ) -> Result<(), CallError> {
-        let state = &*servers.cluster.state();
-        let group = state.topology.group_of_server(address);
+        let earlier_basis = self.users_basis.take();
         let record = &group.map(|group| state.record(group.id)).unwrap_or_default();
-        let ownership = state.ownership(address, seen).unwrap_or(Ownership::Empty);
+        let ownership = group.map_or(Ownership::Empty, |group| state.ownership_in(group, address, seen));
         let Orders { role, access } = group.map_or(Orders { role: None, access: Access::Open }, |group| {
             orders(
                 group,
@@ -130,19 +130,24 @@ impl Reconciler {
             return note(&mut findings.faults, "cannot be fenced", removed).map(drop);
         }
         let has_saved_users = std::mem::take(&mut self.has_restarted) && !self.users().0.enabled().is_empty();
+        let basis =
+            Basis::new(&servers.config, state, group.map(|it| it.id).or_else(|| servers.joining(address)));
+        let mut is_in_line =
+            access == Access::Open && earlier_basis.is_some_and(|it| it.wants_the_same(&basis));
         let wanted = match access {
-            Access::Shut => Wanted::new(),
-            _ => users::wanted(
-                &servers.config,
-                state,
-                group.map(|it| it.id).or(servers.joining(address)),
-                record,
-            ),
+            _ if is_in_line => None,
+            Access::Shut => Some(Wanted::new()),
+            _ => Some(basis.wanted(record)),
         };
         let faults = &mut findings.faults;
-        let (users, connection) = self.users();
-        let mut acted =
-            note(faults, "cannot be fenced", users.keep_only(connection, &wanted).await)? == Some(true);
+        let removed = match &wanted {
+            Some(wanted) => {
+                let (users, connection) = self.users();
+                note(faults, "cannot be fenced", users.keep_only(connection, wanted).await)?
+            }
+            None => Some(false),
+        };
+        let mut acted = removed == Some(true);
         self.settings.apply_settings(&mut self.connection, state).await?;
         faults.extend(self.settings.refused_settings.iter().cloned());
         let library = servers.scripts.library();
@@ -154,11 +159,14 @@ impl Reconciler {
         }
         // Nobody has lost functions yet on a server that is joining, and a replica gets them by replication.
         self.lacks_functions &= group.is_some() && !seen.is_linked;
-        if access == Access::Open {
+        if let Some(wanted) = wanted.filter(|_| access == Access::Open) {
             let (users, connection) = self.users();
-            let added = users.add(connection, &wanted).await;
-            acted |= note(&mut findings.faults, "cannot be given users", added)? == Some(true);
+            let added =
+                note(&mut findings.faults, "cannot be given users", users.add(connection, &wanted).await)?;
+            is_in_line = removed.is_some() && added.is_some() && users.count() == wanted.len();
+            acted |= added == Some(true);
         }
+        self.users_basis = is_in_line.then_some(basis);
         let Some(group) = group else { return Ok(()) };
         // Other servers' orders may have been waiting for this.
         if acted {

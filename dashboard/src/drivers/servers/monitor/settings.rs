@@ -74,7 +74,8 @@ impl AppliedSettings {
         if self.settings_serial == state.settings_serial {
             return Ok(());
         }
-        let mut values: Vec<_> = state.topology.settings.iter().collect();
+        let mut values: Vec<_> =
+            state.topology.settings.iter().filter(|(name, _)| *name != settings::TIMEOUT).collect();
         // A lower limit must not start evicting under the old policy.
         values.sort_by_key(|(name, _)| *name == "maxmemory");
         self.refused_settings.clear();

@@ -5,27 +5,27 @@
 pub(super) mod saved;
 
 mod script_rules;
+mod wanted;
 
 pub(crate) use saved::save_without_users;
+pub(super) use wanted::{Basis, replica_credentials};
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use slotway_coordination::failover::Record;
-use slotway_coordination::state::State;
-use slotway_link::{CallError, Credentials, Secret};
+use slotway_link::CallError;
 use slotway_topology::access::{self, Purpose, Role};
 use slotway_topology::users::User;
 
 use super::strings;
 use super::users::script_rules::KnownCommands;
-use crate::config::LiveConfig;
 use crate::drivers::permit::Guarded;
-use crate::util::sha256_hex;
 
 /// Followed by a replica's run id. A user for each run lets one replica be cut off without the others.
 const REPLICA_PREFIX: &str = "slotway-replica-";
-pub(super) const REPLICA_RULES: [&str; 3] = ["+psync", "+replconf", "+ping"];
+/// Valkey's dual-channel replication fetches its snapshot with SYNC.
+pub(super) const REPLICA_RULES: [&str; 4] = ["+psync", "+sync", "+replconf", "+ping"];
 const RUN_ID_BYTES: usize = 40;
 /// Keeps each call short enough for its timeout.
 const USERS_PER_CALL: usize = 32;
@@ -34,10 +34,10 @@ const USERS_PER_CALL: usize = 32;
 const SCRIPT_USER_GRACE: Duration = Duration::from_secs(10);
 
 /// Users by name, each with the hash of its password.
-pub(super) type Wanted<'a> = BTreeMap<String, (String, UserKind<'a>)>;
+pub(crate) type Wanted<'a> = BTreeMap<String, (String, UserKind<'a>)>;
 
 #[derive(Clone, Copy)]
-pub(super) enum UserKind<'a> {
+pub(crate) enum UserKind<'a> {
     Powerless,
     Group,
     Scripts(Role, &'a User),
@@ -59,43 +59,10 @@ enum Known {
 /// Slotway's users on one run of a server.
 pub(super) struct Users {
     known: BTreeMap<String, Known>,
+    /// The ids of their proxies, unless a user has come or gone since those were worked out.
+    proxies: Option<Arc<[String]>>,
     /// Fetched when the first script user is needed.
     known_commands: Option<KnownCommands>,
-}
-
-/// The users that a server should have if it is open. `group` is the id of the one that it is in, or is joining.
-pub(super) fn wanted<'a>(
-    config: &LiveConfig,
-    state: &'a State,
-    group: Option<u16>,
-    record: &Record,
-) -> Wanted<'a> {
-    let admitted =
-        state.registrations.iter().filter(|(id, _)| group.is_none_or(|group| !state.is_fenced(id, group)));
-    let proxies = admitted.flat_map(|(id, registration)| {
-        let roles = Role::ALL.map(|role| (access::user_name(id, role), UserKind::Proxy(role)));
-        let scripts = state.topology.users.iter().filter(|user| user.runs_scripts).flat_map(|user| {
-            Role::SCRIPTING
-                .map(|role| (access::script_user_name(id, role, user.id), UserKind::Scripts(role, user)))
-        });
-        let powerless = (access::powerless_user_name(id), UserKind::Powerless);
-        let of_group = group.map(|group| (access::group_user_name(id, group), UserKind::Group));
-        let all = roles.into_iter().chain([powerless]).chain(of_group).chain(scripts);
-        all.map(|(name, kind)| (name, (registration.secret_sha256.clone(), kind)))
-    });
-    let replicas = record.replicating_runs().map(|run_id| {
-        let Credentials { user, password } = replica_credentials(config, state, run_id);
-        (user.unwrap_or_default(), (sha256_hex(password.as_bytes()), UserKind::Replica))
-    });
-    proxies.chain(replicas).collect()
-}
-
-/// Derived from the servers' own password, so it is as secret as that is and need not be stored.
-pub(super) fn replica_credentials(config: &LiveConfig, state: &State, run_id: &str) -> Credentials {
-    let config = config.now();
-    let secret = config.backend_password.as_ref().map_or("", Secret::expose);
-    let password = sha256_hex(format!("{secret}\n{}\n{run_id}", state.topology.cluster_id).as_bytes());
-    Credentials { user: Some(format!("{REPLICA_PREFIX}{run_id}")), password }
 }
 
 fn run_of_user(user: &str) -> Option<&str> {
@@ -126,7 +93,7 @@ impl Users {
                 if words.any(|word| word == b"off") { Known::Off } else { Known::Nothing },
             ))
         });
-        Ok(Self { known: ours.collect(), known_commands: None })
+        Ok(Self { known: ours.collect(), proxies: None, known_commands: None })
     }
 
     /// Whether any is turned off, which shows that the server has read them from a file.
@@ -140,14 +107,24 @@ impl Users {
     }
 
     /// The ids of the proxies that have a user.
-    pub(super) fn proxies(&self) -> Vec<String> {
-        let ids: BTreeSet<_> = self.known.keys().filter_map(|name| access::proxy_of_user(name)).collect();
-        ids.into_iter().map(str::to_owned).collect()
+    pub(super) fn proxies(&mut self) -> Arc<[String]> {
+        let list = || {
+            let ids: BTreeSet<_> = self.known.keys().filter_map(|name| access::proxy_of_user(name)).collect();
+            ids.into_iter().map(str::to_owned).collect()
+        };
+        self.proxies.get_or_insert_with(list).clone()
     }
 
     /// The runs of replicas that have a user.
     pub(super) fn replicas(&self) -> BTreeSet<String> {
-        self.known.keys().filter_map(|name| run_of_user(name)).map(str::to_owned).collect()
+        let names = self.known.range(REPLICA_PREFIX.to_owned()..).map(|(name, _)| name);
+        let names = names.take_while(|name| name.starts_with(REPLICA_PREFIX));
+        names.filter_map(|name| run_of_user(name)).map(str::to_owned).collect()
+    }
+
+    /// Those that are only waiting to be removed count too.
+    pub(super) fn count(&self) -> usize {
+        self.known.len()
     }
 
     /// Removes the others, and returns whether there were any.
@@ -208,6 +185,7 @@ impl Users {
             });
             run_all(connection, &steps.collect::<Vec<_>>()).await?;
             names.iter().for_each(|name| drop(self.known.remove(name)));
+            self.proxies = None;
         }
         Ok(())
     }
@@ -269,6 +247,7 @@ impl Users {
             commands.push(command);
             // Listed before it exists, so that a user which a failure left behind is removed in its turn.
             self.known.insert(name.to_string(), Known::Nothing);
+            self.proxies = None;
         }
         run_all(connection, &commands).await
     }
@@ -290,5 +269,5 @@ pub(crate) async fn remove_users(connection: &mut Guarded) -> Result<(), CallErr
 
 /// The ids of the proxies that have users on a server.
 pub(crate) async fn admitted_proxies(connection: &mut Guarded) -> Result<Vec<String>, CallError> {
-    Ok(Users::list(connection).await?.proxies())
+    Ok(Users::list(connection).await?.proxies().to_vec())
 }
