@@ -1,21 +1,31 @@
-"""Measures resharding beside `redis-cli --cluster rebalance`, and prints the figures as Markdown."""
+"""Measures resharding beside Valkey 9 and `redis-cli --cluster rebalance`, and prints the figures as Markdown."""
 
 import argparse
 import os
+import statistics
 import subprocess
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 
 from ..failover.outages import CALM_SECONDS, Writer
-from ..failover.systems import add_binary_options, call, release_binary
+from ..failover.systems import RELEASE_BUILD, add_binary_options, call, release_binary
 from ..node import table
-from .clusters import VALUE, RedisCluster, Slotway
+from ..node.server import Connection
+from .clusters import VALUE, RedisCluster, Slotway, ValkeyCluster
 
-COUNTERS = [f"counter:{number}" for number in range(8)]
+COUNTERS = [*(f"counter:{number}" for number in range(7)), "{bar}counter"]
 # The tag puts it in slot 5061, which a rebalance takes from the first group.
-LARGE_HASH = "{bar}large"
-PARTS = ["rebalance", "empty", "hash", "scale"]
+LARGE_KEY = "{bar}large"
+# What adds to each type, with `#` for a number, and what counts its elements.
+LARGE_KINDS = {
+    "hash": (["HSET", LARGE_KEY, "field:#", VALUE], "HLEN"),
+    "list": (["RPUSH", LARGE_KEY, VALUE], "LLEN"),
+    "stream": (["XADD", LARGE_KEY, "*", "field", VALUE], "XLEN"),
+}
+PARTS = ["valkey", "rebalance", "empty", *LARGE_KINDS, "scale"]
+VALKEY = RELEASE_BUILD.parents[2] / ".tools/valkey-server-9.0/bin/valkey-server"
+ROUNDS = 5
 
 
 def count_keys(ports: Sequence[int]) -> list[int]:
@@ -62,15 +72,53 @@ def rebalance_redis_cluster(cluster: RedisCluster, keys: int) -> float:
     return seconds
 
 
-def move_large_hash(cluster: Slotway, fields: int) -> None:
-    cluster.fill(fields, "HSET", LARGE_HASH)
-    load = ["redis-benchmark", "-p", str(cluster.proxy_port), "-c", "1", "-r", str(fields), "-n", str(10**9)]
-    write = ["HSET", LARGE_HASH, "new:__rand_int__", VALUE]
+def rebalance_beside_valkey(redis: str, slotway: str, valkey: str, keys: int) -> None:
+    """Neither has a client."""
+    rounds = []
+    for _ in range(ROUNDS):
+        times = []
+        for is_peer in (False, True):
+            with ExitStack() as stack:
+                if is_peer:
+                    peer = ValkeyCluster(stack, valkey)
+                    peer.fill(keys)
+                    seconds, ports = peer.rebalance(), peer.ports
+                else:
+                    cluster = Slotway(stack, redis, slotway)
+                    cluster.fill(keys, "MSET")
+                    seconds, ports = cluster.admin("rebalance"), cluster.ports
+                if count_keys(ports)[3] < keys // 5:
+                    raise RuntimeError(f"the groups ended with {count_keys(ports)} keys")
+                times.append(seconds)
+        rounds.append(times)
+    ratios = sorted(own / other for own, other in rounds)
+    own, other = (statistics.median(times) for times in zip(*rounds, strict=True))
+    table.row(f"Valkey 9, {keys:,} keys, no clients", f"{other:.2f}", "", "", "", "")
+    spread = f"{statistics.median(ratios):.1f} times, from {ratios[0]:.1f} to {ratios[-1]:.1f}"
+    table.row(f"Slotway, {keys:,} keys, no clients", f"{own:.2f} ({spread})", "", "", "", "")
+
+
+def move_large_key(cluster: Slotway, kind: str, elements: int) -> None:
+    add, count = LARGE_KINDS[kind]
+    Connection(cluster.proxy_port).load([word.replace("#", str(n)) for word in add] for n in range(elements))
+    load = [
+        "redis-benchmark",
+        "-p",
+        str(cluster.proxy_port),
+        "-c",
+        "1",
+        "-r",
+        str(elements),
+        "-n",
+        str(10**9),
+    ]
+    write = [word.replace("#", "__rand_int__") for word in add]
     writer = cluster.stack.enter_context(subprocess.Popen([*load, *write], stdout=subprocess.DEVNULL))
     cluster.stack.callback(writer.kill)
-    observe(f"A hash of {fields:,} fields under writes", cluster, "rebalance")
-    if writer.poll() is not None or int(call(cluster.ports[3], "HLEN", LARGE_HASH)[1:]) <= fields:
-        raise RuntimeError("the hash was not written throughout, or did not move")
+    # One of those who count shares its slot, and so waits whenever its writer does.
+    observe(f"A {kind} of {elements:,} under writes", cluster, "rebalance")
+    if writer.poll() is not None or int(call(cluster.ports[3], count, LARGE_KEY)[1:]) <= elements:
+        raise RuntimeError(f"the {kind} was not written throughout, or did not move")
 
 
 def main() -> None:
@@ -78,7 +126,10 @@ def main() -> None:
     parser.add_argument(
         "--only", choices=PARTS, action="append", help="a part to run (default: all but scale)"
     )
-    parser.add_argument("--keys", type=int, default=1_000_000, help="keys, and fields of the hash")
+    parser.add_argument("--keys", type=int, default=1_000_000, help="keys, and elements of a large key")
+    parser.add_argument(
+        "--valkey", default=str(VALKEY), help="Valkey 9 (default: the one that the tests use)"
+    )
     add_binary_options(parser)
     arguments = parser.parse_args()
     slotway, redis, keys = release_binary(parser, arguments), arguments.redis, arguments.keys
@@ -90,6 +141,9 @@ def main() -> None:
     table.start("Resharding", "Work", *columns)
     ratio = None
     for part in arguments.only or PARTS[:-1]:
+        if part == "valkey":
+            rebalance_beside_valkey(redis, slotway, arguments.valkey, keys)
+            continue
         if part == "rebalance":
             with ExitStack() as stack:
                 baseline = rebalance_redis_cluster(RedisCluster(stack, redis), keys)
@@ -99,8 +153,8 @@ def main() -> None:
                 ratio = rebalance(cluster, keys) / baseline
             elif part == "empty":
                 observe("8,192 empty slots", cluster, "move", "--slots", "0-8191", "--to", "g4")
-            elif part == "hash":
-                move_large_hash(cluster, keys)
+            elif part in LARGE_KINDS:
+                move_large_key(cluster, part, keys)
             else:
                 rebalance(cluster, 10 * keys)
     if ratio is not None:

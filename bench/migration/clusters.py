@@ -83,3 +83,17 @@ class RedisCluster(Processes):
     def rebalance(self) -> float:
         options = ["--cluster-use-empty-masters", "--cluster-pipeline", "100"]
         return timed("redis-cli", "--cluster", "rebalance", self.addresses[0], *options)
+
+
+class ValkeyCluster(RedisCluster):
+    def rebalance(self) -> float:
+        """By Valkey 9's atomic slot migration, from the three at once."""
+        target, started = call(self.ports[3], "CLUSTER", "MYID").split()[1], time.monotonic()
+        for port, last in zip(self.ports, (5460, 10922, 16383), strict=False):
+            call(port, "CLUSTER", "MIGRATESLOTS", "SLOTSRANGE", last - 1364, last, "NODE", target)
+        for port in self.ports[:3]:
+            while "success" not in (state := call(port, "CLUSTER", "GETSLOTMIGRATIONS")):
+                if "failed" in state or time.monotonic() - started > LONGEST_COMMAND_SECONDS:
+                    raise RuntimeError(f"Valkey's migration is at {state!r}")
+                time.sleep(0.005)
+        return time.monotonic() - started

@@ -7,15 +7,36 @@ import shutil
 import subprocess
 
 from ..failover.systems import RELEASE_BUILD
-from . import cost, growth, latency, memory, paths, scaling
+from . import (
+    atomic,
+    cost,
+    counts,
+    growth,
+    hot,
+    latency,
+    listeners,
+    memory,
+    paths,
+    queues,
+    scaling,
+    tenants,
+    upkeep,
+)
 from .rig import Setup
 
 PARTS = {
     "cost": cost.measure,
+    "counts": counts.measure,
+    "hot": hot.measure,
     "latency": latency.measure,
     "memory": memory.measure,
     "paths": paths.measure,
+    "atomic": atomic.measure,
+    "queues": queues.measure,
+    "listeners": listeners.measure,
+    "tenants": tenants.measure,
     "growth": growth.measure,
+    "upkeep": upkeep.measure,
     "scaling": scaling.measure,
 }
 # Each program with its Debian package.
@@ -24,6 +45,8 @@ PROGRAMS = {
     "nutcracker": "nutcracker",
     "haproxy": "haproxy",
     "openssl": "openssl",
+    "perf": "linux-perf",
+    "valgrind": "valgrind",
 }
 EPILOG = (
     "$SLOTWAY names the binary to measure, with slotway-load beside it. Without it, both are built first."
@@ -53,7 +76,7 @@ def main() -> None:
         subprocess.run(build, cwd=RELEASE_BUILD.parents[2], check=True)
 
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 1 << 16), most_files))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 1 << 17), most_files))
     os.sched_setaffinity(0, [cores[1]])
     setup = Setup(
         slotway, f"{slotway}-load", arguments.redis, cores[0], cores[1], arguments.rounds, arguments.released

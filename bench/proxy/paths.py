@@ -25,11 +25,14 @@ def sequence(rig: Rig, proxy: Server, arguments: list[str], depth: int) -> int:
     return CLIENTS * BATCHES[depth] * depth
 
 
-def blocking_pops(rig: Rig, proxy: Server, keys: str, depth: int) -> int:
-    """Consumers wait for what one producer pushes. An operation is a push and its pop."""
-    count = CLIENTS * 160
-    with rig.loading(proxy, "--batches", count // CLIENTS, f"BLPOP {keys} 0") as consumers:
-        rig.load(proxy, "--clients", 1, "--depth", depth, "--batches", count // depth, "RPUSH a x")
+def blocking_pops(rig: Rig, proxy: Server, keys: str, producers: int, depth: int) -> int:
+    """An operation is a push and its pop. Workers outnumber the producers, so that at depth 1 they wait."""
+    count, workers = CLIENTS * 320, CLIENTS if producers == 1 else CLIENTS * 8
+    pushes = ["--depth", str(depth), "--batches", str(count // depth // producers), "RPUSH a x"]
+    with rig.loading(
+        proxy, "--clients", workers, "--batches", count // workers, f"BLPOP {keys} 0"
+    ) as consumers:
+        rig.load(proxy, "--clients", producers, *pushes)
         finish(consumers)
     return count
 
@@ -70,13 +73,18 @@ def measure(setup: Setup) -> None:
             "GET as a restricted user": ["--setup", "AUTH reader secret", GET],
             "EVALSHA": [f"EVALSHA {digest} 1 key:#"],
             "MULTI, two writes in one slot, EXEC": ["MULTI", "INCR {#}a", "INCR {#}b", "EXEC"],
-            "MULTI, two writes in two groups, EXEC": ["MULTI", "INCR {a}#", "INCR {b}#", "EXEC"],
+        }
+        # GET has 50 clients, whose requests share system calls. A lone producer's share none.
+        pops = {
+            "RPUSH and a waiting BLPOP": ("a", CLIENTS),
+            "RPUSH and a BLPOP that waits on two groups": ("b a", CLIENTS),
+            "RPUSH from a lone producer, and a waiting BLPOP": ("a", 1),
+            "RPUSH from a lone producer, and a BLPOP that waits on two groups": ("b a", 1),
         }
         cases: list[tuple[str, Server, Work]] = [
             *((title, proxy, partial(sequence, rig, proxy, words)) for title, words in sequences.items()),
             ("GET over TLS", encrypted, partial(sequence, rig, encrypted, ["--ca-file", certificate, GET])),
-            ("RPUSH and a waiting BLPOP", proxy, partial(blocking_pops, rig, proxy, "a")),
-            ("RPUSH and a BLPOP that waits on two groups", proxy, partial(blocking_pops, rig, proxy, "b a")),
+            *((title, proxy, partial(blocking_pops, rig, proxy, *how)) for title, how in pops.items()),
             ("A message, for each of 50 subscribers", proxy, partial(fan_out, rig, proxy)),
         ]
         columns = [column for depth in BATCHES for column in (f"Depth {depth}, ns", "GETs")]

@@ -33,6 +33,7 @@ class Rig(Processes):
     def __init__(self, stack: ExitStack, setup: Setup, groups: int) -> None:
         super().__init__(stack)
         self.setup = setup
+        self.server_processes: list[Server] = []
         port = free_port()
         self.dashboard = f"127.0.0.1:{port}"
         self.dashboard_process = self.start(
@@ -45,20 +46,28 @@ class Rig(Processes):
     def start_servers(self, count: int) -> list[str]:
         ports = [free_port() for _ in range(count)]
         for port in ports:
-            self.start_server(self.setup.redis, port)
+            self.server_processes.append(self.connect(port, self.start_server(self.setup.redis, port).pid))
         return [f"127.0.0.1:{port}" for port in ports]
 
     def start_proxy(self, port: int, command: Sequence[str | int], cores: str | None = None) -> Server:
         process = self.start(port, "taskset", "--cpu-list", cores or self.setup.proxy_core, *command)
+        return self.connect(port, process.pid)
+
+    def connect(self, port: int, pid: int) -> Server:
         connection = Connection(port)
         self.stack.enter_context(connection.socket)
-        return Server(port, process.pid, connection)
+        return Server(port, pid, connection)
 
     def slotway(
-        self, *flags: str, threads: int = 1, cores: str | None = None, binary: str | None = None
+        self,
+        *flags: str,
+        threads: int = 1,
+        cores: str | None = None,
+        binary: str | None = None,
+        dashboard: str | None = None,
     ) -> Server:
         port = free_port()
-        addresses = ["--listen", f"127.0.0.1:{port}", "--dashboard", self.dashboard]
+        addresses = ["--listen", f"127.0.0.1:{port}", "--dashboard", dashboard or self.dashboard]
         return self.start_proxy(
             port, [binary or self.setup.slotway, "proxy", *addresses, "--threads", threads, *flags], cores
         )
@@ -95,7 +104,7 @@ class Rig(Processes):
     def loading(self, proxy: Server, *arguments: str | int) -> Iterator[subprocess.Popen[str]]:
         """Starts `slotway-load`, and waits until its clients are connected."""
         command = [self.setup.load, "--port", str(proxy.port), *map(str, arguments)]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
             try:
                 assert process.stdout is not None
                 process.stdout.readline()

@@ -16,6 +16,7 @@ from itertools import cycle, takewhile
 from ..failover.systems import add_binary_options, release_binary
 from ..node import table
 from ..node.server import resident_bytes
+from .residents import stay
 from .visits import visit
 
 CLIENTS_PER_SECOND = 100
@@ -98,15 +99,17 @@ def main() -> None:
     if not 1 <= arguments.minutes <= 1440:
         parser.error("--minutes must be from 1 to 1440")
     slotway, seconds = release_binary(parser, arguments), arguments.minutes * 60
-    with ExitStack() as stack, ThreadPoolExecutor(THREADS + 1) as pool:
+    with ExitStack() as stack, ThreadPoolExecutor(THREADS + 2) as pool:
         parts = start(stack, slotway)
         [proxy] = (part for name, part in parts.items() if name.startswith("proxy"))
         port, deadline = int(proxy.address.rpartition(":")[2]), time.monotonic() + seconds
         clients = [pool.submit(churn, port, deadline) for _ in range(THREADS)]
         changes = pool.submit(administer, slotway, parts["dashboard"].address, deadline)
+        residents = pool.submit(stay, port, deadline)
         kinds = by_kind(parts)
         periods = [watch(kinds, seconds / PERIODS) for _ in range(PERIODS)]
         print(f"{sum(it.result() for it in clients):,} clients, {changes.result()} moves and failovers")
+        print(f"{residents.result():,} rounds of a message, jobs and an invalidation, with none missed")
 
     columns = [f"To minute {arguments.minutes * (at + 1) / PERIODS:g}" for at in range(PERIODS)]
     table.start("Median resident MB, and descriptors", "Processes", *columns)

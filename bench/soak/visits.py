@@ -36,6 +36,8 @@ OPENINGS: list[Callable[[], list[Command]]] = [
     watch,
     lambda: [["HELLO", 3, "SETNAME", unique()], ["SELECT", random.randrange(16)], ["GET", key("s")]],
     lambda: [["HELLO", 3], ["CLIENT", "TRACKING", "ON"], ["GET", key("s")]],
+    lambda: [["HELLO", 3], ["CLIENT", "TRACKING", "ON", "BCAST", "PREFIX", unique()], ["PING"]],
+    lambda: [["HELLO", 3], ["CLIENT", "TRACKING", "ON", "NOLOOP"], ["GET", key("n")], ["INCR", key("n")]],
     lambda: [["MULTI"], ["INCR", key("n")], ["INCR", key("n")], ["EXEC"]],
     lambda: [["EVAL", "return redis.call('INCR', KEYS[1])", 1, key("n")], ["PUBLISH", "news", unique()]],
     lambda: [["SADD", key("set"), 1], ["SUNIONSTORE", key("set"), key("set"), key("set")], ["SCAN", 0]],

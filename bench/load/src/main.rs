@@ -1,9 +1,10 @@
 //! Sends a sequence of commands over and over, as fast as they are answered or at a fixed rate, and prints the
-//! throughput and the latency as JSON. An error reply ends the run.
+//! throughput and the latency as JSON. An error reply ends the run, unless it is one that sheds load.
 
 mod pace;
 
 use std::path::PathBuf;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -32,9 +33,18 @@ struct Arguments {
     /// How many batches each client sends
     #[arg(long)]
     batches: usize,
+    /// Once connected, start only when a line comes on standard input
+    #[arg(long)]
+    await_line: bool,
+    /// Stop after this many seconds, even with batches left
+    #[arg(long)]
+    seconds: Option<f64>,
     /// Batches a second over all clients, at random times [default: as fast as they are answered]
     #[arg(long)]
     rate: Option<f64>,
+    /// Make each batch of one command, chosen from the sequence at random
+    #[arg(long)]
+    any_one: bool,
     /// Speak TLS, and trust this authority
     #[arg(long)]
     ca_file: Option<PathBuf>,
@@ -63,7 +73,9 @@ impl Client {
         Ok(client)
     }
 
-    async fn exchange(&mut self, requests: &[u8], mut replies: usize) -> Result<()> {
+    /// Returns whether nothing was shed.
+    async fn exchange(&mut self, requests: &[u8], mut replies: usize) -> Result<bool> {
+        let mut is_served = true;
         self.stream.write_all(requests).await?;
         self.stream.flush().await?;
         loop {
@@ -72,12 +84,14 @@ impl Client {
                 && let Some(length) = self.scanner.scan(&self.input[used..])?
             {
                 let reply = &self.input[used..used + length];
-                ensure!(!reply::is_error(reply), "the server answered {}", reply.escape_ascii());
+                let is_shed = reply.starts_with(b"-TRYAGAIN ");
+                is_served &= !is_shed;
+                ensure!(is_shed || !reply::is_error(reply), "the server answered {}", reply.escape_ascii());
                 (used, replies) = (used + length, replies - 1);
             }
             self.input.drain(..used);
             if replies == 0 {
-                return Ok(());
+                return Ok(is_served);
             }
             self.input.reserve(16 * 1024);
             ensure!(self.stream.read_buf(&mut self.input).await? > 0, "the server closed the connection");
@@ -89,18 +103,19 @@ impl Client {
         arguments: &Arguments,
         batches: Vec<Vec<u8>>,
         turns: &Semaphore,
-    ) -> Result<Vec<Duration>> {
-        let replies = arguments.depth * arguments.commands.len().max(1);
-        let mut latencies = Vec::with_capacity(arguments.batches);
+        latencies: &Mutex<Vec<Duration>>,
+    ) -> Result<()> {
+        let replies = arguments.depth * if arguments.any_one { 1 } else { arguments.commands.len().max(1) };
         for batch in batches.iter().cycle().take(arguments.batches) {
             if arguments.rate.is_some() {
                 turns.acquire().await?.forget();
             }
             let sent = Instant::now();
-            self.exchange(batch, replies).await?;
-            latencies.push(sent.elapsed());
+            if self.exchange(batch, replies).await? {
+                latencies.lock().expect("no task panics").push(sent.elapsed());
+            }
         }
-        Ok(latencies)
+        Ok(())
     }
 }
 
@@ -122,19 +137,29 @@ async fn main() -> Result<()> {
     let tls = files.map(ClientTls::load).transpose()?;
     let mut clients = Vec::new();
     for _ in 0..arguments.clients {
-        let batches = (0..BATCHES).map(|_| encode_batch(&arguments.commands, arguments.depth)).collect();
+        let any_one = || fastrand::choice(arguments.commands.chunks(1)).filter(|_| arguments.any_one);
+        let batch = |_| encode_batch(any_one().unwrap_or(&arguments.commands), arguments.depth);
+        let batches = (0..BATCHES).map(batch).collect();
         clients.push((Client::connect(arguments, tls.as_ref()).await?, batches));
     }
     println!("connected");
+    if arguments.await_line {
+        std::io::stdin().read_line(&mut String::new())?;
+    }
 
+    static LATENCIES: Mutex<Vec<Duration>> = Mutex::new(Vec::new());
     static TURNS: Semaphore = Semaphore::const_new(0);
     if let Some(rate) = arguments.rate {
         tokio::spawn(pace::Pace::new(rate)?.hand_out(&TURNS));
     }
     let started = Instant::now();
-    let tasks =
-        clients.into_iter().map(|(client, batches)| tokio::spawn(client.run(arguments, batches, &TURNS)));
-    let mut latencies = try_join_all(tasks).await?.into_iter().collect::<Result<Vec<_>>>()?.concat();
+    let tasks = clients
+        .into_iter()
+        .map(|(client, batches)| tokio::spawn(client.run(arguments, batches, &TURNS, &LATENCIES)));
+    let all = try_join_all(tasks.map(async |task| task.await?));
+    let limit = arguments.seconds.map_or(Duration::MAX, Duration::from_secs_f64);
+    tokio::time::timeout(limit, all).await.ok().transpose()?;
+    let mut latencies = std::mem::take(&mut *LATENCIES.lock().expect("no task panics"));
     let per_second = (latencies.len() * arguments.depth) as f64 / started.elapsed().as_secs_f64();
 
     latencies.sort_unstable();
