@@ -27,6 +27,9 @@ pub fn inspection(key: &[u8], kind: &str) -> [Vec<Vec<u8>>; 3] {
     [args!["TYPE", key], args!["PEXPIRETIME", key], content]
 }
 
+/// The family `unrepeatable` gives keys up to so long to live. Whether a snapshot still found one would be chance.
+const MAX_BRIEF_TTL_MS: i64 = 30;
+
 /// Reads every key through a RESP2 connection, and leaves it in database 0.
 pub fn snapshot(client: &mut Client) -> Snapshot {
     let mut snapshot = Snapshot::new();
@@ -38,9 +41,14 @@ pub fn snapshot(client: &mut Client) -> Snapshot {
             let mut replies = client.pipeline(inspection(key, &kind));
             // The key may have expired or changed since it was listed.
             if replies[0].as_str() == Some(&kind) && kind != "none" {
+                let left_ms =
+                    if replies[1] == Value::Integer(-1) { -1 } else { client.integer(args!["PTTL", key]) };
+                if left_ms != -1 && left_ms <= MAX_BRIEF_TTL_MS {
+                    continue;
+                }
                 // Redis 6.2 has no PEXPIRETIME.
                 if replies[1].as_error().is_some() {
-                    replies[1] = Value::Boolean(client.integer(args!["PTTL", key]) >= 0);
+                    replies[1] = Value::Boolean(left_ms >= 0);
                 }
                 replies[2] = canonical(&kind, &replies[2]);
                 snapshot.insert((database, key.to_vec()), replies);
