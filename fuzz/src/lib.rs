@@ -1,6 +1,10 @@
 //! What must hold for any input to a parser: no panic, the same result however the bytes are cut, and memory
 //! in line with what arrived. libFuzzer looks for exceptions, and so does a quick seeded test.
 
+mod formats;
+// It belongs to the binary, which nothing can depend on.
+#[path = "../../src/admin/advise/log.rs"]
+mod monitor_log;
 mod resp;
 
 use slotway_dashboard::read_change_feed;
@@ -18,7 +22,7 @@ pub struct Parser {
     parse: fn(&[u8]) -> bool,
 }
 
-pub const PARSERS: [Parser; 9] = [
+pub const PARSERS: [Parser; 14] = [
     Parser { name: "requests", parse: resp::requests },
     Parser { name: "inline", parse: resp::inline_command },
     Parser { name: "replies", parse: resp::replies },
@@ -28,6 +32,11 @@ pub const PARSERS: [Parser; 9] = [
     Parser { name: "manifest", parse: node::manifest },
     Parser { name: "config", parse: node::configuration },
     Parser { name: "feed", parse: change_feed },
+    Parser { name: "monitor", parse: formats::monitor_log },
+    Parser { name: "lua", parse: formats::script },
+    Parser { name: "convert", parse: formats::converted_payload },
+    Parser { name: "record", parse: formats::transaction_record },
+    Parser { name: "stamp", parse: formats::stamp },
 ];
 
 impl Parser {

@@ -69,7 +69,7 @@ macro_rules! parsers {
         }
     )*};
 }
-parsers!(requests inline replies rdb dump aof manifest config feed);
+parsers!(requests inline replies rdb dump aof manifest config feed monitor lua convert record stamp);
 
 #[test]
 #[should_panic(expected = "of memory")]
