@@ -1,9 +1,22 @@
-//! The examples at the end of `--help`, and `completions`.
+//! The list of commands and the examples in `--help`, and `completions`.
 
 use std::io::{self, Write};
 
 use clap::Command;
+use clap::builder::Styles;
 use clap_complete::Shell;
+
+/// The commands that `slotway --help` lists under each task.
+const TASKS: &[(&str, &str)] = &[
+    ("Run", "up proxy dashboard node"),
+    ("Set up", "create apply describe config"),
+    ("See what is going on", "status check events slowlog hotkeys bigkeys clients locate verify health"),
+    ("Grow and shrink", "group replica rebalance move pin colocate jobs"),
+    ("Move data in and out", "advise import export backup restore"),
+    ("Repair", "failover fix server maintenance recover release store"),
+    ("Control access", "account token whoami tenant"),
+    ("Get help", "completions"),
+];
 
 /// Each example's comment and arguments. It is shown for every command on the way to its own.
 const EXAMPLES: &[(&str, &str)] = &[
@@ -108,8 +121,31 @@ const FIRST_STEPS: &[(&str, &str)] = &[
 
 pub fn with_examples(command: Command) -> Command {
     let exits = "Exit codes: 0 for success, 1 for failure, 2 for wrong usage.";
-    let command = command.after_help(format!("{}\n{exits}", section(FIRST_STEPS.iter())));
+    let template = format!(
+        "{{about}}\n\n{{usage-heading}} {{usage}}\n\n{}{}\n{{options}}{{after-help}}",
+        tasks(&command),
+        heading("Options")
+    );
+    let command =
+        command.help_template(template).after_help(format!("{}\n{exits}", section(FIRST_STEPS.iter())));
     command.mut_subcommands(|subcommand| add_examples(subcommand, ""))
+}
+
+fn tasks(command: &Command) -> String {
+    let literal = *Styles::default().get_literal();
+    let line = |name: &str| {
+        let about = command.find_subcommand(name).and_then(Command::get_about).expect("it is a command");
+        format!("  {literal}{name:<12}{literal:#} {about}\n")
+    };
+    let task = |(task, names): &(&str, &str)| {
+        format!("{}\n{}\n", heading(task), String::from_iter(names.split(' ').map(line)))
+    };
+    TASKS.iter().map(task).collect()
+}
+
+fn heading(text: &str) -> String {
+    let style = *Styles::default().get_header();
+    format!("{style}{text}:{style:#}")
 }
 
 fn add_examples(command: Command, parents: &str) -> Command {
@@ -120,10 +156,9 @@ fn add_examples(command: Command, parents: &str) -> Command {
 }
 
 fn section<'a>(examples: impl Iterator<Item = &'a (&'a str, &'a str)>) -> String {
-    let style = *clap::builder::Styles::default().get_header();
     let lines: String =
         examples.map(|(comment, line)| format!("  # {comment}\n  slotway {line}\n")).collect();
-    format!("{style}Examples:{style:#}\n{lines}")
+    format!("{}\n{lines}", heading("Examples"))
 }
 
 pub fn completions(shell: Shell, command: Command) -> anyhow::Result<()> {
@@ -151,6 +186,17 @@ mod tests {
             let outcome = Arguments::command().try_get_matches_from(["slotway"].into_iter().chain(words));
             outcome.unwrap_or_else(|error| panic!("{line}: {error}"));
         }
+    }
+
+    #[test]
+    fn every_command_is_under_one_task() {
+        let mut listed = Vec::from_iter(TASKS.iter().flat_map(|(_, names)| names.split(' ')));
+        let command = Arguments::command();
+        let mut all =
+            Vec::from_iter(command.get_subcommands().filter(|it| !it.is_hide_set()).map(Command::get_name));
+        listed.sort_unstable();
+        all.sort_unstable();
+        assert_eq!(listed, all);
     }
 
     #[test]
