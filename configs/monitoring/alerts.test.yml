@@ -23,6 +23,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, cluster: a, group: g2}
             exp_annotations:
+              runbook: docs/runbooks.md#a-group-is-down
               summary: Group g2 has no working primary
               description: Requests for its slots fail. `slotway status` says what keeps it from failing over.
       - eval_time: 15m

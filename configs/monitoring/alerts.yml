@@ -9,6 +9,7 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#a-group-is-down
           summary: "Group {{ $labels.group }} has no working primary"
           description: "Requests for its slots fail. `slotway status` says what keeps it from failing over."
 
@@ -17,6 +18,7 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#the-store-is-lost-or-old
           summary: "The dashboard's store is lost or old"
           description: "Proxies serve on, but nothing fails over until `slotway recover`."
 
@@ -25,6 +27,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#a-group-refuses-writes
           summary: "A group refuses writes"
           description: "It is full, cannot save, or lacks replicas. `slotway status` says which, and why."
 
@@ -32,6 +35,7 @@ groups:
         expr: slotway_problems{kind="less_data"} > 0
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#a-group-lost-its-data
           summary: "A group came back with less data"
           description: "`slotway status` names it. Put a backup in place, or take note with `slotway fix`."
 
@@ -40,6 +44,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#slots-have-no-group
           summary: "The groups own only {{ $value }} of the 16384 slots"
           description: "Requests for the others fail. `slotway check` names them."
 
@@ -50,6 +55,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#no-dashboard-leads
           summary: "No dashboard leads"
           description: >-
             Proxies serve on, but nothing fails over, and the alerts on groups and servers are blind. Check
@@ -60,6 +66,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#a-proxy-is-gone-or-behind
           summary: "No proxy is live"
           description: "Either none runs, or none can reach the leading dashboard."
 
@@ -68,6 +75,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#requests-fail
           summary: "Requests to group {{ $labels.group }} get no reply"
           description: >-
             Its primary is too slow, or out of the proxies' reach. See `slotway status` and `slotway slowlog`.
@@ -77,6 +85,7 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations:
+          runbook: docs/runbooks.md#no-dashboard-leads
           summary: "The proxy {{ $labels.instance }} holds back writes"
           description: >-
             It has lost the dashboards and cannot tell whether a primary was replaced. Check its network.
@@ -86,6 +95,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#no-dashboard-leads
           summary: "{{ $labels.instance }} cannot be scraped"
           description: "The process is down or out of reach, or Prometheus lacks its token."
 
@@ -93,6 +103,7 @@ groups:
         expr: max by (cluster) (increase(slotway_dashboard_leader_changes_total[15m])) > 3
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#no-dashboard-leads
           summary: "The lead keeps changing hands"
           description: "Check etcd's latency and the dashboards' CPU."
 
@@ -103,6 +114,7 @@ groups:
           > min by (cluster, group) (min_over_time(slotway_group_failovers_total{kind="unplanned"}[10m]))
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-group-is-down
           summary: "The primary of {{ $labels.group }} failed or restarted"
           description: "With async durability its last writes may be lost. `slotway events` has the story."
 
@@ -111,6 +123,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-server-is-down-or-out-of-sync
           summary: "{{ $labels.server }} of {{ $labels.group }} is down or not in sync"
           description: "`slotway status` gives the cause."
 
@@ -119,6 +132,7 @@ groups:
         for: 30s
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-server-is-in-quarantine
           summary: "A server is in quarantine"
           description: "It is neither used nor changed. `slotway status` says whose data it holds."
 
@@ -126,6 +140,7 @@ groups:
         expr: slotway_problems{kind="maintenance", severity="error"} > 0
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-group-lost-its-data
           summary: "A group has been in maintenance for an hour"
           description: "It does not fail over until `slotway maintenance GROUP off`. `slotway status` names it."
 
@@ -134,6 +149,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-server-was-changed-by-hand
           summary: "The cluster has a problem of the kind {{ $labels.kind }}"
           description: "`slotway status` gives its cause and the next step."
 
@@ -142,6 +158,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-server-is-down-or-out-of-sync
           summary: "Group {{ $labels.group }} cannot fail over"
           description: "None of its replicas is recent enough to be promoted."
 
@@ -150,6 +167,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-group-is-down
           summary: "Group {{ $labels.group }} has too few observers to fail over"
           description: "Start more proxies or dashboards, or lower its quorum."
 
@@ -158,6 +176,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-server-is-down-or-out-of-sync
           summary: "{{ $labels.server }} is {{ $value | humanizeDuration }} behind its primary"
           description: "A failover to it would lose that much. Check its CPU and the link between them."
 
@@ -166,6 +185,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-group-refuses-writes
           summary: "{{ $labels.server }} uses {{ $value | humanizePercentage }} of its maxmemory"
           description: >-
             It will soon evict keys or refuse writes. Add a group and rebalance, or see `slotway bigkeys`.
@@ -178,6 +198,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#requests-fail
           summary: "{{ $value | humanizePercentage }} of the requests fail"
           description: >-
             The errors by command and by group tell an application's mistake from a server's trouble.
@@ -189,7 +210,8 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "The p99 latency of {{ $labels.group }} is {{ $value | humanizeDuration }}"
+          runbook: docs/runbooks.md#requests-are-slow
+          summary: "The p99 latency of {{ $labels.group }} is over 100 ms"
           description: "See `slotway slowlog` and `slotway hotkeys`."
 
       - alert: SlotwayProxyBehind
@@ -197,6 +219,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-proxy-is-gone-or-behind
           summary: "A proxy has not applied the topology, or is fenced"
           description: "`slotway check` names it."
 
@@ -205,6 +228,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#no-dashboard-leads
           summary: "The proxy {{ $labels.instance }} reaches no dashboard"
           description: "It serves on, but will not learn of a failover."
 
@@ -212,6 +236,7 @@ groups:
         expr: increase(slotway_proxy_shed_requests_total[5m]) > 0
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#requests-fail
           summary: "The proxy {{ $labels.instance }} is refusing its newest clients' requests"
           description: "Add proxies or threads, or limit the user that `slotway tenant list` shows to be the cause."
 
@@ -219,6 +244,7 @@ groups:
         expr: increase(slotway_proxy_rejected_clients_total[5m]) > 0
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#requests-fail
           summary: "The proxy {{ $labels.instance }} is at max_clients"
           description: "Raise the limit, add a proxy, or find the application that leaks connections."
 
@@ -227,6 +253,7 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#a-job-has-stopped
           summary: "A job that moves data has stopped"
           description: "`slotway jobs` gives the cause. Resume or cancel it."
 
@@ -235,5 +262,6 @@ groups:
         expr: time() - (slotway_last_backup_timestamp_seconds > 0) > 26 * 3600
         labels: {severity: warning}
         annotations:
+          runbook: docs/runbooks.md#the-latest-backup-is-old
           summary: "The latest backup is more than a day old"
           description: "`journalctl -u slotway-backup` says why the timer's last run failed."

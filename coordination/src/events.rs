@@ -66,6 +66,10 @@ crate::kinds! {
     ProxyLive = "+proxy",
     ProxyGone = "-proxy",
 
+    // Dashboards.
+    DashboardStarted = "+dashboard",
+    DashboardGone = "-dashboard",
+
     // Credentials.
     LoggedIn = "+login",
     AccountSet = "+account",

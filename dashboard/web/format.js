@@ -4,6 +4,7 @@
 
 export const SLOT_COUNT = 16384;
 export const NOTHING = "–";
+export const UNKNOWN = "unknown";
 
 const MAX_SHOWN_RANGES = 4;
 const BYTE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
@@ -11,6 +12,8 @@ const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const BRIEF = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
 const DAY = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short" });
+const UTF8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+const CHARACTER_OR_BYTE = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|./gs;
 /** @type {Record<string, string>} */
 const ESCAPES = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
 
@@ -32,7 +35,19 @@ export const printable = (text) =>
 export function name(bytes) {
   if (bytes.length === 0) return '""';
   if (typeof bytes === "string") return printable(bytes.replaceAll("\\", "\\\\"));
-  return bytes.map((byte) => (byte < 0x80 ? name(String.fromCharCode(byte)) : escaped(byte))).join("");
+  // A server's slow log may cut a character in half, which must not spoil the others.
+  const characters = String.fromCharCode(...bytes).match(CHARACTER_OR_BYTE) ?? [];
+  return characters.map(character).join("");
+}
+
+/** @type {(latin1: string) => string} */
+function character(latin1) {
+  const bytes = Array.from(latin1, (one) => one.charCodeAt(0));
+  try {
+    return name(UTF8.decode(new Uint8Array(bytes)));
+  } catch {
+    return bytes.map(escaped).join("");
+  }
 }
 
 /**

@@ -1,11 +1,21 @@
 // What surrounds every view: the navigation, the heading and the notices.
 
-import { bigKeys, cluster, hotKeys, slowLog } from "./data.js";
+import {
+  bigKeys,
+  clients,
+  cluster,
+  hotKeys,
+  isUnfinished,
+  located,
+  slotLoad,
+  slowLog,
+  tenants,
+} from "./data.js";
 import { byId, h } from "./dom.js";
-import { count, duration, sentence, time } from "./format.js";
+import { duration, sentence, time } from "./format.js";
+import { headline, isPressing } from "./headline.js";
 import { icon } from "./parts/icons.js";
-import { badge, logo, notice } from "./parts/widgets.js";
-import { isUnfinished, problems } from "./problems.js";
+import { logo, notice } from "./parts/widgets.js";
 import { isAdmin, logOut, session } from "./session.js";
 import { nextTheme, theme } from "./theme.js";
 import * as events from "./views/events.js";
@@ -29,18 +39,16 @@ import * as slow from "./views/slow-log.js";
  * @property {{content: (cluster: Cluster) => Child, actions?: (cluster: Cluster) => Child}} module
  */
 
-const MAX_SHOWN_PROBLEMS = 5;
-
 /** @type {[View, ...View[]]} */
 export const VIEWS = [
   { id: "overview", title: "Overview", feeds: [], module: overview },
   { id: "groups", title: "Groups", feeds: [], module: groups },
-  { id: "proxies", title: "Proxies", feeds: [], module: proxies },
-  { id: "jobs", title: "Jobs", feeds: [], module: jobs },
+  { id: "proxies", title: "Proxies and clients", feeds: [tenants, clients], module: proxies },
+  { id: "jobs", title: "Jobs and backups", feeds: [], module: jobs },
   { id: "events", title: "Events", feeds: [], module: events },
   { id: "slow-log", title: "Slow log", feeds: [slowLog], module: slow },
   { id: "keys", title: "Hot and big keys", feeds: [hotKeys, bigKeys], module: keys },
-  { id: "placement", title: "Placement", feeds: [], module: placement },
+  { id: "placement", title: "Placement", feeds: [slotLoad, located], module: placement },
 ];
 
 export const currentView = () => VIEWS.find((view) => `#${view.id}` === location.hash) ?? VIEWS[0];
@@ -49,7 +57,7 @@ export const currentView = () => VIEWS.find((view) => `#${view.id}` === location
 export function frame(data) {
   const view = currentView();
   const stale = [cluster, ...view.feeds].find((feed) => feed.staleness);
-  const found = problems(data);
+  const found = data.status.problems.filter(isPressing);
   const mark = stale ? "Stale · " : found.length > 0 ? `(${found.length}) ` : "";
   document.title = `${mark}${view.title} · Slotway`;
   return h(
@@ -62,27 +70,13 @@ export function frame(data) {
       h(
         "header",
         h("h1", { id: "title", tabindex: -1 }, view.title),
-        stale ? badge("warn", "Stale") : verdict(found),
         h("div.buttons", { "data-key": view.id }, view.module.actions?.(data)),
       ),
       stale && staleNotice(stale),
-      found.length > 0 && problemList(found),
+      !cluster.staleness && headline(data),
       h(`div.view.${stale ? "stale" : ""}`, { "data-key": view.id }, view.module.content(data)),
     ),
   );
-}
-
-/** @type {(found: ReturnType<typeof problems>) => Element} */
-function verdict(found) {
-  const [worst] = found;
-  return worst ? badge(worst.tone, count(found.length, "problem")) : badge("good", "Healthy");
-}
-
-/** @type {(found: ReturnType<typeof problems>) => Element} */
-function problemList(found) {
-  const more = found.length - MAX_SHOWN_PROBLEMS;
-  const items = found.slice(0, MAX_SHOWN_PROBLEMS).map(({ text }) => h("li", sentence(text)));
-  return h(`ul.notice.${found[0]?.tone}`, items, more > 0 && h("li", `And ${more} more.`));
 }
 
 /** @type {(feed: Feed<any>) => Element} */
@@ -92,6 +86,8 @@ function staleNotice(feed) {
   const age = h("span", { "aria-hidden": "true" }, `, ${duration(Date.now() - feed.updatedMs)} ago`);
   return notice("warn", [
     h("strong", "The data is stale. "),
+    feed === cluster &&
+      "It is not known whether applications can read and write. Proxies need no dashboard to serve. ",
     `${sentence(feed.staleness ?? "")} `,
     feed.value !== undefined && h("span", since, age, ". "),
     "Trying again…",

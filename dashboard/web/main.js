@@ -1,6 +1,6 @@
 // Starts the page: polling, drawing and the keyboard.
 
-import { cluster } from "./data.js";
+import { cluster, viewFeeds } from "./data.js";
 import { byId, h, patch } from "./dom.js";
 import { changed, whenChanged } from "./feed.js";
 import { sentence } from "./format.js";
@@ -39,7 +39,7 @@ function onKey(event) {
   const isTyping = event.target instanceof Element && event.target.matches("input, select, textarea");
   if (isTyping || event.ctrlKey || event.metaKey || event.altKey || document.querySelector("dialog")) return;
   const view = VIEWS[Number(event.key) - 1];
-  const search = document.querySelector("main input");
+  const search = document.querySelector("main input:is([type=search], [name])");
   if (view) location.hash = view.id;
   else if (event.key === "t") nextTheme();
   else if (event.key === "/" && search instanceof HTMLElement) search.focus();
@@ -57,7 +57,16 @@ whenChanged(() => {
   });
 });
 addEventListener("keydown", onKey);
-addEventListener("hashchange", () => {
+addEventListener("hashchange", (event) => {
+  // Back closes a dialog, and leaves the view behind it as it is.
+  const dialog = document.querySelector("dialog[open]");
+  if (dialog instanceof HTMLDialogElement) {
+    history.pushState(null, "", event.oldURL);
+    dialog.close();
+    return;
+  }
+  // What a view showed at an earlier visit would pass for current.
+  for (const feed of viewFeeds) feed.clear();
   draw();
   scrollTo(0, 0);
   document.getElementById("title")?.focus({ preventScroll: true });

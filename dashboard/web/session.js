@@ -1,8 +1,9 @@
 // Who is using the page, and the form for logging in.
 
 import { call, messageOf, QUICK_MS, sessionEvents } from "./api.js";
-import { feeds } from "./data.js";
-import { h } from "./dom.js";
+import { forgetChoices } from "./choices.js";
+import { cluster, viewFeeds } from "./data.js";
+import { byId, h } from "./dom.js";
 import { changed, Feed } from "./feed.js";
 import { sentence } from "./format.js";
 import { logo, notice, toast } from "./parts/widgets.js";
@@ -11,12 +12,20 @@ import { logo, notice, toast } from "./parts/widgets.js";
 
 /** @type {Feed<Session>} */
 export const session = new Feed(
-  () => call("GET", "session", { timeoutMs: QUICK_MS }),
-  () => 30_000,
+  async (previous) => {
+    /** @type {Session} */
+    const now = await call("GET", "session", { timeoutMs: QUICK_MS });
+    if (previous?.role && !now.role) endSession();
+    else if (previous && previous.name !== now.name) startOver();
+    if (now.role) refusal = undefined;
+    return now;
+  },
+  () => 1000,
 );
 
 /** @type {string | undefined} */
 let refusal;
+let isLoggingIn = false;
 
 /** The dashboard decides what is allowed. This only keeps the page from offering what it would refuse. */
 export const isAdmin = () => session.value?.role === "admin";
@@ -26,33 +35,48 @@ export const needsLogin = () => session.value?.role === null;
 /** Drops all that was shown to the last user, and asks who is here now. */
 function startOver() {
   document.querySelector("dialog")?.remove();
-  for (const feed of [session, ...feeds]) feed.clear();
+  byId("toasts").replaceChildren();
+  for (const feed of [session, cluster, ...viewFeeds]) feed.clear();
   session.poll();
-  changed();
+  forgetChoices();
 }
 
-sessionEvents.addEventListener("ended", () => {
+function endSession() {
   refusal = "your session has ended: log in again";
   startOver();
-});
+}
+
+sessionEvents.addEventListener("ended", endSession);
+
+function forgetRefusal() {
+  refusal = undefined;
+  changed();
+}
 
 /** @type {(event: SubmitEvent & {currentTarget: HTMLFormElement}) => Promise<void>} */
 async function logIn(event) {
   event.preventDefault();
-  const body = Object.fromEntries(new FormData(event.currentTarget));
+  if (isLoggingIn) return;
+  const form = event.currentTarget;
+  const body = Object.fromEntries(new FormData(form));
+  isLoggingIn = true;
+  forgetRefusal();
   try {
     await call("POST", "session", { body, timeoutMs: QUICK_MS * 4 });
-    refusal = undefined;
+    // The form stays until the next frame, and could be sent again.
+    form.reset();
     startOver();
   } catch (error) {
     refusal = messageOf(error);
-    changed();
   }
+  isLoggingIn = false;
+  changed();
 }
 
 export async function logOut() {
   try {
     await call("DELETE", "session", { timeoutMs: QUICK_MS });
+    refusal = undefined;
     startOver();
   } catch (error) {
     toast(`You are still logged in: ${messageOf(error)}.`);
@@ -66,7 +90,7 @@ export function loginForm() {
     { "data-key": "login" },
     h(
       "form.card",
-      { method: "post", onsubmit: logIn },
+      { method: "post", onsubmit: logIn, oninput: forgetRefusal },
       h("h1", logo()),
       refusal && notice("bad", sentence(refusal)),
       h("label.field", "Name", h("input", { name: "name", autocomplete: "username", required: true })),

@@ -36,14 +36,21 @@
  */
 
 /**
- * @typedef {object} Health
- * @property {string} group
- * @property {number} observers
- * @property {number} accusers
- * @property {number} quorum
- * @property {boolean} in_progress
- * @property {string | null} obstacle
+ * @typedef {object} Problem
+ * @property {string} kind
+ * @property {"critical" | "error" | "warning"} severity
+ * @property {string | null} group
+ * @property {string | null} address
+ * @property {"nothing" | "unknown" | "some_writes" | "some_requests" | "writes" | "reads_and_writes"} stops
+ * @property {string} effect
+ * @property {string} cause
+ * @property {string} next_step
+ * @property {string} runbook
+ * @property {number} since_unix_ms
  */
+
+/** @typedef {"all" | "some" | "none" | "unknown"} Served */
+/** @typedef {{server: string, whose: string, keys: number}} Loss */
 
 /** @typedef {{prefix: Bytes} | {database: number}} Scope */
 /** @typedef {Scope & {slot: number, group?: string | null}} Rule */
@@ -54,15 +61,49 @@
  * @property {string} cluster_name
  * @property {number} epoch
  * @property {Group[]} groups
- * @property {Health[]} health
  * @property {Server[]} servers
- * @property {{kind: string, severity: string, cause: string, next_step: string}[]} problems
+ * @property {Problem[]} problems
+ * @property {{reads: Served, writes: Served, summary: string}} availability
  * @property {{id: string, address: string, admin_address: string | null, version: string, applied_epoch: number}[]} proxies
  * @property {{id: string, address: string, sentinel_address: string | null, version: string}[]} dashboards
  * @property {Rule[]} colocation
  * @property {Record<string, string>} settings
- * @property {{writes_only: boolean} | null} pause
  */
+
+/**
+ * @typedef {object} Backups
+ * @property {number | null} last_unix_ms
+ * @property {number | null} fetched_bytes
+ * @property {{is_writing: boolean, bytes: number, total_bytes: number} | null} restore
+ * @property {boolean} has_unfinished_restore
+ */
+
+/**
+ * @typedef {object} Overview
+ * @property {{total: number | null, uncounted_groups: string[]}} keys
+ * @property {{servers: Record<string, string>, proxies: Record<string, string>}} zones
+ * @property {{group: string, slots: SlotRange[]}[]} pins
+ * @property {Backups} backups
+ * @property {{hits_per_second: number, misses_per_second: number, bytes: number} | null} cache
+ * @property {Record<string, {commands_per_second: number, commands: number}>} across_groups
+ */
+
+/**
+ * @typedef {object} LoadPlan Its figures are requests a minute.
+ * @property {{group: string, before: number, after: number}[]} groups
+ * @property {[slot: number, requests: number][]} busiest_slots
+ * @property {number[]} blocks
+ * @property {{from: string, to: string, slots: SlotRange[]}[]} moves
+ * @property {string | null} note
+ */
+
+/** @typedef {{id: number, proxy: string, fields: Record<string, string>}} Client */
+/** @typedef {{matched: number, clients: Client[], unanswered: {address: string, cause: string}[]}} ClientList */
+
+/** @typedef {Partial<Record<"connections" | "requests_per_second" | "bytes_per_second" | "memory_bytes", number>>} Limits */
+/** @typedef {"requests" | "errors" | "slowed_requests" | "received_bytes" | "sent_bytes" | "latency_us"} Counter */
+/** @typedef {{limits: Limits, usage: Record<Counter | "connections" | "memory_bytes", number>}} Tenant */
+/** @typedef {{users: Record<string, Tenant>, unanswered: string[]}} Tenants */
 
 /**
  * @typedef {object} JobPart
@@ -99,9 +140,10 @@
  * @property {number} id
  * @property {number} time_unix_ms
  * @property {string} name
- * @property {{type: string, group?: string, address?: string, id?: number}} subject
+ * @property {{type: string, group?: string, address?: string, primary?: string, from?: string, to?: string, id?: number}} subject
  * @property {string} text
  * @property {string | null} actor
+ * @property {string | null} actor_address
  */
 
 /**
@@ -142,9 +184,20 @@
  * @property {Bytes} client_name
  * @property {string} client_address
  * @property {boolean} internal
+ * @property {string | null} proxy
+ * @property {number} other_clients
  */
 
-/** @typedef {{commands: SlowCommand[], problems: string[]}} SlowLog */
+/**
+ * @typedef {object} SlowLog
+ * @property {SlowCommand[]} commands
+ * @property {string[]} problems
+ * @property {number} matched
+ * @property {number} searched
+ * @property {number | null} oldest_unix_ms
+ * @property {number} unread
+ */
+
 /** @typedef {{database: number, key: Bytes, slot: number | null, group: string | null, requests_per_second: number}} HotKey */
 /** @typedef {{keys: HotKey[], requests_per_second: number}} HotKeys */
 

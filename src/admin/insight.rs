@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 
 use anyhow::ensure;
 use indicatif::{BinaryBytes, HumanCount, ProgressBar, ProgressStyle};
+use slotway_link::http;
 use slotway_topology::Blob;
-use slotway_topology::api::{self, BigKey, BigKeys, HotKeys, PlacedHotKey, SlowCommand, SlowLog};
+use slotway_topology::api::{self, BigKey, BigKeys, HotKeys, PlacedHotKey, SlowLogMatches, TracedCommand};
 
 use super::Target;
 use crate::output::{self, complain, list, say, table};
@@ -45,9 +46,17 @@ pub struct BigKeysArguments {
 }
 
 pub async fn slow_log(SlowLogArguments { slowest, listing }: SlowLogArguments) -> anyhow::Result<()> {
-    let mut log: SlowLog = listing.target.quick()?.get(api::SLOW_LOG_ROUTE).await?;
+    let client = listing.target.quick()?;
+    let mut log: SlowLogMatches =
+        match client.get(&format!("{}?slowest={slowest}", api::SLOW_LOG_ROUTE)).await {
+            // A dashboard of release 0.1.0 cannot sort.
+            Err(http::Error::Api { code, .. }) if code == api::code::INVALID => {
+                client.get(api::SLOW_LOG_ROUTE).await?
+            }
+            answer => answer?,
+        };
     if slowest {
-        log.commands.sort_by_key(|command| Reverse(command.duration_us));
+        log.commands.sort_by_key(|it| Reverse(it.command.duration_us));
     }
     let is_empty = log.commands.is_empty();
     log.commands.truncate(listing.limit);
@@ -61,13 +70,14 @@ pub async fn slow_log(SlowLogArguments { slowest, listing }: SlowLogArguments) -
     require_whole(&log.problems)
 }
 
-fn slow_row(command: &SlowCommand) -> [String; 5] {
+fn slow_row(TracedCommand { command, proxy, .. }: &TracedCommand) -> [String; 5] {
     let mut words: Vec<_> = command.arguments.iter().map(word).collect();
     words.extend(command.internal.then(|| "(from the dashboard)".into()));
+    words.extend(proxy.as_ref().map(|_| format!("(from {})", command.client_address)));
     [
         output::time(command.time_unix_ms),
         format!("{:.1} ms", command.duration_us as f64 / 1000.0),
-        command.group.clone(),
+        list(Some(&command.group).filter(|group| !group.is_empty())),
         command.server.clone(),
         words.join(" "),
     ]

@@ -47,15 +47,19 @@ pub async fn status(target: Target) -> anyhow::Result<()> {
     if target.json {
         return output::answer(&report);
     }
-    let WithProblems { answer: status, problems } = report;
-    say(format_args!("Cluster {}, epoch {}\n", status.cluster_id, status.epoch));
+    let WithProblems { answer: status, problems, availability } = report;
+    say(format_args!("Cluster {}, epoch {}", status.cluster_id, status.epoch));
+    availability.inspect(|it| say(format_args!("{}.", it.summary)));
+    say("");
     if status.groups.is_empty() {
         say("There are no groups yet: run `slotway create`.");
     } else {
         groups::show_options(&status.groups);
         say("");
         show_servers(&status.servers, &problems);
-        status.health.iter().for_each(show_suspicion);
+        let has_problem =
+            |name| problems.iter().any(|it| it.kind == "group" && it.group.as_ref() == Some(name));
+        status.health.iter().filter(|health| !has_problem(&health.group)).for_each(show_suspicion);
     }
     say("");
     show_proxies(&status.proxies);
@@ -80,7 +84,7 @@ pub async fn status(target: Target) -> anyhow::Result<()> {
         say("");
         jobs::show(&unfinished);
     }
-    if let Some(pause) = status.pause {
+    if let Some(pause) = status.pause.filter(|_| problems.iter().all(|it| it.kind != "paused")) {
         let what = if pause.writes_only { "Writes" } else { "Clients" };
         say(format_args!("\n{what} are paused; CLIENT UNPAUSE ends the pause."));
     }
@@ -109,11 +113,9 @@ fn show_servers(servers: &[ServerStatus], problems: &[Problem]) {
     table(["SERVER", "GROUP", "ROLE", "STATE", "VERSION", "KEYS", "MEMORY", ""], servers.iter().map(row));
 }
 
-/// Too few suspect the primary for it to be a problem yet.
-fn show_suspicion(
-    GroupHealth { group, obstacle, in_progress, accusers, observers, quorum, .. }: &GroupHealth,
-) {
-    if obstacle.is_none() && !in_progress && *accusers > 0 {
+/// It has not lasted long enough to be a problem.
+fn show_suspicion(GroupHealth { group, accusers, observers, quorum, .. }: &GroupHealth) {
+    if *accusers > 0 {
         say(format_args!(
             "\n{accusers} of {observers} observers cannot reach the primary of {group}; the quorum is {quorum}."
         ));
@@ -123,6 +125,7 @@ fn show_suspicion(
 fn show_problem(problem: &Problem) {
     say(format_args!("[{}] {}: {}.", problem.severity.name(), problem.kind, plain(&problem.cause)));
     say(format_args!("    {}.", plain(&problem.next_step)));
+    say(format_args!("    {}. See docs/{}", plain(&problem.effect), plain(&problem.runbook)));
 }
 
 fn show_zones(Zones { servers, proxies }: &Zones) {

@@ -138,6 +138,9 @@ pub(super) fn describe(state: JobState, part: &JobPart, bar: Option<&ProgressBar
         ("follow", _) => {
             text + &format!(", lag {} keys, {} ms", HumanCount(progress.lag_keys), progress.lag_ms)
         }
+        ("catch_up" | "cut_over" | "hand_over", _) if part.slots_total == 0 => {
+            text + &format!(", {} behind", HumanCount(progress.lag_keys))
+        }
         ("catch_up" | "cut_over" | "hand_over", _) => {
             let JobPart { slots_moved, slots_total, .. } = part;
             text + &format!(

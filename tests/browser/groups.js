@@ -9,7 +9,7 @@ await browse(async (page) => {
   const group = (name) => region(page, `Group ${name}`);
   const groups = async () => (await api(page, "status")).groups;
 
-  await act(page, button(page, "Create the cluster"), {
+  await act(page, button(region(page, "Service"), "Create the cluster"), {
     fields: { Servers: first },
     shows: "0–16383",
     confirm: "Create",

@@ -1,6 +1,8 @@
 // Drives the dashboard's page in Chromium. tests/control/page.rs starts the cluster and runs these scripts.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import { connect } from "node:net";
 import { chromium } from "playwright-core";
 
 /** What the Rust side of the test has set up. */
@@ -35,6 +37,7 @@ export async function browse(scenario) {
     await scenario(page);
     assert.deepEqual(faults, []);
   } catch (error) {
+    await snapshot(page, "failure");
     console.log(faults, await page.locator("body").innerText());
     throw error;
   } finally {
@@ -42,9 +45,36 @@ export async function browse(scenario) {
   }
 }
 
+/** Saves a picture for people to look at, if SLOTWAY_TEST_SCREENSHOTS names a folder. */
+export async function snapshot(page, name) {
+  const folder = given.screenshots;
+  if (folder)
+    await page.screenshot({
+      path: `${folder}/${name}.png`,
+      fullPage: !(await page.getByRole("dialog").count()),
+    });
+}
+
+/** Sends an inline command as an application would, and gives the start of the reply. */
+export async function send(address, command) {
+  const socket = connect(...address.split(":").reverse());
+  socket.write(`${command}\r\n`);
+  try {
+    return String((await once(socket, "data"))[0]);
+  } catch (error) {
+    return `-${error.code}`;
+  } finally {
+    socket.destroy();
+  }
+}
+
 export const button = (scope, name) => scope.getByRole("button", { name, exact: true });
 export const region = (page, name) => page.getByRole("region", { name, exact: true });
 export const sees = (scope, text) => scope.getByText(text).filter({ visible: true }).first().waitFor();
+
+/** One of the overview's large figures, with its label and its detail. */
+export const figure = (page, label) =>
+  page.locator(".figures > div").filter({ has: page.getByText(label, { exact: true }) });
 
 export async function visit(page, title) {
   await page.getByRole("navigation").getByRole("link", { name: title }).click();

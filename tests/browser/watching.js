@@ -3,10 +3,11 @@
 import assert from "node:assert/strict";
 import { browse, button, reached, region, sees } from "./support.js";
 
+const WELL = /^Applications can read and write$/;
 const MARKUP = "<img/src=x/onerror=alert(1)>";
 
 await browse(async (page) => {
-  await sees(page, "Healthy");
+  await sees(page, WELL);
   await sees(region(page, "Throughput"), /^requests\/s [1-9]/);
   await sees(region(page, "Latency"), /^p99 \d.* [µm]?s$/);
   await region(page, "Latency").locator("path.line[d*=L]").first().waitFor({ state: "attached" });
@@ -42,6 +43,11 @@ await browse(async (page) => {
   await page.getByRole("searchbox").fill("<script>");
   await sees(page.getByRole("cell"), "<script>alert(2)</script>");
   await sees(page.getByRole("cell"), `"${MARKUP}\\r\\n"`);
+  await page.getByRole("searchbox").fill("broken");
+  await sees(page.getByRole("cell"), "键键\\xe9\\x94... (");
+  assert.equal(await page.getByText("the end").count(), 0, "a long command is folded");
+  await button(page, "More").click();
+  await sees(page.getByRole("cell"), "the end");
   assert.equal(await page.locator("main :is(img, script)").count(), 0);
 
   await page.getByRole("link", { name: "Overview" }).click();
@@ -65,11 +71,11 @@ await browse(async (page) => {
   await sees(page, "Theme: light");
   assert.equal(await isDark(), false);
 
-  await sees(page, "Healthy");
+  await sees(page, WELL);
   reached("the wait for stale data");
   const notice = page.getByRole("alert").filter({ hasText: "The data is stale" });
   await sees(notice, /This is how things stood at .*, ([6-9]|\d\d) s ago/);
-  assert.equal(await page.getByText("Healthy").count(), 0);
+  assert.equal(await page.getByText(WELL).count(), 0);
   await sees(region(page, "Groups"), "g1");
   reached("stale data");
   await notice.waitFor({ state: "detached" });

@@ -27,7 +27,7 @@ impl Traffic {
     }
 }
 
-fn get<T: DeserializeOwned>(cluster: &Cluster, path: &str) -> T {
+pub fn get<T: DeserializeOwned>(cluster: &Cluster, path: &str) -> T {
     let response = cluster.dashboard.get(path);
     serde_json::from_str(&response.body).unwrap_or_else(|error| panic!("{error} in {response:?}"))
 }

@@ -5,6 +5,7 @@ mod certificates;
 mod copy;
 mod etcd;
 mod events;
+mod figures;
 mod insight;
 mod leadership;
 mod login;

@@ -117,10 +117,15 @@ fn every_metric_of_the_rules_and_panels_is_scraped_from_a_live_cluster() {
     let rules = prometheus.get("rules")["groups"][0]["rules"].take();
     let rules = rules.as_array().unwrap();
     assert_eq!(rules.len(), read(shipped("alerts.yml")).matches("- alert:").count());
-    let manual = read(tools::root().join("docs/monitoring.md"));
+    let [manual, runbooks] =
+        ["metrics", "runbooks"].map(|name| read(tools::root().join(format!("docs/{name}.md"))));
     for rule in rules {
         let (name, query) = (rule["name"].as_str().unwrap(), rule["query"].as_str().unwrap());
-        assert!(manual.contains(&format!("`{name}`")), "docs/monitoring.md lacks {name}");
+        let section = runbooks.split("\n## ").find(|section| section.contains(&format!("`{name}`")));
+        let title =
+            section.and_then(|it| it.lines().next()).unwrap_or_else(|| panic!("no runbook names {name}"));
+        let link = format!("docs/runbooks.md#{}", title.to_lowercase().replace(' ', "-"));
+        assert_eq!(rule["annotations"]["runbook"], link, "{name}");
         let annotations = rule["annotations"].to_string();
         let labels = [between(&annotations, "$labels.", " "), vec!["cluster"]].concat();
         assert_ne!(selectors(query).count(), 0, "{name}");
@@ -140,7 +145,7 @@ fn every_metric_of_the_rules_and_panels_is_scraped_from_a_live_cluster() {
     run_with_input(tools::on_path("promtool").args(["check", "metrics"]), text.as_bytes()).success();
     let names: BTreeSet<_> = between(&text, "# TYPE ", " ").into_iter().collect();
     let unlisted: Vec<_> = names.iter().filter(|name| !manual.contains(&format!("`{name}`"))).collect();
-    assert!(unlisted.is_empty(), "docs/monitoring.md lacks {unlisted:?}");
+    assert!(unlisted.is_empty(), "docs/metrics.md lacks {unlisted:?}");
     let clashing = ["job", "instance", "cluster"].map(|label| format!("exported_{label}"));
     let labels = prometheus.get("labels");
     assert!(

@@ -124,15 +124,16 @@ fn what_each_user_takes_is_in_the_metrics_and_the_api() {
     for client in &mut clients {
         client.pipeline(["SET k v", "GET k", "LPUSH k v"]);
     }
+    // A request counts for the user that gets its reply, so each AUTH does.
     for (series, value) in
-        [("requests_total", 3.0), ("errors_total", 1.0), ("connections", 1.0), ("received_bytes_total", 76.0)]
+        [("requests_total", 4.0), ("errors_total", 1.0), ("connections", 1.0), ("received_bytes_total", 76.0)]
     {
         assert_eq!(metric(&cluster, &format!("user_{series}{{user=\"app\"}}")), value, "{series}");
     }
     let tenants =
         || serde_json::from_value::<Tenants>(cluster.dashboard.get(api::TENANTS_ROUTE).json()).unwrap();
     let usage = tenants().users.remove("app").unwrap().usage;
-    assert_eq!((usage.connections, usage.requests, usage.errors, usage.received_bytes), (2, 6, 2, 152));
+    assert_eq!((usage.connections, usage.requests, usage.errors, usage.received_bytes), (2, 8, 2, 152));
     assert!(usage.sent_bytes > 100 && usage.latency_counts.iter().sum::<u64>() >= 6, "{usage:?}");
     cluster.admin("tenant list").expect(0, "app");
     cluster.client().expect("ACL DELUSER app", 1);

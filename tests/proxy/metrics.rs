@@ -4,6 +4,9 @@ use slotway_harness::{Backend, Cluster, Error, Null};
 
 use crate::metric;
 
+const SLOW_AND_WRONG: &str = "local function now() local t = redis.call('TIME') return t[1] + t[2] / 1e6 end \
+                              local stop = now() + 0.261 while now() < stop do end return nothing";
+
 #[test]
 fn every_request_is_counted_and_timed_once_under_its_command() {
     let cluster = Cluster::builder(Backend::Redis).threads(2).start();
@@ -12,7 +15,7 @@ fn every_request_is_counted_and_timed_once_under_its_command() {
         client.ok(["MSET", &first, "text", &second, "text"]);
         client.pipeline((0..50).flat_map(|_| [["GET", &first], ["INCR", &second]]));
         client.expect("BLPOP nothing 0.26", Null);
-        client.expect(["EVAL", "return nothing", "2", &first, &second], Error("nonexistent global"));
+        client.expect(["EVAL", SLOW_AND_WRONG, "2", &first, &second], Error("nonexistent global"));
         client.expect(["<made up>"], Error("ERR unknown command"));
     }
     for (command, requests, errors) in [
@@ -27,8 +30,8 @@ fn every_request_is_counted_and_timed_once_under_its_command() {
             .map(|name| metric(&cluster, &format!(r#"{name}{{command="{command}"}}"#)) as u32);
         assert_eq!(counts, [requests, requests, errors], "{command}");
     }
-    assert_eq!(metric(&cluster, r#"request_duration_seconds_bucket{command="blpop",le="0.25"}"#), 0.0);
-    assert!(metric(&cluster, r#"request_duration_seconds_sum{command="blpop"}"#) >= 0.52);
+    assert_eq!(metric(&cluster, r#"request_duration_seconds_bucket{command="eval",le="0.25"}"#), 0.0);
+    assert!(metric(&cluster, r#"request_duration_seconds_sum{command="eval"}"#) >= 0.52);
     assert_eq!(metric(&cluster, r#"group_errors_total{group="g2"}"#), 100.0);
     assert_eq!(metric(&cluster, r#"group_errors_total{group="g1"}"#), 0.0);
     let answered = metric(&cluster, r#"group_requests_total{group="g2"}"#);

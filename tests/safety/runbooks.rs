@@ -6,17 +6,24 @@ use slotway_harness::console::{self, looks_like, steps};
 use slotway_harness::{Backend, Cluster, Server, run, tools, wait_until};
 
 use crate::support::{
-    Backup, DURABLE, assert_keys, assert_untouched, durable, erase, exchange, fill, lose_store, stranger,
+    Backup, DURABLE, assert_keys, assert_untouched, await_health, durable, erase, exchange, fill, lose_store,
+    stranger,
 };
 
 /// Commands that change nothing, and whose answer may lag behind the step before.
 const REPEATABLE: [&str; 2] = ["slotway check", "redis-cli"];
-const RUNBOOKS: [&str; 6] = [
-    "The store is lost",
-    "The store was restored",
-    "Addresses changed",
-    "A group lost every copy",
+/// Those that have commands to run.
+const RUNBOOKS: [&str; 11] = [
+    "A group is down",
+    "A group lost its data",
+    "A group refuses writes",
+    "A server is down or out of sync",
     "A server is in quarantine",
+    "Addresses changed",
+    "A proxy is gone or behind",
+    "The store is lost or old",
+    "Keys are in the wrong place",
+    "A job has stopped",
     "Leaving Slotway",
 ];
 
@@ -33,7 +40,7 @@ fn example() -> Cluster {
 }
 
 /// Runs the runbook's `console` blocks. `by_hand` is called after each, with its number, to do what the text
-/// between them tells the reader to.
+/// between them tells the reader to. Afterwards the cluster must be well, if there still is one.
 fn follow(cluster: &Cluster, title: &str, mut by_hand: impl FnMut(usize)) {
     assert!(RUNBOOKS.contains(&title));
     let mut runbook = page().split("\n## ").find(|section| section.starts_with(title)).unwrap().to_owned();
@@ -62,19 +69,83 @@ fn follow(cluster: &Cluster, title: &str, mut by_hand: impl FnMut(usize)) {
         }
         by_hand(number);
     }
+    if title != "Leaving Slotway" {
+        await_health(cluster);
+    }
 }
 
 #[test]
 fn every_runbook_is_run() {
     let page = page();
-    assert_eq!(Vec::from_iter(page.lines().filter_map(|line| line.strip_prefix("## "))), RUNBOOKS);
+    let with_commands = page.split("\n## ").filter(|section| section.contains("```"));
+    assert_eq!(Vec::from_iter(with_commands.filter_map(|section| section.lines().next())), RUNBOOKS);
+}
+
+#[test]
+fn a_group_is_down() {
+    let cluster = example();
+    let servers = [&cluster.servers[0], &cluster.servers[2]];
+    servers.iter().for_each(|server| server.freeze());
+    servers.iter().for_each(|server| erase(server));
+    servers.into_iter().for_each(Server::restart);
+    wait_until("both to be seen", || !cluster.admin("status").success().contains("unreachable"));
+    follow(&cluster, "A group is down", drop);
+    cluster.client().eventually(["SET", &cluster.key_in(0, "key"), "v"], "OK");
+}
+
+#[test]
+fn a_group_refuses_writes() {
+    let cluster = example();
+    cluster.admin("group set g1 --durability replicated").success();
+    cluster.servers[2].kill();
+    follow(&cluster, "A group refuses writes", |_| {
+        cluster.client().eventually(["SET", &cluster.key_in(0, "key"), "v"], "OK");
+        cluster.servers[2].restart();
+    });
+}
+
+#[test]
+fn a_server_is_down() {
+    let mut cluster = example();
+    cluster.servers[2].kill();
+    cluster.servers.push(Server::start(Backend::Redis));
+    follow(&cluster, "A server is down or out of sync", drop);
+    assert_eq!(cluster.servers[4].key_count(), cluster.servers[0].key_count());
+}
+
+#[test]
+fn a_proxy_is_gone() {
+    let mut cluster = example();
+    cluster.add_proxy(&[]).kill();
+    follow(&cluster, "A proxy is gone or behind", drop);
+}
+
+#[test]
+fn keys_are_in_the_wrong_place() {
+    let cluster = example();
+    let stray = cluster.key_in(1, "stray");
+    cluster.servers[0].client().ok(["SET", &stray, "found"]);
+    follow(&cluster, "Keys are in the wrong place", drop);
+    cluster.client().expect(["GET", &stray], "found");
+}
+
+#[test]
+fn a_job_has_stopped() {
+    let cluster = example();
+    cluster.admin("move --slots 0-8000 --to g2 --yes --detach --key-rate-limit 1").success();
+    cluster.servers[1].client().ok("CONFIG SET maxmemory 1");
+    cluster.admin("jobs limit 1 --key-rate-limit 0").success();
+    assert_eq!(cluster.admin("jobs watch 1").code, Some(1));
+    cluster.servers[1].client().ok("CONFIG SET maxmemory 0");
+    follow(&cluster, "A job has stopped", drop);
+    assert_keys(&mut cluster.client(), "key");
 }
 
 #[test]
 fn the_store_is_lost() {
     let cluster = example();
     lose_store(&cluster.dashboard);
-    follow(&cluster, "The store is lost", drop);
+    follow(&cluster, "The store is lost or old", drop);
     assert_keys(&mut cluster.client(), "key");
 }
 
@@ -85,7 +156,7 @@ fn the_store_was_restored() {
     cluster.admin("move --slots 0-999 --to g2 --yes").success();
     backup.put_on(&cluster.dashboard);
     cluster.dashboard.restart();
-    follow(&cluster, "The store was restored", drop);
+    follow(&cluster, "The store is lost or old", drop);
     assert_keys(&mut cluster.client(), "key");
 }
 
@@ -98,6 +169,7 @@ fn addresses_changed() {
     cluster.servers.push(moved);
     follow(&cluster, "Addresses changed", |block| {
         if block == 0 {
+            await_health(&cluster);
             let (old, new) = (&cluster.servers[2], &cluster.servers[4]);
             old.kill();
             Backup::of(old).put_on(new);
@@ -116,7 +188,7 @@ fn a_group_lost_every_copy() {
     primary.freeze();
     erase(primary);
     erase(replica);
-    follow(&cluster, "A group lost every copy", |block| {
+    follow(&cluster, "A group lost its data", |block| {
         if block == 0 {
             backup.put_on(primary);
             [primary, replica].into_iter().for_each(Server::restart);

@@ -20,6 +20,8 @@ use crate::operations::auth::{Authenticator, Caller, Presented};
 use crate::state::events::{self, Kind};
 use crate::wiring::{Dashboard, Instance};
 
+const MAX_COOKIES: usize = 64;
+
 /// For the routes that each dashboard answers itself, none of which changes anything.
 pub(super) async fn own(
     instance: Arc<Instance>,
@@ -91,11 +93,11 @@ pub(super) fn identify(authenticator: &Authenticator, head: &Parts) -> Caller {
     let peer = head.extensions.get::<ConnectInfo<SocketAddr>>();
     let address = peer.map_or(Ipv4Addr::LOCALHOST.into(), |peer| peer.ip().to_canonical());
     let must_log_in = head.headers.contains_key(LOGIN_REQUIRED);
-    authenticator.identify(&Presented { token: token(head), cookie: cookie(head), address, must_log_in })
+    authenticator.identify(&Presented { token: token(head), cookies: cookies(head), address, must_log_in })
 }
 
 pub(super) fn unauthorized(head: &Parts) -> ApiError {
-    ApiError::Unauthorized(match (token(head), cookie(head)) {
+    ApiError::Unauthorized(match (token(head), cookies(head).first()) {
         (Some(_), _) => "the dashboard does not know this token, or it has expired".into(),
         (None, Some(_)) => "the session has ended: log in again".into(),
         (None, None) => "the dashboard requires a login or a token".into(),
@@ -108,14 +110,15 @@ fn token(head: &Parts) -> Option<&str> {
 }
 
 /// Other programs on the host set cookies too, which need not be text.
-fn cookie(head: &Parts) -> Option<&str> {
+fn cookies(head: &Parts) -> Vec<&str> {
     let cookies =
         head.headers.get_all(COOKIE).into_iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
     cookies
         .filter_map(|cookie| {
-            str::from_utf8(cookie).ok()?.trim().strip_prefix(SESSION_COOKIE)?.strip_prefix('=')
+            Some(str::from_utf8(cookie).ok()?.trim().strip_prefix(SESSION_COOKIE)?.split_once('=')?.1)
         })
-        .next()
+        .take(MAX_COOKIES)
+        .collect()
 }
 
 /// The flag counts only where the route reads it. Otherwise adding it would hide a real change.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::header::SET_COOKIE;
-use axum::response::{IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::{Extension, Json};
 use slotway_topology::api::{self, Login, SESSION_COOKIE, Session};
 
@@ -14,6 +14,7 @@ use super::table::Access::{Admin, Public};
 use super::table::{Route, delete, get, patch, post};
 use crate::error::ApiResult;
 use crate::operations::auth::{Caller, accounts, sessions};
+use crate::util::sha256_hex;
 use crate::wiring::Dashboard;
 
 type App = State<Arc<Dashboard>>;
@@ -57,6 +58,7 @@ async fn log_in(
     Ok(WithCookie {
         session,
         cookie,
+        cluster_id: app.cluster.state().topology.cluster_id.clone(),
         lifetime_seconds: app.servers.config.now().session_lifetime.0.as_secs(),
     })
 }
@@ -65,6 +67,7 @@ async fn log_out(app: App, Extension(caller): Extension<Caller>) -> ApiResult<Wi
     Ok(WithCookie {
         session: sessions::log_out(&app.credentials, caller).await?,
         cookie: String::new(),
+        cluster_id: app.cluster.state().topology.cluster_id.clone(),
         lifetime_seconds: 0,
     })
 }
@@ -72,16 +75,21 @@ async fn log_out(app: App, Extension(caller): Extension<Caller>) -> ApiResult<Wi
 struct WithCookie {
     session: Session,
     cookie: String,
+    cluster_id: String,
     lifetime_seconds: u64,
 }
 
 impl IntoResponse for WithCookie {
     fn into_response(self) -> Response {
-        let Self { session, cookie, lifetime_seconds } = self;
-        let header = format!(
-            "{SESSION_COOKIE}={cookie}; Max-Age={lifetime_seconds}; Path=/; HttpOnly; SameSite=Strict"
-        );
-        ([(SET_COOKIE, header)], Json(session)).into_response()
+        let Self { session, cookie, cluster_id, lifetime_seconds } = self;
+        // Cookies know no ports, so a login to another cluster's dashboard on this host replaces the first of these.
+        let names = [
+            SESSION_COOKIE.to_owned(),
+            format!("{SESSION_COOKIE}_{}", &sha256_hex(cluster_id.as_bytes())[..12]),
+        ];
+        let header =
+            |name| format!("{name}={cookie}; Max-Age={lifetime_seconds}; Path=/; HttpOnly; SameSite=Strict");
+        (AppendHeaders(names.map(|name| (SET_COOKIE, header(name)))), Json(session)).into_response()
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use prometheus::{Counter, GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
-use slotway_topology::api::{JobPart, JobState, ServerState, Severity, Status};
+use slotway_topology::api::{JobPart, JobState, Served, ServerState, Severity, Status, WithProblems};
 
 use crate::drivers::failover;
 use crate::drivers::jobs::Jobs;
@@ -50,6 +50,10 @@ pub(super) fn encode(dashboard: &Dashboard) -> prometheus::Result<String> {
     ] {
         gauge(&registry, name, help, &[])?.with_label_values::<&str>(&[]).set(value as i64);
     }
+    if let Some(keys) = insight::keys(&dashboard.insight).total {
+        let help = "The applications' keys, without a job's copies. Missing while a group cannot be counted.";
+        gauge(&registry, "slotway_keys", help, &[])?.with_label_values::<&str>(&[]).set(keys as i64);
+    }
     let returned = IntCounter::new(
         "slotway_dashboard_transits_returned_total",
         "Moves between groups that a proxy left unfinished and the dashboard closed.",
@@ -84,11 +88,12 @@ fn record_groups(registry: &Registry, status: &Status) -> prometheus::Result<()>
     let keys = per_server("slotway_server_keys", "Keys in all databases.")?;
     let memory = per_server("slotway_server_memory_bytes", "The server's used_memory.")?;
     for server in &status.servers {
+        let is_current = !matches!(server.state, ServerState::Silent | ServerState::Down);
         for (gauge, value) in [
             (&up, Some(u64::from(server.state == ServerState::Up))),
             (&primary, Some(u64::from(server.primary))),
-            (&keys, server.keys),
-            (&memory, server.used_memory_bytes),
+            (&keys, server.keys.filter(|_| is_current)),
+            (&memory, server.used_memory_bytes.filter(|_| is_current)),
         ] {
             if let Some(value) = value {
                 gauge.with_label_values(&[&server.group, &server.address]).set(value as i64);
@@ -138,9 +143,24 @@ fn record_problems(registry: &Registry, known: &Problems) -> prometheus::Result<
             counts.with_label_values(&[kind.name(), severity.name()]).set(0);
         }
     }
-    for problem in known.list() {
+    let WithProblems { problems, availability, .. } = known.attach((), known.list());
+    for problem in problems {
         counts.with_label_values(&[&problem.kind, problem.severity.name()]).inc();
     }
+    let help =
+        "1 if all such requests are served, 0.5 if some are, and 0 if none. Missing if that is not known.";
+    let shares = GaugeVec::new(Opts::new("slotway_served", help), &["requests"])?;
+    for (requests, served) in availability.iter().flat_map(|it| [("reads", it.reads), ("writes", it.writes)])
+    {
+        let share = match served {
+            Served::All => 1.0,
+            Served::Some => 0.5,
+            Served::None => 0.0,
+            Served::Unknown => continue,
+        };
+        shares.with_label_values(&[requests]).set(share);
+    }
+    registry.register(Box::new(shares))?;
     Ok(())
 }
 

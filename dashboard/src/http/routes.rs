@@ -1,12 +1,11 @@
 //! The table of the routes that the leader answers.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::extract::State;
 use axum::{Extension, Json};
-use slotway_topology::api::{
-    self, Changed, JobChange, JobRequest, PauseRequest, SettingsRequest, WithProblems,
-};
+use slotway_topology::api::{self, Changed, JobChange, JobRequest, PauseRequest, SettingsRequest};
 
 use super::explanations;
 use super::parts::{Binary, Body, Query, Segment, Upload};
@@ -23,6 +22,7 @@ use crate::operations::commands::{pause, scripts, settings, users};
 use crate::operations::insight;
 use crate::operations::jobs::{balance, control, export, start};
 use crate::state::events::explain;
+use crate::util::lock;
 use crate::wiring::Dashboard;
 
 type App = State<Arc<Dashboard>>;
@@ -48,10 +48,7 @@ pub(super) fn table() -> Routes {
 
 fn reading_routes() -> Routes {
     let status = async |app: App| {
-        Json(WithProblems {
-            answer: status::status(&app.proxies, &app.members.borrow()),
-            problems: app.problems.list(),
-        })
+        Json(app.problems.attach(status::status(&app.proxies, &app.members.borrow()), app.problems.list()))
     };
     let problems = async |app: App| Json(app.problems.list());
     let topology = async |app: App| Json(app.cluster.state().topology.without_password_hashes());
@@ -75,13 +72,25 @@ fn reading_routes() -> Routes {
 fn insight_routes() -> Routes {
     let traffic = async |app: App, Query(query)| Json(insight::traffic(&app.insight, query));
     let hot_keys = async |app: App| Json(insight::hot_keys(&app.insight));
-    let slow_log = async |app: App, Query(query)| Json(insight::slow_log::read(&app.insight, query).await);
+    let slow_log = async |app: App, Query(query)| Json(insight::slow_log::search(&app.insight, query).await);
     let big_keys =
         async |app: App, Query(query)| insight::big_keys::advance(&app.insight, query).await.map(Json);
+    let overview = async |app: App| {
+        let (state, traffic, now) = (app.cluster.state(), lock(&app.proxies.traffic), Instant::now());
+        Json(api::Overview {
+            keys: insight::keys(&app.insight),
+            zones: policy::zones(&state),
+            pins: balance::pins(&state),
+            backups: app.backups.status(),
+            cache: traffic.cache(now),
+            across_groups: traffic.across_groups(now),
+        })
+    };
     vec![
+        get(api::OVERVIEW_ROUTE, Read, "Show the keys, backups, caches and work across groups", overview),
         get(api::TRAFFIC_ROUTE, Read, "Show throughput, latency, errors and replication lag", traffic),
         get(api::HOT_KEYS_ROUTE, Read, "List the keys that get the most requests", hot_keys),
-        get(api::SLOW_LOG_ROUTE, Read, "List the commands that the servers found slow", slow_log),
+        get(api::SLOW_LOG_ROUTE, Read, "Search the slow commands of all servers and proxies", slow_log),
         get(api::BIG_KEYS_ROUTE, Read, "Scan for a second, and list the largest keys so far", big_keys),
     ]
 }
@@ -90,8 +99,9 @@ fn group_routes() -> Routes {
     let create =
         async |app: App, Query(query), Body(body)| groups::create(&app.admin, query, body).await.map(Json);
     let add = async |app: App, Body(body)| groups::add(&app.admin, body).await.map(Json);
-    let set =
-        async |app: App, Segment(name), Body(body)| groups::set(&app.admin, &name, body).await.map(Json);
+    let set = async |app: App, Segment(name), Query(query), Body(body)| {
+        groups::set(&app.admin, &name, query, body).await.map(Json)
+    };
     let remove = async |app: App, Segment(name), Query(query)| {
         changed(departure::remove_group(&app.admin, &name, query).await)
     };
@@ -220,10 +230,11 @@ fn policy_routes() -> Routes {
         policy::set_zones(&app.admin, body).await.map(Json)
     };
     let limits = async |app: App| Json(app.cluster.state().policy.limits.clone());
-    let set_limits = async |app: App, Body(body): Body<api::LimitsRequest>| {
-        explain(format!("the limits of user {:?} were set", body.user));
-        policy::set_limits(&app.admin, body).await.map(Json)
-    };
+    let set_limits =
+        async |app: App, Query(query): Query<api::DryRunQuery>, Body(body): Body<api::LimitsRequest>| {
+            explain(format!("the limits of user {:?} were set", body.user));
+            policy::set_limits(&app.admin, body, query.dry_run).await.map(Json)
+        };
     let tenants = async |app: App| Json(policy::tenants(&app.admin).await);
     vec![
         get(api::ZONES_ROUTE, Read, "List the zones of servers and proxies", zones),

@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use slotway_coordination::events::Kind;
-use slotway_topology::api::Subject;
+use slotway_topology::api::{Member, Subject};
 use tokio::runtime::{Builder, Runtime};
+use tokio::sync::watch;
 
 use crate::config::LiveConfig;
 use crate::drivers::backups::Backups;
@@ -59,9 +60,12 @@ impl RunningTerm {
             StoreResult::Ok((open(&shared, store, term).await?, keys))
         });
         let (dashboard, keys) = opening.await.expect("opening neither panics nor is cancelled")?;
+        let subject = Subject::Dashboard { address: instance.member.address.clone() };
         if is_elected {
-            let subject = Subject::Dashboard { address: instance.member.address.clone() };
             dashboard.events.record(Kind::Elected, subject, "took the lead");
+        } else if !dashboard.cluster.state().topology.groups.is_empty() {
+            let text = format!("has started, as version {}", instance.member.version);
+            dashboard.events.record(Kind::DashboardStarted, subject, text);
         }
         runtime.spawn(lead(dashboard.clone()));
         instance.terms_begun.fetch_add(1, Ordering::Relaxed);
@@ -115,6 +119,7 @@ async fn open(instance: &Instance, store: Arc<dyn Store>, term: Term) -> StoreRe
 async fn lead(dashboard: Arc<Dashboard>) {
     tokio::select! {
         () = dashboard.events.keep_saving() => {}
+        () = record_followers(&dashboard.events, dashboard.members.clone()) => {}
         () = async { dashboard.servers.check_store().await; std::future::pending().await } => {}
         () = dashboard.problems.keep_announcing() => {}
         () = admin::departure::finish_interrupted(&dashboard.servers) => {}
@@ -126,4 +131,25 @@ async fn lead(dashboard: Arc<Dashboard>) {
         () = dashboard.proxies.sweep() => {}
         () = pause::expire(&dashboard.cluster) => {}
     }
+}
+
+/// Records each dashboard that comes or goes. It never returns.
+async fn record_followers(events: &Events, mut members: watch::Receiver<Vec<Member>>) {
+    let mut known = members.borrow_and_update().clone();
+    while members.changed().await.is_ok() {
+        let current = members.borrow_and_update().clone();
+        let subject = |member: &Member| Subject::Dashboard { address: member.address.clone() };
+        for gone in known.iter().filter(|member| !current.contains(member)) {
+            events.record(Kind::DashboardGone, subject(gone), "has stopped, or cannot reach the store");
+        }
+        for new in current.iter().filter(|member| !known.contains(member)) {
+            events.record(
+                Kind::DashboardStarted,
+                subject(new),
+                format!("has started, as version {}", new.version),
+            );
+        }
+        known = current;
+    }
+    std::future::pending().await
 }

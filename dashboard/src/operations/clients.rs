@@ -91,7 +91,7 @@ impl Clients {
                 filter: filter.clone(),
                 kill,
                 limit,
-                is_about_load: false,
+                ..ClientsQuestion::default()
             };
             let is_live = state.is_live(&proxy.id);
             answers.push(async move { (proxy, self.answer_of(proxy, is_live, question).await) });

@@ -69,6 +69,22 @@ impl Cluster {
         self.commit_even_if_behind(change).await
     }
 
+    /// The state that [`Self::commit`] would store, or its refusal.
+    pub(crate) async fn rehearse(
+        &self,
+        change: impl FnOnce(&mut State) -> ApiResult<()>,
+    ) -> ApiResult<State> {
+        self.freshness.require_current().await?;
+        self.changed(&self.state(), change)
+    }
+
+    fn changed(&self, before: &State, change: impl FnOnce(&mut State) -> ApiResult<()>) -> ApiResult<State> {
+        let mut after = before.clone();
+        change(&mut after)?;
+        after.finish_change(before, &self.issuer)?;
+        Ok(after)
+    }
+
     /// [`Self::commit`] for a change that needs no check.
     pub(crate) async fn update(&self, change: impl FnOnce(&mut State)) -> ApiResult<Arc<State>> {
         let change = |state: &mut State| {
@@ -88,9 +104,7 @@ impl Cluster {
             *revision = Some(self.reload().await?);
         }
         let before = self.state();
-        let mut after = State::clone(&before);
-        change(&mut after)?;
-        after.finish_change(&before, &self.issuer)?;
+        let after = self.changed(&before, change)?;
         if after == *before {
             return Ok(before);
         }

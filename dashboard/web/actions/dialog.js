@@ -3,12 +3,14 @@
 import { ApiError, call, messageOf, newIdempotencyKey } from "../api.js";
 import { cluster } from "../data.js";
 import { h, patch } from "../dom.js";
-import { sentence } from "../format.js";
+import { count } from "../format.js";
+import { prose } from "../parts/prose.js";
 import { notice, toast } from "../parts/widgets.js";
 import { isAdmin } from "../session.js";
 import { fieldElement, Values } from "./fields.js";
 
 /** @import { Child } from "../dom.js" */
+/** @import { Loss } from "../types.js" */
 /** @import { Field } from "./fields.js" */
 
 /**
@@ -18,6 +20,7 @@ import { fieldElement, Values } from "./fields.js";
  * @property {string} path
  * @property {unknown} [body]
  * @property {boolean} [isDangerous]
+ * @property {(answer: any) => string | null} [nextView] The view to open afterwards.
  * @property {(answer: any) => string | Promise<string | Preview>} done What to say afterwards, or what to show next.
  */
 
@@ -28,17 +31,27 @@ import { fieldElement, Values } from "./fields.js";
  * @property {string} title
  * @property {Field[]} [fields]
  * @property {(values: Values) => Promise<Preview> | Preview} preview It must change nothing.
+ * @property {boolean} [isLive] Whether the preview comes from what the page knows, and is kept up to date.
  */
+
+const LIVE_INTERVAL_MS = 250;
+
+/** @type {(losses: Loss[] | null) => Element[]} */
+export const showLosses = (losses) =>
+  (losses ?? []).map(({ server, whose, keys }) =>
+    notice("bad", `${server} loses ${keys > 0 ? `${count(keys, "key")} of ` : ""}${whose}.`),
+  );
+
+/** @type {(action: Action) => void} */
+export const openDialog = (action) => new Dialog(action).open();
 
 /**
  * A button that starts an action. Only an admin has any.
  * @type {(text: string, action: () => Action, options?: {classes?: string, label?: string}) => Element | false}
  */
 export function actionButton(text, action, { classes = "", label } = {}) {
-  const onclick = () => new Dialog(action()).open();
-  return (
-    isAdmin() && h(`button.${classes}`, { onclick, "aria-label": label, "aria-haspopup": "dialog" }, text)
-  );
+  const attributes = { onclick: () => openDialog(action()), "aria-label": label, "aria-haspopup": "dialog" };
+  return isAdmin() && h(`button.action.${classes}`, attributes, text);
 }
 
 class Dialog {
@@ -71,7 +84,18 @@ class Dialog {
   }
 
   open() {
-    this.#element.addEventListener("close", () => this.#element.remove());
+    const timer = this.#action.isLive ? setInterval(() => this.#refresh(), LIVE_INTERVAL_MS) : undefined;
+    this.#element.addEventListener("close", () => {
+      clearInterval(timer);
+      this.#element.remove();
+    });
+    // The second click of a double click lands on whatever has taken the place of the first one's button.
+    const ignoreRepeat = (/** @type {MouseEvent} */ event) => {
+      if (event.detail < 2 || !(event.target instanceof HTMLButtonElement)) return;
+      event.preventDefault();
+      event.stopPropagation();
+    };
+    this.#element.addEventListener("click", ignoreRepeat, { capture: true });
     this.#draw();
     document.body.appendChild(this.#element).showModal();
     if (!this.#action.fields) this.#askForPreview();
@@ -84,15 +108,31 @@ class Dialog {
     });
   }
 
+  async #refresh() {
+    if (!this.#preview || this.#activity) return;
+    const [shown, next] = [this.#preview, await this.#action.preview(new Values(this.#form))];
+    const text = (/** @type {Preview} */ { content }) =>
+      [content]
+        .flat()
+        .map((leaf) => (leaf instanceof Node ? leaf.textContent : leaf))
+        .join();
+    if (this.#preview !== shown || text(next) === text(shown)) return;
+    this.#preview = next;
+    this.#draw();
+  }
+
   /** @param {Change} change */
-  #carryOut({ method, path, body, done }) {
+  #carryOut({ method, path, body, done, nextView }) {
     return this.#during("Working… This goes on if you close the dialog.", async () => {
       try {
-        const next = await done(await call(method, path, { body, idempotencyKey: this.#idempotencyKey }));
+        const answer = await call(method, path, { body, idempotencyKey: this.#idempotencyKey });
+        const next = await done(answer);
         this.#idempotencyKey = newIdempotencyKey();
         if (typeof next === "string") {
+          const view = this.#element.open && nextView?.(answer);
           toast(next);
           this.#element.close();
+          if (view) location.hash = view;
         } else {
           this.#preview = next;
           if (!this.#element.open) toast(`${this.#action.title}: finished, with more to look at.`);
@@ -141,7 +181,7 @@ class Dialog {
     const [preview, change, disabled] = [this.#preview, this.#preview?.change, this.#activity !== undefined];
     this.#fields.toggleAttribute("hidden", preview !== undefined || !this.#action.fields);
     this.#fields.toggleAttribute("inert", disabled);
-    const errors = this.#error?.split("\n").map((line) => notice("bad", sentence(line))) ?? [];
+    const errors = this.#error?.split("\n").map((line) => notice("bad", prose(line))) ?? [];
     const activity = this.#activity && h("p.activity", { role: "status" }, this.#activity);
     this.#outcome.replaceChildren(...h("div", preview?.content, errors, activity).childNodes);
     /** @type {(text: string, onclick: () => unknown, classes?: string) => Element} */

@@ -2,6 +2,7 @@
 
 import { h } from "../dom.js";
 import { SLOT_COUNT } from "../format.js";
+import { FLAG_LABELS } from "../parts/prose.js";
 
 /** @import { SlotRange } from "../types.js" */
 
@@ -19,6 +20,32 @@ import { SLOT_COUNT } from "../format.js";
  * @property {boolean} [fractional]
  * @property {boolean} [isHalf] Whether it shares its line with another.
  */
+
+/** More than any setting needs, and still a whole number in JSON when it counts mebibytes. */
+const MAX_NUMBER = 1_000_000_000;
+const MEBIBYTE = 1024 * 1024;
+
+/**
+ * The shortest number that {@link Values.mebibytes} reads as so many bytes.
+ * @type {(bytes: number | undefined) => number | null}
+ */
+export function inMebibytes(bytes) {
+  if (!bytes) return null;
+  const exact = bytes / MEBIBYTE;
+  const roundings = Array.from({ length: 15 }, (_, at) => Number(exact.toPrecision(at + 1)));
+  return roundings.find((one) => Math.ceil(one * MEBIBYTE) === bytes) ?? exact;
+}
+
+/** @type {(name: string, flag: string, hint?: string) => Field} */
+export const flagField = (name, flag, hint) => ({
+  name,
+  label: FLAG_LABELS[flag] ?? flag,
+  type: "check",
+  hint,
+});
+
+/** @type {(names: string[]) => [string, string][]} */
+export const optionsOf = (names) => names.map((name) => [name, name]);
 
 /** @type {(field: Field) => Element} */
 export function fieldElement(field) {
@@ -39,8 +66,8 @@ function control({ name, type = "text", value, options, example, required, max, 
     return h("select", { name, required }, options.map(option));
   }
   if (type === "check") return h("input", { name, type: "checkbox", checked: value === true });
-  if (type === "lines") return h("textarea", { ...common, rows: 4 });
-  const limits = type === "number" ? { min: 0, max, step: fractional ? "any" : 1 } : {};
+  if (type === "lines") return h("textarea", { ...common, rows: 4 }, typeof value === "string" && value);
+  const limits = type === "number" ? { min: 0, max: max ?? MAX_NUMBER, step: fractional ? "any" : 1 } : {};
   return h("input", { ...common, ...limits, type, value });
 }
 
@@ -79,6 +106,14 @@ export class Values {
     return Number(this.text(name));
   }
 
+  /**
+   * As bytes.
+   * @param {string} name
+   */
+  mebibytes(name) {
+    return Math.ceil(this.number(name) * MEBIBYTE);
+  }
+
   /** @param {string} name */
   words(name) {
     return this.text(name)
@@ -92,8 +127,11 @@ export class Values {
    * @returns {SlotRange[]}
    */
   slots(name) {
-    const words = this.text(name).replace(/\s*[-–]\s*/g, "-");
-    return words.split(/[\s,]+/).map((word) => {
+    const words = this.text(name)
+      .replace(/\s*[-–]\s*/g, "-")
+      .match(/[^\s,]+/g);
+    if (!words) throw new Error("name a slot, or a range such as 0-999");
+    return words.map((word) => {
       const [, first, last = first] = /^(\d+)(?:-(\d+))?$/.exec(word) ?? [];
       if (!(Number(first) <= Number(last) && Number(last) < SLOT_COUNT)) {
         throw new Error(`"${word}" is not a slot from 0 to ${SLOT_COUNT - 1} or a range such as 0-999`);

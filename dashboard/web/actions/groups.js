@@ -4,17 +4,43 @@ import { call } from "../api.js";
 import { h } from "../dom.js";
 import { count, ranges } from "../format.js";
 import { slotMap } from "../parts/slot-map.js";
-import { address, groupLabel, table } from "../parts/widgets.js";
+import { address, groupLabel, notice, table } from "../parts/widgets.js";
+import { flagField } from "./fields.js";
 
-/** @import { Group } from "../types.js" */
+/** @import { Group, Status } from "../types.js" */
 /** @import { Action } from "./dialog.js" */
 /** @import { Field } from "./fields.js" */
 
 /** @type {(group: Group) => string} */
 export const groupPath = (group) => `groups/${encodeURIComponent(group.name)}`;
 
+/**
+ * The group as it is now, with its replicas that are in sync.
+ * @type {(name: string) => Promise<{group: Group, inSync: string[]}>}
+ */
+export async function lookUp(name) {
+  /** @type {Status} */
+  const { groups, servers } = await call("GET", "status");
+  const group = groups.find((one) => one.name === name);
+  if (!group) throw new Error(`the group ${name} has been removed`);
+  const inSync = servers.filter(
+    (server) => server.group === name && !server.primary && server.state === "up",
+  );
+  return { group, inSync: inSync.map((server) => server.address) };
+}
+
+/**
+ * Says so if `group` would refuse writes with so many replicas in sync.
+ * @type {(group: Group, inSync: number) => Element | false}
+ */
+export function writesWarning({ name, durability, min_replicas_to_write }, inSync) {
+  const needed = Math.max(min_replicas_to_write, durability === "replicated" ? 1 : 0);
+  const text = `Every write to ${name} will fail: it needs ${count(needed, "replica")} in sync, and will have ${inSync}.`;
+  return inSync < needed && notice("bad", text);
+}
+
 /** @type {(groups: Group[]) => Element} */
-const newGroups = (groups) =>
+export const newGroups = (groups) =>
   table(groups, (group) => group.name, [
     ["Group", (group) => groupLabel(groups, group.name)],
     ["Primary", (group) => address(group.primary)],
@@ -35,12 +61,11 @@ export const createCluster = () => ({
       hint: "The primaries first, then the replicas, which are dealt out in turn.",
     },
     { name: "replicas", label: "Replicas in each group", type: "number", value: 0, required: true },
-    {
-      name: "adopt",
-      label: "Keep the first server's data",
-      type: "check",
-      hint: "It becomes the primary of the only group. Otherwise every server must be empty.",
-    },
+    flagField(
+      "adopt",
+      "--adopt",
+      "It becomes the primary of the only group. Otherwise every server must be empty.",
+    ),
   ],
   async preview(values) {
     const [servers, replicas] = [values.words("servers"), values.number("replicas")];
@@ -169,27 +194,41 @@ export const setOptions = (group) => ({
     isHalf: option.type === "number",
     value: /** @type {Field["value"]} */ (group[option.name]),
   })),
-  preview(values) {
+  async preview(values) {
     const read = (/** @type {Field} */ { name, type }) =>
       type === "check" ? values.isChecked(name) : type === "number" ? values.number(name) : values.text(name);
-    const all = OPTIONS.map((option) => ({ ...option, from: group[option.name] ?? 0, to: read(option) }));
+    const { group: now, inSync } = await lookUp(group.name);
+    // A field that was left alone does not undo what somebody else has changed meanwhile.
+    const edited = OPTIONS.filter((option) => read(option) !== (group[option.name] ?? 0));
+    const all = edited.map((option) => ({ ...option, from: now[option.name] ?? 0, to: read(option) }));
     const changes = all.filter(({ from, to }) => from !== to);
     if (changes.length === 0) return { content: h("p", "Nothing would change.") };
+    const body = Object.fromEntries(changes.map(({ name, to }) => [name, to]));
+    /** @type {Group} */
+    const after = await call("PATCH", `${groupPath(group)}?dry_run=true`, { body });
+    const refusal = writesWarning(after, inSync.length);
+    const isLessSafe = now.durability === "replicated" && after.durability === "async";
     /** @type {(option: Field, value: unknown) => string} */
     const shown = ({ example }, value) =>
       typeof value === "boolean" ? (value ? "on" : "off") : String(value || (example ?? value));
     return {
-      content: table(changes, (change) => change.name, [
-        ["Setting", (change) => change.label],
-        ["Now", (change) => shown(change, change.from)],
-        ["After", (change) => h("strong", shown(change, change.to))],
-        ["Effect", (change) => change.effect, "wrap"],
-      ]),
+      content: [
+        table(changes, (change) => change.name, [
+          ["Setting", (change) => change.label],
+          ["Now", (change) => shown(change, change.from)],
+          ["After", (change) => h("strong", shown(change, change.to))],
+          ["Effect", (change) => change.effect, "wrap"],
+        ]),
+        refusal,
+        isLessSafe &&
+          notice("warn", `A crash of the primary of ${group.name} can then lose acknowledged writes.`),
+      ],
       change: {
         label: "Apply",
         method: "PATCH",
         path: groupPath(group),
-        body: Object.fromEntries(changes.map(({ name, to }) => [name, to])),
+        body,
+        isDangerous: refusal !== false,
         done: () => `The settings of ${group.name} were changed.`,
       },
     };

@@ -1,8 +1,10 @@
-// Checking the cluster, and putting right what the check finds.
+// Checking the cluster, and putting right what stands in its way.
 
 import { call } from "../api.js";
+import { cluster } from "../data.js";
 import { h } from "../dom.js";
-import { count, sentence } from "../format.js";
+import { count, size } from "../format.js";
+import { prose } from "../parts/prose.js";
 import { badge, notice, table } from "../parts/widgets.js";
 import { previewJob } from "./reshard.js";
 
@@ -15,7 +17,7 @@ function showFaults({ epoch, faults }) {
   if (faults.length === 0) return [notice("good", `No fault in epoch ${epoch}.`)];
   const list = table(faults, (fault) => fault.message, [
     ["Kind", (fault) => badge("warn", fault.kind.replace("_", " "))],
-    ["Fault", (fault) => sentence(fault.message), "wrap"],
+    ["Fault", (fault) => prose(fault.message), "wrap"],
   ]);
   return [h("p", `${count(faults.length, "fault")} in epoch ${epoch}:`), list];
 }
@@ -50,7 +52,8 @@ export const checkAndFix = () => ({
     const report = await call("GET", "check");
     const hasStrays = (/** @type {CheckReport} */ { faults }) =>
       faults.some(({ kind }) => kind === "stray_keys");
-    const text = "Fixing gives every server its role, users, settings and scripts anew. It loses no data.";
+    const text =
+      "Fixing gives every server its role, users, settings and scripts anew, and takes note of what is past. It loses no data.";
     return {
       content: [
         ...showFaults(report),
@@ -68,4 +71,43 @@ export const checkAndFix = () => ({
       },
     };
   },
+});
+
+/** @type {() => Action} */
+export const setMaxmemory = () => ({
+  title: "Set maxmemory",
+  fields: [
+    { name: "size", label: "MiB for each server", type: "number", required: true, hint: "0 is no limit." },
+  ],
+  preview(values) {
+    const bytes = values.mebibytes("size");
+    const limit = bytes > 0 ? size(bytes) : "no limit";
+    const fullest = Math.max(
+      ...(cluster.value?.status.servers ?? []).map((one) => one.used_memory_bytes ?? 0),
+    );
+    const isTooLow = bytes > 0 && bytes < fullest;
+    return {
+      content: [
+        h("p", `Every server gets ${limit}, now and later. Its machine must have that much to spare.`),
+        isTooLow && notice("bad", `A server uses ${size(fullest)}, and will evict keys or refuse writes.`),
+      ],
+      change: {
+        label: "Set",
+        method: "PUT",
+        path: "settings",
+        body: { values: [["maxmemory", String(bytes)]] },
+        isDangerous: isTooLow,
+        done: () => `Every server's maxmemory is ${limit}.`,
+      },
+    };
+  },
+});
+
+/** @type {() => Action} */
+export const endPause = () => ({
+  title: "End the pause",
+  preview: () => ({
+    content: h("p", "Requests go on at once. Whoever paused them may rely on the data standing still."),
+    change: { label: "End pause", method: "DELETE", path: "pause", done: () => "The pause has ended." },
+  }),
 });

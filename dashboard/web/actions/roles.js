@@ -4,36 +4,33 @@ import { call } from "../api.js";
 import { h } from "../dom.js";
 import { count } from "../format.js";
 import { address, notice } from "../parts/widgets.js";
-import { groupPath } from "./groups.js";
+import { showLosses } from "./dialog.js";
+import { flagField, optionsOf } from "./fields.js";
+import { groupPath, lookUp, writesWarning } from "./groups.js";
 
-/** @import { Group } from "../types.js" */
+/** @import { Group, Loss } from "../types.js" */
 /** @import { Action } from "./dialog.js" */
-/** @import { Field } from "./fields.js" */
 
-/** @type {Field} */
-const ACCEPT_LOSS = {
-  name: "accept_data_loss",
-  label: "Accept the loss of data",
-  type: "check",
-  hint: "Serve from a copy that may be stale or empty, and overwrite the others with it.",
-};
+const ACCEPT_LOSS = flagField(
+  "accept_data_loss",
+  "--accept-data-loss",
+  "Serve from a copy that may be stale or empty, and overwrite the others with it.",
+);
 
-/** @type {(group: Group) => Action} */
-export function failOver(group) {
-  const candidates = group.down ? [group.primary, ...group.replicas] : group.replicas;
-  /** @type {[string, string][]} */
-  const options = candidates.map((candidate) => [candidate, candidate]);
+/** @type {(group: Group, preferred?: string) => Action} */
+export function failOver(group, preferred) {
+  const options = optionsOf(group.down ? [group.primary, ...group.replicas] : group.replicas);
   return {
     title: `Fail over ${group.name}`,
     fields: [
-      { name: "to", label: "New primary", options: [["", "The best replica"], ...options] },
-      ...(group.down ? [ACCEPT_LOSS] : []),
+      { name: "to", label: "New primary", options: [["", "The best server"], ...options], value: preferred },
+      ...(group.down || preferred ? [ACCEPT_LOSS] : []),
     ],
     async preview(values) {
       const [path, isLossy] = [`${groupPath(group)}/failover`, values.isChecked(ACCEPT_LOSS.name)];
       const request = { to: values.text("to") || null, accept_data_loss: isLossy };
-      /** @type {{from: string, to: string, keys: number}} */
-      const { from, to, keys } = await call("POST", path, { body: { ...request, dry_run: true } });
+      /** @type {{from: string, to: string, keys: number, losses: Loss[]}} */
+      const { from, to, keys, losses } = await call("POST", path, { body: { ...request, dry_run: true } });
       const side = (/** @type {string} */ label, /** @type {string} */ server) =>
         h("div", h("small", label), address(server));
       return {
@@ -46,13 +43,14 @@ export function failOver(group) {
                 `Requests wait for a moment while ${to}, with ${count(keys, "key")}, catches up. ` +
                   `No write is lost, and ${from} becomes its replica.`,
               ),
+          ...showLosses(losses),
         ],
         change: {
           label: isLossy ? "Fail over and lose data" : "Fail over",
           method: "POST",
           path,
           // The server that was shown, even if another has become the best meanwhile.
-          body: { ...request, to },
+          body: { ...request, to, agreed_losses: losses },
           isDangerous: isLossy,
           done: () => `${to} is now the primary of ${group.name}.`,
         },
@@ -93,13 +91,15 @@ export const removeReplica = (group, server) => ({
   async preview() {
     const path = `${groupPath(group)}/replicas/remove`;
     /** @type {Group} */
-    const { replicas } = await call("POST", path, { body: { address: server, dry_run: true } });
+    const after = await call("POST", path, { body: { address: server, dry_run: true } });
+    const left = (await lookUp(group.name)).inSync.filter((replica) => replica !== server).length;
     return {
       content: [
-        h("p", `${server} stops following ${group.primary}. It keeps running, with the data that it has.`),
-        replicas.length === 0
-          ? notice("warn", `${group.name} will have no replica, so it cannot fail over.`)
-          : h("p", `${group.name} will have ${count(replicas.length, "replica")}.`),
+        h("p", `${server} stops following ${after.primary}. It keeps running, with the data that it has.`),
+        left === 0
+          ? notice("warn", `${group.name} will have no replica in sync, so it cannot fail over.`)
+          : h("p", `${group.name} will have ${count(left, "replica")} in sync.`),
+        writesWarning(after, left),
       ],
       change: {
         label: "Remove replica",

@@ -8,6 +8,7 @@ import { colourOf } from "./widgets.js";
 
 /** The lines that are drawn over the map. The colours beneath them are exact to the slot. */
 const COLUMNS = 64;
+const MAX_NAMED_GROUPS = 12;
 
 /**
  * The slots run from left to right, row after row.
@@ -43,7 +44,7 @@ export function slotMap(groups, rows) {
       viewBox: `0 0 ${perRow} ${rows}`,
       preserveAspectRatio: "none",
       role: "img",
-      "aria-label": `Slot map. ${groups.map(summary).join(". ")}`,
+      "aria-label": `Slot map. ${groups.slice(0, MAX_NAMED_GROUPS).map(summary).join(". ")}`,
     },
     shapes,
     rows > 1 && h("path.mesh", { d: [...columns, ...lines].join("") }),
@@ -57,7 +58,8 @@ export function slotLegend(groups) {
     const share = ` ${whole(slots)} · ${percent(slots / SLOT_COUNT)}${group.down ? " · down" : ""}`;
     return h(`span.swatch.${colourOf(group)}`, h("strong", group.name), share);
   };
-  return h("div.legend", groups.map(entry));
+  const more = groups.length - MAX_NAMED_GROUPS;
+  return h("div.legend", groups.slice(0, MAX_NAMED_GROUPS).map(entry), more > 0 && `and ${whole(more)} more`);
 }
 
 /**

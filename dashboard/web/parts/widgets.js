@@ -34,6 +34,13 @@ export const shortfalls = (problems) =>
 export const card = (title, aside, ...content) =>
   h("section.card", { "aria-label": title }, h("header", h("h2", title), h("div.aside", aside)), ...content);
 
+/** @type {(all: [label: string, value: string, detail: string][], classes?: string) => Element} */
+export const figures = (all, classes = "") =>
+  h(
+    `dl.figures.${classes}`,
+    all.map(([label, value, detail]) => h("div", h("dt", label), h("dd.value", value), h("dd", detail))),
+  );
+
 /** @type {(bytes: Bytes) => Element} */
 export const keyName = (bytes) => h("code.name", name(bytes));
 
@@ -56,6 +63,13 @@ export function groupLabel(groups, groupName) {
 export const bar = (fraction, label, classes = "") =>
   h(`progress.${classes}`, { value: Math.min(fraction || 0, 1).toFixed(3), "aria-label": label });
 
+/** @type {(fraction: number, label: string) => Element} */
+export const progress = (fraction, label) =>
+  h("span.gauge.long", bar(fraction, label), `${Math.floor((fraction || 0) * 100)}%`);
+
+/** @type {(text: string, fraction: number, label: string) => Element} */
+export const gauge = (text, fraction, label) => h("span.gauge", h("span", text), bar(fraction, label));
+
 /**
  * @template Row
  * @typedef {[heading: string, cell: (row: Row) => Child, classes?: string]} Column
@@ -73,9 +87,12 @@ export function table(rows, keyOf, columns) {
     h(
       "tr",
       { "data-key": keyOf(row) },
-      columns.map(([, cell, classes = ""]) => h(`td.${classes}`, cell(row))),
+      columns.map(([heading, cell, classes = ""]) =>
+        h(`td.${classes}`, { "data-label": heading }, cell(row)),
+      ),
     );
-  return h("div.scroller", h("table", h("thead", h("tr", headings)), h("tbody", rows.map(line))));
+  const focusable = { tabindex: 0, role: "group", "aria-label": "Table" };
+  return h("div.scroller", focusable, h("table", h("thead", h("tr", headings)), h("tbody", rows.map(line))));
 }
 
 /**

@@ -1,12 +1,14 @@
 // The jobs that move data, and how far they have come.
 
 import { actionButton } from "../actions/dialog.js";
-import { cancel, finish, isExport, isImport, limit, pause, resume } from "../actions/jobs.js";
-import { describeLimit, importRedis, moveSlots, rebalance } from "../actions/reshard.js";
+import { cancel, finish, limit, pause, resume } from "../actions/jobs.js";
+import { describeLimit, exportCluster, importRedis, moveSlots, rebalance } from "../actions/reshard.js";
+import { isUnfinished } from "../data.js";
 import { h } from "../dom.js";
 import { count, duration, NOTHING, sentence, size, sum, time, whole } from "../format.js";
-import { badge, bar, card, empty, groupLabel, table } from "../parts/widgets.js";
-import { isUnfinished } from "../problems.js";
+import { prose } from "../parts/prose.js";
+import { badge, card, empty, groupLabel, progress, table } from "../parts/widgets.js";
+import { backupCard } from "./backups.js";
 
 /** @import { Action } from "../actions/dialog.js" */
 /** @import { Cluster } from "../data.js" */
@@ -30,6 +32,7 @@ export function actions({ status: { groups } }) {
   if (groups.length === 0) return null;
   return [
     actionButton("Import", importRedis),
+    actionButton("Export", () => exportCluster(groups)),
     actionButton("Move slots", () => moveSlots(groups)),
     actionButton("Rebalance", rebalance, { classes: "primary" }),
   ];
@@ -45,7 +48,8 @@ export function content(cluster) {
   return [
     ...unfinished.map((job) => jobCard(cluster, job)),
     unfinished.length === 0 &&
-      h("div.card", empty("No job is at work. Moving slots or importing starts one.")),
+      h("div.card", empty("No job is at work. Moving slots, importing or exporting starts one.")),
+    backupCard(cluster),
     over.length > 0 && card("Earlier jobs", null, history(over)),
   ];
 }
@@ -56,12 +60,16 @@ export function content(cluster) {
  */
 function fraction({ step, keys_copied, keys_total }) {
   if (step === "done" || step === "follow") return 1;
-  if (step === "prepare") return 0;
+  if (step === "prepare" || step === "stopped") return 0;
   return step === "copy" ? Math.min(keys_copied / Math.max(keys_total, 1), 0.99) : 0.99;
 }
 
-/** @type {(share: number, label: string) => Element} */
-const progress = (share, label) => h("span.gauge.long", bar(share, label), `${Math.floor(share * 100)}%`);
+/**
+ * A job that has stopped or is being cancelled is clearing its copies away, which is no progress.
+ * @type {(job: Job, share: number, label: string) => Child}
+ */
+const progressOf = ({ state }, share, label) =>
+  state === "stopped" || state === "cancelling" ? NOTHING : progress(share, label);
 
 /** @type {(job: Job, field: "keys_copied" | "keys_total" | "bytes_copied") => number} */
 const total = (job, field) => sum(job.parts.map((part) => part[field]));
@@ -78,7 +86,7 @@ export function jobSummary(job) {
     { "data-key": job.id },
     h("a", { href: "#jobs" }, `Job ${job.id}: ${job.title}`),
     badge(TONES[job.state], job.state),
-    progress(share || 0, `Progress of job ${job.id}`),
+    progressOf(job, share, `Progress of job ${job.id}`),
     h("span.muted", `${count(total(job, "keys_copied"), "key")} copied`),
   );
 }
@@ -108,15 +116,15 @@ function jobCard({ status, traffic }, job) {
         button("Cancel", cancel),
       ),
     ),
-    job.note && h(`p.notice.${job.state === "stopped" ? "bad" : "warn"}`, sentence(job.note)),
+    job.note && h(`p.notice.${job.state === "stopped" ? "bad" : "warn"}`, prose(job.note)),
     table(job.parts, (part) => part.source, [
       ["Source", (part) => groupLabel(status.groups, part.source)],
       ["Step", (part) => part.step.replace("_", " ")],
-      ["Progress", (part) => progress(fraction(part), `Progress of ${part.source}`), "wide"],
+      ["Progress", (part) => progressOf(job, fraction(part), `Progress of ${part.source}`), "wide"],
       ["Keys", (part) => `${whole(part.keys_copied)} of ~${whole(part.keys_total)}`, "number"],
       ["Copied", (part) => size(part.bytes_copied), "number"],
       ["Behind", (part) => count(part.lag_keys, "key"), "number"],
-      ["Slots cut over", (part) => (isImport(job) || isExport(job) ? NOTHING : slots(part)), "number"],
+      ["Slots cut over", (part) => (part.slots_total > 0 ? slots(part) : NOTHING), "number"],
     ]),
   );
 }
@@ -129,6 +137,6 @@ const history = (jobs) =>
     ["State", (job) => badge(TONES[job.state], job.state)],
     ["Started", (job) => time(job.started_unix_ms), "number"],
     ["Took", (job) => duration((job.ended_unix_ms ?? 0) - job.started_unix_ms), "number"],
-    ["Keys", (job) => whole(total(job, "keys_copied")), "number"],
+    ["Keys copied", (job) => whole(total(job, "keys_copied")), "number"],
     ["Copied", (job) => size(total(job, "bytes_copied")), "number"],
   ]);

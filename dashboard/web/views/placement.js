@@ -1,28 +1,30 @@
-// Where keys live: the slot map, the colocation rules, and looking up one key.
+// Where keys live: the slot map and its load, the colocation rules, and looking up one key.
 
 import { actionButton } from "../actions/dialog.js";
 import { Values } from "../actions/fields.js";
 import { addRule, moveSlots, removeRule } from "../actions/reshard.js";
-import { call, messageOf, QUICK_MS } from "../api.js";
+import { choose, chosen } from "../choices.js";
+import { located } from "../data.js";
 import { h } from "../dom.js";
-import { changed } from "../feed.js";
 import { scope, sentence } from "../format.js";
 import { slotLegend, slotMap } from "../parts/slot-map.js";
 import { address, card, empty, groupLabel, keyName, notice, table } from "../parts/widgets.js";
+import { crossGroupCard, loadCard, pinCard } from "./load.js";
 
 /** @import { Cluster } from "../data.js" */
 /** @import { Child } from "../dom.js" */
-/** @import { Group, KeyLocation, Rule } from "../types.js" */
+/** @import { Group, Rule } from "../types.js" */
 
 const SLOT_MAP_ROWS = 8;
 
-/** @type {(KeyLocation & {key: string}) | string | undefined} The latest look-up, or why it failed. */
-let located;
+/** @type {(keyToLocate?: typeof chosen.keyToLocate) => void} */
+function ask(keyToLocate) {
+  located.clear();
+  choose({ keyToLocate });
+}
 
-// An answer is not kept up to date, so it is not kept for a later visit either.
-addEventListener("hashchange", () => {
-  located = undefined;
-});
+// The form is empty at the next visit.
+addEventListener("hashchange", () => document.querySelector("dialog") || ask());
 
 /** @type {(cluster: Cluster) => Child} */
 export const actions = ({ status: { groups } }) => [
@@ -31,16 +33,24 @@ export const actions = ({ status: { groups } }) => [
 ];
 
 /** @type {(cluster: Cluster) => Child} */
-export const content = ({ status: { groups, colocation } }) => [
-  card("Slots", slotLegend(groups), slotMap(groups, SLOT_MAP_ROWS)),
-  card("Colocation rules", "In the order in which they are tried", ruleTable(groups, colocation)),
-  card("Locate a key", null, locateForm(), showLocation(groups)),
-];
+export function content(cluster) {
+  const { groups, colocation } = cluster.status;
+  return [
+    card("Slots", slotLegend(groups), slotMap(groups, SLOT_MAP_ROWS)),
+    card("Locate a key", null, locateForm(), showLocation(groups)),
+    card("Colocation rules", "In the order in which they are tried", ruleTable(groups, colocation)),
+    crossGroupCard(cluster),
+    pinCard(cluster),
+    loadCard(cluster),
+  ];
+}
 
 /** @type {(groups: Group[], rules: Rule[]) => Element} */
 function ruleTable(groups, rules) {
   if (rules.length === 0) {
-    return empty("A rule keeps a key prefix or a database in one slot, so that scripts can span its keys.");
+    return empty(
+      "A rule keeps a key prefix or a database in one slot, where transactions and scripts are fastest.",
+    );
   }
   const removal = (/** @type {Rule} */ rule) =>
     actionButton("Remove", () => removeRule(rule), {
@@ -55,20 +65,17 @@ function ruleTable(groups, rules) {
   ]);
 }
 
-/** @type {(event: SubmitEvent & {currentTarget: HTMLFormElement}) => Promise<void>} */
-async function locate(event) {
+/** @type {(event: SubmitEvent & {currentTarget: HTMLFormElement}) => void} */
+function locate(event) {
   event.preventDefault();
   const values = new Values(event.currentTarget);
-  const body = { key: values.exact("key"), database: values.number("database") };
-  const answer = call("POST", "locate", { body, timeoutMs: QUICK_MS });
-  located = await answer.then((location) => ({ ...location, key: body.key }), messageOf);
-  changed();
+  ask({ key: values.exact("key"), database: values.number("database") });
 }
 
 const locateForm = () =>
   h(
     "form.inline",
-    { onsubmit: locate },
+    { onsubmit: locate, oninput: () => ask() },
     h("label.field.grow", "Key", h("input", { name: "key", spellcheck: "false", autocomplete: "off" })),
     h("label.field", "Database", h("input", { name: "database", type: "number", min: 0, max: 15, value: 0 })),
     h("button", "Locate"),
@@ -76,9 +83,10 @@ const locateForm = () =>
 
 /** @type {(groups: Group[]) => Child} */
 function showLocation(groups) {
-  if (typeof located !== "object") return located && notice("bad", sentence(located));
-  return table([located], () => "answer", [
-    ["Key", ({ key }) => keyName(key), "wide"],
+  const answer = located.value;
+  if (typeof answer !== "object") return answer && notice("bad", sentence(answer));
+  return table([answer], () => "answer", [
+    ["Key", () => keyName(chosen.keyToLocate?.key ?? ""), "wide"],
     ["Placed by", ({ rule }) => (rule ? `the rule for ${scope(rule)}` : "its hash")],
     ["Group", ({ group }) => groupLabel(groups, group)],
     ["Primary", ({ primary }) => address(primary)],

@@ -228,14 +228,14 @@ impl Connection {
         skipped: u32,
         effect: Effect,
     ) -> impl Future<Output = Outcome> + use<> {
-        let (target, reply) = ReplyTarget::call();
+        let (target, reply) = ReplyTarget::call(None);
         self.send(pieces, skipped, effect, target);
         reply
     }
 
     /// [`Self::call`] for a large write.
     pub fn call_large(&self, request: Buffer) -> impl Future<Output = Outcome> + use<> {
-        let (target, reply) = ReplyTarget::call();
+        let (target, reply) = ReplyTarget::call(None);
         if self.refuses(Effect::Write) {
             self.fail(target, &self.refusal());
         } else {

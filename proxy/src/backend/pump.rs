@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use slotway_link::Stream;
+use slotway_protocol::{ReplyScanner, reply};
 use tokio::io::AsyncWrite;
 
 use super::busy;
@@ -22,6 +23,7 @@ use super::watchdog::Watchdog;
 use crate::base::buffer::{TURN_BYTES, continue_later};
 use crate::base::effect::Effect;
 use crate::base::fault::Fault;
+use crate::process::now_unix_ms;
 
 /// After this much silence, nothing more is written behind a request that may be slow. What stays in the queue can
 /// still be told BUSY or be given to a new primary, whereas a write that was sent can only be left in doubt.
@@ -73,6 +75,9 @@ impl Pump {
     #[inline]
     fn turn(&mut self, context: &mut Context<'_>, connection: &Rc<Connection>) -> Result<(), End> {
         let now_us = connection.context.thread.tally.tick();
+        if connection.context.thread.slow_watch.is_due(self.watchdog.silence(now_us)) {
+            note_senders(connection);
+        }
         // Reading comes first: if the server has closed an idle socket, nothing is sent into it and nothing is left
         // in doubt.
         if let Some(side) = &mut self.side {
@@ -143,6 +148,25 @@ impl Pump {
             _ => Ok(()),
         }
     }
+}
+
+/// The server has been silent for long enough to have put one of these requests in its slow log.
+#[cold]
+fn note_senders(connection: &Connection) {
+    let thread = &connection.context.thread;
+    connection.queue.borrow_mut().note_overdue(|mut requests, origin| {
+        // A transaction is several commands, each with an entry of its own.
+        while let Ok(Some(length)) = ReplyScanner::default().scan(requests) {
+            let arguments =
+                reply::elements(&requests[..length]).unwrap_or_default().filter_map(reply::string);
+            thread.process.metrics.senders.note(arguments, origin, now_unix_ms() / 1000);
+            if !thread.slow_watch.count_note() {
+                return false;
+            }
+            requests = &requests[length..];
+        }
+        true
+    });
 }
 
 #[inline]

@@ -13,6 +13,7 @@ use super::target::{Recipient, ReplyTarget, Ticket};
 use crate::base::buffer::Buffer;
 use crate::base::effect::Effect;
 use crate::base::fault::{EXEC, Fault};
+use crate::metrics::senders::Origin;
 
 /// A request that has outlived this many sockets may be what breaks them.
 const MAX_RESENDS: u8 = 2;
@@ -29,12 +30,23 @@ pub struct Waiter {
     resends: u8,
     /// Whether the skipped replies are to AUTHs, after which a script runs.
     logs_in: bool,
+    /// Whether [`Queue::note_overdue`] has had it.
+    is_overdue: bool,
 }
 
 impl Waiter {
     #[inline]
     pub fn new(target: ReplyTarget, effect: Effect, skipped: u32) -> Self {
-        Self { target, effect, length: 0, echo_bytes: 0, skipped, resends: 0, logs_in: false }
+        Self {
+            target,
+            effect,
+            length: 0,
+            echo_bytes: 0,
+            skipped,
+            resends: 0,
+            logs_in: false,
+            is_overdue: false,
+        }
     }
 
     /// For a script that follows `skipped` requests which confine it to its user's rules.
@@ -215,6 +227,20 @@ impl Queue {
     /// The effects of the requests that have been written whole and not answered.
     pub fn sent(&self) -> impl Iterator<Item = Effect> {
         self.with_ranges().take_while(|(range, _)| range.end <= self.written).map(|(_, waiter)| waiter.effect)
+    }
+
+    /// Shows `note` each client's request that was sent and that it has not had before, until it returns false.
+    pub fn note_overdue(&mut self, mut note: impl FnMut(&[u8], &Origin) -> bool) {
+        let mut sent = &self.requests.as_slice()[..self.written];
+        for waiter in &mut self.waiters {
+            let Some(request) = sent.split_off(..waiter.length) else { return };
+            if !std::mem::replace(&mut waiter.is_overdue, true)
+                && let Some(origin) = waiter.target.origin()
+                && !note(&request[..request.len() - usize::from(waiter.echo_bytes)], &origin)
+            {
+                return;
+            }
+        }
     }
 
     /// Each waiter, with where its request is.

@@ -6,6 +6,7 @@ use tokio::sync::oneshot;
 
 use crate::base::buffer::Buffer;
 use crate::base::fault::{Fault, Outcome};
+use crate::metrics::senders::Origin;
 
 /// A reply's place in its recipient's order.
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +27,11 @@ pub trait Recipient {
     /// [`Self::deliver`] without a copy.
     fn deliver_large(self: Rc<Self>, ticket: Ticket, reply: Buffer);
 
+    /// See [`ReplyTarget::origin`].
+    fn origin(&self) -> Option<Origin> {
+        None
+    }
+
     /// The same for all recipients that pass replies on to one client.
     fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
@@ -34,9 +40,15 @@ pub trait Recipient {
 
 type Callback = dyn FnOnce(&[u8]);
 
+pub struct Caller {
+    sender: oneshot::Sender<Outcome>,
+    /// On whose behalf the call is made.
+    client: Option<Rc<dyn Recipient>>,
+}
+
 pub enum ReplyTarget {
     Recipient(Rc<dyn Recipient>, Ticket),
-    Call(oneshot::Sender<Outcome>),
+    Call(Box<Caller>),
     /// Is dropped once every earlier request on its connection has ended, however that was.
     Drain(#[expect(dead_code, reason = "its receiver waits for the drop")] oneshot::Sender<()>),
     /// Is called with the server's reply, before the next is read. It must not use the connection.
@@ -46,9 +58,24 @@ pub enum ReplyTarget {
 
 impl ReplyTarget {
     /// A target whose reply the future gives.
-    pub fn call() -> (Self, impl Future<Output = Outcome>) {
+    pub fn call(client: Option<Rc<dyn Recipient>>) -> (Self, impl Future<Output = Outcome>) {
+        let (target, receiver) = Self::channel(client);
+        (target, async { receiver.await.expect("a connection answers or fails every request") })
+    }
+
+    /// [`Self::call`] for a request that may not be sent at all.
+    pub fn channel(client: Option<Rc<dyn Recipient>>) -> (Self, oneshot::Receiver<Outcome>) {
         let (sender, receiver) = oneshot::channel();
-        (Self::Call(sender), async { receiver.await.expect("a connection answers or fails every request") })
+        (Self::Call(Box::new(Caller { sender, client })), receiver)
+    }
+
+    /// The client that the slow log should name.
+    pub(super) fn origin(&self) -> Option<Origin> {
+        match self {
+            Self::Recipient(recipient, _) => recipient.origin(),
+            Self::Call(caller) => caller.client.as_ref()?.origin(),
+            _ => None,
+        }
     }
 
     pub fn on_reply(take: impl FnOnce(&[u8]) + 'static) -> Self {
@@ -69,7 +96,7 @@ impl ReplyTarget {
     pub(super) fn deliver(self, reply: &[u8]) {
         match self {
             Self::Recipient(recipient, ticket) => recipient.deliver(ticket, reply),
-            Self::Call(sender) => drop(sender.send(Ok(reply.to_vec()))),
+            Self::Call(caller) => drop(caller.sender.send(Ok(reply.to_vec()))),
             Self::OnReply(take) => take(reply),
             Self::Drain(_) | Self::Nobody => {}
         }
@@ -77,7 +104,7 @@ impl ReplyTarget {
 
     pub(super) fn fail(self, fault: &Fault) {
         match self {
-            Self::Call(sender) => drop(sender.send(Err(fault.clone()))),
+            Self::Call(caller) => drop(caller.sender.send(Err(fault.clone()))),
             Self::OnReply(_) => {}
             target => target.deliver(&fault.reply()),
         }

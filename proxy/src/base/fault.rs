@@ -22,6 +22,11 @@ pub type Reply = Vec<u8>;
 /// A reply, or the error to send in its place. A server's own error reply is still `Ok` until [`checked`].
 pub type Outcome = Result<Reply, Fault>;
 
+fn is_passing(cause: &[u8]) -> bool {
+    let codes = [UNAVAILABLE, IN_DOUBT, "BUSY ", "LOADING ", "MISCONF ", "NOREPLICAS ", "OOM ", "READONLY "];
+    codes.iter().any(|code| cause.starts_with(code.as_bytes()))
+}
+
 /// An error reply that knows whether the request behind it may have had an effect.
 #[derive(Clone, Debug)]
 pub struct Fault {
@@ -112,10 +117,13 @@ impl Fault {
 
     /// Whether a server was out of reach or out of order, so that the same request may succeed later.
     pub fn may_pass(&self) -> bool {
-        let codes =
-            [UNAVAILABLE, IN_DOUBT, "BUSY ", "LOADING ", "MISCONF ", "NOREPLICAS ", "OOM ", "READONLY "];
-        let cause = self.clone().without_abort().message;
-        codes.iter().any(|code| cause.starts_with(code.as_bytes()))
+        is_passing(&self.clone().without_abort().message)
+    }
+
+    /// Whether an error `reply` is the cluster's fault, and not the client's.
+    pub fn is_failure(reply: &[u8]) -> bool {
+        let cause = reply[1..].strip_prefix(ABORTED.as_bytes()).unwrap_or(&reply[1..]);
+        is_passing(cause) || cause.starts_with(b"TRYAGAIN ")
     }
 
     /// Whether a server was over its maxmemory.

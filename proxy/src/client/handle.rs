@@ -23,6 +23,7 @@ use super::writes::Writes;
 use crate::backend::{Recipient, Ticket};
 use crate::base::buffer::Buffer;
 use crate::base::memory::SMALL_CLIENT_BYTES;
+use crate::metrics::senders::Origin;
 use crate::process::{Thread, batching};
 
 /// Output this long is written without waiting for the rest of its batch.
@@ -413,7 +414,10 @@ impl Client {
     pub async fn while_blocked<T>(self: &Rc<Self>, wait: impl Future<Output = T>) -> T {
         self.blocked.set(true);
         self.release_pushes();
+        let began_us = self.thread.tally.tick();
         let outcome = wait.await;
+        let start = self.replies.borrow().start.later_by(self.thread.tally.tick() - began_us);
+        self.replies.borrow_mut().start = start;
         self.defer_pushes();
         self.blocked.set(false);
         self.presence.take();
@@ -472,6 +476,10 @@ impl Client {
 }
 
 impl Recipient for Client {
+    fn origin(&self) -> Option<Origin> {
+        Some(Origin::new(self.peer.to_string(), &self.profile.borrow().name))
+    }
+
     fn deliver(self: Rc<Self>, ticket: Ticket, reply: &[u8]) {
         self.fill(ticket, reply);
     }

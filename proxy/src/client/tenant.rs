@@ -101,8 +101,7 @@ impl Tenant {
     }
 
     #[inline]
-    pub fn count_received(&self, requests: usize, bytes: usize) {
-        self.series.borrow_mut().requests += requests as u64;
+    pub fn count_received(&self, bytes: usize) {
         self.received_bytes.update(|count| count + bytes as u64);
     }
 

@@ -2,6 +2,7 @@
 
 mod follower;
 mod health;
+mod load;
 mod memory;
 mod questions;
 mod replicas;

@@ -7,14 +7,12 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use slotway_link::{Address, http};
 use slotway_topology::Topology;
-use slotway_topology::api::{self, Load, SyncAnswer, SyncCall, SyncRequest};
+use slotway_topology::api::{self, Load, LoadDetails, SyncAnswer, SyncCall, SyncRequest};
 
 use super::follower::Follower;
+use super::load::Meter;
 use super::questions;
-use crate::base::memory;
-use crate::client::Clients;
 use crate::dashboard::RETRY;
-use crate::metrics::merge_hot_keys;
 use crate::worker::Shared;
 
 /// Most topologies settle within this, and are then acknowledged without a request being abandoned.
@@ -27,29 +25,16 @@ pub(super) async fn keep_syncing(shared: &Shared, follower: &Follower) {
     // Measured apart, so that an acknowledgement never waits for the counting.
     let load = ArcSwapOption::empty();
     let measuring = async {
+        let mut meter = Meter::default();
         loop {
             tokio::time::sleep(LOAD_INTERVAL).await;
-            load.store(Some(Arc::new(measure_load(shared).await)));
+            load.store(Some(Arc::new(meter.measure(shared).await)));
         }
     };
     tokio::join!(follow(shared, follower, &load), measuring);
 }
 
-async fn measure_load(shared: &Shared) -> Load {
-    let total = Clients::traffic(&shared.clients).await.total();
-    let hot_keys = shared.clients.ask_all(|clients| clients.thread.hot_keys.busiest()).await;
-    Load {
-        uptime_ms: shared.process.started.elapsed().as_millis() as u64,
-        requests: total.requests,
-        errors: total.errors,
-        latency_counts: total.buckets.into(),
-        clients: shared.process.metrics.clients.get() as u64,
-        buffer_bytes: memory::held_bytes() as u64,
-        hot_keys: merge_hot_keys(hot_keys.into_iter()),
-    }
-}
-
-async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<Load>) {
+async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<(Load, LoadDetails)>) {
     let Shared { process, dashboard, .. } = shared;
     let identity = &process.identity;
     let request = SyncRequest {
@@ -74,6 +59,7 @@ async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<Load>
         membership: None,
         zone: identity.zone.clone(),
         policy_epoch: Some(0),
+        load_details: None,
     };
     let (mut backoff, mut last_complaint) = (RETRY, None);
     let (mut is_leaving, mut acknowledgements) =
@@ -89,7 +75,7 @@ async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<Load>
         call.request.applied_epoch = progress.applied_epoch();
         call.progress = Some(progress);
         call.request.is_leaving = *is_leaving.borrow_and_update();
-        call.request.load = load.swap(None).map(Arc::unwrap_or_clone);
+        (call.request.load, call.load_details) = load.swap(None).map(Arc::unwrap_or_clone).unzip();
         let response = tokio::select! {
             response = dashboard.sync(&identity.id, &call) => response,
             _ = acknowledgements.changed() => continue,

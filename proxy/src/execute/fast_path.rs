@@ -155,7 +155,7 @@ pub fn dispatch(session: &mut Session, scanner: &mut RequestScanner, input: &[u8
     };
     batching::note_read(&client.seen, requests);
     let large_bytes = if let Stop::Large(bytes) = stop { bytes } else { 0 };
-    tenant.inspect(|tenant| tenant.count_received(requests, used + large_bytes));
+    tenant.inspect(|tenant| tenant.count_received(used + large_bytes));
     (used, stop)
 }
 
@@ -186,9 +186,11 @@ fn sample_keys(session: &Session, command: &Command, request: &Request<'_>) {
     let keys = command.keys(request).map(|position| request.arg(position));
     let (thread, database, routes) = (&session.client.thread, session.database(), session.routes());
     thread.hot_keys.record(database, command.keys(request).count(), keys, |key, weight| {
+        let slot = routes.slot(database, key);
         if !(is_cacheable(command) && session.listeners.hot_cache.holds(database, key)) {
-            thread.slot_load.add(routes.slot(database, key), weight);
+            thread.slot_load.add(slot, weight);
         }
+        slot
     });
 }
 

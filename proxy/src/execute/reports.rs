@@ -6,10 +6,9 @@ use std::time::Instant;
 use hashbrown::HashMap;
 use slotway_protocol::Request;
 use slotway_protocol::command::Command;
-use slotway_topology::settings::SLOW_LOG_THRESHOLD;
 
 use crate::base::fault::Fault;
-use crate::metrics::slow_log::{DEFAULT_THRESHOLD_US, SlowEntry};
+use crate::metrics::slow_log::SlowEntry;
 use crate::process::now_unix_ms;
 use crate::session::Session;
 
@@ -32,15 +31,14 @@ pub fn note_locks<'a>(
     let Some(waited_us) = client.lock_wait_us.take() else { return };
     let rule = slotway_topology::prefixes::rule_for(keys);
     process.metrics.locked_prefixes.count(rule.as_deref());
-    let threshold_us = session.routes().setting(SLOW_LOG_THRESHOLD).unwrap_or(DEFAULT_THRESHOLD_US);
-    let elapsed_us = began.elapsed().as_micros() as u64;
-    if u64::try_from(threshold_us).is_ok_and(|threshold_us| elapsed_us >= threshold_us) {
+    let elapsed = began.elapsed();
+    if client.thread.slow_watch.is_slow(elapsed) {
         let rule = rule.map(|rule| format!("; prefixes {rule}")).unwrap_or_default();
         let remark = format!("across groups; waited {waited_us} us for its slots{rule}");
         process.metrics.slow_log.add(SlowEntry {
             id: process.next_serial(),
             unix_seconds: now_unix_ms() / 1000,
-            elapsed_us,
+            elapsed_us: elapsed.as_micros() as u64,
             arguments: SlowEntry::arguments(request, &remark),
             client_address: client.peer.to_string(),
             client_name: client.profile.borrow().name.clone(),

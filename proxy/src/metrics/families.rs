@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 use slotway_protocol::command;
-use slotway_topology::api::{LATENCY_BOUNDS_US, Usage};
+use slotway_topology::api::{FINE_LATENCY_BOUNDS_US, LATENCY_BOUNDS_US, Usage};
 
 use super::PREFIX;
 use super::tally::{Series, Traffic};
@@ -32,13 +32,14 @@ pub(super) fn of(traffic: &Traffic, users: &BTreeMap<String, Usage>, routes: &Ro
         (&series.buckets, series.total_us)
     }
     let mut families = vec![
-        commands.counter("requests_total", "Requests received.", |series| series.requests),
+        commands.counter("requests_total", "Requests answered.", |series| series.requests),
         commands.counter("errors_total", "Requests answered with an error.", |series| series.errors),
         commands.histogram(
             "request_duration_seconds",
-            "From reading a request until its reply is ready.",
+            "From reading a request until its reply is ready, apart from any time that it was blocked.",
             latency,
         ),
+        fine_latency(traffic),
         groups.counter("group_requests_total", "Requests that a group answered.", |series| series.requests),
         groups.counter("group_errors_total", "Error replies from a group.", |series| series.errors),
         groups.histogram(
@@ -86,18 +87,7 @@ impl<Row> Table<'_, Row> {
     fn histogram(&self, name: &str, help: &str, latency: fn(&Row) -> (&[u64], u64)) -> MetricFamily {
         self.family(name, help, MetricType::HISTOGRAM, |metric, row| {
             let (counts, total_us) = latency(row);
-            let (mut histogram, mut below) = (Histogram::default(), 0);
-            let buckets = LATENCY_BOUNDS_US.iter().zip(counts).map(|(&bound_us, count)| {
-                let mut bucket = Bucket::default();
-                below += count;
-                bucket.set_cumulative_count(below);
-                bucket.set_upper_bound(bound_us as f64 / MICROSECONDS_PER_SECOND);
-                bucket
-            });
-            histogram.set_bucket(buckets.collect());
-            histogram.set_sample_count(counts.iter().sum());
-            histogram.set_sample_sum(total_us as f64 / MICROSECONDS_PER_SECOND);
-            metric.set_histogram(histogram);
+            metric.set_histogram(histogram(&LATENCY_BOUNDS_US, counts, total_us));
         })
     }
 
@@ -116,11 +106,38 @@ impl<Row> Table<'_, Row> {
             fill(&mut metric, series);
             metric
         });
-        let mut family = MetricFamily::default();
-        family.set_name(format!("{PREFIX}_{name}"));
-        family.set_help(help.into());
-        family.set_field_type(kind);
-        family.set_metric(metrics.collect());
-        family
+        family(name, help, kind, metrics.collect())
     }
+}
+
+/// It has no labels, since it has so many buckets.
+fn fine_latency(traffic: &Traffic) -> MetricFamily {
+    let mut metric = Metric::default();
+    metric.set_histogram(histogram(&FINE_LATENCY_BOUNDS_US, &traffic.latencies, traffic.total().total_us));
+    let help = "The duration of all requests, in buckets that give percentiles to within a tenth.";
+    family("latency_seconds", help, MetricType::HISTOGRAM, vec![metric])
+}
+
+fn histogram(bounds_us: &[u64], counts: &[u64], total_us: u64) -> Histogram {
+    let (mut histogram, mut below) = (Histogram::default(), 0);
+    let buckets = bounds_us.iter().zip(counts).map(|(&bound_us, count)| {
+        let mut bucket = Bucket::default();
+        below += count;
+        bucket.set_cumulative_count(below);
+        bucket.set_upper_bound(bound_us as f64 / MICROSECONDS_PER_SECOND);
+        bucket
+    });
+    histogram.set_bucket(buckets.collect());
+    histogram.set_sample_count(counts.iter().sum());
+    histogram.set_sample_sum(total_us as f64 / MICROSECONDS_PER_SECOND);
+    histogram
+}
+
+fn family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
+    let mut family = MetricFamily::default();
+    family.set_name(format!("{PREFIX}_{name}"));
+    family.set_help(help.into());
+    family.set_field_type(kind);
+    family.set_metric(metrics);
+    family
 }

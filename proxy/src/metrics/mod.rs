@@ -4,6 +4,7 @@ mod answers;
 mod families;
 mod hot_keys;
 pub mod prefixes;
+pub mod senders;
 mod slot_load;
 pub mod slow_log;
 mod tally;
@@ -22,6 +23,7 @@ use slotway_topology::api::Usage;
 pub use tally::{RequestStart, Series, Tally, Traffic};
 
 use self::prefixes::Prefixes;
+use self::senders::Senders;
 use self::slow_log::SlowLog;
 use crate::base::memory;
 
@@ -34,6 +36,7 @@ pub struct Metrics {
     pub lock_wait: Histogram,
     pub locked_prefixes: Prefixes,
     pub slow_log: SlowLog,
+    pub senders: Senders,
     pub cache: CacheMetrics,
     pub locked_out_requests: IntCounter,
     pub recovered_transactions: IntCounter,
@@ -94,6 +97,7 @@ impl Metrics {
                 &["prefixes"],
             )),
             slow_log: SlowLog::default(),
+            senders: Senders::default(),
             cache: CacheMetrics {
                 hits: counter("cache_hits_total", "Reads that the hot-key cache answered."),
                 misses: counter("cache_misses_total", "Reads of its keys that went to a server."),

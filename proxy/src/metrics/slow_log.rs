@@ -6,9 +6,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use serde::{Deserialize, Serialize};
 use slotway_protocol::{Request, Value};
 use slotway_topology::Blob;
+use slotway_topology::api::SlowCommand;
 
 // These are Redis's.
-pub const DEFAULT_THRESHOLD_US: i64 = 10_000;
+pub(super) const DEFAULT_THRESHOLD_US: i64 = 10_000;
 const MAX_ENTRIES: usize = 128;
 const MAX_ARGUMENTS: usize = 31;
 const MAX_ARGUMENT_BYTES: usize = 128;
@@ -36,6 +37,21 @@ impl SlowEntry {
         let more = (more > 0).then(|| format!("... ({more} more arguments)"));
         let remarks = more.into_iter().chain([format!("({remark})")]).map(|text| Blob(text.into()));
         request.args().take(MAX_ARGUMENTS).map(shorten).chain(remarks).collect()
+    }
+
+    /// For the dashboard, which knows the proxy's address.
+    pub fn into_command(self) -> SlowCommand {
+        SlowCommand {
+            id: self.id,
+            time_unix_ms: self.unix_seconds * 1000,
+            duration_us: self.elapsed_us,
+            arguments: self.arguments,
+            group: String::new(),
+            server: String::new(),
+            client_address: self.client_address,
+            client_name: Blob::shortened(self.client_name.as_bytes(), MAX_ARGUMENT_BYTES),
+            internal: false,
+        }
     }
 
     /// As an element of SLOWLOG GET's reply.

@@ -5,20 +5,23 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use slotway_protocol::command::CommandId;
-use slotway_topology::api::LATENCY_BOUNDS_US;
+use slotway_topology::api::{FINE_LATENCY_BOUNDS_US, LATENCY_BOUNDS_US};
 
 use super::answers::Answers;
+use crate::base::fault::Fault;
 
 pub const BUCKETS: usize = LATENCY_BOUNDS_US.len() + 1;
+const FINE_BUCKETS: usize = FINE_LATENCY_BOUNDS_US.len() + 1;
 /// The commands of the table, and then one row for all others.
 const ROWS: usize = CommandId::COUNT + 1;
 const ROW_BITS: u32 = 16;
 /// A script can make up any code for its errors. Further ones, and longer ones, count as `ERR`.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_ERROR_CODE_BYTES: usize = 32;
+const MAX_FAILURE_BYTES: usize = 300;
 
 /// Which command a request was and when it was read, in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +30,11 @@ pub struct RequestStart(u64);
 impl RequestStart {
     /// For what answers no request, or only a part of one.
     pub const NONE: Self = Self(u64::MAX);
+
+    /// Leaves the time for which the request was blocked out of its latency.
+    pub fn later_by(self, blocked_us: u64) -> Self {
+        if self == Self::NONE { self } else { Self(self.0 + (blocked_us << ROW_BITS)) }
+    }
 
     #[inline]
     fn row(self) -> usize {
@@ -40,7 +48,7 @@ impl Default for RequestStart {
     }
 }
 
-/// The requests of one command or one group.
+/// The answered requests of one command, group or user.
 #[derive(Clone, Debug, Default)]
 pub struct Series {
     pub requests: u64,
@@ -53,6 +61,7 @@ pub struct Series {
 impl Series {
     #[inline]
     fn observe(&mut self, bucket: usize, elapsed_us: u64, count: u64) {
+        self.requests += count;
         self.buckets[bucket] += count;
         self.total_us += elapsed_us * count;
     }
@@ -74,6 +83,17 @@ pub struct Traffic {
     pub groups: BTreeMap<usize, Series>,
     /// The errors that clients got, by code, since [`Tally::reset_errors`].
     pub errors: BTreeMap<String, u64>,
+    /// The latencies of all commands, in the buckets of [`FINE_LATENCY_BOUNDS_US`].
+    pub latencies: Vec<u64>,
+    pub failures: Failures,
+}
+
+/// The errors that were the cluster's fault, and not a client's.
+#[derive(Clone, Default)]
+pub struct Failures {
+    pub count: u64,
+    /// When the latest was, and its text.
+    pub last: Option<(Instant, Vec<u8>)>,
 }
 
 impl Traffic {
@@ -82,6 +102,10 @@ impl Traffic {
             more.into_iter().for_each(|(row, series)| own.entry(row).or_default().add(&series));
         }
         other.errors.into_iter().for_each(|(code, count)| *self.errors.entry(code).or_default() += count);
+        self.latencies.resize(FINE_BUCKETS, 0);
+        self.latencies.iter_mut().zip(other.latencies).for_each(|(own, more)| *own += more);
+        self.failures.count += other.failures.count;
+        self.failures.last = self.failures.last.max(other.failures.last);
         self
     }
 
@@ -97,8 +121,10 @@ pub struct Tally {
     pub answers: Arc<Answers>,
     started: Instant,
     now_us: Cell<u64>,
-    /// The last duration that was looked up, and its bucket. A pipeline's requests all take the same time.
-    last_bucket: Cell<(u64, usize)>,
+    /// The last duration that was looked up, with its bucket and its fine one. A pipeline's requests all take the same time.
+    last_buckets: Cell<(u64, u8, u8)>,
+    latencies: [Cell<u64>; FINE_BUCKETS],
+    failures: RefCell<Failures>,
     commands: RefCell<Box<[Series; ROWS]>>,
     groups: RefCell<Vec<Series>>,
     errors: RefCell<BTreeMap<String, u64>>,
@@ -111,7 +137,9 @@ impl Default for Tally {
             answers: Arc::new(Answers::new(started)),
             started,
             now_us: Cell::new(0),
-            last_bucket: Cell::new((0, 0)),
+            last_buckets: Cell::default(),
+            latencies: std::array::from_fn(|_| Cell::new(0)),
+            failures: RefCell::default(),
             commands: RefCell::new(vec![Series::default(); ROWS].try_into().expect("it has ROWS rows")),
             groups: RefCell::default(),
             errors: RefCell::default(),
@@ -134,11 +162,10 @@ impl Tally {
         self.now_us.get()
     }
 
-    /// Counts a request that has been read.
+    /// Starts timing a request that has been read. It is counted with its reply, so errors never outnumber requests.
     #[inline]
     pub fn begin(&self, command: Option<CommandId>) -> RequestStart {
         let row = command.map_or(CommandId::COUNT, |id| id as usize);
-        self.commands.borrow_mut()[row].requests += 1;
         RequestStart(self.now_us.get() << ROW_BITS | row as u64)
     }
 
@@ -147,7 +174,8 @@ impl Tally {
     pub fn finish(&self, stamp: RequestStart, error: Option<&[u8]>, user: Option<&RefCell<Series>>) {
         if let Some(series) = self.commands.borrow_mut().get_mut(stamp.row()) {
             let elapsed_us = self.now_us.get().saturating_sub(stamp.0 >> ROW_BITS);
-            let bucket = self.bucket(elapsed_us);
+            let (bucket, fine_bucket) = self.buckets(elapsed_us);
+            self.latencies[fine_bucket].update(|count| count + 1);
             series.observe(bucket, elapsed_us, 1);
             user.inspect(|user| user.borrow_mut().observe(bucket, elapsed_us, 1));
             if let Some(error) = error {
@@ -170,6 +198,13 @@ impl Tally {
         };
         let code = word.filter(is_code).unwrap_or("ERR");
         *errors.entry(code.to_owned()).or_default() += 1;
+        if Fault::is_failure(reply) {
+            let mut failures = self.failures.borrow_mut();
+            failures.count += 1;
+            let (at, text) = failures.last.get_or_insert_with(|| (self.started, Vec::new()));
+            *at = self.started + Duration::from_micros(self.now_us.get());
+            reply[1..reply.len().min(MAX_FAILURE_BYTES)].trim_ascii_end().clone_into(text);
+        }
     }
 
     pub fn reset_errors(&self) {
@@ -180,8 +215,7 @@ impl Tally {
     pub fn group_answered(&self, group: u16, sent_at_us: u64, count: u64) {
         let elapsed_us = self.now_us.get().saturating_sub(sent_at_us);
         self.with_group(group, |series| {
-            series.requests += count;
-            series.observe(self.bucket(elapsed_us), elapsed_us, count);
+            series.observe(bucket(&LATENCY_BOUNDS_US, elapsed_us), elapsed_us, count)
         });
     }
 
@@ -205,12 +239,17 @@ impl Tally {
     }
 
     #[inline]
-    fn bucket(&self, elapsed_us: u64) -> usize {
-        if self.last_bucket.get().0 != elapsed_us {
-            self.last_bucket
-                .set((elapsed_us, LATENCY_BOUNDS_US.partition_point(|&bound| bound < elapsed_us)));
+    fn buckets(&self, elapsed_us: u64) -> (usize, usize) {
+        if self.last_buckets.get().0 != elapsed_us {
+            let position = |bounds_us| bucket(bounds_us, elapsed_us) as u8;
+            self.last_buckets.set((
+                elapsed_us,
+                position(&LATENCY_BOUNDS_US),
+                position(&FINE_LATENCY_BOUNDS_US),
+            ));
         }
-        self.last_bucket.get().1
+        let (_, coarse, fine) = self.last_buckets.get();
+        (coarse.into(), fine.into())
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -221,8 +260,15 @@ impl Tally {
             commands: used(&**self.commands.borrow()),
             groups: used(&self.groups.borrow()),
             errors: self.errors.borrow().clone(),
+            latencies: self.latencies.iter().map(Cell::get).collect(),
+            failures: self.failures.borrow().clone(),
         }
     }
+}
+
+#[inline]
+fn bucket(bounds_us: &[u64], elapsed_us: u64) -> usize {
+    bounds_us.partition_point(|&bound| bound < elapsed_us)
 }
 
 #[cfg(test)]

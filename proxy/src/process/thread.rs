@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::Process;
 use crate::base::buffer::Buffer;
 use crate::base::config::Config;
+use crate::metrics::senders::SlowWatch;
 use crate::metrics::{HotKeys, SlotLoad, Tally};
 
 pub struct Thread {
@@ -16,6 +17,7 @@ pub struct Thread {
     pub tally: Tally,
     pub hot_keys: HotKeys,
     pub slot_load: SlotLoad,
+    pub slow_watch: SlowWatch,
     /// Where reads land when their connection has nothing left over.
     pub scratch: RefCell<Buffer>,
     config: RefCell<Rc<Config>>,
@@ -24,10 +26,11 @@ pub struct Thread {
 
 impl Thread {
     pub fn new(process: Arc<Process>, index: usize) -> Self {
-        let (tally, hot_keys, slot_load, scratch, seconds): (Tally, _, _, _, _) = Default::default();
+        let (tally, hot_keys, slot_load, slow_watch, scratch, seconds): (Tally, _, _, _, _, _) =
+            Default::default();
         process.health.add_thread(&tally.answers);
         let config = RefCell::new(Rc::new(Config::clone(&process.config())));
-        Self { process, index, tally, hot_keys, slot_load, scratch, config, seconds }
+        Self { process, index, tally, hot_keys, slot_load, slow_watch, scratch, config, seconds }
     }
 
     #[inline]
@@ -51,5 +54,6 @@ impl Thread {
         self.seconds.update(|seconds| seconds + 1);
         self.hot_keys.advance();
         self.slot_load.advance();
+        self.slow_watch.advance();
     }
 }

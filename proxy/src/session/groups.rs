@@ -160,8 +160,9 @@ impl Groups {
         bytes: &[u8],
         effect: Effect,
     ) -> impl Future<Output = Outcome> + use<> {
-        let ((target, reply), (left, has_left)) = (ReplyTarget::call(), tokio::sync::oneshot::channel());
-        self.send_script(connection, bytes, effect, target, ReplyTarget::Call(left));
+        let (target, reply) = ReplyTarget::call(Some(self.client.clone()));
+        let (left, has_left) = ReplyTarget::channel(None);
+        self.send_script(connection, bytes, effect, target, left);
         async {
             let _ = has_left.await;
             reply.await
@@ -176,7 +177,7 @@ impl Groups {
         skipped: u32,
         effect: Effect,
     ) -> impl Future<Output = Outcome> + use<> {
-        let (target, reply) = ReplyTarget::call();
+        let (target, reply) = ReplyTarget::call(Some(self.client.clone()));
         let confirms = !effect.writes() && self.confirms_reads_on(connection.group);
         self.send(
             connection,

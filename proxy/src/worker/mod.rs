@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use slotway_coordination::proxy::{Acknowledgements, Routes, Slots};
+use slotway_topology::settings::SLOW_LOG_THRESHOLD;
 use tokio::sync::{mpsc, watch};
 
 pub use self::arrival::{Arrival, assign, refusal, turn_away};
@@ -154,6 +155,7 @@ impl Worker {
         let old = self.gate.snapshot();
         let actions = self.gate.follow(new.clone());
         self.keeper.follow();
+        self.thread.slow_watch.set_threshold(new.setting(SLOW_LOG_THRESHOLD));
         let own_id = &self.thread.process.identity.id;
         let was_member = old.member_since(own_id).filter(|_| new.members.is_some());
         if was_member.is_some() && was_member != new.member_since(own_id) {

@@ -24,8 +24,8 @@ pub const LOCATE_ROUTE: &str = "/api/v1/locate";
 pub const CLUSTER_ROUTE: &str = "/api/v1/cluster";
 /// `POST` takes [`AddGroupRequest`] and answers [`NewGroups`].
 pub const GROUPS_ROUTE: &str = "/api/v1/groups";
-/// `PATCH` takes [`GroupOptions`] and answers the [`Group`]. `DELETE` takes [`RemoveGroupQuery`],
-/// removes a group that owns no slots and answers [`super::Changed`].
+/// `PATCH` takes [`GroupOptions`] and answers the [`Group`]. `DELETE` removes a group that owns no slots and answers
+/// [`super::Changed`]. Both take [`DryRunQuery`].
 pub const GROUP_ROUTE: &str = "/api/v1/groups/{name}";
 /// `GET` answers a list of [`PlacedRule`]. Rules are changed by [jobs](super::Task).
 pub const COLOCATION_ROUTE: &str = "/api/v1/colocation";
@@ -114,7 +114,7 @@ pub enum ServerState {
     Refusing,
     /// It has not answered, for less than the dashboard's `down_after`.
     Silent,
-    /// It has not answered for `down_after`, or what answers is in quarantine.
+    /// It has not answered for `down_after`, is in quarantine, or is the primary of a group that is down.
     Down,
 }
 
@@ -213,6 +213,9 @@ pub struct AddGroupRequest {
     #[serde(default)]
     pub detach: bool,
 }
+
+/// The query of any other change whose body has no `dry_run`.
+pub type DryRunQuery = RemoveGroupQuery;
 
 /// The query of a request to remove a group.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -24,6 +24,8 @@ pub struct LoadPlan {
     pub groups: Vec<GroupLoad>,
     /// The ten busiest slots, each with its requests a minute.
     pub busiest_slots: Vec<(u16, u64)>,
+    /// The requests a minute for each run of 64 slots.
+    pub blocks: Vec<u64>,
     pub moves: Vec<Move>,
     /// Why the load cannot be made even.
     pub note: Option<String>,

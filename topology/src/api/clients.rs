@@ -116,7 +116,7 @@ pub struct UnansweredProxy {
 }
 
 /// What the dashboard asks of one proxy.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct ClientsQuestion {
     /// Chosen at random.
     pub id: String,
@@ -127,6 +127,9 @@ pub struct ClientsQuestion {
     /// Whether [`ClientsAnswer::slot_load`] and [`ClientsAnswer::usage`] are wanted in place of any client.
     #[serde(default)]
     pub is_about_load: bool,
+    /// Asks instead for [`ClientsAnswer::senders`] and [`ClientsAnswer::slow_commands`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub senders_of: Option<Vec<super::SenderQuestion>>,
 }
 
 /// A proxy's answer to a [`ClientsQuestion`].
@@ -143,4 +146,10 @@ pub struct ClientsAnswer {
     /// By the user's name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub usage: BTreeMap<String, super::Usage>,
+    /// In the order of [`ClientsQuestion::senders_of`].
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub senders: Vec<Option<super::Sender>>,
+    /// The slow ones among the commands that the proxy ran across groups.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub slow_commands: Vec<super::SlowCommand>,
 }

@@ -9,7 +9,7 @@ use crate::Blob;
 pub const TRAFFIC_ROUTE: &str = "/api/v1/traffic";
 /// `GET` answers [`HotKeys`].
 pub const HOT_KEYS_ROUTE: &str = "/api/v1/hot-keys";
-/// `GET` takes [`SlowLogQuery`] and answers [`SlowLog`].
+/// `GET` takes [`super::SlowLogSearch`] and answers [`super::SlowLogMatches`]. They extend [`SlowLogQuery`] and [`SlowLog`].
 pub const SLOW_LOG_ROUTE: &str = "/api/v1/slow-log";
 /// `GET` takes [`BigKeysQuery`], scans for about a second and answers [`BigKeys`]. A scan goes on only while
 /// it is asked for.
@@ -106,7 +106,7 @@ pub struct PlacedHotKey {
     pub key: Blob,
     /// Estimated from a sample of the requests.
     pub requests_per_second: u64,
-    /// `None` if the name is so long that it may have been cut.
+    /// `None` only for a long name that a proxy of release 0.1.0 has cut.
     pub slot: Option<u16>,
     pub group: Option<String>,
 }
@@ -140,7 +140,7 @@ pub struct SlowCommand {
     pub arguments: Vec<Blob>,
     pub group: String,
     pub server: String,
-    /// The server's client, which is usually a proxy.
+    /// The client that sent it or, if no proxy remembers that, the server's own client.
     pub client_address: String,
     pub client_name: Blob,
     /// Whether a dashboard sent it. Its arguments are then left out, since they may be credentials.
@@ -176,7 +176,7 @@ pub struct BigKeys {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct BigKey {
     pub database: u8,
-    /// Cut after 1,024 bytes.
+    /// [Shortened](Blob::shortened) to 1,024 bytes.
     pub key: Blob,
     pub group: String,
     /// What TYPE says.

@@ -244,8 +244,9 @@ impl JobState {
 pub struct JobPart {
     /// A group, `all groups`, or the server that is imported.
     pub source: String,
-    /// `prepare`, `copy`, `catch_up`, `cut_over`, `hand_over`, `follow`, `compare`, `clean` or `done`.
+    /// `prepare`, `copy`, `catch_up`, `cut_over`, `hand_over`, `follow`, `compare`, `clean`, `done` or `stopped`.
     pub step: String,
+    /// Both are 0 unless the job moves slots.
     pub slots_moved: usize,
     pub slots_total: usize,
     #[serde(flatten)]

@@ -9,12 +9,15 @@ mod events;
 mod failover;
 mod insight;
 mod jobs;
+mod latency;
 mod load;
 mod losses;
+mod overview;
 mod policy;
 mod problems;
 mod proxy;
 mod recovery;
+mod slow_log;
 mod users;
 
 use schemars::JsonSchema;
@@ -29,12 +32,15 @@ pub use events::*;
 pub use failover::*;
 pub use insight::*;
 pub use jobs::*;
+pub use latency::*;
 pub use load::*;
 pub use losses::*;
+pub use overview::*;
 pub use policy::*;
 pub use problems::*;
 pub use proxy::*;
 pub use recovery::*;
+pub use slow_log::*;
 pub use users::*;
 
 /// `GET` answers the OpenAPI document that describes every route.

@@ -9,8 +9,8 @@ use crate::policy::Limits;
 
 /// `GET` answers [`Zones`]. `PATCH` takes [`ZonesRequest`], and answers the same.
 pub const ZONES_ROUTE: &str = "/api/v1/zones";
-/// `GET` answers each user's [`Limits`] by name. `PATCH` takes [`LimitsRequest`], and answers the same once the live
-/// proxies have the change.
+/// `GET` answers each user's [`Limits`] by name. `PATCH` takes [`LimitsRequest`] and [`super::DryRunQuery`], and
+/// answers the same once the live proxies have the change.
 pub const LIMITS_ROUTE: &str = "/api/v1/limits";
 /// `GET` answers [`Tenants`].
 pub const TENANTS_ROUTE: &str = "/api/v1/tenants";

@@ -18,10 +18,48 @@ pub struct Problem {
     pub group: Option<String>,
     /// The server or proxy that it is about, if any.
     pub address: Option<String>,
+    /// Which requests fail because of it.
+    pub stops: Stops,
+    /// What it means for applications and their data.
+    pub effect: String,
     pub cause: String,
     pub next_step: String,
+    /// The section of the manual that deals with it, such as `runbooks.md#a-group-is-down`.
+    pub runbook: String,
     /// When the leading dashboard first saw it.
     pub since_unix_ms: u64,
+}
+
+/// Which requests a problem makes fail or wait: those of its group if it has one, and otherwise those of the cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Stops {
+    Nothing,
+    /// It keeps the dashboard from knowing.
+    Unknown,
+    SomeWrites,
+    SomeRequests,
+    Writes,
+    ReadsAndWrites,
+}
+
+/// Whether applications can read and write right now. It follows from the problems alone.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Availability {
+    pub reads: Served,
+    pub writes: Served,
+    /// The same as a sentence.
+    pub summary: String,
+}
+
+/// How many of some requests are served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Served {
+    All,
+    Some,
+    None,
+    Unknown,
 }
 
 /// How much a problem matters, the worst first.
@@ -69,4 +107,7 @@ pub struct WithProblems<T> {
     /// Missing only from the answers of Slotway 0.1.0.
     #[serde(default)]
     pub problems: Vec<Problem>,
+    /// Missing from the same.
+    #[serde(default)]
+    pub availability: Option<Availability>,
 }

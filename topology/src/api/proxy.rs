@@ -105,6 +105,9 @@ pub struct SyncCall {
     /// The epoch of the [`Policy`] that the proxy has, if it follows one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub policy_epoch: Option<u64>,
+    /// Sent whenever [`SyncRequest::load`] is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub load_details: Option<super::LoadDetails>,
 }
 
 /// What a proxy says of its part in locking slots.

@@ -10,12 +10,13 @@ mod snapshot;
 mod turn;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use slotway_coordination::events::Kind;
 use slotway_coordination::state::State;
-use slotway_topology::api::{BackupStart, PageRequest, Subject};
+use slotway_topology::api::{BackupStart, BackupStatus, PageRequest, Subject};
 use tokio::sync::Mutex;
 use tokio::time::sleep;
 
@@ -41,6 +42,7 @@ pub(crate) struct Backups {
 struct Backup {
     unix_ms: u64,
     transfers: Vec<(String, Mutex<Transfer>)>,
+    fetched_bytes: AtomicU64,
 }
 
 impl Backups {
@@ -82,7 +84,8 @@ impl Backups {
         let (start, transfers) = moment::take(&self.proxies, &self.freezing).await?;
         let groups = start.snapshots.iter().map(|snapshot| snapshot.group.clone());
         let transfers = groups.zip(transfers.into_iter().map(Mutex::new)).collect();
-        self.backup.take(&start.id, Backup { unix_ms: start.moment.unix_ms, transfers })?;
+        self.backup
+            .take(&start.id, Backup { unix_ms: start.moment.unix_ms, transfers, fetched_bytes: 0.into() })?;
         Ok(start)
     }
 
@@ -92,7 +95,9 @@ impl Backups {
         let missing = || ApiError::Invalid(format!("the backup has no group {:?}", request.group));
         let mut transfer = found.ok_or_else(missing)?.1.lock().await;
         require_offset(request.offset, transfer.sent_bytes)?;
-        Ok(transfer.next_page().await?)
+        let page = transfer.next_page().await?;
+        backup.fetched_bytes.fetch_add(page.len() as u64, Ordering::Relaxed);
+        Ok(page)
     }
 
     /// Takes the caller's word that the files are stored.
@@ -113,6 +118,16 @@ impl Backups {
         self.proxies.events.record(Kind::BackedUp, Subject::Cluster, text);
         self.backup.end(id);
         Ok(())
+    }
+
+    pub(crate) fn status(&self) -> BackupStatus {
+        let stored = &self.proxies.cluster.state().backups;
+        BackupStatus {
+            last_unix_ms: stored.last_unix_ms,
+            fetched_bytes: self.backup.peek(|backup| backup.fetched_bytes.load(Ordering::Relaxed)),
+            restore: self.restores.turn.peek(|restore| *restore.progress.borrow()),
+            has_unfinished_restore: stored.unfinished_restore.is_some(),
+        }
     }
 
     /// Gives a backup or a restore up.

@@ -57,6 +57,14 @@ impl<T> Turn<T> {
         })
     }
 
+    /// Looks at work that is going on, without counting as a use of it.
+    pub(super) fn peek<R>(&self, look: impl FnOnce(&T) -> R) -> Option<R> {
+        lock(&self.current)
+            .as_ref()
+            .filter(|entry| !is_idle(entry, YIELD_AFTER))
+            .map(|entry| look(&entry.work))
+    }
+
     pub(super) fn end(&self, id: &str) {
         lock(&self.current).take_if(|entry| entry.id == id);
     }

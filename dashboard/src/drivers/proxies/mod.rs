@@ -6,6 +6,7 @@ pub(crate) mod sentinel_proxy;
 pub(crate) mod traffic;
 
 mod calls;
+mod flow;
 mod freezes;
 mod members;
 mod questions;
@@ -27,6 +28,7 @@ use tokio::time::timeout;
 
 pub(crate) use freezes::Drained;
 pub(crate) use sync::{sync, withdraw};
+pub(crate) use traffic::Failing;
 
 use super::servers::Servers;
 use crate::config::LiveConfig;

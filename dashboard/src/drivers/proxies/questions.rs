@@ -48,8 +48,8 @@ impl Questions {
 
     /// Asks for the proxy's load, by slot and by user.
     pub(crate) async fn ask_for_load(&self, proxy: &Proxy) -> ApiResult<ClientsAnswer> {
-        let (id, filter, address) = (random_id(), Default::default(), &proxy.address);
-        let question = ClientsQuestion { id, filter, kill: false, limit: 0, is_about_load: true };
+        let address = &proxy.address;
+        let question = ClientsQuestion { id: random_id(), is_about_load: true, ..ClientsQuestion::default() };
         match timeout(LOAD_TIMEOUT, self.ask(&proxy.id, question)).await {
             Ok(Some(answer)) => Ok(answer),
             Ok(None) => {

@@ -38,6 +38,7 @@ pub(crate) async fn sync(
         membership,
         zone,
         policy_epoch,
+        load_details,
     } = call;
     let (cluster, known_epoch) = (&proxies.cluster, request.known_epoch);
     let answer = |state: &Arc<State>, is_news: bool| {
@@ -91,7 +92,7 @@ pub(crate) async fn sync(
         }
     }
     if let Some(load) = request.load {
-        lock(&proxies.traffic).receive(proxy_id, load, Instant::now());
+        lock(&proxies.traffic).receive(proxy_id, load, load_details, Instant::now());
     }
     proxies.readmit(&registration.proxy).await?;
     proxies.review_members(proxy_id, &membership).await?;

@@ -5,17 +5,21 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use slotway_topology::api::{
-    HotKey, LATENCY_BOUNDS_US, Load, MAX_HOT_KEY_BYTES, MAX_HOT_KEYS, MAX_LISTED_KEYS, ProxyTraffic, Rates,
-    TrafficSample,
+    CacheTraffic, CrossGroupTraffic, HotKey, Load, LoadDetails, MAX_HOT_KEY_BYTES, MAX_HOT_KEYS,
+    MAX_LISTED_KEYS, ProxyTraffic, Rates, TrafficSample,
 };
 use slotway_topology::{Blob, INTERNAL_PREFIX};
+
+use super::flow::{Flow, Report};
 
 const MAX_SAMPLES: usize = 3600;
 /// A proxy that has not reported for this long no longer counts.
 const MAX_REPORT_AGE: Duration = Duration::from_secs(4);
 /// After this long its counts are forgotten too.
 const MAX_BASELINE_AGE: Duration = Duration::from_secs(60);
-const BUCKETS: usize = LATENCY_BOUNDS_US.len() + 1;
+/// More than a proxy sends. They bound what the dashboard keeps.
+const MAX_PREFIX_LABELS: usize = 128;
+const MAX_TEXT_BYTES: usize = 300;
 
 #[derive(Default)]
 pub(crate) struct History {
@@ -26,35 +30,31 @@ pub(crate) struct History {
 /// Reports and samples both come about once a second, but not in step. So a sample takes all that a proxy
 /// has counted since the last one, which loses no burst, and repeats the proxy's rates if there is no news.
 struct Reporter {
-    latest: Load,
+    latest: Report,
     heard: Instant,
     /// The counts that the latest sample went up to.
-    baseline: Load,
+    baseline: Report,
     flow: Option<Flow>,
 }
 
-/// Events a second.
-#[derive(Clone, Copy, Default)]
-struct Flow {
-    requests: f64,
-    errors: f64,
-    latencies: [f64; BUCKETS],
+/// A proxy on which requests fail for the cluster's sake.
+pub(crate) struct Failing {
+    pub proxy_id: String,
+    pub failures_per_second: f64,
+    /// Whether it answers nothing else.
+    pub is_total: bool,
+    pub last_error: String,
 }
 
 impl History {
-    pub(crate) fn receive(&mut self, proxy_id: &str, mut load: Load, now: Instant) {
-        load.latency_counts.resize(BUCKETS, 0);
-        load.latency_counts.shrink_to_fit();
-        let named = load.hot_keys.iter().filter(|hot| !hot.key.0.starts_with(INTERNAL_PREFIX));
-        let cut =
-            |hot: &HotKey| HotKey { key: hot.key.0[..hot.key.0.len().min(MAX_HOT_KEY_BYTES)].into(), ..*hot };
-        load.hot_keys = named.take(MAX_HOT_KEYS).map(cut).collect();
+    pub(crate) fn receive(&mut self, proxy_id: &str, load: Load, details: Option<LoadDetails>, now: Instant) {
+        let report = bounded(Report::new(load, details));
         match self.proxies.get_mut(proxy_id) {
             // A request that was repeated may arrive after its successor.
-            Some(reporter) if load.uptime_ms <= reporter.latest.uptime_ms => {}
-            Some(reporter) => (reporter.latest, reporter.heard) = (load, now),
+            Some(reporter) if report.load.uptime_ms <= reporter.latest.load.uptime_ms => {}
+            Some(reporter) => (reporter.latest, reporter.heard) = (report, now),
             None => {
-                let reporter = Reporter { baseline: load.clone(), latest: load, heard: now, flow: None };
+                let reporter = Reporter { baseline: report.clone(), latest: report, heard: now, flow: None };
                 self.proxies.insert(proxy_id.to_owned(), reporter);
             }
         }
@@ -63,7 +63,7 @@ impl History {
     pub(crate) fn sample(&mut self, now: Instant, time_unix_ms: u64) {
         self.proxies.retain(|_, reporter| now - reporter.heard < MAX_BASELINE_AGE);
         for reporter in self.proxies.values_mut() {
-            if reporter.latest.uptime_ms > reporter.baseline.uptime_ms {
+            if reporter.latest.load.uptime_ms > reporter.baseline.load.uptime_ms {
                 reporter.flow = Some(Flow::between(&reporter.baseline, &reporter.latest));
                 reporter.baseline = reporter.latest.clone();
             }
@@ -83,87 +83,94 @@ impl History {
 
     /// `None` if no proxy has reported lately.
     pub(crate) fn total(&self, now: Instant) -> Option<Rates> {
-        let flows = self.current(now).filter_map(|(_, one)| Some((one.flow?, one.latest.clients)));
-        let (flow, clients) = flows.reduce(|all, one| (all.0.plus(one.0), all.1.saturating_add(one.1)))?;
-        Some(flow.rates(clients))
+        let clients = self.flows(now).fold(0, |all: u64, (_, it, _)| all.saturating_add(it.load.clients));
+        let mut flows = self.flows(now).map(|(.., flow)| flow);
+        let first = flows.next()?.clone();
+        Some(flows.fold(first, Flow::plus).rates(clients))
     }
 
     pub(crate) fn proxies(&self, now: Instant) -> Vec<ProxyTraffic> {
-        let describe = |(id, Reporter { latest, flow, .. }): (&String, &Reporter)| {
-            let Load { clients, buffer_bytes, uptime_ms, .. } = *latest;
-            Some(ProxyTraffic {
-                id: id.clone(),
-                rates: flow.as_ref()?.rates(clients),
-                buffer_bytes,
-                uptime_ms,
-            })
+        let describe = |(id, report, flow): (&String, &Report, &Flow)| {
+            let Load { clients, buffer_bytes, uptime_ms, .. } = report.load;
+            ProxyTraffic { id: id.clone(), rates: flow.rates(clients), buffer_bytes, uptime_ms }
         };
-        self.current(now).filter_map(describe).collect()
+        self.flows(now).map(describe).collect()
     }
 
-    /// Each key's rate over all proxies, busiest first.
-    pub(crate) fn hot_keys(&self, now: Instant) -> Vec<HotKey> {
-        let mut rates = BTreeMap::<(u8, &Blob), u64>::new();
-        for hot in self.current(now).flat_map(|(_, reporter)| &reporter.latest.hot_keys) {
-            let rate = rates.entry((hot.database, &hot.key)).or_default();
-            *rate = rate.saturating_add(hot.requests_per_second);
+    pub(crate) fn failing(&self, now: Instant) -> Vec<Failing> {
+        let describe = |(id, report, flow): (&String, &Report, &Flow)| Failing {
+            proxy_id: id.clone(),
+            failures_per_second: flow.failures,
+            is_total: flow.requests > 0.0 && flow.failures.min(flow.errors) >= flow.requests,
+            last_error: report.details.last_failure.clone(),
+        };
+        self.flows(now).filter(|(.., flow)| flow.failures > 0.0).map(describe).collect()
+    }
+
+    pub(crate) fn cache(&self, now: Instant) -> Option<CacheTraffic> {
+        self.flows(now).filter(|(_, report, _)| report.has_details).fold(None, |all, (_, report, flow)| {
+            let CacheTraffic { hits_per_second, misses_per_second, bytes } = all.unwrap_or_default();
+            Some(CacheTraffic {
+                hits_per_second: hits_per_second + flow.cache_hits,
+                misses_per_second: misses_per_second + flow.cache_misses,
+                bytes: bytes.saturating_add(report.details.cache_bytes),
+            })
+        })
+    }
+
+    pub(crate) fn across_groups(&self, now: Instant) -> BTreeMap<String, CrossGroupTraffic> {
+        let mut all = BTreeMap::<String, CrossGroupTraffic>::new();
+        for (_, report, flow) in self.flows(now) {
+            for (prefixes, &commands) in &report.details.locking_commands {
+                let sum = all.entry(prefixes.clone()).or_default();
+                sum.commands = sum.commands.saturating_add(commands);
+                sum.commands_per_second += flow.locking_commands.get(prefixes).unwrap_or(&0.0);
+            }
         }
+        all
+    }
+
+    /// Each key's rate over all proxies, busiest first, with its slot if a proxy gave that.
+    pub(crate) fn hot_keys(&self, now: Instant) -> Vec<(HotKey, Option<u16>)> {
+        let mut rates = BTreeMap::<(u8, &Blob), (u64, Option<u16>)>::new();
+        for Report { load, details, .. } in self.current(now).map(|(_, reporter)| &reporter.latest) {
+            for (at, hot) in load.hot_keys.iter().enumerate() {
+                let (rate, slot) = rates.entry((hot.database, &hot.key)).or_default();
+                *rate = rate.saturating_add(hot.requests_per_second);
+                *slot = slot.or(details.hot_key_slots.get(at).copied());
+            }
+        }
+        rates.retain(|(_, key), _| !key.0.starts_with(INTERNAL_PREFIX));
         let mut rates = Vec::from_iter(rates);
-        rates.sort_by_key(|(_, rate)| Reverse(*rate));
+        rates.sort_by_key(|(_, (rate, _))| Reverse(*rate));
         let busiest = rates.into_iter().take(MAX_LISTED_KEYS);
         busiest
-            .map(|((database, key), rate)| HotKey { database, key: key.clone(), requests_per_second: rate })
+            .map(|((database, key), (requests_per_second, slot))| {
+                (HotKey { database, key: key.clone(), requests_per_second }, slot)
+            })
             .collect()
     }
 
     fn current(&self, now: Instant) -> impl Iterator<Item = (&String, &Reporter)> {
         self.proxies.iter().filter(move |(_, reporter)| now - reporter.heard < MAX_REPORT_AGE)
     }
+
+    fn flows(&self, now: Instant) -> impl Iterator<Item = (&String, &Report, &Flow)> {
+        self.current(now).filter_map(|(id, reporter)| Some((id, &reporter.latest, reporter.flow.as_ref()?)))
+    }
 }
 
-impl Flow {
-    /// Timed by the proxy's own clock, so that delays on the way do not show as swings.
-    fn between(earlier: &Load, later: &Load) -> Self {
-        let seconds = (later.uptime_ms - earlier.uptime_ms) as f64 / 1000.0;
-        let rate = |earlier: u64, later: u64| later.saturating_sub(earlier) as f64 / seconds;
-        Self {
-            requests: rate(earlier.requests, later.requests),
-            errors: rate(earlier.errors, later.errors),
-            latencies: std::array::from_fn(|at| rate(earlier.latency_counts[at], later.latency_counts[at])),
-        }
-    }
-
-    fn plus(self, other: Self) -> Self {
-        Self {
-            requests: self.requests + other.requests,
-            errors: self.errors + other.errors,
-            latencies: std::array::from_fn(|at| self.latencies[at] + other.latencies[at]),
-        }
-    }
-
-    fn rates(&self, clients: u64) -> Rates {
-        let tenths = |rate: f64| (rate * 10.0).round() / 10.0;
-        Rates {
-            requests_per_second: tenths(self.requests),
-            errors_per_second: tenths(self.errors),
-            p50_us: self.quantile_us(0.5),
-            p99_us: self.quantile_us(0.99),
-            clients,
-        }
-    }
-
-    /// As Prometheus's `histogram_quantile` has it, so that the page and Grafana agree.
-    fn quantile_us(&self, quantile: f64) -> Option<u64> {
-        let mut rank = Some(self.latencies.iter().sum::<f64>() * quantile).filter(|&rank| rank > 0.0)?;
-        let mut lower_us = 0;
-        for (&count, upper_us) in self.latencies.iter().zip(LATENCY_BOUNDS_US) {
-            if rank <= count {
-                return Some(lower_us + ((upper_us - lower_us) as f64 * rank / count).round() as u64);
-            }
-            (rank, lower_us) = (rank - count, upper_us);
-        }
-        Some(lower_us)
-    }
+fn bounded(mut report: Report) -> Report {
+    let Report { load, details, .. } = &mut report;
+    let cut = |hot: &HotKey| HotKey { key: Blob::shortened(&hot.key.0, MAX_HOT_KEY_BYTES), ..*hot };
+    load.hot_keys = load.hot_keys.iter().take(MAX_HOT_KEYS).map(cut).collect();
+    details.hot_key_slots = details.hot_key_slots.iter().take(MAX_HOT_KEYS).copied().collect();
+    details.last_failure =
+        details.last_failure[..details.last_failure.floor_char_boundary(MAX_TEXT_BYTES)].into();
+    let labels = std::mem::take(&mut details.locking_commands).into_iter();
+    details.locking_commands =
+        labels.filter(|(it, _)| it.len() <= MAX_TEXT_BYTES).take(MAX_PREFIX_LABELS).collect();
+    report
 }
 
 #[cfg(test)]
@@ -178,13 +185,13 @@ mod tests {
     fn a_burst_between_samples_is_kept_and_a_silent_proxy_leaves_a_gap() {
         let (mut history, now) = (History::default(), Instant::now());
         // The first report only says where the counts stand.
-        history.receive("a", load(9000, 70_000, 0), now);
+        history.receive("a", load(9000, 70_000, 0), None, now);
         history.sample(now, 1);
-        history.receive("a", load(10_000, 70_100, 50), now);
-        history.receive("a", load(11_000, 70_200, 50), now);
-        history.receive("a", load(10_000, 70_100, 50), now);
-        history.receive("b", load(0, 0, 0), now);
-        history.receive("b", load(500, 10, 0), now);
+        history.receive("a", load(10_000, 70_100, 50), None, now);
+        history.receive("a", load(11_000, 70_200, 50), None, now);
+        history.receive("a", load(10_000, 70_100, 50), None, now);
+        history.receive("b", load(0, 0, 0), None, now);
+        history.receive("b", load(500, 10, 0), None, now);
         history.sample(now, 2);
         history.sample(now, 3);
         history.sample(now + MAX_REPORT_AGE, 4);
@@ -201,7 +208,7 @@ mod tests {
     fn the_history_is_bounded_and_in_order() {
         let (mut history, now) = (History::default(), Instant::now());
         for second in 1..=2 * MAX_SAMPLES as u64 {
-            history.receive("a", load(second * 1000, second, 0), now);
+            history.receive("a", load(second * 1000, second, 0), None, now);
             history.sample(now, second);
         }
         assert_eq!(history.samples_after(0).len(), MAX_SAMPLES);
@@ -210,25 +217,17 @@ mod tests {
     }
 
     #[test]
-    fn quantiles_are_interpolated_within_their_bucket() {
-        let mut flow = Flow::default();
-        assert_eq!(flow.quantile_us(0.5), None);
-        (flow.latencies[1], flow.latencies[4]) = (80.0, 20.0);
-        assert_eq!((flow.quantile_us(0.4), flow.quantile_us(0.9)), (Some(175), Some(1750)));
-        flow.latencies[BUCKETS - 1] = 100.0;
-        assert_eq!(flow.quantile_us(0.99), LATENCY_BOUNDS_US.last().copied());
-    }
-
-    #[test]
     fn hot_keys_add_up_over_proxies_within_their_limits() {
         let hot = |database, key: &str, rate| HotKey { database, key: key.into(), requests_per_second: rate };
         let (mut history, now) = (History::default(), Instant::now());
-        let mut report = |id, hot_keys| history.receive(id, Load { hot_keys, ..Load::default() }, now);
+        let mut report = |id, hot_keys| history.receive(id, Load { hot_keys, ..Load::default() }, None, now);
         report("a", vec![hot(0, "__slotway__:x", 99), hot(0, "x", 7), hot(0, "y", 5), hot(1, "y", 2)]);
         report("b", vec![hot(0, "y", 5)]);
         report("c", vec![hot(0, &"z".repeat(9999), 1); 1000]);
-        let long = hot(0, &"z".repeat(MAX_HOT_KEY_BYTES), MAX_HOT_KEYS as u64);
-        assert_eq!(history.hot_keys(now), [long, hot(0, "y", 10), hot(0, "x", 7), hot(1, "y", 2)]);
+        let key = Blob::shortened(&[b'z'; 9999], MAX_HOT_KEY_BYTES);
+        let long = HotKey { key, ..hot(0, "", MAX_HOT_KEYS as u64) };
+        let expected = [long, hot(0, "y", 10), hot(0, "x", 7), hot(1, "y", 2)];
+        assert_eq!(history.hot_keys(now), expected.map(|hot| (hot, None)));
         assert_eq!(history.hot_keys(now + MAX_REPORT_AGE), []);
     }
 }

@@ -141,6 +141,8 @@ impl Observation {
     pub(crate) fn status(&self, address: &str, group: &Group, down_after: Duration) -> ServerStatus {
         let primary = group.primary == address;
         let (state, _) = self.condition((!primary).then_some(&group.primary), down_after);
+        // It may answer again, and not have the group's data.
+        let state = if primary && group.down && state == ServerState::Up { ServerState::Down } else { state };
         let info = self.info.as_deref();
         ServerStatus {
             address: address.to_owned(),

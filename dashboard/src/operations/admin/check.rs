@@ -34,7 +34,7 @@ pub(crate) async fn check(admin: &Admin, known: &Problems) -> WithProblems<Check
     let problems = known.list();
     known.announce(&problems);
     let faults = problems.iter().filter_map(Problem::fault).collect();
-    WithProblems { answer: CheckReport { epoch: state.topology.epoch, faults }, problems }
+    known.attach(CheckReport { epoch: state.topology.epoch, faults }, problems)
 }
 
 /// A group whose primary has just come back is about to be declared up, which is worth a moment's wait.

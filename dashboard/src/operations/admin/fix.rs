@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use slotway_topology::api::{CheckReport, Problem, ServerState, Severity, WithProblems};
+use slotway_topology::api::{CheckReport, Problem, ServerState, Severity, Stops, WithProblems};
 use tokio::time::{Instant, sleep};
 
 use super::{Admin, check, departure, status};
@@ -51,6 +51,7 @@ async fn take_note(admin: &Admin, known: &Problems) -> ApiResult<Vec<Problem>> {
     cleared.await?;
     let noted = |problem| Problem {
         severity: Severity::Warning,
+        stops: Stops::Nothing,
         next_step: "This is not reported again".into(),
         ..problem
     };

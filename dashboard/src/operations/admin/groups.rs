@@ -8,8 +8,11 @@ use slotway_coordination::drain::Drain;
 use slotway_coordination::events::Kind;
 use slotway_coordination::failover::{ProbeResult, Record};
 use slotway_coordination::presence::Need;
+use slotway_coordination::state::State;
 use slotway_link::units;
-use slotway_topology::api::{AddGroupRequest, CreateQuery, CreateRequest, GroupOptions, NewGroups, Subject};
+use slotway_topology::api::{
+    AddGroupRequest, CreateQuery, CreateRequest, DryRunQuery, GroupOptions, NewGroups, Subject,
+};
 use slotway_topology::{GROUP_ID_LIMIT, Group, SlotRange, Topology};
 
 use super::Admin;
@@ -87,11 +90,16 @@ pub(crate) async fn add(admin: &Admin, request: AddGroupRequest) -> ApiResult<Ne
 }
 
 /// Changes a group's options.
-pub(crate) async fn set(admin: &Admin, name: &str, options: GroupOptions) -> ApiResult<Group> {
+pub(crate) async fn set(
+    admin: &Admin,
+    name: &str,
+    query: DryRunQuery,
+    options: GroupOptions,
+) -> ApiResult<Group> {
     if let Some(down_after_ms) = options.down_after_ms.filter(|&ms| ms > 0) {
         check_down_after(units::Duration::from_millis(down_after_ms)).map_err(ApiError::Invalid)?;
     }
-    let changed = admin.cluster.commit(|state| {
+    let change = |state: &mut State| {
         let group = find_mut(state, name)?;
         apply(group, &options);
         require_enough(group)?;
@@ -100,8 +108,11 @@ pub(crate) async fn set(admin: &Admin, name: &str, options: GroupOptions) -> Api
         record.copies = record.copies.min(copies);
         record.limits_writes |= options.min_replicas_to_write.is_some();
         Ok(())
-    });
-    let topology = &changed.await?.topology;
+    };
+    if query.dry_run {
+        return find(&admin.cluster.rehearse(change).await?.topology, name).cloned();
+    }
+    let topology = &admin.cluster.commit(change).await?.topology;
     let group = find(topology, name)?;
     let given = serde_json::to_value(&options).ok().and_then(|options| options.as_object().cloned());
     let given = given.into_iter().flatten().filter(|(_, value)| !value.is_null());

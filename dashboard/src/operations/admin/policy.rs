@@ -38,9 +38,13 @@ pub(crate) async fn set_zones(admin: &Admin, request: ZonesRequest) -> ApiResult
     Ok(zones(&state))
 }
 
-pub(crate) async fn set_limits(admin: &Admin, request: LimitsRequest) -> ApiResult<BTreeMap<String, Limits>> {
+pub(crate) async fn set_limits(
+    admin: &Admin,
+    request: LimitsRequest,
+    dry_run: bool,
+) -> ApiResult<BTreeMap<String, Limits>> {
     check_user_name(request.user.as_bytes()).map_err(|error| ApiError::Invalid(error.to_string()))?;
-    let changed = admin.cluster.commit(|state| {
+    let change = |state: &mut State| {
         let all = &mut state.policy.limits;
         let limits = all.entry(request.user).or_default();
         limits.connections = request.connections.unwrap_or(limits.connections);
@@ -53,8 +57,11 @@ pub(crate) async fn set_limits(admin: &Admin, request: LimitsRequest) -> ApiResu
             true => Err(ApiError::Conflict(format!("at most {} users can have limits", MAX_USERS + 1))),
             false => Ok(()),
         }
-    });
-    let state = changed.await?;
+    };
+    if dry_run {
+        return Ok(admin.cluster.rehearse(change).await?.policy.limits);
+    }
+    let state = admin.cluster.commit(change).await?;
     admin.proxies.announce_to_running(state.policy.epoch).await;
     Ok(state.policy.limits.clone())
 }

@@ -41,7 +41,10 @@ pub(crate) async fn fail_over(
     let begun = begun.await?;
     let group = find(&begun.topology, name)?;
     let (kind, text) = match request.accept_data_loss {
-        true => (Kind::LossAccepted, format!("an operator chose {}, with {} keys", plan.to, plan.keys)),
+        true => (
+            Kind::LossAccepted,
+            format!("an operator chose {}, with {}", plan.to, crate::util::count(plan.keys, "key")),
+        ),
         false => (Kind::TryFailover, format!("a planned failover to {} has begun", plan.to)),
     };
     admin.events.record(kind, Subject::group(group), text + &copies::stated(&losses));

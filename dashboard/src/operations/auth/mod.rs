@@ -40,7 +40,8 @@ const COPY_INTERVAL: Duration = Duration::from_secs(1);
 /// What a request shows of its sender.
 pub(crate) struct Presented<'a> {
     pub token: Option<&'a str>,
-    pub cookie: Option<&'a str>,
+    /// A browser sends those of every dashboard on the host, whatever its port.
+    pub cookies: Vec<&'a str>,
     pub address: IpAddr,
     /// The follower that passed it on requires a login, whatever this dashboard does.
     pub must_log_in: bool,
@@ -112,7 +113,10 @@ impl Authenticator {
         let keyring = self.keyring();
         let login_required = presented.must_log_in || self.has_configured_admin() || keyring.has_admin();
         let by_token = presented.token.and_then(|token| self.token_holder(&keyring, token));
-        let by_session = || session_holder(self, &keyring, presented.token.or(presented.cookie)?);
+        let by_session = || match presented.token {
+            Some(token) => session_holder(self, &keyring, token),
+            None => presented.cookies.iter().find_map(|cookie| session_holder(self, &keyring, cookie)),
+        };
         let (name, role, session_key) =
             match by_token.map(|(name, role)| (name, role, None)).or_else(by_session) {
                 Some((name, role, session_key)) => (Some(name), Some(role), session_key),

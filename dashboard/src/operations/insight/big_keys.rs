@@ -13,7 +13,7 @@ use slotway_link::{CallError, Info};
 use slotway_protocol::Value;
 use slotway_protocol::key_size::KeySizes;
 use slotway_topology::api::{BigKey, BigKeys, BigKeysQuery, DEFAULT_SAMPLE_KEYS, MAX_LISTED_KEYS};
-use slotway_topology::{DATABASE_COUNT, Group, INTERNAL_PREFIX, SlotSet, Topology};
+use slotway_topology::{Blob, DATABASE_COUNT, Group, INTERNAL_PREFIX, SlotSet, Topology};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until};
 
@@ -251,7 +251,7 @@ async fn describe(
     let mut lengths = connection.pipeline(&lengths).await?.into_iter();
     let found = kinds().filter(|(kind, _)| *kind != "none").map(|(kind, &(name, bytes))| BigKey {
         database,
-        key: name[..name.len().min(MAX_NAME_BYTES)].into(),
+        key: Blob::shortened(name, MAX_NAME_BYTES),
         group: group.to_owned(),
         kind: kind.to_owned(),
         bytes,

@@ -3,6 +3,7 @@
 pub(crate) mod big_keys;
 pub(crate) mod slow_log;
 
+mod key_count;
 mod lag;
 
 use std::sync::{Arc, Mutex};
@@ -10,9 +11,9 @@ use std::time::{Duration, Instant};
 
 use slotway_topology::Group;
 use slotway_topology::api::{
-    HotKey, HotKeys, Lag, MAX_HOT_KEY_BYTES, PlacedHotKey, ServerTraffic, Traffic, TrafficQuery,
+    HotKey, HotKeys, KeyCount, Lag, MAX_HOT_KEY_BYTES, PlacedHotKey, ServerTraffic, Traffic, TrafficQuery,
 };
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::drivers::proxies::Proxies;
 use crate::drivers::servers::Servers;
@@ -26,19 +27,35 @@ pub(crate) struct Insight {
     servers: Arc<Servers>,
     proxies: Arc<Proxies>,
     offsets: Mutex<lag::Offsets>,
+    keys: Mutex<KeyCount>,
     slow_log: slow_log::Cache,
     big_keys: big_keys::Scanner,
 }
 
 impl Insight {
     pub(crate) fn new(proxies: Arc<Proxies>) -> Self {
-        let (offsets, slow_log, big_keys) = Default::default();
-        Self { servers: proxies.servers.clone(), proxies, offsets, slow_log, big_keys }
+        let (offsets, keys, slow_log, big_keys) = Default::default();
+        Self { servers: proxies.servers.clone(), proxies, offsets, keys, slow_log, big_keys }
     }
 }
 
-/// Samples the traffic and the primaries' offsets. It never returns.
+/// Samples the traffic, the keys and the primaries' offsets. It never returns.
 pub(crate) async fn run(insight: &Insight) {
+    let counting = async {
+        loop {
+            let keys = key_count::count(&insight.servers).await;
+            *lock(&insight.keys) = keys;
+            sleep(SAMPLE_INTERVAL).await;
+        }
+    };
+    tokio::join!(counting, keep_sampling(insight));
+}
+
+pub(crate) fn keys(insight: &Insight) -> KeyCount {
+    lock(&insight.keys).clone()
+}
+
+async fn keep_sampling(insight: &Insight) {
     let [mut samples, mut marks] = [SAMPLE_INTERVAL, MARK_INTERVAL].map(|period| {
         let mut ticks = interval(period);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -94,8 +111,9 @@ pub(crate) fn traffic(insight: &Insight, query: TrafficQuery) -> Traffic {
 
 pub(crate) fn hot_keys(insight: &Insight) -> HotKeys {
     let topology = &insight.servers.cluster.state().topology;
-    let place = |HotKey { database, key, requests_per_second }| {
-        let slot = (key.0.len() < MAX_HOT_KEY_BYTES).then(|| topology.colocation.slot(database, &key.0));
+    let place = |(HotKey { database, key, requests_per_second }, reported): (HotKey, Option<u16>)| {
+        let is_whole = key.0.len() < MAX_HOT_KEY_BYTES;
+        let slot = reported.or_else(|| is_whole.then(|| topology.colocation.slot(database, &key.0)));
         let group = slot.and_then(|slot| topology.group_of_slot(slot)).map(|group| group.name.clone());
         PlacedHotKey { database, key, requests_per_second, slot, group }
     };

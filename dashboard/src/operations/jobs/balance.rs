@@ -18,6 +18,7 @@ use crate::operations::admin::lookup::in_the_way;
 /// Load is sampled and comes in waves, so a smaller gain would be noise.
 const DEFAULT_THRESHOLD_PERCENT: f64 = 10.0;
 const LISTED_SLOTS: usize = 10;
+const SLOTS_PER_BLOCK: usize = 64;
 /// Far more than a proxy serves. It keeps sums of what proxies say from overflowing.
 const MAX_RATE: u64 = 1 << 36;
 
@@ -69,9 +70,10 @@ fn plan(groups: &[Group], rates: &[u64], threshold: f64, pins: &SlotSet) -> Resu
     let mut busiest_slots = Vec::from_iter((0..).zip(rates.iter().copied()).filter(|(_, rate)| *rate > 0));
     busiest_slots.sort_by_key(|&(slot, rate)| (Reverse(rate), slot));
     busiest_slots.truncate(LISTED_SLOTS);
+    let blocks = rates.chunks(SLOTS_PER_BLOCK).map(|block| block.iter().sum()).collect();
     let Some(&(slot, rate)) = busiest_slots.first() else {
         let note = Some("the proxies have sent no request with a key in the last half minute".into());
-        return Ok(LoadPlan { groups: loads(&[]), busiest_slots, moves: Vec::new(), note });
+        return Ok(LoadPlan { groups: loads(&[]), busiest_slots, blocks, moves: Vec::new(), note });
     };
 
     // The load on the group that has most for its weight. One of weight 0 is to keep only its pinned slots.
@@ -93,7 +95,7 @@ fn plan(groups: &[Group], rates: &[u64], threshold: f64, pins: &SlotSet) -> Resu
             rate as f64 / total * 100.0
         )
     });
-    Ok(LoadPlan { groups: loads(&moves), busiest_slots, moves, note })
+    Ok(LoadPlan { groups: loads(&moves), busiest_slots, blocks, moves, note })
 }
 
 pub(crate) fn pins(state: &State) -> Vec<Pin> {
@@ -108,7 +110,6 @@ pub(crate) async fn pin(
     admin: &Admin,
     PinRequest { slots, pinned, dry_run }: PinRequest,
 ) -> ApiResult<Vec<Pin>> {
-    admin.cluster.freshness.require_current().await?;
     let change = |state: &mut State| {
         let moves_them = |job: &&JobRecord| {
             job.work.iter().flat_map(|work| work.moves()).any(|one| !one.slots.within(&slots).is_empty())
@@ -120,8 +121,7 @@ pub(crate) async fn pin(
         Ok(())
     };
     if dry_run {
-        let mut state = State::clone(&admin.cluster.state());
-        return change(&mut state).map(|()| pins(&state));
+        return Ok(pins(&admin.cluster.rehearse(change).await?));
     }
     Ok(pins(&*admin.cluster.commit(change).await?))
 }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use slotway_coordination::job::{JobRecord, PartRecord};
+use slotway_coordination::job::{JobRecord, PartRecord, Step, Work};
 use slotway_coordination::migration;
-use slotway_topology::api::{Job, JobChange, JobPart, JobQuery};
+use slotway_topology::api::{Job, JobChange, JobPart, JobQuery, JobState};
 use tokio::time::timeout;
 
 use crate::drivers::jobs::Jobs;
@@ -41,11 +41,16 @@ fn parse_id(id: &str) -> ApiResult<u64> {
 pub(super) fn describe(jobs: &Jobs, job: &JobRecord) -> Job {
     let meter = |index| jobs.meters.get(job.id, index).filter(|_| !job.state.is_over());
     let trouble = (0..job.parts.len()).find_map(|index| meter(index)?.trouble());
+    // A part of a stopped job clears its copies away and ends, with its work still to do.
+    let has_given_up = |part: &PartRecord| {
+        job.state == JobState::Stopped && part.step == Step::Done && part.moved != part.slots
+    };
+    let moves_slots = job.work.as_ref().is_none_or(|work| matches!(work, Work::Slots(_)));
     let part = |(index, part): (usize, &PartRecord)| JobPart {
         source: part.source.clone(),
-        step: part.step.name().to_owned(),
-        slots_moved: part.moved.len(),
-        slots_total: part.slots.len(),
+        step: if has_given_up(part) { "stopped" } else { part.step.name() }.to_owned(),
+        slots_moved: if moves_slots { part.moved.len() } else { 0 },
+        slots_total: if moves_slots { part.slots.len() } else { 0 },
         progress: meter(index).map_or(part.progress, |meter| meter.progress()),
     };
     Job {

@@ -7,22 +7,19 @@ use slotway_coordination::state::State;
 use slotway_link::Address;
 use slotway_topology::Group;
 use slotway_topology::api::Severity::{Critical, Error, Warning};
-use slotway_topology::api::{GroupHealth, Problem};
+use slotway_topology::api::{GroupHealth, Problem, Stops};
 
 use super::Kind;
-use crate::drivers::failover;
-use crate::drivers::proxies::Proxies;
 use crate::drivers::servers::{Refusal, Servers};
 use crate::util::{count, now_unix_ms};
 
 /// Maintenance that lasts longer has probably been forgotten.
 const LONG_MAINTENANCE: Duration = Duration::from_secs(3600);
 
-pub(super) fn find(proxies: &Proxies, state: &State, group: &Group) -> Vec<Problem> {
+pub(super) fn find(servers: &Servers, state: &State, group: &Group, health: &GroupHealth) -> Vec<Problem> {
     let (name, record) = (&group.name, state.record(group.id));
-    let mut problems =
-        Vec::from_iter(outage(failover::health(proxies, state, group), record.is_in_maintenance()));
-    problems.extend(refused_writes(&proxies.servers, group).filter(|_| !group.down));
+    let mut problems = Vec::from_iter(outage(health, record.is_in_maintenance()));
+    problems.extend(refused_writes(servers, group).filter(|_| !group.down));
     if let Some(shortfall) = record.shortfall {
         let cause = format!(
             "group {name} came back from a restart with less data: its last writes are missing, and it had about {} \
@@ -63,9 +60,9 @@ pub(super) fn find(proxies: &Proxies, state: &State, group: &Group) -> Vec<Probl
 }
 
 /// What keeps a group from serving, or from ever being failed over.
-fn outage(health: GroupHealth, is_in_maintenance: bool) -> Option<Problem> {
-    let GroupHealth { group, observers, quorum, .. } = &health;
-    let (severity, cause, next_step) = match &health.obstacle {
+fn outage(health: &GroupHealth, is_in_maintenance: bool) -> Option<Problem> {
+    let GroupHealth { group, observers, quorum, accusers, .. } = health;
+    let (severity, stops, cause, next_step) = match &health.obstacle {
         Some(obstacle) => {
             let next_step = match is_in_maintenance {
                 true => format!("Run `slotway maintenance {group} off` when you are done"),
@@ -74,21 +71,33 @@ fn outage(health: GroupHealth, is_in_maintenance: bool) -> Option<Problem> {
                      --accept-data-loss`"
                 ),
             };
-            (Critical, format!("group {group} is down: {obstacle}"), next_step)
+            (Critical, Stops::ReadsAndWrites, format!("group {group} is down: {obstacle}"), next_step)
         }
-        None if health.in_progress => {
-            (Error, format!("a failover of group {group} is in progress"), "Wait for it to end".into())
-        }
+        None if health.in_progress => (
+            Error,
+            Stops::ReadsAndWrites,
+            format!("a failover of group {group} is in progress"),
+            "Wait for it to end".into(),
+        ),
         None if observers < quorum => (
             Error,
+            Stops::Nothing,
             format!(
                 "group {group} has a quorum of {quorum}, but only {observers} dashboards and proxies are live"
             ),
             format!("Start more of them, or run `slotway group set {group} --quorum 0`"),
         ),
+        None if *accusers > usize::from(health.subjectively_down) => (
+            Warning,
+            Stops::SomeRequests,
+            format!(
+                "{accusers} of {observers} observers cannot reach the primary of {group}; the quorum is {quorum}"
+            ),
+            format!("Mend the network between them and the primary, or run `slotway failover {group}`"),
+        ),
         None => return None,
     };
-    Some(Kind::Group.problem(severity, cause, next_step))
+    Some(Problem { stops, ..Kind::Group.problem(severity, cause, next_step) })
 }
 
 fn refused_writes(servers: &Servers, group: &Group) -> Option<Problem> {
@@ -99,7 +108,11 @@ fn refused_writes(servers: &Servers, group: &Group) -> Option<Problem> {
     let (why, next_step) = match observation.findings.refusal.or(lacks_copies)? {
         Refusal::Memory => (
             "has reached its maxmemory, and answers OOM".to_owned(),
-            "Raise maxmemory, delete keys, or move slots to another group".to_owned(),
+            format!(
+                "Raise maxmemory with `CONFIG SET maxmemory SIZE`, delete keys \
+                 that `slotway bigkeys` finds, or move slots away with \
+                 `slotway move --from {name} --count N --to GROUP`"
+            ),
         ),
         Refusal::Disk => (
             "cannot save its data, and answers MISCONF".to_owned(),
@@ -108,12 +121,13 @@ fn refused_writes(servers: &Servers, group: &Group) -> Option<Problem> {
         Refusal::Replicas => (
             format!("has {} in touch, which is fewer than writes need", count(in_touch as u64, "replica")),
             format!(
-                "Bring a replica back, add one, or lower --durability or --min-replicas-to-write with `slotway group \
-                 set {name}`"
+                "Bring a replica back, add one with `slotway replica add {name} ADDR`, or ask for fewer copies with \
+                 `slotway group set {name} --durability async --min-replicas-to-write 0`"
             ),
         ),
     };
-    Some(Kind::Writes.problem(Critical, format!("group {name} refuses writes: {primary} {why}"), next_step))
+    let cause = format!("group {name} refuses writes: {primary} {why}");
+    Some(Problem { stops: Stops::Writes, ..Kind::Writes.problem(Critical, cause, next_step) })
 }
 
 /// Every loopback address is the same machine.

@@ -1,6 +1,7 @@
 //! The one list of what is wrong. `status`, `check`, events, metrics and the API all take it from here, so they
 //! cannot disagree.
 
+mod effects;
 mod groups;
 mod proxies;
 mod servers;
@@ -12,16 +13,30 @@ use std::time::Duration;
 use slotway_coordination::kinds;
 use slotway_coordination::state::State;
 use slotway_topology::Group;
-use slotway_topology::api::{JobState, Problem, Severity, Subject};
+use slotway_topology::api::{JobState, Problem, Severity, Stops, Subject, WithProblems};
 use tokio::sync::watch;
 
+use crate::drivers::failover;
 use crate::drivers::proxies::Proxies;
-use crate::state::{events, freshness};
+use crate::state::events;
 use crate::util::{lock, now_unix_ms};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 /// Every failover and every sync causes problems that pass by themselves. Those get an event only if they last.
 const PASSING_AFTER_MS: u64 = 2000;
+/// Proxies go on reporting failures for about this long after their cause has gone.
+const REPORTS_LAG_MS: u64 = 3000;
+const MAY_PASS: [Kind; 9] = [
+    Kind::Coverage,
+    Kind::Group,
+    Kind::Writes,
+    Kind::Server,
+    Kind::Stamp,
+    Kind::Proxy,
+    Kind::NoProxy,
+    Kind::Requests,
+    Kind::Paused,
+];
 
 kinds! {
     Store = "store",
@@ -40,6 +55,9 @@ kinds! {
     RoleChanged = "role_changed",
     Proxy = "proxy",
     ProxyVanished = "proxy_vanished",
+    NoProxy = "no_proxy",
+    Requests = "requests_failing",
+    Paused = "paused",
     NotAtomic = "not_atomic",
     Transit = "transit",
     Job = "job",
@@ -48,10 +66,22 @@ kinds! {
 }
 
 impl Kind {
-    /// A problem of this kind, of the whole cluster.
+    /// A problem of this kind, of the whole cluster, that stops no request.
     pub(crate) fn problem(self, severity: Severity, cause: String, next_step: impl Into<String>) -> Problem {
         let (kind, next_step) = (self.name().to_owned(), next_step.into());
-        Problem { kind, severity, group: None, address: None, cause, next_step, since_unix_ms: now_unix_ms() }
+        let (effect, section) = effects::usual(self);
+        Problem {
+            kind,
+            severity,
+            group: None,
+            address: None,
+            stops: Stops::Nothing,
+            effect: effect.into(),
+            cause,
+            next_step,
+            runbook: format!("runbooks.md#{section}"),
+            since_unix_ms: now_unix_ms(),
+        }
     }
 
     pub(crate) fn is_of(self, problem: &Problem) -> bool {
@@ -61,6 +91,7 @@ impl Kind {
 
 /// The problem as one of `group`, and of its server at `address` if that is given.
 pub(crate) fn about(group: &Group, address: Option<&str>, problem: Problem) -> Problem {
+    let problem = effects::within(group, problem);
     Problem { group: Some(group.name.clone()), address: address.map(str::to_owned), ..problem }
 }
 
@@ -92,7 +123,7 @@ impl Problems {
         lock(&self.memory).strays = (strays, state.last_job_id);
     }
 
-    /// Everything that is known to be wrong, the most severe first. It asks no server.
+    /// Everything that is known to be wrong: what stops requests first, and then the most severe. It asks no server.
     pub(crate) fn list(&self) -> Vec<Problem> {
         let state = self.proxies.cluster.state();
         let mut problems = find(&self.proxies, &state);
@@ -106,8 +137,18 @@ impl Problems {
             problem.since_unix_ms = earlier.get(&identity(problem)).copied().unwrap_or(problem.since_unix_ms);
             memory.since_unix_ms.insert(identity(problem), problem.since_unix_ms);
         }
-        problems.sort_by_key(|problem| problem.severity);
+        // An observer's report outlasts a primary's restart by a moment.
+        let is_rumour =
+            |it: &Problem| Kind::Group.is_of(it) && it.severity == Severity::Warning && is_young(it, 0);
+        problems.retain(|problem| !is_rumour(problem));
+        problems.sort_by_key(|problem| (problem.stops == Stops::Nothing, problem.severity));
         problems
+    }
+
+    /// `answer` with the `problems`, and with what they leave of the service.
+    pub(crate) fn attach<T>(&self, answer: T, problems: Vec<Problem>) -> WithProblems<T> {
+        let availability = effects::availability(&self.proxies.cluster.state().topology, &problems);
+        WithProblems { answer, problems, availability: Some(availability) }
     }
 
     /// Records an event for each of `problems` that is new, and for each earlier one that is not among them.
@@ -129,10 +170,8 @@ impl Problems {
             record(events::Kind::ProblemGone, &gone, format!("no longer true: {}", gone.cause));
         }
         for problem in problems {
-            let may_pass =
-                [Kind::Coverage, Kind::Group, Kind::Writes, Kind::Server, Kind::Stamp, Kind::Proxy];
-            let is_young = now_unix_ms().saturating_sub(problem.since_unix_ms) < PASSING_AFTER_MS;
-            if is_young && may_pass.iter().any(|kind| kind.is_of(problem)) {
+            let late_ms = if Kind::Requests.is_of(problem) { REPORTS_LAG_MS } else { 0 };
+            if is_young(problem, late_ms) && MAY_PASS.iter().any(|kind| kind.is_of(problem)) {
                 continue;
             }
             if memory.announced.insert(identity(problem), problem.clone()).is_none() {
@@ -151,6 +190,10 @@ impl Problems {
     }
 }
 
+fn is_young(problem: &Problem, late_ms: u64) -> bool {
+    now_unix_ms().saturating_sub(problem.since_unix_ms) < PASSING_AFTER_MS + late_ms
+}
+
 fn identity(problem: &Problem) -> Identity {
     (problem.kind.clone(), problem.group.clone(), problem.address.clone())
 }
@@ -159,24 +202,25 @@ fn find(proxies: &Proxies, state: &State) -> Vec<Problem> {
     // Whatever else an old store would call wrong may well be right.
     if let Some(evidence) = proxies.cluster.freshness.evidence() {
         let cause = format!("the store is behind the cluster, so the dashboard changes nothing: {evidence}");
-        return vec![Kind::Store.problem(
-            Severity::Critical,
-            cause + &proxies::epochs(proxies),
-            freshness::REMEDY,
-        )];
+        return vec![proxies::old_store(proxies, cause)];
     }
     if let Some(lost) = proxies::lost_store(proxies, state) {
         return vec![lost];
     }
     let mut problems = Vec::from_iter(coverage(state));
     for group in &state.topology.groups {
-        problems.extend(groups::find(proxies, state, group).into_iter().map(|it| about(group, None, it)));
+        let health = failover::health(proxies, state, group);
+        let found = groups::find(&proxies.servers, state, group, &health);
+        problems.extend(found.into_iter().map(|it| about(group, None, it)));
         for address in group.servers() {
-            let found = servers::find(&proxies.servers, state, group, address);
+            let found = servers::find(&proxies.servers, state, (group, &health), address);
             problems.extend(found.into_iter().map(|it| about(group, Some(address), it)));
         }
     }
     problems.extend(proxies::find(proxies, state));
+    problems.extend(pause(state));
+    let failing = proxies::failing_requests(proxies, state, &problems);
+    problems.extend(failing);
     for job in state.all_jobs().filter(|job| job.state == JobState::Stopped) {
         let (id, note) = (job.id, job.note.as_deref().unwrap_or_default());
         let next_step =
@@ -196,6 +240,16 @@ fn find(proxies: &Proxies, state: &State) -> Vec<Problem> {
     problems
 }
 
+fn pause(state: &State) -> Option<Problem> {
+    let (what, stops) = match state.topology.pause?.writes_only {
+        true => ("writes", Stops::Writes),
+        false => ("reads and writes", Stops::ReadsAndWrites),
+    };
+    let cause = format!("a client has paused all {what} with CLIENT PAUSE");
+    let next_step = "Wait for the pause to end, or send `CLIENT UNPAUSE` to a proxy";
+    Some(Problem { stops, ..Kind::Paused.problem(Severity::Warning, cause, next_step) })
+}
+
 fn compaction(refusal: &str) -> Problem {
     let cause =
         format!("etcd does not let the dashboard compact its history, and so will fill its quota: {refusal}");
@@ -205,7 +259,12 @@ fn compaction(refusal: &str) -> Problem {
 }
 
 fn coverage(state: &State) -> Option<Problem> {
-    let problem = |cause, next_step: &str| Kind::Coverage.problem(Severity::Critical, cause, next_step);
+    let is_total = state.topology.groups.is_empty() || state.topology.require_full_coverage;
+    let stops = if is_total { Stops::ReadsAndWrites } else { Stops::SomeRequests };
+    let problem = |cause, next_step: &str| Problem {
+        stops,
+        ..Kind::Coverage.problem(Severity::Critical, cause, next_step)
+    };
     if state.topology.groups.is_empty() {
         let next_step = "Run `slotway create` or, if the cluster's store was lost, `slotway recover`";
         return Some(problem("the cluster has no groups yet".into(), next_step));

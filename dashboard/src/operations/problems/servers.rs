@@ -6,8 +6,8 @@ use slotway_coordination::failover::Quarantine;
 use slotway_coordination::stamp::Reading;
 use slotway_coordination::state::State;
 use slotway_topology::Group;
-use slotway_topology::api::Problem;
 use slotway_topology::api::Severity::{Error, Warning};
+use slotway_topology::api::{GroupHealth, Problem, Stops};
 
 use super::Kind;
 use crate::drivers::servers::{Contact, Quarantined, Servers};
@@ -15,24 +15,49 @@ use crate::drivers::servers::{Contact, Quarantined, Servers};
 /// Whatever changed a role once, such as a Sentinel, is likely to do it again.
 const ROLE_CHANGE_MEMORY: Duration = Duration::from_secs(600);
 
-pub(super) fn find(servers: &Servers, state: &State, group: &Group, address: &str) -> Vec<Problem> {
+pub(super) fn find(
+    servers: &Servers,
+    state: &State,
+    (group, health): (&Group, &GroupHealth),
+    address: &str,
+) -> Vec<Problem> {
     let observation = servers.observation(address);
     let role = if group.primary == address { "primary" } else { "replica" };
     let cause = |what: &str| format!("{address}, {role} of {}, {what}", group.name);
     if let Some(quarantined) = &observation.quarantined {
         let next_step = way_out(state, group, address, quarantined);
-        return vec![Kind::Quarantine.problem(Error, cause(&quarantined.describe()), next_step)];
+        let stops = if role == "primary" { Stops::ReadsAndWrites } else { Stops::Nothing };
+        return vec![Problem {
+            stops,
+            ..Kind::Quarantine.problem(Error, cause(&quarantined.describe()), next_step)
+        }];
     }
     let next_step = match &observation.contact {
+        Contact::Answering if role == "replica" && servers.probe_result(&group.primary).is_none() => {
+            "It syncs again once the group has a primary that answers".to_owned()
+        }
         Contact::Answering => "If that does not pass, see the server's log, and run `slotway fix`".to_owned(),
+        Contact::ErrorReply(error) if error.starts_with("BUSY ") => {
+            "Wait for the script to end, or send `SCRIPT KILL` or `FUNCTION KILL` to a proxy".to_owned()
+        }
         Contact::ErrorReply(_) => "See the server's log".to_owned(),
         _ => format!(
             "Start it again or, if its data is at another address, run `slotway server move {address} NEW`"
         ),
     };
-    let faults = observation.problems(address, group, servers.config.down_after(group));
+    let down_after = servers.config.down_after(group);
+    let faults = observation.problems(address, group, down_after);
     let mut problems: Vec<_> =
         faults.iter().map(|it| Kind::Server.problem(Error, cause(it), &next_step)).collect();
+    // If nobody joins the leader in its suspicion, the proxies do reach the primary.
+    let is_hidden_from_leader = health.accusers <= usize::from(health.subjectively_down)
+        && health.observers > 1
+        && observation.last_reply.elapsed() > 2 * down_after;
+    let is_serving = observation.ready_info().is_some() || is_hidden_from_leader;
+    if let Some(first) = problems.first_mut().filter(|_| role == "primary" && !is_serving) {
+        first.stops =
+            if observation.contact == Contact::Unknown { Stops::Unknown } else { Stops::ReadsAndWrites };
+    }
     let findings = observation.findings;
     problems.extend(findings.open_fence.map(|why| {
         let what = format!("has Slotway's users in a file, and so is not fenced after a restart: {why}");
@@ -72,7 +97,7 @@ fn way_out(
     let discard = match group.primary == address {
         true => format!("`slotway server move {address} NEW` says where the group's own data is"),
         false => format!(
-            "`slotway server wipe {address}` overwrites it, and `slotway replica remove` leaves it be"
+            "`slotway server wipe {address}` overwrites it, and `slotway replica remove {name} {address}` leaves it be"
         ),
     };
     match (reason, &seen.stamp) {

@@ -64,7 +64,7 @@ fn a_reply_to_nothing_is_not_delivered() {
 fn behind_a_script_only_what_can_change_nothing_is_told_busy() {
     let (mut queue, mut replies) = (Queue::default(), Vec::new());
     let mut push = |queue: &mut Queue, pieces: &[&[u8]], effect| {
-        let (target, reply) = ReplyTarget::call();
+        let (target, reply) = ReplyTarget::call(None);
         queue.push(pieces, Waiter::new(target, effect, pieces.len() as u32 - 1));
         replies.push(reply);
     };

@@ -19,6 +19,7 @@ use crate::base::effect::Effect;
 use crate::base::fault::{Fault, Outcome, build};
 use crate::client::Client;
 use crate::commands::{self, script_texts, scripts};
+use crate::metrics::senders::Origin;
 use crate::routing::placement::{self, Placement};
 use crate::routing::venues::{self, Guard, Venue};
 use crate::scripting::{Answer, Event, Job, KnownScript};
@@ -201,6 +202,10 @@ struct Guarded {
 }
 
 impl Recipient for Guarded {
+    fn origin(&self) -> Option<Origin> {
+        self.client.origin()
+    }
+
     fn deliver(self: Rc<Self>, ticket: Ticket, reply: &[u8]) {
         if !(self.guard.is_for_proxy(reply) && self.client.start_again(ticket, self.request.view())) {
             self.client.clone().deliver(ticket, self.guard.explain(reply).as_deref().unwrap_or(reply));

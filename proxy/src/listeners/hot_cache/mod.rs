@@ -30,6 +30,7 @@ use crate::backend::{Backends, ConnectionSet, Recipient, ReplyTarget, Spec, Tick
 use crate::base::buffer::Buffer;
 use crate::base::effect::Effect;
 use crate::base::fault::request;
+use crate::metrics::senders::Origin;
 use crate::process::Thread;
 use crate::routing::Gate;
 
@@ -127,7 +128,9 @@ impl HotCache {
     /// Must be called once a second.
     pub fn sweep(&self) {
         if self.is_on() {
-            self.table.borrow_mut().sweep(self.thread.tally.tick(), || self.thread.hot_keys.busiest());
+            self.table.borrow_mut().sweep(self.thread.tally.tick(), || {
+                self.thread.hot_keys.busiest().into_iter().map(|(hot, _)| hot).collect()
+            });
             let routes = self.gate.routes();
             self.sources.borrow_mut().retain(|(_, group), _| routes.group(*group).is_some());
         }
@@ -216,6 +219,10 @@ struct Keeping {
 }
 
 impl Recipient for Keeping {
+    fn origin(&self) -> Option<Origin> {
+        self.client.origin()
+    }
+
     fn deliver(self: Rc<Self>, ticket: Ticket, reply: &[u8]) {
         if !reply::is_error(reply) {
             self.table.borrow_mut().keep(&self.watch, &self.request, reply, || self.source.ask());

@@ -7,6 +7,7 @@ use slotway_protocol::reply;
 use crate::backend::{Recipient, ReplyTarget, Ticket};
 use crate::base::buffer::Buffer;
 use crate::base::fault::{Reply, flatten, integer};
+use crate::metrics::senders::Origin;
 
 struct Counting {
     client: Rc<dyn Recipient>,
@@ -32,6 +33,10 @@ pub fn counting(target: ReplyTarget, extra: u64) -> ReplyTarget {
 }
 
 impl Recipient for Counting {
+    fn origin(&self) -> Option<Origin> {
+        self.client.origin()
+    }
+
     fn deliver(self: Rc<Self>, ticket: Ticket, reply: &[u8]) {
         self.client.clone().deliver(ticket, &add_receivers(reply, self.extra));
     }

@@ -19,8 +19,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use slotway_coordination::events::Kind;
 use slotway_coordination::state::UnfinishedRestore;
-use slotway_topology::api::{RestoreReport, RestoreRequest, RestoreStart, Subject};
-use tokio::sync::{Mutex, mpsc};
+use slotway_topology::api::{RestoreProgress, RestoreReport, RestoreRequest, RestoreStart, Subject};
+use tokio::sync::{Mutex, mpsc, watch};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::turn::{Turn, require_offset};
@@ -40,6 +40,7 @@ pub(super) struct Restore {
     request: Arc<RestoreRequest>,
     total_bytes: u64,
     phase: Mutex<Phase>,
+    pub(super) progress: watch::Sender<RestoreProgress>,
 }
 
 enum Phase {
@@ -64,7 +65,8 @@ impl Restores {
         let (id, request) = (random_id(), Arc::new(request));
         let targets = Targets::connect(self.proxies.servers.clone()).await?;
         let phase = Phase::Reading(Pass::begin(&self.proxies, targets, (&id, &request), None)).into();
-        self.turn.take(&id, Restore { request, total_bytes, phase })?;
+        let progress = watch::Sender::new(RestoreProgress { total_bytes, ..RestoreProgress::default() });
+        self.turn.take(&id, Restore { request, total_bytes, phase, progress })?;
         Ok(RestoreStart { id })
     }
 
@@ -79,6 +81,7 @@ impl Restores {
             return Err(ApiError::Invalid("the page goes past the end of the files".into()));
         }
         pass.received_bytes += page.len() as u64;
+        restore.progress.send_modify(|it| (it.is_writing, it.bytes) = (pass.is_writing, pass.received_bytes));
         if pass.pages.send(page).await.is_ok() && pass.received_bytes < restore.total_bytes {
             return Ok(None);
         }
