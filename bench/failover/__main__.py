@@ -1,4 +1,9 @@
-"""Measures failover beside Redis Sentinel, the cost of replicated durability, and recovery, as Markdown."""
+"""Measures failover beside Redis Sentinel, the cost of replicated durability, and recovery, as Markdown.
+
+Each client sends one INCR at a time, with 1 ms between them. A counter that comes back lower than was
+acknowledged shows a loss. After an error a Sentinel client waits 10 ms and asks a Sentinel for the primary,
+and it gives up on a reply after 250 ms. A Slotway client reconnects to the proxy.
+"""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-//! The README's walk-through, and the manual's links.
+//! The tutorial, and the manual's links.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -17,8 +17,8 @@ fn read(path: impl AsRef<Path>) -> String {
 }
 
 #[test]
-fn the_walk_through_does_what_it_shows() {
-    let (readme, folder) = (read("README.md"), TempDir::new().unwrap());
+fn the_tutorial_does_what_it_shows() {
+    let (tutorial, folder) = (read("docs/tutorial.md"), TempDir::new().unwrap());
     let ports = ["19000", "18080", "7001", "7002"].map(|shown| (shown, Port::reserve()));
     // Marked first, so that a port which happens to contain one of the others is not replaced again.
     let with_ports = |text: &str| {
@@ -35,10 +35,10 @@ fn the_walk_through_does_what_it_shows() {
         command
     };
 
-    assert!(readme.contains("\nslotway up   "));
+    assert!(tutorial.contains("\nslotway up\n"));
     let up = Process::start("up", shell("slotway up --port 19000 --http-port 18080"));
     up.wait_for_log("Slotway is ready");
-    let (steps, mut servers) = (steps(&readme), Vec::new());
+    let (steps, mut servers) = (steps(&tutorial), Vec::new());
     assert!(steps.iter().any(|(line, _)| line.starts_with("slotway failover")));
     for (line, shown) in steps {
         if let Some(line) = line.strip_suffix(" &") {
@@ -66,11 +66,10 @@ fn manual() -> Vec<PathBuf> {
 }
 
 #[test]
-fn the_readme_lists_every_page() {
-    let readme = read("README.md");
-    let (_, table) = readme.split_once("## Manual").unwrap();
+fn the_index_lists_every_page() {
+    let index = read("docs/README.md") + "(README.md)";
     for name in manual().iter().map(|path| path.file_name().unwrap().display()) {
-        assert!(table.contains(&format!("(docs/{name})")), "README.md does not list {name}");
+        assert!(index.contains(&format!("({name})")), "docs/README.md does not list {name}");
     }
 }
 

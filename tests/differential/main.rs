@@ -1,5 +1,16 @@
 //! The same random commands go to Slotway and to stock Redis, and must give the same replies and data.
-//! docs/testing.md says how to repeat or lengthen a run.
+//!
+//! They go in RESP2 and RESP3, singly and pipelined, to clusters of each backend and to a lone node. The node behaves as
+//! Redis 7.2, so it must match 7.0 and 8.8 where they agree, and one of them where they differ. `normalise` lists what is not
+//! compared exactly. A difference is printed with its seed and the commands that led to it.
+//!
+//! | Variable | Meaning | Default |
+//! |---|---|---|
+//! | `SLOTWAY_TEST_SEED` | A seed, or a range such as `1-100` | `1` |
+//! | `SLOTWAY_TEST_FAMILY` | Files in `tests/workload/families`, or `mixed`, with commas between them | All |
+//! | `SLOTWAY_TEST_EPISODES` | Templates drawn for each family and protocol | `150` |
+//!
+//! `tests/workload/src/grammar.rs` has the templates' notation. A command that a proxy serves must have one.
 
 mod comparison;
 mod listeners;

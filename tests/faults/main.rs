@@ -1,5 +1,10 @@
 //! Real processes under kills, freezes, partitions, migrations, failovers and mix-ups, with every operation
 //! checked. docs/guarantees.md says what is checked, and how to make the long run.
+//!
+//! `SLOTWAY_TEST_SEED` and `SLOTWAY_TEST_FAULTS` choose another schedule. A run that fails leaves its history and logs under
+//! `target/tmp`. About half of the rounds begin before the last has been repaired. When stale names are put right, the test
+//! waits for the quarantine to end, and then closes the connections that the names led astray. With the hot-key cache, a read
+//! may show a moment up to 100 ms before it began.
 
 mod caches;
 mod checker;

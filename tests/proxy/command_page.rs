@@ -39,7 +39,7 @@ fn behaviour(command: &Command) -> &'static str {
         Route::Streams => "Each group reads its streams, replies merged",
         Route::Publish => "Sent to the channel's group, after the client's earlier writes",
         Route::Subscribe => "Applies to every group",
-        Route::Transaction => "See [transactions](commands.md#transactions)",
+        Route::Transaction => "Part of a [transaction](atomic.md)",
         Route::AllGroups => "Covers every group",
         Route::AnyGroup => "Answered by any group",
         Route::Proxy if command.name.starts_with("cluster|") => {
@@ -52,21 +52,18 @@ fn behaviour(command: &Command) -> &'static str {
 }
 
 fn page() -> String {
-    let mut families: BTreeMap<_, BTreeMap<_, Vec<_>>> = BTreeMap::new();
+    let mut behaviours: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for command in command::all().filter(|command| command.subcommands.is_empty() || command.arity == -1) {
         let (major, minor) = command.since;
         let since = if command.since > (6, 2) { format!(" ({major}.{minor})") } else { String::new() };
         let name = format!("`{}`{since}", command.name.replace('|', " ").to_uppercase());
-        families.entry(command.group).or_default().entry(behaviour(command)).or_default().push(name);
+        behaviours.entry(behaviour(command)).or_default().push(name);
     }
-    let mut page = HEADING.to_owned();
-    for (family, rows) in families {
-        page += &format!("\n## {}\n\n| Behaviour | Commands |\n|---|---|\n", family.name());
-        page.extend(
-            rows.iter().map(|(behaviour, names)| format!("| {behaviour} | {} |\n", names.join(", "))),
-        );
-    }
-    page
+    let line = |(behaviour, mut names): (_, Vec<String>)| {
+        names.sort();
+        format!("\n**{behaviour}:** {}\n", names.join(", "))
+    };
+    HEADING.to_owned() + &String::from_iter(behaviours.into_iter().map(line))
 }
 
 #[test]

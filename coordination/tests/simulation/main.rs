@@ -13,6 +13,19 @@
 //! | `election`, `leader`, `calls`, `monitor`, `mover`, `store` | The dashboards |
 //! | `server`, `replication`, `network`, `messages` | What those run on |
 //! | `planted` | Bugs that the checkers must find |
+//!
+//! There are two or three groups, three proxies and two dashboards. One proxy acknowledges whole epochs in order, as release
+//! 0.1.0 does. Messages are late or repeated in every schedule, and in every schedule:
+//!
+//! - a slot has one writer, and no proxy writes to another's server;
+//! - neither a move nor a planned failover loses an acknowledged write, and other failovers only what their mode allows;
+//! - no full sync removes the last copy of an acknowledged write without consent, and another's data is never touched;
+//! - an acknowledgement never goes back, and an epoch never stands for two topologies;
+//! - the cluster heals once the faults end, and nothing then stays counted as in flight.
+//!
+//! The models have limits. Each write adds a key, so they do not show an old append-only file that has as many keys as a
+//! newer one. No server restarts between a CONFIG REWRITE and the dashboard's next look at it. A store is restored only while
+//! the dashboard can reach the servers and proxies. One job runs at a time, and it moves slots between two groups.
 
 mod calls;
 mod clients;

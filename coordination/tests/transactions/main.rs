@@ -1,7 +1,8 @@
 //! A seeded simulation of transactions across groups: the shipped locks, commit, recovery and membership, with proxies
 //! that crash and stand still, letters that are lost, and requests that arrive after their sender has given them up.
 //!
-//! Every transaction appends its number to the lists of a few slots.
+//! Every transaction appends its number to the lists of a few slots. It must be whole, unseen until then, and finished in
+//! the end. The groups have no replicas.
 
 mod checks;
 mod groups;

@@ -1,7 +1,12 @@
 //! Starts real servers and clusters for the integration tests.
 //!
 //! Everything is synchronous, and panics instead of returning errors. Dropping a part ends its processes,
-//! prints their logs if the test is failing, and fails the test if Slotway logged a panic or an error.
+//! prints their logs if the test is failing, and fails the test if Slotway logged a panic or an error, unless the
+//! test has called `allow_error`. Ports are reserved across tests and checkouts, and no process outlives its test.
+//!
+//! `Cluster::builder(backend).released()` starts from the last release, and each part has `upgrade` and `downgrade`.
+//! `SLOTWAY_TEST_REDIS` puts another version in the place of `Backend::Redis`, so a test of something that Redis 6.2 lacks
+//! asks for `backend.at_least_7()`.
 //!
 //! ```no_run
 //! use slotway_harness::{Backend, Cluster, Error, Null, on_both_backends};
