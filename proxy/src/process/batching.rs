@@ -25,6 +25,7 @@ const MERITS: (i32, i32) = (-7, 5);
 const MERIT_STEP: i32 = 2;
 /// A turn lasts no more than this part of the time between a typical client's requests.
 const TURNS_PER_CYCLE: u32 = 7;
+const PIPELINE_TURNS_PER_CYCLE: u32 = 4;
 const MAX_TURN: Duration = Duration::from_micros(800);
 /// The kernel may let a sleep run over by this much.
 const TIMER_SLACK: Duration = Duration::from_micros(50);
@@ -117,9 +118,12 @@ impl Pacer {
             }
             None if is_busy => {
                 let reads_a_second = ended.reads as f32 / length.as_secs_f32();
-                let gain = if rate >= 2.0 * reads_a_second { PIPELINE_GAIN } else { GAIN };
+                let (gain, turns) = match rate >= 2.0 * reads_a_second {
+                    true => (PIPELINE_GAIN, PIPELINE_TURNS_PER_CYCLE),
+                    false => (GAIN, TURNS_PER_CYCLE),
+                };
                 let cycle = length * ended.clients / ended.reads;
-                let turn = (cycle / TURNS_PER_CYCLE).min(MAX_TURN);
+                let turn = (cycle / turns).min(MAX_TURN);
                 Spell::new(now, self.merit, Some(Pauses { turn, rate_to_beat: rate * gain }))
             }
             None => Spell::new(now, 0, None),
