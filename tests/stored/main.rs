@@ -65,6 +65,28 @@ fn a_backup_restores() {
     }
 }
 
+/// Its proxy is long gone, after the home group had committed `MSET a 1 b 2`.
+#[test]
+fn a_transaction_is_finished_from_its_records() {
+    let folders = Vec::from_iter(fixtures().iter().map(|it| it.join("transaction")).filter(|it| it.exists()));
+    assert!(!folders.is_empty());
+    for folder in folders {
+        let mut cluster = Cluster::builder(Backend::Node).groups(2).proxies(0).start();
+        for group in 0..2 {
+            let mut primary = cluster.primary(group).client();
+            primary.send_raw(fs::read(folder.join(group.to_string())).unwrap());
+            primary.expect_next(1);
+        }
+        let mut client = cluster.add_proxy(&[]).client();
+        client.ok("SELECT 7");
+        // The home group's own part is not in the records.
+        client.eventually("EXISTS a b", 1);
+        (0..2).for_each(|group| {
+            cluster.primary(group).client().eventually("EXISTS __slotway__:transactions", 0)
+        });
+    }
+}
+
 #[test]
 fn a_cluster_resumes_with_its_store() {
     for fixture in fixtures() {
@@ -91,6 +113,11 @@ fn a_cluster_resumes_with_its_store() {
             ("token list", "watcher"),
         ] {
             assert!(admin(line).contains(kept), "{line} does not show {kept}");
+        }
+        if fixture.join("transaction").exists() {
+            for (line, kept) in [("pin list", "7"), ("status", "east"), ("describe", "connections = 9")] {
+                assert!(admin(line).contains(kept), "{line} does not show {kept}");
+            }
         }
         admin("check");
 
