@@ -1,7 +1,8 @@
 //! The append-only file.
 
 use std::fs;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::thread;
 
 use slotway_harness::*;
@@ -214,4 +215,21 @@ fn waitaof_counts_our_file_and_the_replicas() {
     client.expect("WAITAOF 1 2 50", (1, Any));
     replica.restart();
     replica.client().expect("GET k", "v");
+}
+
+#[test]
+fn a_replica_keeps_its_primarys_snapshot_when_the_files_are_on_another_mount() {
+    let (replica, mount) = (Server::unstarted(Backend::Node), tempfile::tempdir_in("/dev/shm").unwrap());
+    let device = |path: &Path| fs::metadata(path).unwrap().dev();
+    assert_ne!(device(&replica.folder()), device(mount.path()));
+    std::os::unix::fs::symlink(mount.path(), replica.folder().join("appendonlydir")).unwrap();
+    replica.restart_with(&ALWAYS);
+    replica.client().ok("SET old v");
+    let primary = node(&[]);
+    primary.client().ok("SET new v");
+    replica.follow(&primary);
+    // A rewrite would also store the data, but only later.
+    assert_eq!(number(&replica, "aof_rewrites"), 0);
+    replica.restart();
+    replica.client().expect("KEYS *", ["new"]);
 }

@@ -28,8 +28,16 @@ impl Temporary {
         Ok(filled)
     }
 
+    /// A file on another mount than `path` is first copied beside it.
     pub fn rename_to(&self, path: &Path) -> io::Result<()> {
-        std::fs::rename(&self.0, path)?;
+        match std::fs::rename(&self.0, path) {
+            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+                let copy = Self::beside(path);
+                copy.write(|output| io::copy(&mut File::open(&self.0)?, output))?;
+                std::fs::rename(&copy.0, path)?;
+            }
+            outcome => outcome?,
+        }
         sync_directory_of(path)
     }
 
