@@ -31,7 +31,9 @@ pub enum JobError {
 impl JobError {
     /// What an error reply from `server` means for a job.
     pub fn refusal(server: &str, message: &str) -> Self {
-        let code = message.split(' ').next().unwrap_or_default();
+        // Redis 6.2 puts the place in a script before the error of the command that failed there.
+        let wrapped = message.split_once(": -").filter(|(place, _)| place.contains("@user_script"));
+        let code = wrapped.map_or(message, |(_, error)| error).split(' ').next().unwrap_or_default();
         if PASSING_CODES.contains(&code) {
             Self::Retry(format!("{server} answers: {message}"))
         } else if code == "OOM" {
@@ -58,5 +60,18 @@ impl fmt::Display for JobError {
 impl From<Refusal> for JobError {
     fn from(refusal: Refusal) -> Self {
         Self::Retry(refusal.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_from_a_script_on_redis_6_means_what_it_does_elsewhere() {
+        let wrapped = |error| JobError::refusal("g1", &format!("@user_script: 53: -{error} for a reason"));
+        assert_eq!(wrapped("OOM"), JobError::refusal("g1", "OOM for a reason"));
+        assert!(matches!(wrapped("READONLY"), JobError::Retry(_)));
+        assert!(matches!(wrapped("WRONGTYPE"), JobError::Stop(_)));
     }
 }
