@@ -7,7 +7,7 @@ use slotway_coordination::state::State;
 use slotway_link::CallError;
 use slotway_topology::Group;
 use slotway_topology::api::KeyCount;
-use slotway_topology::duplicate_count::{DUPLICATE_COUNT_KEY, surplus};
+use slotway_topology::duplicate_count::{DUPLICATE_COUNT_KEY, JOB_MARK, surplus};
 use tokio::time::timeout;
 
 use crate::drivers::servers::Servers;
@@ -38,6 +38,8 @@ async fn share_of(servers: &Servers, state: &State, group: &Group) -> Option<i64
 
 async fn without_copies(servers: &Servers, primary: &str, counted_jobs: &[u64]) -> Result<i64, CallError> {
     let mut connection = servers.connect(primary).await?;
+    // This keeps what follows from the clients that use MONITOR.
+    connection.call(&[b"PING", JOB_MARK]).await?;
     let (info, seen) = connection.examine().await?;
     // The probe's count leaves out a stamp that is kept as a key.
     let mut total = seen.keys as i64 - info.databases().map(|(_, keys)| keys as i64).sum::<i64>();
