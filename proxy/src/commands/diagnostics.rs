@@ -8,8 +8,9 @@ use slotway_link::Info;
 use slotway_protocol::command::{Command, CommandId};
 use slotway_protocol::number::parse_i64;
 use slotway_protocol::{Request, Value, reply};
-use slotway_topology::INTERNAL_PREFIX;
+use slotway_topology::{DATABASE_COUNT, INTERNAL_PREFIX};
 
+use super::key_count;
 use crate::base::fault::{self, Fault, Outcome, Reply, integer, integers, ok, request};
 use crate::metrics::slow_log::SlowEntry;
 use crate::peers::Question;
@@ -65,13 +66,24 @@ pub(super) async fn run(session: &Session, command: &Command, request: Request<'
         CommandId::LatencyDoctor | CommandId::MemoryDoctor | CommandId::MemoryMallocStats => {
             reports(session, &replies)
         }
-        CommandId::MemoryStats => {
-            let stats = replies.iter().map(|reply| fault::decode(reply)).collect::<Result<Vec<_>, _>>()?;
-            session.encode(&add_up("", &stats.iter().collect::<Vec<_>>()))
-        }
+        CommandId::MemoryStats => memory_stats(session, &replies).await,
         // The rest have the same reply everywhere.
         _ => Ok(replies.swap_remove(0)),
     }
+}
+
+/// `keys.count` leaves out a job's copies and Slotway's own keys, as DBSIZE does.
+async fn memory_stats(session: &Session, replies: &[Reply]) -> Outcome {
+    let stats = replies.iter().map(|reply| fault::decode(reply)).collect::<Result<Vec<_>, _>>()?;
+    let mut total = add_up("", &stats.iter().collect::<Vec<_>>());
+    let groups = session.groups.gate.routes().all_groups()?;
+    let counts = key_count::count(&session.groups, &groups, 0..DATABASE_COUNT as u8).await;
+    if let (Value::Map(fields), Ok(counts)) = (&mut total, counts)
+        && let Some((_, keys)) = fields.iter_mut().find(|(name, _)| name.as_str() == Some("keys.count"))
+    {
+        *keys = Value::Integer(counts.into_iter().sum());
+    }
+    session.encode(&total)
 }
 
 /// Those of all the proxies that answer.
