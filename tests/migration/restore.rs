@@ -15,15 +15,16 @@ pub fn save(server: &Server) -> String {
     format!("{}/dump.rdb", strings(&client.call("CONFIG GET dir"))[1])
 }
 
-fn source(write: impl FnOnce(&mut Client)) -> (Server, String) {
-    let server = Server::start(Backend::Redis7);
+fn source(backend: Backend, write: impl FnOnce(&mut Client)) -> (Server, String) {
+    let server = Server::start(backend);
     write(&mut server.client());
     let file = save(&server);
     (server, file)
 }
 
 fn large_values_arrive_whole(backend: Backend) {
-    let (server, file) = source(|client| {
+    // Versions of Redis describe one stream differently, so the source has the cluster's.
+    let (server, file) = source(if backend == Backend::Node { Backend::Redis7 } else { backend }, |client| {
         client.ok("SELECT 3");
         let padded = "n .. string.rep('.', 200)";
         repeat(client, "list", 8000, &format!("redis.call('RPUSH', k, n, {padded})"));
@@ -58,7 +59,7 @@ on_both_backends!(large_values_arrive_whole);
 
 #[test]
 fn keys_that_exist_are_conflicts_unless_replaced_or_not_matched() {
-    let (_server, file) = source(|client| {
+    let (_server, file) = source(Backend::Redis7, |client| {
         client.pipeline(["MSET user:1 saved user:2 saved other saved", "SET brief x PX 300"]);
     });
     let cluster = pair(Backend::Redis).start();
@@ -87,7 +88,7 @@ fn keys_that_exist_are_conflicts_unless_replaced_or_not_matched() {
 
 #[test]
 fn it_stops_before_a_server_evicts_and_resumes_once_there_is_room() {
-    let (server, file) = source(|client| fill(client, 30_000));
+    let (server, file) = source(Backend::Redis7, |client| fill(client, 30_000));
     let cluster = pair(Backend::Redis).server_flags(&["--maxmemory-policy", "allkeys-lru"]).start();
     let mut client = cluster.client();
     let used: u64 = cluster.primary(0).client().info("used_memory").unwrap().parse().unwrap();
@@ -113,7 +114,7 @@ fn it_stops_before_a_server_evicts_and_resumes_once_there_is_room() {
 
 #[test]
 fn it_goes_on_by_itself_after_the_death_of_a_primary_and_of_the_dashboard() {
-    let (_server, file) = source(|client| fill(client, 20_000));
+    let (_server, file) = source(Backend::Redis7, |client| fill(client, 20_000));
     let cluster = pair(Backend::Redis).replicas(1).start();
     let (held, other) = (cluster.primary(0), cluster.primary(1));
     held.client().ok("CLIENT PAUSE 600000 WRITE");

@@ -131,6 +131,8 @@ fn a_fence_takes_the_script_users_too() {
         (user(&cluster, "app", "~key* +@all"), format!("EVAL {CALL} 1 {key} INCR {key}"));
     client.expect(&count, 1);
     assert_eq!(script_users(&mut server).len(), 2);
+    // A transaction's record that no proxy is awake to clear would hold the move up.
+    assert_eq!(cluster.primary(0).key_count(), 1);
     cluster.proxy().freeze();
     cluster.admin("move --slots 0-8191 --to g2 --yes").success();
     server.expect("ACL USERS", ["default"]);

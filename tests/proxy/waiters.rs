@@ -294,7 +294,7 @@ fn a_database_in_which_nobody_waits_any_more_gives_its_connection_up() {
     let (mut staying, mut passing) = (cluster.client(), cluster.client());
     let is_tracked = |database: u8| {
         let clients = cluster.primary(0).client().text("CLIENT LIST");
-        clients.lines().any(|line| line.contains(&format!(" flags=t db={database} ")))
+        clients.lines().any(|line| line.contains(" flags=t ") && line.contains(&format!(" db={database} ")))
     };
     staying.send("BLPOP jobs 0");
     passing.ok("SELECT 5");
