@@ -3,7 +3,8 @@
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use slotway_harness::{
-    Backend, Client, Cluster, Error, Null, Server, Value, args, assert_reply, on_both_backends, wait_until,
+    Backend, Client, Cluster, Error, Null, Server, Value, args, assert_reply, on_backends, on_both_backends,
+    wait_until,
 };
 
 use crate::support::*;
@@ -20,6 +21,8 @@ fn runs_in_proxy(cluster: &Cluster) -> f64 {
 }
 
 fn they_do_what_they_do_on_one_server(backend: Backend) {
+    // The proxy words a script's errors as Redis does from 7.0 on, whatever the servers are.
+    let backend = if backend.chosen() == Backend::Valkey { Backend::Redis7 } else { backend.at_least_7() };
     let (cluster, alone) = (two_proxies(backend).start(), Server::start(backend));
     let [a, b, c] = cluster.split_keys();
     let scripts = [
@@ -88,7 +91,7 @@ fn nobody_sees_half_of_one_or_writes_into_it(backend: Backend) {
 
 #[test]
 fn one_that_keeps_to_its_slot_is_left_to_the_server_and_is_never_let_out() {
-    let cluster = Cluster::start(Backend::Redis);
+    let cluster = Cluster::start(Backend::Redis.at_least_7());
     cluster.admin("colocate add --prefix app: --yes").success();
     let mut client = cluster.client();
     let lock = "if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0";
@@ -174,7 +177,7 @@ fn in_refuse_a_key_of_another_slot_is_an_error_and_in_spread_it_reaches_its_owne
 
 #[test]
 fn scripts_and_functions_that_came_through_one_proxy_run_on_any() {
-    let cluster = two_proxies(Backend::Redis).start();
+    let cluster = two_proxies(Backend::Redis.at_least_7()).start();
     let (mut one, mut other, [a, b]) = (cluster.client(), cluster.proxies[1].client(), cluster.split_keys());
     let digest = one.text(["SCRIPT", "LOAD", "return redis.call('INCR', ARGV[1])"]);
     other.expect(["EVALSHA", &digest, "1", &a, &b], 1);
@@ -239,9 +242,8 @@ fn one_that_never_ends_meets_a_limit_or_is_killed_and_others_are_served_meanwhil
     wait_until_no_records(&cluster);
 }
 
-#[test]
-fn a_full_server_refuses_only_the_first_write_and_a_key_does_not_expire_half_way() {
-    let cluster = Cluster::start(Backend::Redis);
+fn a_full_server_refuses_only_the_first_write_and_a_key_does_not_expire_half_way(backend: Backend) {
+    let cluster = Cluster::start(backend);
     let ([a, b], mut client) = (cluster.split_keys(), cluster.client());
     for _ in 0..30 {
         client.ok(["SET", &a, "1", "PX", "2"]);
@@ -256,3 +258,4 @@ fn a_full_server_refuses_only_the_first_write_and_a_key_does_not_expire_half_way
     client.expect(["EVAL", both, "2", &a, &b], 1);
     wait_until_no_records(&cluster);
 }
+on_backends!(a_full_server_refuses_only_the_first_write_and_a_key_does_not_expire_half_way: redis = Redis, redis6 = Redis6);

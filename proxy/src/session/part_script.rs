@@ -42,7 +42,8 @@ end
 redis.call('SELECT', home)
 if is_entry then
   local stored = redis.pcall('HSET', KEYS[2], name, value, name .. ':replies', cmsgpack.pack(replies))
-  if type(stored) == 'table' then return stored end
+  -- Redis 6.2 puts the place in the script before the error's code.
+  if type(stored) == 'table' then return {err = stored.err:match('^@user_script.-: %-(.*)') or stored.err} end
 elseif note == 'record' then
   redis.call('HSET', KEYS[1], name, value)
 elseif note == 'end' then
