@@ -59,7 +59,9 @@ impl Recipient {
         let Some(target) = redirect.filter(|&target| target != self.source.id) else {
             return invalidate(&self.source, keys, false);
         };
-        if let Some(client) = self.source.clients.get(target).filter(|client| !client.is_closed()) {
+        // What waits goes first, even if the target has since arrived on this thread.
+        let is_ready = |client: &Rc<Client>| !client.is_closed() && !self.is_sending.get();
+        if let Some(client) = self.source.clients.get(target).filter(is_ready) {
             return invalidate(&client, keys, true);
         }
         self.target.set(target);
