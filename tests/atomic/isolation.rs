@@ -157,11 +157,13 @@ fn a_flush_or_swap_is_seen_on_all_groups_at_once(backend: Backend) {
     ];
     slotway_harness::assert_reply(&transact(&mut client, &lines), ("OK", "OK", 2, Unordered([&a, &b]), 1));
     wait_until_no_records(&cluster);
+    // Redis 6.2 keeps its stamp in a key.
+    let stamps = if backend.chosen() == Backend::Redis6 { cluster.servers.len() } else { 0 };
     let keys_on =
         |server: &slotway_harness::Server| server.client().text("INFO keyspace").matches("keys=").count();
     assert_eq!(
         cluster.servers.iter().map(keys_on).sum::<usize>(),
-        1,
+        1 + stamps,
         "no record is left in another database"
     );
     cluster.admin("check").success();

@@ -12,6 +12,7 @@ fn sorted(mut reply: Value) -> Value {
 }
 
 fn they_match_one_server_and_change_nothing_on_full_ones(backend: Backend) {
+    let backend = backend.at_least_7();
     let (cluster, alone) = (Cluster::start(backend), Server::start(backend));
     let [s, t, z, y, h, i, a, b] = cluster.split_keys();
     let many = |step: usize| String::from_iter((0..10_000).step_by(step).map(|number| format!(" m{number}")));
@@ -68,7 +69,8 @@ fn they_match_one_server_and_change_nothing_on_full_ones(backend: Backend) {
 
 #[test]
 fn sort_takes_patterns_that_name_any_key() {
-    let (cluster, alone) = (Cluster::start(Backend::Redis), Server::start(Backend::Redis));
+    let (cluster, alone) =
+        (Cluster::start(Backend::Redis.at_least_7()), Server::start(Backend::Redis.at_least_7()));
     let (mut ours, mut theirs) = (cluster.client(), alone.client());
     let mut lines =
         vec!["RPUSH list 3 1 2 10 7".to_owned(), "SADD set 7 3 10".into(), "ZADD zset 2 1 1 7".into()];

@@ -18,7 +18,8 @@ redis.call('RPOPLPUSH', other .. 'queue', home .. 'queue')
 return redis.call('DEL', home .. 'gone', other .. 'gone')";
 
 fn it_is_whole_or_absent_wherever_its_proxy_dies(backend: Backend) {
-    let cluster = five_groups(backend).start();
+    // Redis 6.2 does not drop the request of a paused client that has gone.
+    let cluster = five_groups(backend.at_least_7()).start();
     let (victim, servers, mut reader) =
         (&cluster.proxies[1], [HOME, OTHER].map(|it| cluster.primary(it)), cluster.client());
     let is_held = |turn: usize| servers[turn % 2].client().info("blocked_clients").as_deref() == Some("1");

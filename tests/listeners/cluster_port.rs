@@ -6,7 +6,7 @@ use crate::support::*;
 
 /// A cluster, and a way to connect to each of its two nodes.
 fn two_nodes() -> (Cluster, impl Fn() -> [Client; 2]) {
-    let mut cluster = Cluster::builder(Backend::Redis).groups(2).proxies(0).threads(2).start();
+    let mut cluster = Cluster::builder(Backend::Redis.at_least_7()).groups(2).proxies(0).threads(2).start();
     let ports = [Port::reserve(), Port::reserve()];
     ports.iter().for_each(|port| _ = cluster.add_proxy(&["--cluster-listen", &port.to_string()]));
     let nodes = move || ports.each_ref().map(|port| Client::connect(&port.to_string()));

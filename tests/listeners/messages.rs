@@ -103,7 +103,9 @@ fn a_subscription_that_a_busy_server_refused_is_made_up_for() {
 
 #[test]
 fn subscribers_whose_messages_a_server_dropped_are_closed_as_redis_would_close_them() {
-    let cluster = Cluster::builder(Backend::Redis).groups(2).start();
+    // Valkey 9 sends one large message whatever the limit.
+    let backend = if Backend::Redis.chosen() == Backend::Valkey { Backend::Redis7 } else { Backend::Redis };
+    let cluster = Cluster::builder(backend).groups(2).start();
     let ([cut, other], mut publisher) = (cluster.split_keys(), cluster.client());
     let [mut victim, mut neighbour] =
         [&cut, &other].map(|name| subscribers(&cluster, 1, "subscribe", name).remove(0));
