@@ -249,3 +249,25 @@ fn bad_input_is_named_and_changes_nothing() {
     cluster.admin(line).expect(0, "their keys are given up");
     assert_eq!(cluster.status()["groups"][0]["slots"], serde_json::json!([[0, 16383]]));
 }
+
+/// A proxy that took the others for gone would take their locks, and run their scripts a second time.
+#[test]
+fn a_script_across_groups_goes_on_through_a_recovery_and_runs_once() {
+    let mut cluster = Cluster::builder(Backend::Redis).groups(2).start();
+    let mut writer = cluster.add_proxy(&["--script-timeout", "1m"]).client();
+    let [first, second] = cluster.split_keys();
+    let signal = format!("{{{first}}}:go");
+    let script = "redis.call('INCR', KEYS[1]) while redis.call('EXISTS', KEYS[3]) == 0 do end \
+                  return redis.call('INCR', KEYS[2])";
+    lose_store(&cluster.dashboard);
+    await_problem(&cluster.dashboard, "store", "it was lost");
+    writer.send(["EVAL", script, "3", &first, &second, &signal]);
+    cluster.servers[0].client().eventually(["GET", &first], "1");
+    recover(&cluster);
+    let mut reader = cluster.client();
+    reader.send(["MGET", &first, &second]);
+    cluster.servers[0].client().ok(["SET", &signal, "1"]);
+    writer.expect_next(1);
+    reader.expect_next(["1", "1"]);
+    assert!(cluster.proxies.iter().all(|proxy| !proxy.log().contains("settled a transaction")));
+}

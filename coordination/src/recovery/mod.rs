@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use slotway_topology::api::Loss;
+use slotway_topology::api::Members;
 use slotway_topology::{Group, Topology};
 
 use crate::Refusal;
@@ -36,6 +37,8 @@ pub struct ProxyCall {
     pub epoch: u64,
     /// That topology, if the proxy cannot follow this dashboard and is new enough to send it.
     pub topology: Option<Arc<Topology>>,
+    /// The members that it knows of, in the same case.
+    pub members: Option<Members>,
     /// Whether it is still calling.
     pub is_live: bool,
 }
@@ -128,7 +131,14 @@ pub fn rebuild(
         state,
         now_unix_ms,
     ));
-    keep_proxies(state, &old, &groups, &calls, &mut notes);
+    let mut admitted: Vec<_> = groups.iter().flat_map(|copies| &copies.servers[0].admitted).collect();
+    admitted.sort();
+    admitted.dedup();
+    keep_proxies(state, &old, (&groups, &admitted), &calls, &mut notes);
+    let stored_members = stored.map(|topology| (topology.epoch, &old.membership.joined));
+    let offered_members = calls.iter().filter_map(|it| Some((it.epoch, &it.members.as_ref()?.joined)));
+    let joined = offered_members.chain(stored_members).max_by_key(|(epoch, _)| *epoch);
+    state.carry_members_over(joined.map(|(_, joined)| joined.clone()).unwrap_or_default(), &admitted);
     notes.extend(what_is_lost(stored.is_some(), offered.is_some()));
     Ok(Outcome { notes, losses })
 }
@@ -184,13 +194,10 @@ fn record(Copies { stamp, servers }: &Copies<'_>, consent: &Consent) -> Record {
 fn keep_proxies(
     state: &mut State,
     old: &State,
-    groups: &[Copies<'_>],
+    (groups, admitted): (&[Copies<'_>], &[&String]),
     calls: &[&ProxyCall],
     notes: &mut Vec<String>,
 ) {
-    let mut admitted: Vec<_> = groups.iter().flat_map(|copies| &copies.servers[0].admitted).collect();
-    admitted.sort();
-    admitted.dedup();
     let kept = old.registrations.iter().filter(|(id, _)| admitted.contains(id));
     state.registrations = kept.map(|(id, registration)| (id.clone(), registration.clone())).collect();
     for ProxyCall { registration, .. } in calls.iter().filter(|call| call.is_live) {

@@ -70,6 +70,19 @@ impl State {
         self.membership.unfenced.insert(proxy_id.to_owned(), groups.into_iter().collect());
     }
 
+    /// Gives a rebuilt state the latest members that are known of, since they have gone on with their transactions.
+    /// Any other of the proxies that are `admitted` on a server may take itself for one, and is excluded.
+    pub(crate) fn carry_members_over(&mut self, joined: BTreeMap<String, u64>, admitted: &[&String]) {
+        self.membership.joined = joined;
+        self.tidy_members();
+        for &id in admitted {
+            let may_lock = self.registrations.get(id).is_none_or(|it| it.knows_locks);
+            if may_lock && !self.membership.joined.contains_key(id) {
+                self.exclude(id);
+            }
+        }
+    }
+
     /// Notes that a group's primary has been seen without the users of an excluded proxy.
     pub fn confirm_exclusion(&mut self, proxy_id: &str, group: u16) {
         self.membership.unfenced.get_mut(proxy_id).map(|groups| groups.remove(&group));

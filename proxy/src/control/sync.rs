@@ -69,7 +69,9 @@ async fn follow(shared: &Shared, follower: &Follower, load: &ArcSwapOption<(Load
         // One that serves by a released dashboard's topology is like a released proxy, until it has heard of members.
         let routes = follower.routes();
         let knows_locks = routes.members.is_some() || routes.topology.epoch == 0;
-        call.membership = Some(report.borrow_and_update().clone()).filter(|_| knows_locks);
+        let mut membership = report.borrow_and_update().clone();
+        membership.serving_with = call.serving_by.as_ref().and_then(|_| routes.members.clone());
+        call.membership = Some(membership).filter(|_| knows_locks);
         let progress = acknowledgements.borrow_and_update().progress().clone();
         // A released dashboard reads only this, and so waits for whole epochs in order.
         call.request.applied_epoch = progress.applied_epoch();

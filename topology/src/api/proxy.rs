@@ -122,6 +122,9 @@ pub struct MemberReport {
     /// In the same way, those that have kept a lock for long.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub stuck: Vec<u64>,
+    /// The members that go with [`SyncCall::serving_by`], for `recover`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub serving_with: Option<Members>,
 }
 
 /// The proxies that must all agree before one of them locks slots for a transaction.

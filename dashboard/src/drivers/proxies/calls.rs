@@ -7,6 +7,7 @@ use std::time::Duration;
 use slotway_coordination::recovery::ProxyCall;
 use slotway_coordination::state::Registration;
 use slotway_topology::Topology;
+use slotway_topology::api::Members;
 use tokio::time::Instant;
 
 use crate::util::lock;
@@ -30,7 +31,13 @@ impl Default for LatestCalls {
 }
 
 impl LatestCalls {
-    pub(crate) fn hear(&self, registration: &Registration, epoch: u64, topology: Option<Topology>) {
+    pub(crate) fn hear(
+        &self,
+        registration: &Registration,
+        epoch: u64,
+        topology: Option<Topology>,
+        members: Option<Members>,
+    ) {
         let (mut all, id) = (lock(&self.by_proxy_id), &registration.proxy.id);
         if !all.contains_key(id) {
             all.retain(|_, (heard_at, it)| {
@@ -46,7 +53,7 @@ impl LatestCalls {
             let (registration, topology) = (registration.clone(), topology.map(share));
             all.insert(
                 id.clone(),
-                (Instant::now(), ProxyCall { registration, epoch, topology, is_live: true }),
+                (Instant::now(), ProxyCall { registration, epoch, topology, members, is_live: true }),
             );
         }
     }

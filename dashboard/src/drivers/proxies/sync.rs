@@ -63,7 +63,7 @@ pub(crate) async fn sync(
     // Under a new leader, the proxy has a topology that this term has not sent.
     proxies.updates.remember(&state);
     let own_cluster = serving_by.as_ref().map(|topology| topology.cluster_id == state.topology.cluster_id);
-    proxies.calls.hear(&registration, known_epoch, serving_by);
+    proxies.calls.hear(&registration, known_epoch, serving_by, membership.serving_with.clone());
     let is_ours = is_of_this_cluster(proxies, &state, &registration.proxy, known_epoch, own_cluster).await;
     let progress = progress.unwrap_or_else(|| ProxyProgress::of_applied_epoch(request.applied_epoch));
     // An epoch that this store never reached acknowledges nothing. A store that is behind waits for nothing, though.
