@@ -129,6 +129,7 @@ impl World<'_> {
         if leader.unswept < SWEEP_INTERVAL {
             return;
         }
+        self.confirm_exclusions(leader);
         leader.presence.pass(std::mem::take(&mut leader.unswept), &state, TIMEOUTS);
         leader.observers.forget_silent(&state, TIMEOUTS.live, self.now);
         let expired = leader.presence.search_expired(&state, TIMEOUTS).map(|search| {
@@ -141,6 +142,21 @@ impl World<'_> {
             let _ = self.commit(leader, |state, presence| {
                 Ok(presence.drop_silent(state, expired.as_ref(), TIMEOUTS))
             });
+        }
+    }
+
+    /// Stores each group whose primary answers, and has no users of a proxy that a recovery has excluded.
+    fn confirm_exclusions(&mut self, leader: &mut Leader) {
+        for (id, groups) in leader.state.membership.unfenced.clone() {
+            for group in groups {
+                let primary = &self.servers[index(&roles(&leader.state, group).0.primary)];
+                if self.connected_to(leader, group).is_some() && !primary.users.proxies.ids().contains(&id) {
+                    let _ = self.commit(leader, |state, _| {
+                        state.confirm_exclusion(&id, group);
+                        Ok(())
+                    });
+                }
+            }
         }
     }
 
