@@ -44,7 +44,8 @@ impl Proxy {
 
     /// Whether it has yet to learn which slots are locked, and can be expected to do so soon.
     pub fn is_joining(&self) -> bool {
-        self.follower.first_topology_at().is_some_and(|at| at.elapsed() < JOINING_WAIT)
+        // The workers have the first topology a moment before its time is noted.
+        self.follower.first_topology_at().is_none_or(|at| at.elapsed() < JOINING_WAIT)
             && self.shared.locks.read(|table| table.is_joining() || table.has_doubt())
     }
 
