@@ -17,8 +17,8 @@ const MAX_ATTEMPTS: usize = 1000;
 pub struct Ports {
     given: HashSet<u16>,
     avoided: HashSet<u16>,
-    /// The UDP twins of ports chosen at random. They keep an `up` that is starting at the same moment from
-    /// choosing a port before its server has bound it.
+    /// The UDP twins of the given ports. They keep an `up` that is starting at the same moment from choosing a
+    /// port before its server has bound it.
     reservations: Vec<UdpSocket>,
 }
 
@@ -62,6 +62,8 @@ impl Ports {
         if !self.given.insert(port) {
             bail!("port {port} is wanted twice");
         }
+        // A port whose twin is taken is still good for TCP.
+        self.reservations.extend(UdpSocket::bind((Ipv4Addr::LOCALHOST, port)));
         listen(&Address::loopback(port)).await?;
         Ok(port)
     }

@@ -1,6 +1,8 @@
 //! `slotway up`.
 
-use std::net::TcpListener;
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::net::{TcpListener, UdpSocket};
 use std::path::Path;
 use std::process::Command;
 
@@ -15,6 +17,9 @@ struct Site {
     folder: TempDir,
     port: Port,
     http_port: Port,
+    /// The UDP twins of the servers' addresses. They keep another test's `up` from choosing those ports while this
+    /// cluster is stopped.
+    reservations: RefCell<HashMap<String, UdpSocket>>,
 }
 
 /// A line of the table that `up` prints.
@@ -27,7 +32,8 @@ struct Part {
 
 impl Site {
     fn new() -> Self {
-        Self { folder: TempDir::new().unwrap(), port: Port::reserve(), http_port: Port::reserve() }
+        let (port, http_port) = (Port::reserve(), Port::reserve());
+        Self { folder: TempDir::new().unwrap(), port, http_port, reservations: RefCell::default() }
     }
 
     fn command(&self, flags: &str) -> Command {
@@ -41,6 +47,13 @@ impl Site {
     fn up(&self, flags: &str) -> Process {
         let up = Process::start("up", self.command(flags));
         up.wait_for_log(READY);
+        let mut reservations = self.reservations.borrow_mut();
+        for address in server_addresses(&up) {
+            wait_until("`up` to end its own reservation", || {
+                reservations.extend(UdpSocket::bind(&address).map(|twin| (address.clone(), twin)));
+                reservations.contains_key(&address)
+            });
+        }
         up
     }
 
