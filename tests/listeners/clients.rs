@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use slotway_harness::{Backend, Contains, Error, Null, args, wait_until};
+use slotway_harness::{Backend, Client, Contains, Error, Null, args, wait_until};
 
 use crate::support::*;
 
@@ -31,8 +31,12 @@ fn a_client_of_any_proxy_can_be_listed_unblocked_and_killed() {
 
     admin.expect(args!["CLIENT", "KILL", "ID", ids[1]], 1);
     crowd[1].expect_closed();
-    admin.ok(["CLIENT", "KILL", &crowd[3].stream().local_addr().unwrap().to_string()]);
-    crowd[3].expect_closed();
+    // The system may give one port to two connections if they go to different proxies.
+    let address = |client: &Client| client.stream().local_addr().unwrap().to_string();
+    let near = HashSet::<_>::from_iter(crowd.iter().step_by(2).chain([&admin]).map(address));
+    let far = crowd.iter_mut().skip(3).step_by(2).find(|client| !near.contains(&address(client))).unwrap();
+    admin.ok(["CLIENT", "KILL", &address(far)]);
+    far.expect_closed();
     admin.expect("CLIENT KILL 127.0.0.1:1", Error("ERR No such client"));
     admin.expect("CLIENT KILL TYPE normal", 298);
     crowd.iter_mut().for_each(|client| client.expect_closed());
