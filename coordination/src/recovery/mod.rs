@@ -6,8 +6,7 @@ mod owners;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use slotway_topology::api::Loss;
-use slotway_topology::api::Members;
+use slotway_topology::api::{Loss, Members};
 use slotway_topology::{Group, Topology};
 
 use crate::Refusal;
