@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::ops::RangeInclusive;
 use std::path::Path;
-use std::{env, fs};
+use std::{env, fs, iter};
 
 use slotway_harness::{Backend, Protocol, Server};
 use slotway_workload::{Generator, Options, Step, families};
@@ -37,6 +37,11 @@ impl Trial<'_> {
 
     /// [`Self::run`] without some of the families.
     pub fn run_except(&self, left_out: &[&str]) {
+        self.run_only(left_out, |_| true);
+    }
+
+    /// [`Self::run_except`] with only the episodes of which every step `is_comparable`.
+    pub fn run_only(&self, left_out: &[&str], is_comparable: fn(&Step) -> bool) {
         let servers: Vec<_> =
             self.oracles.iter().map(|oracle| Server::with_flags(*oracle, &SERVER_FLAGS)).collect();
         let chosen = env::var("SLOTWAY_TEST_FAMILY").ok();
@@ -51,7 +56,7 @@ impl Trial<'_> {
             {
                 let mut comparison = self.connect(&servers, protocol);
                 let generator = Generator::new(seed, family, Options { protocol, ..self.options });
-                if let Err(difference) = play(&mut comparison, generator, seed) {
+                if let Err(difference) = play(&mut comparison, generator, seed, is_comparable) {
                     failures += 1;
                     eprintln!("==== {protocol:?} SLOTWAY_TEST_SEED={seed} SLOTWAY_TEST_FAMILY={family}");
                     eprintln!(
@@ -90,15 +95,22 @@ pub fn seeds() -> RangeInclusive<u64> {
     number(first)..=number(last)
 }
 
-fn play(comparison: &mut Comparison, mut generator: Generator, seed: u64) -> Outcome {
+fn play(
+    comparison: &mut Comparison,
+    mut generator: Generator,
+    seed: u64,
+    is_comparable: fn(&Step) -> bool,
+) -> Outcome {
     let episodes = env::var("SLOTWAY_TEST_EPISODES").map(|text| text.parse().expect("a number of episodes"));
     let (mut left, mut rng) = (episodes.unwrap_or(DEFAULT_EPISODES), fastrand::Rng::with_seed(seed));
     comparison.run(&generator.fill(), true)?;
+    let mut source =
+        iter::repeat_with(|| generator.episode()).filter(|it| it.steps.iter().all(is_comparable));
     while left > 0 {
         // About half of the episodes are pipelined.
         let is_pipelined = rng.usize(..LONGEST_PIPELINE_EPISODES / 2) == 0;
         let count = if is_pipelined { rng.usize(1..=LONGEST_PIPELINE_EPISODES).min(left) } else { 1 };
-        comparison.run(&(0..count).map(|_| generator.episode()).collect::<Vec<_>>(), is_pipelined)?;
+        comparison.run(&Vec::from_iter(source.by_ref().take(count)), is_pipelined)?;
         left -= count;
     }
     comparison.compare_data()
