@@ -16,7 +16,7 @@ mod record;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::join_all;
 pub use record::{Call, Id, RECORDS_DATABASE, RECORDS_KEY, Record, Unreadable};
 
 use crate::proxy::Slots;
@@ -214,7 +214,8 @@ impl Commit {
             let record = Record { part: part.clone(), ..self.record(group, home, step) };
             servers.run(group, &[], Edit::Store(record), was_committed).await
         };
-        try_join_all(parts.iter().map(prepare)).await?;
+        // Each is waited for, even after a failure: a record that is still on its way could arrive after its removal.
+        join_all(parts.iter().map(prepare)).await.into_iter().try_for_each(|it| it.map(drop))?;
 
         let groups = self.update(|it| {
             (it.step, it.has_rest, it.needs_recovery) = (step, true, true);
