@@ -135,9 +135,7 @@ pub fn rebuild(
     admitted.dedup();
     keep_proxies(state, &old, (&groups, &admitted), &calls, &mut notes);
     let stored_members = stored.map(|topology| (topology.epoch, &old.membership.joined));
-    let offered_members = calls.iter().filter_map(|it| Some((it.epoch, &it.members.as_ref()?.joined)));
-    let joined = offered_members.chain(stored_members).max_by_key(|(epoch, _)| *epoch);
-    state.carry_members_over(joined.map(|(_, joined)| joined.clone()).unwrap_or_default(), &admitted);
+    state.carry_members_over(proven_members(stored_members, &calls, &groups), &admitted);
     notes.extend(what_is_lost(stored.is_some(), offered.is_some()));
     Ok(Outcome { notes, losses })
 }
@@ -216,6 +214,24 @@ fn keep_proxies(
              runs, it is shut out until it calls."
         ));
     }
+}
+
+/// Those of the latest known members that cannot have been excluded since, each with the epoch at which it joined. An
+/// excluded proxy loses its users, and gets them back only once it has heard of that.
+fn proven_members(
+    stored: Option<(u64, &BTreeMap<String, u64>)>,
+    calls: &[&ProxyCall],
+    groups: &[Copies<'_>],
+) -> BTreeMap<String, u64> {
+    let offered = calls.iter().filter_map(|it| Some((it.epoch, &it.members.as_ref()?.joined)));
+    let Some((epoch, joined)) = offered.chain(stored).max_by_key(|(epoch, _)| *epoch) else {
+        return BTreeMap::new();
+    };
+    let is_proven = |id: &String| {
+        calls.iter().any(|call| call.registration.proxy.id == *id && call.epoch <= epoch)
+            && groups.iter().all(|copies| copies.servers[0].admitted.contains(id))
+    };
+    joined.iter().filter(|(id, _)| is_proven(id)).map(|(id, &since)| (id.clone(), since)).collect()
 }
 
 fn what_is_lost(has_old_store: bool, has_proxys_topology: bool) -> [String; 2] {

@@ -70,7 +70,7 @@ impl State {
         self.membership.unfenced.insert(proxy_id.to_owned(), groups.into_iter().collect());
     }
 
-    /// Gives a rebuilt state the latest members that are known of, since they have gone on with their transactions.
+    /// Gives a rebuilt state the members that are certain, since they have gone on with their transactions.
     /// Any other of the proxies that are `admitted` on a server may take itself for one, and is excluded.
     pub(crate) fn carry_members_over(&mut self, joined: BTreeMap<String, u64>, admitted: &[&String]) {
         self.membership.joined = joined;

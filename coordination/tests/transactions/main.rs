@@ -1,11 +1,13 @@
 //! A seeded simulation of transactions across groups: the shipped locks, commit, recovery and membership, with proxies
-//! that crash and stand still, letters that are lost, and requests that arrive after their sender has given them up.
+//! that crash and stand still, letters that are lost, requests that arrive after their sender has given them up, and a
+//! store that is lost or old.
 //!
 //! Every transaction appends its number to the lists of a few slots. It must be whole, unseen until then, and finished in
 //! the end. The groups have no replicas.
 
 mod checks;
 mod groups;
+mod outage;
 mod proxy;
 mod world;
 
@@ -15,7 +17,11 @@ const SEEDS: u64 = 300;
 
 fn seeds() -> Vec<u64> {
     match std::env::var("SLOTWAY_TEST_SEED") {
-        Ok(seed) => vec![seed.parse().expect("the seed is a number")],
+        Ok(text) => {
+            let (first, last) = text.split_once('-').unwrap_or((&text, &text));
+            let number = |text: &str| text.parse().expect("SLOTWAY_TEST_SEED is a number or FIRST-LAST");
+            (number(first)..=number(last)).collect()
+        }
         Err(_) => (0..SEEDS).collect(),
     }
 }

@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use slotway_coordination::locks::Letter;
-use slotway_coordination::state::{Registration, State};
+use slotway_coordination::state::{Membership, Registration, State};
 use slotway_topology::api::{MemberReport, ProxyProgress};
 use slotway_topology::{Group, SlotRange, Topology};
 
 use crate::checks::History;
 use crate::groups::{GROUPS, Groups, SLOTS};
+use crate::outage::Outage;
 pub use crate::proxy::Bug;
 use crate::proxy::{Proxy, THREADS};
 
@@ -31,6 +32,11 @@ pub struct World {
     random: fastrand::Rng,
     bug: Option<Bug>,
     state: State,
+    /// An earlier state, which may be put in the store's place.
+    old_store: State,
+    outage: Option<Outage>,
+    /// The epoch of the latest recovery.
+    recovered_at: u64,
     /// Each with the step until which it stands still.
     proxies: Vec<(Rc<Proxy>, usize)>,
     started: usize,
@@ -52,7 +58,22 @@ impl World {
         let topology = Topology { cluster_id: "c".into(), epoch: 1, groups, ..Topology::default() };
         let (proxies, started, letters, groups, history, step, has_faults) = Default::default();
         let (random, state) = (fastrand::Rng::with_seed(seed), State { topology, ..State::default() });
-        Self { random, bug, state, proxies, started, letters, groups, history, step, has_faults }
+        let (old_store, outage, recovered_at) = Default::default();
+        Self {
+            random,
+            bug,
+            state,
+            old_store,
+            outage,
+            recovered_at,
+            proxies,
+            started,
+            letters,
+            groups,
+            history,
+            step,
+            has_faults,
+        }
     }
 
     pub fn run(mut self, has_faults: bool) -> Result<Counts, String> {
@@ -79,7 +100,8 @@ impl World {
 
     fn is_at_rest(&self) -> bool {
         let groups = self.groups.borrow();
-        groups.on_their_way.is_empty()
+        self.outage.is_none()
+            && groups.on_their_way.is_empty()
             && groups.all.iter().all(|group| group.records.is_empty())
             && self.proxies.iter().all(|(proxy, _)| proxy.task_count() == 0 && proxy.is_open())
     }
@@ -109,9 +131,11 @@ impl World {
         if self.fails(1500) {
             self.proxies[index].1 = self.step + self.random.usize(..1500);
         }
+        self.look_after_store();
         match self.random.usize(..100) {
             0..25 => self.deliver_request(),
             25..40 => self.deliver_letter(),
+            40..44 if self.outage.is_some() => {}
             40..44 => self.look_after_group(),
             _ if self.proxies[index].1 > self.step => {}
             44..62 => proxy.poll(),
@@ -181,18 +205,34 @@ impl World {
 
     fn start_proxy(&mut self) {
         self.started += 1;
-        let id = format!("p{}", self.started);
-        let proxy = slotway_topology::Proxy {
-            id: id.clone(),
-            address: "host:9".into(),
-            cluster_address: None,
-            is_leaving: false,
-        };
-        let (admin_address, version, secret_sha256) = Default::default();
-        let registration =
-            Registration { proxy, admin_address, version, secret_sha256, knows_locks: true, zone: None };
-        self.commit(|state| state.register(&registration, 0).unwrap());
+        let id = proxy_id(self.started);
+        if self.outage.is_none() {
+            self.commit(|state| state.register(&registration(&id), 0).unwrap());
+        } else {
+            (0..GROUPS).for_each(|group| self.groups.borrow_mut().fence(&id, group));
+        }
         self.proxies.push((Proxy::new(id, self.groups.clone(), self.history.clone(), self.bug), 0));
+    }
+
+    /// Copies the store, loses it, or recovers it.
+    fn look_after_store(&mut self) {
+        if let Some(outage) = self.outage.take_if(|it| it.ends_at <= self.step) {
+            let groups = self.groups.borrow();
+            let admitted = |group: &Group| {
+                let fenced = &groups.all[usize::from(group.id)].fenced;
+                (1..=self.started).map(proxy_id).filter(|id| !fenced.contains(id)).collect()
+            };
+            let found = self.state.topology.groups.iter().map(|group| (group, admitted(group))).collect();
+            let is_running =
+                |id: &str| self.proxies.iter().any(|(it, until)| it.id == id && *until <= self.step);
+            self.state = outage.recover(found, |id| !is_running(id) && self.random.bool());
+            (self.old_store, self.recovered_at) = (State::default(), self.state.topology.epoch);
+        } else if self.outage.is_none() && self.fails(1000) {
+            self.old_store = self.state.clone();
+        } else if self.outage.is_none() && self.fails(3000) {
+            let ends_at = self.step + self.random.usize(..400);
+            self.outage = Some(Outage::new(ends_at, self.old_store.clone(), self.recovered_at));
+        }
     }
 
     fn commit(&mut self, change: impl FnOnce(&mut State)) {
@@ -204,6 +244,12 @@ impl World {
     /// One call of a proxy to the dashboard.
     fn sync(&mut self, proxy: &Rc<Proxy>) {
         let (routes, mut report) = (proxy.routes.borrow().clone(), MemberReport::default());
+        if let Some(outage) = &mut self.outage {
+            return outage.hear(registration(&proxy.id), &routes);
+        }
+        if !self.state.is_live(&proxy.id) {
+            self.commit(|state| state.register(&registration(&proxy.id), routes.topology.epoch).unwrap());
+        }
         (report.silent, report.stuck) =
             (proxy.table.borrow().silent_members(), proxy.table.borrow().stuck_members());
         let progress = ProxyProgress::of_applied_epoch(routes.topology.epoch);
@@ -230,15 +276,50 @@ impl World {
         if !is_careless {
             let mut groups = self.groups.borrow_mut();
             groups.all[usize::from(group)].fenced.clear();
-            self.state
-                .fences
-                .keys()
-                .filter(|id| self.state.is_fenced(id, group))
-                .for_each(|id| groups.fence(id, group));
+            let is_shut_out =
+                |id: &String| self.state.is_fenced(id, group) || !self.state.registrations.contains_key(id);
+            (1..=self.started).map(proxy_id).filter(is_shut_out).for_each(|id| groups.fence(&id, group));
         }
         let unfenced = self.state.membership.unfenced.iter().filter(|(_, groups)| groups.contains(&group));
         for id in Vec::from_iter(unfenced.map(|(id, _)| id.clone())) {
             self.commit(|state| state.confirm_exclusion(&id, group));
         }
     }
+}
+
+fn proxy_id(number: usize) -> String {
+    format!("p{number}")
+}
+
+fn registration(id: &str) -> Registration {
+    let proxy = slotway_topology::Proxy {
+        id: id.into(),
+        address: "host:9".into(),
+        cluster_address: None,
+        is_leaving: false,
+    };
+    let (admin_address, version, secret_sha256) = Default::default();
+    Registration { proxy, admin_address, version, secret_sha256, knows_locks: true, zone: None }
+}
+
+#[test]
+fn an_old_store_brings_back_no_member_that_may_have_been_excluded() {
+    let mut world = World::new(0, None);
+    (0..4).for_each(|_| world.start_proxy());
+    let proxies = Vec::from_iter(world.proxies.iter().map(|(proxy, _)| proxy.clone()));
+    proxies.iter().for_each(|proxy| world.sync(proxy));
+    let [kept, silent, shut_out, ahead] = &proxies[..] else { unreachable!() };
+    let mut outage = Outage::new(0, world.state.clone(), 0);
+    [kept, shut_out].iter().for_each(|it| outage.hear(registration(&it.id), &it.routes.borrow()));
+    // This one knows of a later epoch, and does not say who the members were then.
+    let later = Topology { epoch: world.state.topology.epoch + 1, ..world.state.topology.clone() };
+    let routes = ahead.routes.borrow().with_topology(later, &[], Instant::now()).with_members(None);
+    outage.hear(registration(&ahead.id), &routes);
+    world.groups.borrow_mut().fence(&shut_out.id, 1);
+    world.outage = Some(outage);
+    world.look_after_store();
+
+    let Membership { joined, unfenced } = &world.state.membership;
+    assert_eq!(Vec::from_iter(joined.keys()), [&kept.id]);
+    assert_eq!(Vec::from_iter(unfenced.keys()), [&silent.id, &shut_out.id, &ahead.id]);
 }
