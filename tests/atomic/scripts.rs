@@ -220,19 +220,19 @@ fn a_users_rules_hold_inside_a_script_and_slotways_keys_are_out_of_reach() {
 
 #[test]
 fn one_that_never_ends_meets_a_limit_or_is_killed_and_others_are_served_meanwhile() {
-    let mut cluster = Cluster::builder(Backend::Redis).threads(1).start();
-    let mut limited =
-        cluster.add_proxy(&["--script-timeout", "300ms", "--script-memory-limit", "8mb"]).client();
+    let mut cluster = Cluster::builder(Backend::Redis).proxies(0).start();
+    let mut patient = cluster.add_proxy(&["--script-timeout", "1m", "--script-memory-limit", "8mb"]).client();
+    let mut limited = cluster.add_proxy(&["--script-timeout", "300ms"]).client();
     let [a, b, c] = cluster.split_keys();
     let eval = |code: &str| args!["EVAL", format!("redis.call('GET', KEYS[2]) {code}"), 2, a, b];
     limited
         .expect(eval("while true do pcall(function() while true do end end) end"), Error("script_timeout"));
     limited.expect(eval("while true do redis.pcall('INCR', KEYS[1]) end"), Error("script_timeout"));
-    limited.expect(eval("local t = {} while true do t[#t + 1] = {} end"), Error("script_memory_limit"));
+    patient.expect(eval("local t = {} while true do t[#t + 1] = {} end"), Error("script_memory_limit"));
     assert!(limited.integer(["INCR", &a]) > 1);
 
     let (mut looping, mut other) = (cluster.client(), cluster.client());
-    for killer in [&mut limited, &mut cluster.client()] {
+    for killer in [&mut limited, &mut patient] {
         looping.send(eval("while true do end"));
         other.ok(["SET", &c, "served"]);
         killer.eventually("SCRIPT KILL", "OK");

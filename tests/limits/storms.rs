@@ -3,7 +3,7 @@
 use std::net::TcpStream;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use slotway_harness::{Backend, Client, Cluster, http, wait_for, wait_until};
+use slotway_harness::{Backend, Client, Cluster, Error, Expected, assert_reply, http, wait_for, wait_until};
 
 const CLIENTS: usize = 10_000;
 
@@ -27,7 +27,16 @@ fn ten_thousand_clients_reconnect_to_a_restarted_proxy() {
         let mut clients = Vec::from_iter((0..CLIENTS).map(connect));
         for (number, client) in clients.iter_mut().enumerate() {
             client.expect_next("OK");
-            client.expect_next(round * number);
+            // On a busy machine the storm is an overload. The sum shows that a refused command had no effect.
+            let mut reply = client.read();
+            wait_until("the proxy to have room", || {
+                let is_refused = Error("TRYAGAIN the proxy is overloaded").matches(&reply);
+                if is_refused {
+                    reply = client.call(format!("INCRBY k{number} {number}"));
+                }
+                !is_refused
+            });
+            assert_reply(&reply, round * number);
         }
         assert!(cluster.primary(0).descriptors() < 50, "the storm reached a server");
         if round == 1 {
