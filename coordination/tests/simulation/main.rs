@@ -44,6 +44,8 @@ mod promises;
 mod proxy;
 mod replication;
 mod requests;
+#[path = "../seeds/mod.rs"]
+mod seeds;
 mod server;
 mod service;
 mod setup;
@@ -51,16 +53,9 @@ mod store;
 mod watch;
 mod world;
 
-use std::ops::Range;
-
+use seeds::seeds;
 use setup::{Setup, Statistics, Weather};
 use world::World;
-
-fn seeds(default_count: u64) -> Range<u64> {
-    let Ok(text) = std::env::var("SLOTWAY_TEST_SEED") else { return 0..default_count };
-    let (first, last) = text.split_once('-').unwrap_or((&text, &text));
-    first.parse().expect("a seed")..last.parse::<u64>().expect("a seed") + 1
-}
 
 /// Runs each seed's schedule, and adds up what happened in them.
 fn explore(setup: Setup, default_count: u64) -> Result<Statistics, String> {

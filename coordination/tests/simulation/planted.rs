@@ -1,6 +1,6 @@
 //! Bugs that are planted in the wiring, each of which the checkers have to find.
 
-use crate::seeds;
+use crate::seeds::seeds;
 use crate::setup::{Bug, Setup, Statistics, Weather};
 use crate::world::World;
 

@@ -9,27 +9,19 @@ mod checks;
 mod groups;
 mod outage;
 mod proxy;
+#[path = "../seeds/mod.rs"]
+mod seeds;
 mod world;
 
+use seeds::seeds;
 use world::{Bug, World};
 
 const SEEDS: u64 = 300;
 
-fn seeds() -> Vec<u64> {
-    match std::env::var("SLOTWAY_TEST_SEED") {
-        Ok(text) => {
-            let (first, last) = text.split_once('-').unwrap_or((&text, &text));
-            let number = |text: &str| text.parse().expect("SLOTWAY_TEST_SEED is a number or FIRST-LAST");
-            (number(first)..=number(last)).collect()
-        }
-        Err(_) => (0..SEEDS).collect(),
-    }
-}
-
 #[test]
 fn transactions_are_whole_isolated_and_finished_whatever_fails() {
     let (mut acknowledged, mut adopted, mut reads) = (0, 0, 0);
-    for seed in seeds() {
+    for seed in seeds(SEEDS) {
         let counts = World::new(seed, None)
             .run(true)
             .unwrap_or_else(|fault| panic!("SLOTWAY_TEST_SEED={seed}: {fault}"));
@@ -38,12 +30,12 @@ fn transactions_are_whole_isolated_and_finished_whatever_fails() {
         reads += counts.reads;
     }
     println!("{acknowledged} acknowledged, {adopted} finished for a former member, {reads} reads");
-    assert!(seeds().len() == 1 || (acknowledged > 3000 && adopted > 100 && reads > 3000));
+    assert!(seeds(SEEDS).count() == 1 || (acknowledged > 3000 && adopted > 100 && reads > 3000));
 }
 
 #[test]
 fn without_faults_every_transaction_and_read_gets_its_turn() {
-    for seed in seeds().into_iter().take(50) {
+    for seed in seeds(SEEDS).take(50) {
         let counts = World::new(seed, None)
             .run(false)
             .unwrap_or_else(|fault| panic!("SLOTWAY_TEST_SEED={seed}: {fault}"));
