@@ -1,5 +1,7 @@
 //! Reads from replicas, only when asked for and only from fit ones.
 
+use std::time::{Duration, Instant};
+
 use slotway_harness::{Backend, Client, Cluster, Server, on_both_backends, wait_until};
 
 /// How many GETs a server has run.
@@ -52,6 +54,10 @@ fn a_replica_that_lags_or_dies_serves_no_reads(backend: Backend) {
     // It goes on answering, but applies nothing.
     replica.client().ok("CLIENT PAUSE 600000 WRITE");
     client.ok("SET k new");
+    // Until then, one late probe can send a read to the primary, and the next may rightly go to the replica again.
+    let written = Instant::now();
+    wait_until("the allowed lag to be over", || written.elapsed() > Duration::from_secs(1));
+    client.expect("GET k", "new");
     read_until_served_by(&mut client, primary, &["old", "new"]);
     client.expect("GET k", "new");
     replica.client().ok("CLIENT UNPAUSE");
